@@ -1,0 +1,1 @@
+"""Scenarios, studies, pictures and the command line."""
