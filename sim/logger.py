@@ -1,0 +1,128 @@
+"""From recorded blocks to the log: noise, ticks and wraps, as a DataFrame or straight as links."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from sim.log import decimals
+from sim.log.arrays import Array
+from sim.log.decimals import FEMTO
+from sim.log.errors import InputError
+from sim.log.links import Links
+from sim.log.schema import EVENTS, stamp_series
+from sim.recorder import Block
+from sim.world import World
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    columns = [field.name for field in fields(Block)][1:]
+    if not blocks:
+        return Block(0, *(np.zeros(0, dtype=bool if name == "stamped" else np.int64) for name in columns))
+    return Block(blocks[0].first_id, *(np.concatenate([getattr(b, name) for b in blocks]) for name in columns))
+
+
+class Logger:
+    """The log counts ticks when all nodes have the same kind of counter, and seconds otherwise."""
+
+    def __init__(self, world: World, rx_sigma: float | None = None, tx_sigma: float | None = None) -> None:
+        clocks = [station.clock.settings for station in world.stations]
+        self.names = [station.name for station in world.stations]
+        self.rx_sigma = np.array([clock.rx_sigma if rx_sigma is None else rx_sigma for clock in clocks])
+        self.tx_sigma = np.array([clock.tx_sigma if tx_sigma is None else tx_sigma for clock in clocks])
+        self.rates = np.array([clock.tick_rate or 0 for clock in clocks])
+        counters = {(clock.tick_rate, clock.counter_bits) for clock in clocks}
+        self.tick_rate, self.counter_bits = counters.pop() if len(counters) == 1 else (None, None)
+        self._quantised = bool(self.rates.any())
+
+    def _stamps(self, block: Block, starts: Array) -> tuple[Array, Array]:
+        """Whole seconds and the rest: ticks if the log counts them, else femtoseconds. See `Audience.stamp`."""
+        sigma = (self.rx_sigma * 1e15).take(block.node)
+        sigma[starts] = (self.tx_sigma * 1e15).take(block.node[starts])
+        part = block.part + np.rint(block.draw * sigma).astype(np.int64)
+        if not self._quantised:
+            return block.whole, part
+        carry, part = np.divmod(part, FEMTO)
+        rates = self.rates.take(block.node)
+        ticks = np.rint(part * (rates / FEMTO)).astype(np.int64)
+        if self.tick_rate:
+            return block.whole + carry, ticks
+        on_tick = np.rint(ticks * (FEMTO / np.maximum(rates, 1))).astype(np.int64)
+        return block.whole + carry, np.where(rates > 0, on_tick, part)
+
+    def columns(self, block: Block) -> dict[str, Array]:
+        """The log's rows for a block, with codes in place of names."""
+        starts, sizes = block.starts, block.sizes
+        whole, part = self._stamps(block, starts)
+        event = np.zeros(len(whole), dtype=np.int8)
+        event[starts] = 1
+        present = np.ones(len(whole), dtype=bool)
+        present[starts] = block.stamped
+        columns = {
+            "message": np.repeat(np.arange(block.first_id, block.first_id + len(sizes)), sizes),
+            "node": block.node,
+            "event": event,
+            "stamp": self._counter(whole, part) if self.tick_rate else decimals.words(whole, part),
+            "present": present,
+            "kind": np.repeat(block.kind, sizes),
+            "to": np.repeat(block.to, sizes),
+        }
+        if self.counter_bits:
+            # As coarse as a host's clock, but fine enough to count this counter's wraps.
+            period = 2**self.counter_bits / (self.tick_rate or 1)
+            digits = max(3, int(np.ceil(-np.log10(period / 100))))
+            columns["host_time"] = np.round(np.repeat(block.seconds, sizes) + block.delay * 1e-15, digits)
+        if block.fate.any():
+            return {name: column[block.fate == 0] for name, column in columns.items()}
+        return columns
+
+    def _counter(self, whole: Array, ticks: Array) -> Array:
+        count = whole * self.tick_rate + ticks
+        if self.counter_bits:
+            count = count.view(np.uint64) & np.uint64(2**self.counter_bits - 1)
+            return np.asarray(count if self.counter_bits == 64 else count.view(np.int64))
+        if len(whole) and float(np.abs(whole).max() + 1) * (self.tick_rate or 1) >= 2**63:
+            raise InputError("the clocks' counters pass 64 bits; set counter_bits, or a smaller origin")
+        return np.asarray(count)
+
+    def frame(self, parts: Sequence[dict[str, Array]], kinds: Sequence[str]) -> pd.DataFrame:
+        parts = parts or [self.columns(joined([]))]
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        stamps, present = columns["stamp"], None if columns["present"].all() else columns["present"]
+        if self.tick_rate:
+            values = pa.array(stamps, mask=None if present is None else ~present)
+        else:
+            values = decimals.from_words(stamps, present)
+        log = {
+            "message": columns["message"],
+            "node": _coded(columns["node"], self.names),
+            "event": _coded(columns["event"], EVENTS),
+            "ticks" if self.tick_rate else "time": stamp_series(values),
+            "kind": _coded(columns["kind"], kinds),
+            "to": _coded(columns["to"], self.names),
+        }
+        return pd.DataFrame(log | {name: columns[name] for name in ("host_time",) if name in columns}, copy=False)
+
+    def links(self, block: Block) -> Links:
+        """What `to_links` makes of a log in seconds, without building the log."""
+        starts = block.starts
+        whole, part = self._stamps(block, starts)
+        carry, part = np.divmod(part, FEMTO)
+        whole, seconds = whole + carry, part / FEMTO
+        seconds[starts[~block.stamped]] = np.nan
+        heard = block.fate == 0
+        heard[starts] = False
+        message = np.repeat(np.arange(len(starts)), block.sizes)[heard]
+        sent = starts[message]
+        node = np.argsort(np.argsort(np.array(self.names, dtype=object))).take(block.node)
+        ids = np.arange(block.first_id, block.first_id + len(starts))
+        stamps = (whole[sent], seconds[sent], whole[heard], seconds[heard])
+        return Links(tuple(sorted(self.names)), ids, message, node[sent], node[heard], *stamps)
+
+
+def _coded(codes: Array, labels: Sequence[str]) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=str), validate=False)

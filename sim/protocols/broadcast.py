@@ -1,0 +1,24 @@
+"""Protocols in which nobody replies."""
+
+from sim.events import Steps
+from sim.node import Node
+from sim.protocols.slots import turns
+
+
+def all_to_all(node: Node, period: float = 1.0, rounds: int | None = None) -> Steps:
+    """Every node broadcasts in turn, and everyone in reach stamps it."""
+    for start in turns(node, node.roster.everyone, period, rounds):
+        yield node.send("beacon", at=start)
+
+
+def reference_broadcast(
+    node: Node, period: float = 1.0, senders: list[str] | None = None, rounds: int | None = None
+) -> Steps:
+    """Pulses with no transmit stamp, which receivers compare among themselves.
+
+    The `senders` are the anchors unless named. With two or more, they are synchronised too.
+    """
+    names = senders or node.roster.anchors
+    if node.name in names:
+        for start in turns(node, names, period, rounds):
+            yield node.send("pulse", at=start, stamped=False)

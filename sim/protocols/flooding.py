@@ -1,0 +1,25 @@
+"""Multi-hop flooding from the reference."""
+
+from sim.events import Steps
+from sim.node import Node
+from sim.protocols.slots import turns
+
+
+def flooding(node: Node, period: float = 1.0, backoff: float = 0.02, rounds: int | None = None) -> Steps:
+    """The reference starts a flood each period, and every node repeats it once, with its hop count.
+
+    A node waits a random time within `backoff` first, and again for as long as the channel is busy.
+    """
+    if node.name == node.roster.reference:
+        for number, start in enumerate(turns(node, [node.name], period, rounds)):
+            yield node.send("flood", at=start, payload=(number, 0))
+        return
+    newest = -1
+    while True:
+        number, hops = (yield node.receive("flood")).payload
+        if number > newest:
+            newest = number
+            yield node.sleep(node.rng.uniform(0, backoff))
+            while node.channel_busy():
+                yield node.sleep(node.rng.uniform(0, backoff))
+            yield node.send("flood", payload=(number, hops + 1))
