@@ -1,0 +1,96 @@
+"""Normal equations, dense when small and sparse when large, behind one interface."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from sim.log.arrays import Array
+
+# A NumPy array or a SciPy sparse array.
+Matrix = Any
+
+RIDGE = 1e-11
+_PROBES = 8
+
+
+def rows_matrix(columns: Array, values: Array, width: int, dense: bool) -> Matrix:
+    """A matrix from each row's few entries. Column -1 means no entry."""
+    if dense:
+        matrix = np.zeros((len(columns), width + 1))
+        matrix[np.arange(len(columns))[:, None], columns] = values
+        return matrix[:, :width]
+    used = columns >= 0
+    starts = np.concatenate(([0], np.cumsum(used.sum(axis=1))))
+    entries = (np.broadcast_to(values, columns.shape)[used], columns[used].astype(np.int32), starts)
+    return sparse.csr_array(entries, shape=(len(columns), width))
+
+
+def scaled(matrix: Matrix, factors: Array) -> Matrix:
+    """Each row times its factor."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors[:, None]
+    return sparse.diags_array(factors) @ matrix
+
+
+def plus_diagonal(matrix: Matrix, diagonal: Array) -> Matrix:
+    return matrix + (np.diag(diagonal) if isinstance(matrix, np.ndarray) else sparse.diags_array(diagonal))
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+
+
+class Factor:
+    """A symmetric matrix, semi-definite unless told otherwise, factorised with a small ridge so that it always solves.
+
+    `size` is each unknown's natural diagonal entry. The ridge never stands in for information: `leak` tells
+    which combinations of the unknowns the matrix leaves free.
+    """
+
+    def __init__(self, matrix: Matrix, size: Array, ridge: float | Array = RIDGE, definite: bool = True) -> None:
+        self._scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))
+        self._unit = scaled(scaled(matrix, self._scale).T, self._scale)
+        regular = plus_diagonal(self._unit, np.broadcast_to(ridge, size.shape))
+        if not len(size):
+            self._solve: Any = lambda rhs: rhs
+        elif isinstance(matrix, np.ndarray):
+            factors = linalg.lu_factor(regular, check_finite=False)
+            self._solve = lambda rhs: linalg.lu_solve(factors, rhs, check_finite=False)
+        else:
+            pivoting = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}} if definite else {}
+            self._solve = splu(regular.tocsc(), permc_spec="COLAMD", **pivoting).solve
+
+    def solve(self, rhs: Array) -> Array:
+        scale = self._scale if rhs.ndim == 1 else self._scale[:, None]
+        return np.asarray(self._solve(rhs * scale) * scale)
+
+    @cached_property
+    def _probes(self) -> Array:
+        """Random vectors projected onto the null space: each pass shrinks all else by ridge/eigenvalue."""
+        probes = np.random.default_rng(0).standard_normal((len(self._scale), _PROBES))
+        for _ in range(3):
+            probes = RIDGE * self._solve(probes)
+        return np.asarray(probes)
+
+    def leak(self, functionals: Matrix) -> Array:
+        """How far each row's combination of the unknowns can move at no cost; about 0 if it is determined."""
+        return np.asarray(np.abs(functionals @ (self._probes * self._scale[:, None])).max(axis=1, initial=0.0))
+
+    def nullity(self) -> int:
+        """The number of free directions: exact if dense, and estimated from the probes if sparse."""
+        if isinstance(self._unit, np.ndarray):
+            return int((np.linalg.eigvalsh(self._unit) < 10 * RIDGE).sum())
+        return round(float((self._probes**2).sum()) / _PROBES)
+
+    def covariances(self, functionals: Matrix, size: int) -> Array:
+        """The covariance of each consecutive group of `size` rows."""
+        blocks = [np.zeros((0, size, size))]
+        step = size * max(1, min(256, 4_000_000 // (len(self._scale) + 1)) // size)
+        for start in range(0, functionals.shape[0], step):
+            rows = dense(functionals[start : start + step])
+            shape = (len(rows) // size, size, rows.shape[1])
+            blocks.append(rows.reshape(shape) @ self.solve(rows.T).T.reshape(shape).transpose(0, 2, 1))
+        return np.concatenate(blocks)

@@ -1,0 +1,76 @@
+"""Antenna delays from a log taken at known positions."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators import diagnosis
+from estimators.fit import Fit
+from estimators.geometry import Facts
+from estimators.likelihood import judge, solve, usable
+from estimators.observations import UndeterminedError
+from estimators.placing import Placer
+from estimators.timing import fit_timing, tolerance
+from sim.log.errors import listing, warn
+from sim.log.files import PathLike, naming
+from sim.log.links import Log, to_links
+from sim.log.site import NodeFacts, Site, as_site
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Delays in seconds, each of transmit and receive; a pair's range is long by the sum of its two, times the speed.
+
+    Where the links cannot split a sum, as between only two nodes, `delays` has None and `sums` the total.
+    `site` is the given one with the delays filled in.
+    """
+
+    delays: dict[str, float | None]
+    sigmas: dict[str, float | None]
+    sums: dict[tuple[str, str], float]
+    fit: Fit
+    warnings: tuple[str, ...]
+    site: Site
+
+
+def calibrate(log: Log, site: Site | PathLike) -> Calibration:
+    """Fit one antenna delay to each of the site's anchors. Links to other nodes serve only to tie the clocks."""
+    site = as_site(site)
+    with naming(log):
+        links = to_links(log, site)
+        notes = [*links.notes, *diagnosis.absent_names(links, site)]
+        data = usable(links, site)
+        facts = replace(Facts.of(data, site, site.space or 2), delay_sigma=np.inf, shared_delay_sigma=np.inf)
+        timing = fit_timing(data, site, site.model.robust)
+        placement = Placer(timing, facts).unplaced()
+        geometry, layout = placement.geometry, placement.layout
+        rows = geometry.delay_rows()
+        leak = geometry.factor(layout).leak(rows[data.pairs[:, 0]] + rows[data.pairs[:, 1]])
+        measured = facts.is_anchor[data.pairs].all(axis=1) & (leak < tolerance(data, timing.sigma))
+        if not measured.any():
+            raise UndeterminedError(
+                "no two anchors exchange messages in both directions; list the nodes at known positions as anchors"
+            )
+    fit, variance, misfit = judge(timing, placement, site)
+    found = solve(timing, placement, site, variance).delays
+    assert found is not None
+    before = np.array([site.nodes.get(name, NodeFacts()).delay or 0.0 for name in data.names])
+    known = {name: node for node, name in enumerate(data.names) if name in site.anchors}
+    delays, sigmas = (
+        {name: float(column[node]) if np.isfinite(column[node]) else None for name, node in known.items()}
+        for column in (found[:, 0] + before, found[:, 1])
+    )
+    totals = geometry.delay_sums(layout) / site.speed + before[data.pairs].sum(axis=1)
+    sums = {
+        (data.names[a], data.names[b]): float(total)
+        for (a, b), total in zip(data.pairs[measured], totals[measured], strict=True)
+        if delays[data.names[a]] is None
+    }
+    if unsplit := [name for name, delay in delays.items() if delay is None]:
+        notes.append(
+            f"only sums of the delays of {listing(unsplit)} can be known; three nodes that all range to each "
+            "other would split them"
+        )
+    solved = {name: site.nodes.get(name, NodeFacts()).changed(delay=d) for name, d in delays.items() if d is not None}
+    warn(notes + misfit)
+    return Calibration(delays, sigmas, sums, fit, (*notes, *misfit), site.changed(nodes={**site.nodes, **solved}))

@@ -1,0 +1,96 @@
+"""Saying in words why a log does not determine a node, and what else a user should know."""
+
+import numpy as np
+
+from estimators.fit import Fit
+from estimators.observations import Observations
+from estimators.rigidity import flatness
+from sim.log.arrays import Array
+from sim.log.errors import InputError, listing
+from sim.log.links import Links
+from sim.log.site import Site
+
+
+def flat_word(space: int) -> str:
+    return "collinear" if space == 2 else "coplanar"
+
+
+def point(position: Array) -> str:
+    return f"({', '.join(f'{round(value, 3) + 0.0:.10g}' for value in position.tolist())})"
+
+
+def neighbours(links: Links, node: int) -> Array:
+    return np.union1d(links.receiver[links.sender == node], links.sender[links.receiver == node])
+
+
+def why_undetermined(links: Links, node: int, reached: bool, site: Site, space: int) -> str:
+    """The likeliest reason that a node has no position."""
+    sends, hears = links.sender == node, links.receiver == node
+    others = neighbours(links, node)
+    names = [links.names[other] for other in others]
+    if not reached and (sends.any() or hears.any()):
+        return f"it has no path to the reference {site.reference}, or too few messages along it"
+    if not len(others):
+        return "nobody heard it and it heard nobody, so it has no path to the reference"
+    if len(others) < space:
+        return f"it has links only with {listing(names)}, and a {space}-D position needs at least {space + 1}"
+    if not (sends.any() and hears.any()):
+        return (
+            f"its messages go in one direction only (it never {'receives' if sends.any() else 'sends'}), so flight "
+            f"times cannot be told from clock offsets; add replies, or {space + 2} anchors that hear each other"
+        )
+    one_way = np.setxor1d(links.receiver[sends], links.sender[hears])
+    if len(others) - len(one_way) < space:
+        which = listing(links.names[other] for other in one_way)
+        return f"its messages with {which} go in one direction only; each link needs both"
+    counts = np.bincount(np.r_[links.receiver[sends], links.sender[hears]])[others]
+    if (counts >= 3).sum() < space + 1 and (counts < 3).any():
+        which = listing(name for name, count in zip(names, counts, strict=True) if count < 3)
+        return f"it has too few messages with {which}; each link needs at least 3, in both directions"
+    anchors = np.array([site.anchors[name] for name in names if name in site.anchors])
+    if len(anchors) == len(others) and flatness(anchors) < 1e-6:
+        return f"its anchors {listing(names)} are {flat_word(space)}"
+    return "its links do not tie it rigidly to the anchors, so it can move or fold; add links or anchors"
+
+
+def why_ambiguous(links: Links, node: int, positions: Array, others: list[Array]) -> str:
+    near = positions[neighbours(links, node)]
+    near = near[~np.isnan(near[:, 0])]
+    space = positions.shape[1]
+    cause = "the ranges cannot tell them apart"
+    if len(near) <= space:
+        cause = f"it has links with only {len(near)} placed nodes"
+    elif flatness(near) < 0.1:
+        cause = f"its anchors are {'' if flatness(near) < 1e-6 else 'nearly '}{flat_word(space)}"
+    places = " and ".join(point(place) for place in (positions[node], *others))
+    return f"{places} fit about equally well, as {cause}; state a height or bounds for it in the site to pick one"
+
+
+def absent_names(links: Links, site: Site) -> list[str]:
+    """Warnings about names in the site that the log lacks. A near miss is an error, as it loses an anchor."""
+    named = {*site.anchors, *site.nodes, *site.asymmetry, *(name for to in site.asymmetry.values() for name in to)}
+    absent = sorted(named.difference(links.names))
+    if not absent:
+        return []
+    loose = {name.strip().casefold(): name for name in links.names if name not in named}
+    for name in absent:
+        if twin := loose.get(name.strip().casefold()):
+            raise InputError(f"the site names {name!r} but the log has {twin!r}; spell them alike")
+    return [f"the site names {listing(absent)}, which the log does not have"]
+
+
+def cautions(data: Observations, site: Site, fit: Fit) -> list[str]:
+    notes = []
+    step = data.links.resolution
+    if step * site.speed > 1e-3 and step > 1.7 * min(fit.rx_sigma or 0.0, site.stamps.rx_sigma or np.inf):
+        notes.append(
+            f"the stamps are rounded to {step:.3g} s ({step * site.speed:.3g} m), which is coarser than their "
+            "noise; if a spreadsheet saved them, export them again with all their digits"
+        )
+    start = int(data.origin[data.reference])
+    if abs(start - site.epoch) > 1e3 * max(float(data.span[data.reference]), 10.0):
+        notes.append(
+            f"offsets are stated at reference time {site.epoch:g} s, far from the log, so they are uncertain; "
+            f"set epoch = {start} in the site"
+        )
+    return notes

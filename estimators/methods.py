@@ -1,0 +1,187 @@
+"""The estimators' front door: any method on any log, one at a time or many at once."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimators import diagnosis
+from estimators.bounds import Bounds, check_positions
+from estimators.fit import assess
+from estimators.likelihood import maximum_likelihood
+from estimators.observations import UndeterminedError
+from estimators.ranging import Ranging, step_one
+from estimators.result import Estimate, Solution
+from estimators.rigidity import flatness
+from estimators.sensor import Answer, Batch
+from sim.log.arrays import Array
+from sim.log.errors import InputError, choices, listing, warn
+from sim.log.files import PathLike, naming
+from sim.log.links import Links, Log, to_links
+from sim.log.site import Limits, Model, Site, as_site
+
+METHODS = ("two-step", "joint", "wls", "ml")
+BOUND = "bound"
+_PLAIN_MODEL, _NO_LIMITS = Model(), Limits()
+
+Outcome = Estimate | InputError
+
+
+class Problem(NamedTuple):
+    """A log's links and site, and for the bound the true positions of the unknown nodes."""
+
+    links: Links
+    site: Site
+    positions: Mapping[str, ArrayLike] = {}
+
+
+def estimate(log: Log, site: Site | PathLike, method: str = "ml") -> Estimate:
+    """Positions, clocks and ranges from a log (a DataFrame or a file) and its site.
+
+    `two-step` and `joint` are the paper's estimators, and `wls` its weighted and constrained form; all three
+    take one sensor and straight clocks. `ml` takes any log, and the site's whole model. A log that determines
+    nothing raises `UndeterminedError`.
+    """
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}; {choices(method, METHODS)}")
+    result = _single(log, as_site(site), method, {})
+    warn(result.warnings)
+    return result
+
+
+def bound(log: Log, site: Site | PathLike, positions: Mapping[str, ArrayLike]) -> Estimate:
+    """The Cramér-Rao bound for a log's messages, if the unknown nodes are at `positions`.
+
+    It has the form of an estimate, whose covariances and standard deviations are the bounds. The site's
+    priors on wander, delays and anchors count as information, and outliers are taken to be absent.
+    """
+    return _single(log, as_site(site), BOUND, positions)
+
+
+def _single(log: Log, site: Site, method: str, positions: Mapping[str, ArrayLike]) -> Estimate:
+    with naming(log):
+        outcome = solve_all([Problem(to_links(log, site), site, positions)], [method])[0][method]
+        if isinstance(outcome, InputError):
+            raise outcome
+    return outcome
+
+
+def solve_all(problems: Sequence[Problem], methods: Sequence[str]) -> list[dict[str, Outcome]]:
+    """Each method's estimate, or its error, for each problem.
+
+    Logs in the paper's model are solved together in arrays; `ml` and the bound take the others one by one.
+    """
+    outcomes: list[dict[str, Outcome]] = [{} for _ in problems]
+    notes: list[tuple[str, ...]] = [() for _ in problems]
+    shapes: dict[tuple[int, ...], list[tuple[int, Ranging]]] = {}
+    paper = [method for method in methods if method not in ("ml", BOUND)]
+    for index, (links, site, positions) in enumerate(problems):
+        refused = methods
+        try:
+            notes[index] = (*links.notes, *diagnosis.absent_names(links, site))
+            if BOUND in methods:
+                check_positions(links, site, positions)
+            refused = paper
+            if paper or _is_plain(site):
+                ranging = step_one(links, site)
+                shapes.setdefault((len(links.names), *ranging.anchors.shape), []).append((index, ranging))
+        except InputError as error:
+            outcomes[index] = dict.fromkeys(refused, error)
+
+    for members in shapes.values():
+        flat = flatness(np.array([ranging.anchors for _, ranging in members])) < 1e-7
+        for (index, ranging), bad in zip(members, flat, strict=True):
+            if bad:
+                outcomes[index] = dict.fromkeys(paper, _flat_refusal(ranging))
+        if members := [member for member, bad in zip(members, flat, strict=True) if not bad]:
+            for index, method, result in _batched(members, methods, problems, notes):
+                outcomes[index][method] = result
+
+    for (links, site, positions), outcome, note in zip(problems, outcomes, notes, strict=True):
+        for method in methods:
+            if method not in outcome:
+                try:
+                    result = Bounds(links, site).at(positions) if method == BOUND else maximum_likelihood(links, site)
+                    outcome[method] = replace(result, warnings=(*note, *result.warnings))
+                except InputError as error:
+                    outcome[method] = error
+    return outcomes
+
+
+def _is_plain(site: Site) -> bool:
+    """Whether the site asks for nothing beyond the paper's model."""
+    if not (site.stamps.radio or site.model_fields_set & {"model", "unknown", "nodes"}):
+        return True
+    model = site.model.model_copy(update={"acceleration": _PLAIN_MODEL.acceleration})
+    limited = any((n.x, n.y, n.z) != (None, None, None) or n.survey_sigma for n in site.nodes.values())
+    return vars(model) == vars(_PLAIN_MODEL) and vars(site.unknown) == vars(_NO_LIMITS) and not limited
+
+
+def _flat_refusal(ranging: Ranging) -> InputError:
+    names, (count, space) = ranging.data.names, ranging.anchors.shape
+    which = listing(names[node] for node in ranging.pairs.sum(axis=1) - ranging.sensor)
+    reason = f"its anchors {which} are {diagnosis.flat_word(space)}"
+    if count <= space:
+        reason = (
+            f"it has ranges only to {which}, and needs {space + 1} anchors that are not {diagnosis.flat_word(space)}"
+        )
+    return UndeterminedError(f"node {names[ranging.sensor]}: {reason}; method 'ml' reports the positions that fit")
+
+
+def _batched(
+    members: list[tuple[int, Ranging]],
+    methods: Sequence[str],
+    problems: Sequence[Problem],
+    notes: list[tuple[str, ...]],
+) -> Iterator[tuple[int, str, Estimate]]:
+    batch = Batch([ranging for _, ranging in members])
+    answers = {}
+    for method in methods:
+        if method == BOUND:
+            truths = [problems[index].positions[ranging.data.names[ranging.sensor]] for index, ranging in members]
+            answers[method] = batch.bound(np.array(truths, dtype=float))
+        else:
+            answers[method] = getattr(batch, method.replace("-", "_"))()
+    rivalled = {
+        method: [False] * len(members) if answer.rival is None else np.isfinite(answer.rival[:, 0]).tolist()
+        for method, answer in answers.items()
+    }
+    for row, (index, ranging) in enumerate(members):
+        site, (count, space) = ranging.site, ranging.anchors.shape
+        noise = (ranging.sigma, ranging.stated, ranging.persistence)
+        fit, variance, warnings = assess(ranging.timing, (float(batch.misfit[row]), count - space), *noise, site, True)
+        warnings += diagnosis.cautions(ranging.data, site, fit)
+        plain = _is_plain(site)
+        if not plain:
+            warnings.append("this method ignores the site's [model], radio and limits on positions; 'ml' uses them")
+        for method, answer in answers.items():
+            if method == BOUND:
+                if plain and ranging.stated:
+                    yield index, method, Estimate(method, _solution(ranging, answer, row, 1.0), None, notes[index])
+            # The general path has more to say about a misfit or a second position.
+            elif method != "ml" or (plain and fit.widening == 1 and not rivalled[method][row]):
+                result = Estimate(method, _solution(ranging, answer, row, variance), fit, (*notes[index], *warnings))
+                yield index, method, _with_rival(result, ranging, answer, row) if rivalled[method][row] else result
+
+
+def _solution(ranging: Ranging, answer: Answer, row: int, variance: float) -> Solution:
+    positions = ranging.positions.copy()
+    covariances = np.zeros((*positions.shape, positions.shape[1]))
+    positions[ranging.sensor], covariances[ranging.sensor] = answer.position[row], answer.covariance[row]
+    clocks, ranges = answer.clocks[row], answer.ranges[row]
+    if variance != 1:
+        factor = variance**0.5
+        covariances[ranging.sensor] *= variance
+        clocks, ranges = clocks * (1, 1, factor, factor), ranges * (1, factor)
+    return Solution(ranging.data.names, positions, covariances, clocks, ranging.pairs, ranges)
+
+
+def _with_rival(result: Estimate, ranging: Ranging, answer: Answer, row: int) -> Estimate:
+    others: list[Array] = [] if answer.rival is None else [answer.rival[row]]
+    solution = replace(result._solution, alternatives={ranging.sensor: others})
+    name = solution.names[ranging.sensor]
+    reason = diagnosis.why_ambiguous(ranging.data.links, ranging.sensor, solution.positions, others)
+    warnings = (*result.warnings, f"node {name}: {reason}")
+    return replace(result, _solution=solution, undetermined={name: reason}, warnings=warnings)

@@ -1,0 +1,147 @@
+"""The one measurement model: each link as an equation in small numbers, in metres.
+
+Node i's stamp is `origin[i] + s` seconds, and happened at reference time `origin[reference] + s + x_i(s)/ν`.
+A link from i to j then says `gap + x_j(heard) − x_i(sent) − flight = noise`, with `gap = ν·(heard − sent)`.
+This is the paper's `α_j·R + β_j − α_i·T − β_i − τ_ij`, less parts that cancel exactly.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sim.log.arrays import Array, run_starts
+from sim.log.errors import InputError, choices
+from sim.log.links import Links
+from sim.log.site import Site
+
+
+class UndeterminedError(InputError):
+    """The log cannot determine what was asked for. The message names the node and the reason."""
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The links that have a path to the reference. `pair` indexes `pairs`, which lists each two nodes once.
+
+    `starts` is the first row of each message, and `message` its number among these. A message without a
+    transmit stamp is not `stamped`; its gaps count from its first reception. `first` and `last` are each
+    node's earliest and latest stamp, and NaN for a node with none.
+    """
+
+    links: Links
+    speed: float
+    reference: int
+    origin: Array
+    starts: Array
+    message: Array
+    stamped: Array
+    pair: Array
+    pairs: Array
+    sent: Array
+    heard: Array
+    gap: Array
+    first: Array
+    last: Array
+    reached: Array
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.links.names
+
+    @cached_property
+    def clocked(self) -> Array:
+        """The nodes whose clocks are unknowns."""
+        clocked = ~np.isnan(self.first)
+        clocked[self.reference] = False
+        return clocked
+
+    @cached_property
+    def span(self) -> Array:
+        return np.where(self.last > self.first, self.last - self.first, 1.0)
+
+
+def observe(links: Links, site: Site) -> Observations:
+    names, count = links.names, len(links.names)
+    if site.reference not in names:
+        raise UndeterminedError(
+            f"the reference {site.reference!r} is not in the log, so no node has a path to it; "
+            f"{choices(site.reference, names)}"
+        )
+    reference = names.index(site.reference)
+    new = run_starts(links.message)
+    starts, message = np.flatnonzero(new), np.cumsum(new) - 1
+    stamped = ~np.isnan(links.sent_part)
+    source, source_whole, source_part = links.sender, links.sent_whole, links.sent_part
+    if not stamped.all():
+        # One reception of an unstamped message only tells when it was sent.
+        useful = stamped | (np.diff(starts, append=len(new)) > 1)[message]
+        if not useful.all():
+            return observe(links.select(useful), site)
+        lead = starts[message]
+        source = np.where(stamped, source, links.receiver[lead])
+        source_whole = np.where(stamped, source_whole, links.heard_whole[lead])
+        source_part = np.where(stamped, source_part, links.heard_part[lead])
+
+    origin, reached = _origins(count, reference, source, links.receiver, source_whole, links.heard_whole)
+    if not reached[links.receiver].any():
+        raise UndeterminedError(
+            f"no node has a path to the reference {site.reference}, which has too few usable stamps; "
+            "choose another reference"
+        )
+    if not reached[links.receiver].all():
+        return observe(links.select(reached[links.receiver]), site)
+    sent_whole, heard_whole = source_whole - origin[source], links.heard_whole - origin[links.receiver]
+    gap = ((heard_whole - sent_whole) + (links.heard_part - source_part)) * site.speed
+    if site.nodes or site.asymmetry:
+        gap -= known_delays(links, site) * site.speed
+    sent, heard = sent_whole + source_part, heard_whole + links.heard_part
+    first, last = np.full(count, np.nan), np.full(count, np.nan)
+    for node, stamp in ((source, sent), (links.receiver, heard)):
+        np.fmin.at(first, node, stamp)
+        np.fmax.at(last, node, stamp)
+    low, high = np.minimum(links.sender, links.receiver), np.maximum(links.sender, links.receiver)
+    keys, pair = _numbered(low.astype(np.int64) * count + high, count * count)
+    pairs = np.array(np.divmod(keys, count)).T
+    reached[links.sender] = True
+    measured = (starts, message, stamped, pair, pairs, sent, heard, gap, first, last, reached)
+    return Observations(links, site.speed, reference, origin, *measured)
+
+
+def _numbered(key: Array, limit: int) -> tuple[Array, Array]:
+    """The distinct keys, and each row's number among them; without a sort where a table is small."""
+    if limit > 4_000_000:
+        return np.unique(key, return_inverse=True)
+    seen = np.zeros(limit, dtype=bool)
+    seen[key] = True
+    return seen.nonzero()[0], (seen.cumsum() - 1)[key]
+
+
+def _origins(
+    count: int, reference: int, source: Array, receiver: Array, sent: Array, heard: Array
+) -> tuple[Array, Array]:
+    """Whole seconds that make all clocks agree to about a second, passed from the reference hop by hop."""
+    origin, reached = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
+    own = np.concatenate((sent[source == reference][:1], heard[receiver == reference][:1]))
+    if len(own):
+        origin[reference], reached[reference] = own[0], True
+    while len(crossing := (reached[source] != reached[receiver]).nonzero()[0]):
+        a, b, lead = source[crossing], receiver[crossing], heard[crossing] - sent[crossing]
+        outward = reached[a]
+        new = np.where(outward, b, a)
+        origin[new] = np.where(outward, origin[a] + lead, origin[b] - lead)
+        reached[new] = True
+    return origin, reached
+
+
+def known_delays(links: Links, site: Site) -> Array:
+    """The seconds that calibrated antennas and stated asymmetries add to each link."""
+    index = {name: number for number, name in enumerate(links.names)}
+    delay = np.array([(site.nodes[name].delay or 0.0) if name in site.nodes else 0.0 for name in links.names])
+    total = delay[links.sender] + delay[links.receiver]
+    for sender, longer in site.asymmetry.items():
+        for receiver, seconds in longer.items():
+            a, b = index.get(sender, -1), index.get(receiver, -1)
+            total[(links.sender == a) & (links.receiver == b)] += seconds / 2
+            total[(links.sender == b) & (links.receiver == a)] -= seconds / 2
+    return np.asarray(total)

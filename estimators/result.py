@@ -1,0 +1,169 @@
+"""What an estimator returns."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.fit import Fit
+from sim.log.arrays import Array
+from sim.log.site import Wander
+
+
+@dataclass(frozen=True)
+class NodeEstimate:
+    """One node, with None for what is unknown. Local time is `skew·reference + offset` (the paper's ω and φ).
+
+    `alternatives` are other positions that fit about as well. `delay` is the antenna delay in seconds, each of
+    transmit and receive, beyond what the site states.
+    """
+
+    position: Array | None
+    position_covariance: Array | None
+    skew: float | None
+    offset: float | None
+    skew_sigma: float | None
+    offset_sigma: float | None
+    delay: float | None
+    delay_sigma: float | None
+    alternatives: tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class Range:
+    a: str
+    b: str
+    distance: float | None
+    sigma: float | None
+
+
+@dataclass(frozen=True)
+class DistrustedLink:
+    """A pair of nodes whose flight is `bias` metres longer than the fitted positions allow."""
+
+    a: str
+    b: str
+    bias: float
+
+
+@dataclass(frozen=True)
+class DistrustedStamp:
+    """A stamp that is `error` seconds later than the rest of the log implies."""
+
+    message: int | str
+    node: str
+    event: str
+    error: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An estimate as arrays over the log's nodes and pairs, with NaN for what is unknown.
+
+    The columns of `clocks` are skew, offset and their deviations; `ranges` and `delays` hold value and deviation.
+    """
+
+    names: tuple[str, ...]
+    positions: Array
+    covariances: Array
+    clocks: Array
+    pairs: Array
+    ranges: Array
+    delays: Array | None = None
+    alternatives: dict[int, list[Array]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """Positions, clocks and ranges with their uncertainty, and all that should qualify them.
+
+    `undetermined` gives the reason for each unknown node that has no position, or more than one. `relative`
+    means that there were no anchors, so the layout is known only up to a shift, rotation and reflection.
+    """
+
+    method: str
+    _solution: Solution
+    fit: Fit | None = None
+    warnings: tuple[str, ...] = ()
+    undetermined: dict[str, str] = field(default_factory=dict)
+    distrusted_links: tuple[DistrustedLink, ...] = ()
+    distrusted_stamps: tuple[DistrustedStamp, ...] = ()
+    wander: Wander | None = None
+    relative: bool = False
+
+    def __repr__(self) -> str:
+        return "\n".join((f"Estimate by {self.method!r}", self.to_frame().to_string(), *self.warnings))
+
+    @cached_property
+    def nodes(self) -> dict[str, NodeEstimate]:
+        solution = self._solution
+        delays = np.full((len(solution.names), 2), np.nan) if solution.delays is None else solution.delays
+        nodes = {}
+        for node, name in enumerate(solution.names):
+            skew, offset, skew_sigma, offset_sigma = map(_known, solution.clocks[node].tolist())
+            delay, delay_sigma = map(_known, delays[node].tolist())
+            position, covariance = (
+                part[node] if np.isfinite(part[node]).all() else None
+                for part in (solution.positions, solution.covariances)
+            )
+            others = tuple(solution.alternatives.get(node, ()))
+            clock = (skew, offset, skew_sigma, offset_sigma)
+            nodes[name] = NodeEstimate(position, covariance, *clock, delay, delay_sigma, others)
+        return nodes
+
+    @cached_property
+    def ranges(self) -> tuple[Range, ...]:
+        """Every pair that exchanged messages, except pairs of anchors."""
+        names = self._solution.names
+        rows = zip(self._solution.pairs.tolist(), self._solution.ranges.tolist(), strict=True)
+        return tuple(Range(names[a], names[b], _known(value), _known(sigma)) for (a, b), (value, sigma) in rows)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each node: coordinates, skew and offset, each followed by its standard deviation."""
+        solution = self._solution
+        columns = {}
+        for number, axis in enumerate("xyz"[: solution.positions.shape[1]]):
+            columns[axis] = solution.positions[:, number]
+            columns[f"{axis}_sigma"] = np.sqrt(np.abs(solution.covariances[:, number, number]))
+        for name, number in (("skew", 0), ("skew_sigma", 2), ("offset", 1), ("offset_sigma", 3)):
+            columns[name] = solution.clocks[:, number]
+        return pd.DataFrame(columns, index=pd.Index(solution.names, name="node"))
+
+    def to_json(self) -> str:
+        content = {
+            "method": self.method,
+            "nodes": {name: asdict(node) for name, node in self.nodes.items()},
+            "ranges": [asdict(entry) for entry in self.ranges],
+            "warnings": self.warnings,
+            "fit": asdict(self.fit) if self.fit else None,
+            "undetermined": self.undetermined,
+            "distrusted_links": [asdict(entry) for entry in self.distrusted_links],
+            "distrusted_stamps": [asdict(entry) for entry in self.distrusted_stamps],
+            "wander": self.wander.model_dump() if self.wander else None,
+            "relative": self.relative,
+        }
+        return json.dumps(_plain(content), indent=2, allow_nan=False)
+
+
+def solution_of(estimate: Estimate) -> Solution:
+    return estimate._solution
+
+
+def _known(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, float):
+        return _known(value)
+    return value if value is None or isinstance(value, int | str) else str(value)

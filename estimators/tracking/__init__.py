@@ -1,0 +1,1 @@
+"""A Kalman filter on raw stamps, for moving nodes."""

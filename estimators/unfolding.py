@@ -1,0 +1,142 @@
+"""A first layout for a network of ranges, from no guess: scale it out, relax it, and regrow what is folded."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import shortest_path
+
+from estimators.geometry import Facts, Geometry, Layout, lengths, student
+from estimators.rigidity import aligned
+from estimators.search import RIVAL_COST, locate
+from estimators.timing import Quadratic
+from sim.log.arrays import Array
+
+_STRAINED = 4.5
+_HOPELESS = 3
+
+
+def scaled_out(distances: Array, space: int) -> Array:
+    """Classical multidimensional scaling."""
+    squares = distances**2
+    gram = -(squares - squares.mean(axis=0) - squares.mean(axis=1)[:, None] + squares.mean()) / 2
+    values, vectors = linalg.eigh(gram, subset_by_index=(len(gram) - space, len(gram) - 1))
+    return np.asarray(vectors[:, ::-1] * np.sqrt(values[::-1].clip(0)))
+
+
+class Mesh:
+    """Ranges with standard deviations along the edges `facts.pairs`, among `members`."""
+
+    def __init__(self, facts: Facts, members: Array, ranges: Array, deviation: Array) -> None:
+        self._facts, self._members, self._ranges, self._deviation = facts, members, ranges, deviation
+        self._movable = members & ~facts.is_anchor
+        weight = deviation**-2.0
+        matrix = np.diag(weight) if len(weight) <= 150 else sparse.diags_array(weight, format="csr")
+        low, high = (np.where(facts.is_anchor[:, None], facts.anchors, limit) for limit in (facts.low, facts.high))
+        plain = Facts(facts.pairs, facts.anchors, low, high, np.zeros(len(members)))
+        self._geometry = Geometry(Quadratic(matrix, 0 * weight, weight, ranges), plain, members, 0 * weight, False)
+        a, b = facts.pairs.T
+        edge = np.arange(1, len(a) + 1)
+        self._edges = sparse.csr_array((np.r_[edge, edge], (np.r_[a, b], np.r_[b, a])), shape=(len(members),) * 2)
+        self._rng = np.random.default_rng(0)
+
+    def layout(self) -> Array:
+        positions = self._relaxed(self._from_shortest_paths())
+        given_up, failures = np.zeros(len(self._ranges), dtype=bool), 0
+        while failures < _HOPELESS:
+            strain = np.where(given_up, 0.0, np.abs(self._strain(positions)))
+            if strain.max() < _STRAINED:
+                break
+            worst = np.argmax(strain)
+            mended = self._mended(positions, self._facts.pairs[worst])
+            if mended is None:
+                given_up[np.isin(self._facts.pairs, self._facts.pairs[worst]).any(axis=1)] = True
+                failures += 1
+            else:
+                positions, failures = mended, 0
+                given_up[:] = False
+        return positions
+
+    def _strain(self, positions: Array) -> Array:
+        return np.asarray((self._ranges - lengths(self._facts.pairs, positions)) / self._deviation)
+
+    def _cost(self, positions: Array) -> float:
+        strain = self._strain(positions)
+        return float(student(strain)[0].sum() if self._facts.robust else strain @ strain)
+
+    def _relaxed(self, positions: Array) -> Array:
+        start = Layout(positions, np.zeros(len(positions) + 1), self._ranges, np.zeros(0))
+        return self._geometry.fit(start, precision=0.1, steps=40).positions
+
+    def _from_shortest_paths(self) -> Array:
+        facts, members = self._facts, np.flatnonzero(self._members)
+        graph = sparse.csr_array((np.maximum(self._ranges, 1e-9), tuple(facts.pairs.T)), shape=self._edges.shape)
+        graph = graph[members][:, members].tolil()
+        anchors = np.flatnonzero(facts.is_anchor[members])
+        known = facts.anchors[members[anchors]]
+        graph[np.ix_(anchors, anchors)] = np.linalg.norm(known[:, None] - known, axis=2)
+        scaled = scaled_out(shortest_path(graph.tocsr(), directed=False), known.shape[1])
+        positions = facts.anchors.copy()
+        positions[members] = aligned(scaled, scaled[anchors], known)
+        # A layout that lies exactly in a plane feels no force out of it.
+        return np.asarray(positions + self._rng.normal(0, 0.02 * np.median(self._ranges), positions.shape))
+
+    def _mended(self, positions: Array, ends: Array) -> Array | None:
+        """A cheaper layout, from regrowing ever larger regions around a strained edge."""
+        cost = self._cost(positions)
+        region = np.isin(np.arange(len(positions)), ends)
+        for _ in range(4):
+            for _ in range(2):
+                trial = self._relaxed(self._regrown(positions, region & self._movable))
+                if self._cost(trial) < 0.98 * cost - 1:
+                    return trial
+            region = region | (self._edges @ region > 0)
+        return None
+
+    def _regrown(self, positions: Array, region: Array) -> Array:
+        """Place the region's nodes again one by one, the best connected first, tossing for close calls."""
+        positions, waiting = positions.copy(), region.copy()
+        links = self._edges.sign()
+        while waiting.any():
+            support = (links @ ~waiting + self._rng.random(len(waiting))) * waiting
+            node = int(np.argmax(support))
+            neighbours, edges = self.around(node)
+            neighbours, edges = neighbours[~waiting[neighbours]], edges[~waiting[neighbours]]
+            waiting[node] = False
+            if len(neighbours) >= positions.shape[1]:
+                # The neighbours are themselves strained, so their ranges are trusted only roughly.
+                deviation = self._deviation[edges] + 0.01 * np.median(self._ranges)
+                box = (self._facts.low[node], self._facts.high[node])
+                found, costs = locate(positions[neighbours], self._ranges[edges], np.diag(deviation**-2.0), box, None)
+                positions[node] = self._rng.choice(found[costs < costs[0] + RIVAL_COST])
+        return positions
+
+    def around(self, node: int) -> tuple[Array, Array]:
+        """A node's neighbours, and the edges to them."""
+        row = slice(*self._edges.indptr[node : node + 2])
+        return self._edges.indices[row], self._edges.data[row] - 1
+
+
+def seeded(facts: Facts, ranges: Array) -> Facts | None:
+    """Facts in which a large triangle or tetrahedron of mutually ranged nodes stands in for anchors."""
+    count, space = facts.anchors.shape
+    near: list[dict[int, float]] = [{} for _ in range(count)]
+    for (a, b), distance in zip(facts.pairs.tolist(), ranges.tolist(), strict=True):
+        near[a][b] = near[b][a] = distance
+
+    def shape(clique: list[int]) -> Array:
+        return scaled_out(np.array([[near[a].get(b, 0.0) for b in clique] for a in clique]), len(clique) - 1)
+
+    def volume(clique: list[int]) -> float:
+        return float(np.linalg.norm(shape(clique), axis=0).prod())
+
+    for hub in sorted(range(count), key=lambda node: -len(near[node]))[:10]:
+        for second in sorted(near[hub], key=lambda node: -near[hub][node]):
+            clique = [hub, second]
+            while len(clique) <= space and (common := set.intersection(*(set(near[node]) for node in clique))):
+                clique.append(max(sorted(common), key=lambda node: volume([*clique, node])))
+            if len(clique) > space:
+                anchors = facts.anchors.copy()
+                anchors[clique] = shape(clique)
+                return replace(facts, anchors=anchors)
+    return None
