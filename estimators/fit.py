@@ -97,7 +97,9 @@ def assess(
 
 
 def _timing_mend(site: Site, persistent: bool, simple: bool) -> str:
-    if persistent and (simple or site.model.wander == "none"):
+    if simple and site.model.wander != "none":
+        return "this method takes the clocks to be straight; use method 'ml', which allows for their wander"
+    if persistent and site.model.wander == "none":
         return (
             "the clocks wander or a node moves: use method 'ml' with wander = \"fit\" under [model] "
             '(radio = "dw1000" sets it), a shorter log, or tickloc track'

@@ -41,7 +41,17 @@ class Placer:
         return Geometry(self._quadratic, self._facts, ~np.isnan(positions[:, 0]), self._slack, self._facts.robust)
 
     def _fit(self, layout: Layout, positions: Array) -> Layout:
-        return self.geometry(positions).fit(replace(layout, positions=positions))
+        geometry, layout = self.geometry(positions), replace(layout, positions=positions)
+        if self._facts.robust and self._timing.nullity:
+            # One-way flights share an unknown offset. Left where it was, it would make every link look wrong.
+            placed = layout.placed[:, None]
+            low, high = (np.where(placed, positions, limit) for limit in (self._facts.low, self._facts.high))
+            still = Geometry(
+                self._quadratic, replace(self._facts, low=low, high=high), layout.placed, self._slack, True
+            )
+            unbiased = layout.flights - np.where(geometry.soft, geometry.biases(layout), 0.0)
+            layout = still.fit(replace(layout, flights=unbiased), precision=0.1, steps=10)
+        return geometry.fit(layout)
 
     def unplaced(self) -> Placement:
         """The fit with anchors alone, in which every other flight is free."""

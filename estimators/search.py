@@ -86,17 +86,30 @@ def guesses(points: Array, ranges: Array) -> Array:
     spread = points - centre
     reach = float(np.linalg.norm(spread, axis=1).max()) + 1e-9
     axes = np.linalg.eigh(spread.T @ spread)[1].T
-    # ‖x − a‖² = (r − b)² is linear in x and b once the mean over the points is taken off.
-    known = (spread**2).sum(axis=1) - ranges**2
-    design = np.column_stack((2 * spread, -2 * (ranges - ranges.mean())))
-    linear = np.array(
-        [np.linalg.lstsq(part, known - known.mean(), rcond=1e-6)[0][: len(centre)] for part in (design[:, :-1], design)]
-    )
-    lifted = np.vstack([linear[0] + side * reach * axes[0] for side in (-0.5, -0.1, 0.1, 0.5)])
+    ranged, offset = (_closed_form(spread, ranges, shared) for shared in (False, True))
+    lifted = np.vstack([ranged[0] + side * reach * axes[0] for side in (-0.1, 0.1, -0.5, 0.5)])
     askew = 0.1 * reach * axes.sum(axis=0)
     around = np.vstack((axes, -axes)) * 2 * reach + askew
     beside = np.vstack([spread[np.argmin(ranges)] * factor + 0.1 * askew for factor in (0.9, 1.2)])
-    return np.asarray(centre + np.vstack((linear, lifted, around, beside)))
+    return np.asarray(centre + np.vstack((ranged, offset, lifted, around, beside)))
+
+
+def _closed_form(points: Array, ranges: Array, shared: bool) -> Array:
+    """Three positions from ‖x − a‖² = (r − b)², where b is the ranges' shared offset or 0, for centred points.
+
+    The equations are linear in x, b and w = ‖x‖² − b². The first position solves them; the others are where w
+    has that value along the direction that they determine worst, which is where a second solution hides.
+    """
+    ranges = ranges - ranges.mean() * shared
+    columns = (2 * points, -2 * ranges[:, None]) if shared else (2 * points,)
+    design, known = np.hstack(columns), (points**2).sum(axis=1) - ranges**2
+    solution = np.linalg.lstsq(design, known - known.mean(), rcond=1e-6)[0]
+    weakest = np.linalg.eigh(design.T @ design)[1][:, 0]
+    signs = np.r_[np.ones(points.shape[1]), -np.ones(int(shared))]
+    a, b, c = signs @ weakest**2, signs @ (solution * weakest), signs @ solution**2 + known.mean()
+    root = np.sqrt(max(b * b - a * c, 0.0))
+    steps = np.array([0.0, -b + root, -b - root]) / (a if abs(a) > 1e-9 else np.inf)
+    return np.asarray((solution + steps[:, None] * weakest)[:, : points.shape[1]])
 
 
 def minima(positions: Array, costs: Array, apart: float, most: int) -> list[int]:
@@ -115,6 +128,10 @@ def locate(
 
     Given a `slack` (m), some links may be wrong: subsets of them are fitted, and ranked by a heavy-tailed loss.
     """
+    # A flight to a node whose clock is tied to no other says nothing, and would only mislead the starts.
+    told = information.diagonal() > 1e-5 * information.diagonal().max()
+    if told.sum() >= 2:
+        points, ranges, information = points[told], ranges[told], information[np.ix_(told, told)]
     count, space = points.shape
     starts = guesses(points, ranges)
     size = float(np.ptp(points, axis=0).max()) + 1e-9
@@ -132,7 +149,7 @@ def locate(
     weights = np.zeros((len(subsets), count, count))
     for weight, subset in zip(weights, sorted(subsets), strict=True):
         weight[np.ix_(subset, subset)] = np.linalg.inv(covariance[np.ix_(subset, subset)])
-    batch = (np.broadcast_to(part, (len(weights), *part.shape)) for part in (points, ranges, starts[:6]))
+    batch = (np.broadcast_to(part, (len(weights), *part.shape)) for part in (points, ranges, starts[:8]))
     many_points, many_ranges, many_starts = batch
     found = descend(many_points, many_ranges, weights, many_starts, box)[0].reshape(-1, space)
     misses = ranges - directions(found, points)[0]
