@@ -1,1 +1,46 @@
-"""Scenarios, studies, pictures and the command line."""
+"""Scenarios, Monte Carlo studies, pictures and the command line.
+
+Names are imported on first use, so that `tickloc --help` loads no numerical library.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scenarios import plots
+    from scenarios.catalogue import builtin_scenarios, load_scenario
+    from scenarios.report import write_report
+    from scenarios.scenario import Scenario
+    from scenarios.study import Study, open_study, run_study
+
+__all__ = [
+    "Scenario",
+    "Study",
+    "builtin_scenarios",
+    "load_scenario",
+    "open_study",
+    "plots",
+    "run_study",
+    "write_report",
+]
+_MODULES = {
+    "Scenario": "scenario",
+    "Study": "study",
+    "builtin_scenarios": "catalogue",
+    "load_scenario": "catalogue",
+    "open_study": "study",
+    "run_study": "study",
+    "write_report": "report",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("scenarios.plots")
+    if name not in _MODULES:
+        raise AttributeError(f"module 'scenarios' has no attribute {name!r}")
+    return getattr(import_module(f"scenarios.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -61,13 +61,19 @@ def network(anchors: Places, tags: Places = (), listeners: Places = (), radio_ra
         for role, places in (("anchor", anchors), ("tag", tags), ("listener", listeners))
         for name, position in (places.items() if isinstance(places, Mapping) else places)
     ]
-    names = [name for name, _ in nodes]
-    check_names(names)
+    check_names([name for name, _ in nodes])
     graph = nx.Graph()
     graph.add_nodes_from(nodes)
-    if radio_range is None:
-        check_limit(len(names) * (len(names) - 1) / 2, MAX_EDGES, "links", "set a radio range")
-        graph.add_edges_from(combinations(names, 2))
-    else:
-        graph.add_edges_from(nx.geometric_edges(graph, radio_range, pos_name="position"))
+    connect(graph, radio_range)
     return graph
+
+
+def connect(graph: Any, radio_range: float | None) -> None:
+    if radio_range is None:
+        check_limit(len(graph) * (len(graph) - 1) / 2, MAX_EDGES, "links", "set a radio range")
+        graph.add_edges_from(combinations(graph, 2))
+        return
+    places = [place for _, place in graph.nodes(data="position")]
+    if None in places or len(set(map(len, places))) > 1:
+        raise InputError("to be linked by range, every node needs a position with equally many coordinates")
+    graph.add_edges_from(nx.geometric_edges(graph, radio_range, pos_name="position"))

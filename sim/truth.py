@@ -66,6 +66,11 @@ class Truth:
         return dict(zip(FATES, self._fates.tolist(), strict=True))
 
     @property
+    def end(self) -> float:
+        """The true time of the last stamp that is part of a link."""
+        return float(self._last.max(initial=0.0))
+
+    @property
     def epoch(self) -> float:
         """The reference time at which offsets are stated: the run's start, unless the counter wraps."""
         return 0.0 if self._counter_bits else self._station(self._world.roster.reference).clock.origin / FEMTO

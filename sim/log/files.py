@@ -3,7 +3,7 @@
 import codecs
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -93,6 +93,21 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"{target}: cannot write ({error.strerror or error}); choose another path") from error
 
 
-def write_text(path: PathLike, text: str) -> None:
+def write_bytes(path: PathLike, content: bytes) -> None:
     with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="\n")
+        scratch.write_bytes(content)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    write_bytes(path, text.encode(errors="backslashreplace"))
+
+
+def refuse_existing(paths: Iterable[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} already exists; choose another place, or pass --overwrite to replace it")
+
+
+def refuse_input(target: Path, inputs: Iterable[Path | None]) -> None:
+    if target.exists() and any(path and target.samefile(path) for path in inputs):
+        raise InputError(f"{target} is an input, and would be lost; write to another file")

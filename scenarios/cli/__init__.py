@@ -1,0 +1,63 @@
+"""The command line. Each command imports what it needs when it runs, so that `--help` is instant."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from scenarios.cli import logs, studies
+
+app = typer.Typer(
+    help="Simulate clock synchronisation and localisation, and estimate clocks and positions from time-stamps.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _command in (studies.run, studies.simulate, studies.design, studies.init):
+    app.command()(_command)
+app.command("list")(studies.list_scenarios)
+for _reader in (logs.estimate, logs.track, logs.ranges, logs.calibrate, logs.convert):
+    app.command()(_reader)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"tickloc {version('tickloc')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Bad input exits with status 2 and one message."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="tickloc")
+        except ValueError as error:
+            from sim.log import InputError
+
+            if not isinstance(error, InputError):
+                raise
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)

@@ -1,0 +1,106 @@
+"""The commands that start from a log."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LogFile = Annotated[
+    Path, typer.Argument(metavar="LOG", help="CSV or Parquet, NTP rawstats, or a table that the site maps.")
+]
+SiteFile = Annotated[Path, typer.Option(metavar="FILE", help="The site: speed, reference, anchors and noise.")]
+Table = Annotated[Path, typer.Option(metavar="FILE", help="The .csv or .parquet file to write.")]
+
+
+def _write(table: "pd.DataFrame", out: Path, *inputs: Path | None) -> None:
+    from sim.log.files import refuse_input
+    from sim.log.write import write_table
+
+    refuse_input(out, inputs)
+    write_table(table, out)
+    print(f"Wrote {len(table):,} rows to {out}")
+
+
+def estimate(
+    log: LogFile,
+    site: SiteFile,
+    method: Annotated[str, typer.Option(help="two-step, joint, wls or ml.")] = "ml",
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")] = False,
+) -> None:
+    """Estimate positions, clocks and ranges, with their uncertainty."""
+    import estimators
+    from sim.log import read_site
+
+    known = read_site(site)
+    result = estimators.estimate(log, known, method.strip().lower())
+    if as_json:
+        print(result.to_json())
+    else:
+        from scenarios.cli.display import show_estimate
+
+        show_estimate(result, known)
+
+
+def track(
+    log: LogFile,
+    site: SiteFile,
+    out: Table,
+    smooth: Annotated[bool, typer.Option("--smooth", help="Let every row use the whole log.")] = False,
+    lag: Annotated[
+        float | None, typer.Option(help="Seconds by which host_time may put a message out of order. [default: 0.25]")
+    ] = None,
+) -> None:
+    """Follow the nodes that are not anchors with a Kalman filter."""
+    from estimators.tracking import recorded
+
+    _write(recorded.track(log, site, smooth=smooth, lag=recorded.DEFAULT_LAG if lag is None else lag), out, log, site)
+
+
+def ranges(
+    log: LogFile,
+    site: SiteFile,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a row for each exchange.")] = None,
+    listeners: Annotated[bool, typer.Option("--listeners", help="Give passive listeners' range differences.")] = False,
+) -> None:
+    """Apply the classical formulas to each exchange."""
+    import estimators
+    from scenarios.cli.display import show_exchanges
+
+    table = (estimators.listener_differences if listeners else estimators.exchange_ranges)(log, site)
+    show_exchanges(table)
+    if out:
+        _write(table, out, log, site)
+
+
+def calibrate(
+    log: LogFile,
+    site: SiteFile,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the site with the delays filled in.")] = None,
+) -> None:
+    """Find each anchor's antenna delay from the known positions."""
+    import estimators
+    from scenarios.cli.display import show_calibration
+    from sim.log import write_site
+    from sim.log.files import refuse_input
+
+    result = estimators.calibrate(log, site)
+    show_calibration(result)
+    if out:
+        refuse_input(out, (log, site))
+        write_site(result.site, out)
+        print(f"Wrote {out}")
+
+
+def convert(
+    log: LogFile,
+    out: Table,
+    site: Annotated[Path | None, typer.Option(metavar="FILE", help="A site whose [table] maps the columns.")] = None,
+    encoding: Annotated[str | None, typer.Option(help="The text's encoding, if it is guessed wrongly.")] = None,
+) -> None:
+    """Write any log that tickloc reads with one row per time-stamp."""
+    from sim.log import read_log
+
+    _write(read_log(log, site, encoding), out, log, site)

@@ -1,0 +1,157 @@
+"""The commands that start from a scenario."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from scenarios.scenario import Scenario
+
+Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A built-in name (see 'tickloc list') or a TOML file.")]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change any key, such as clock.skew_spread=2e-5. A list sweeps it."
+    ),
+]
+Folder = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to. [default: under results/]")]
+Seed = Annotated[int | None, typer.Option(help="In place of the scenario's seed.")]
+AllowCode = Annotated[bool, typer.Option("--allow-code", help="Run the Python code that the scenario names.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the other files that are there.")]
+
+
+class LogFormat(StrEnum):
+    CSV = "csv"
+    PARQUET = "parquet"
+
+
+def _load(source: str, settings: list[str] | None, allow_code: bool, **flags: Any) -> "Scenario":
+    from scenarios.catalogue import load_scenario
+    from scenarios.keys import parse_setting
+
+    changes = dict(map(parse_setting, settings or ()))
+    changes.update((key, value) for key, value in flags.items() if value is not None)
+    return load_scenario(source, changes, allow_code=allow_code)
+
+
+def run(
+    scenario: Source,
+    out: Folder = None,
+    trials: Annotated[int | None, typer.Option(help="In place of the scenario's number of trials.")] = None,
+    seed: Seed = None,
+    jobs: Annotated[int | None, typer.Option(min=1, help="Worker processes. [default: all cores]")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    settings: Changes = None,
+    allow_code: AllowCode = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a Monte Carlo study, and write its tables and report.
+
+    Trials are saved as they finish, and the same command resumes a study that was stopped.
+    """
+    from scenarios import findings
+    from scenarios.cli.display import progress_bar, show
+    from scenarios.study import run_study
+    from sim.log.files import naming
+
+    loaded, folder = (
+        _load(scenario, settings, allow_code, trials=trials, seed=seed),
+        out or Path("results", Path(scenario).stem),
+    )
+    try:
+        with naming(scenario), progress_bar() as progress:
+            study = run_study(loaded, folder, jobs=jobs, scheduler=scheduler, overwrite=overwrite, progress=progress)
+    except KeyboardInterrupt:
+        print(f"stopped; the finished trials are kept in {folder}, and the same command resumes", file=sys.stderr)
+        raise typer.Exit(130) from None
+    from scenarios.report import write_report
+
+    show(findings.accuracy_sheet(study))
+    print(*findings.findings(study), sep="\n")
+    print(f"\nReport: {write_report(study, folder, jobs)}")
+
+
+def simulate(
+    scenario: Source,
+    out: Folder = None,
+    seed: Seed = None,
+    trial: Annotated[int, typer.Option(min=0, help="Repeat this trial of the study.")] = 0,
+    log_format: Annotated[
+        LogFormat, typer.Option("--format", case_sensitive=False, help="The log is written as the run goes on.")
+    ] = LogFormat.CSV,
+    settings: Changes = None,
+    allow_code: AllowCode = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate once, and write log.csv, site.toml and truth.json.
+
+    A swept key takes its first value unless it is set.
+    """
+    from sim.log.files import naming, refuse_existing
+
+    loaded, folder = (
+        _load(scenario, settings, allow_code, seed=seed),
+        out or Path("results", f"{Path(scenario).stem}-run"),
+    )
+    log = folder / f"log.{log_format}"
+    # An earlier simulation's files may be replaced, but not a radio's log, nor the truth of a log that stays.
+    replaceable = {log, folder / "site.toml"} if (folder / "truth.json").exists() else set()
+    refuse_existing(
+        sorted({folder / name for name in ("log.csv", "log.parquet", "site.toml")} - replaceable), overwrite
+    )
+    with naming(scenario):
+        result = loaded.simulate(trial, log)
+    result.save(folder)
+    fates = ", ".join(f"{count:,} {fate}" for fate, count in result.truth.fates.items() if count or fate == "received")
+    print(f"{result.truth.transmission_count:,} messages sent; {fates}")
+    print(f"Wrote {log}, {folder / 'site.toml'} and {folder / 'truth.json'}")
+
+
+def design(
+    scenario: Source,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the first variant's files here.")] = None,
+    seed: Seed = None,
+    settings: Changes = None,
+    allow_code: AllowCode = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Give each schedule's bound and what optimising gains, without Monte Carlo.
+
+    The layout is the first trial's. With --out, write schedule.csv, optimised.csv and bound-map.png.
+    """
+    from scenarios.cli.display import show
+    from scenarios.designing import design_sheet, write_design
+    from sim.log.files import naming
+
+    loaded = _load(scenario, settings, allow_code, seed=seed)
+    with naming(scenario):
+        show(design_sheet(loaded))
+    if out:
+        print("Wrote", ", ".join(map(str, write_design(loaded, out, overwrite))))
+
+
+def init(
+    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="A built-in name.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="[default: SCENARIO.toml]")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a built-in scenario out as a commented file to edit."""
+    from scenarios.catalogue import scenario_file
+    from sim.log.files import refuse_existing, write_text
+
+    source = scenario_file(scenario)
+    target = out or Path(source.name)
+    refuse_existing([target], overwrite)
+    write_text(target, source.read_text(encoding="utf-8"))
+    print(f"Wrote {target}; run it with: tickloc run {target}")
+
+
+def list_scenarios() -> None:
+    """List the built-in scenarios."""
+    from scenarios.catalogue import builtin_scenarios
+
+    for name, title in builtin_scenarios().items():
+        print(f"{name:<17}{title}")

@@ -1,0 +1,48 @@
+"""A scenario's schedules judged by their bounds alone, on the first trial's layout."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from estimators.design import schedule_bound
+from estimators.result import solution_of
+from scenarios import plots
+from scenarios.findings import Sheet
+from scenarios.gallery import png
+from scenarios.scenario import Scenario, variants_of
+from scenarios.scoring import UNITS
+from scenarios.wording import amount, value_text
+from sim.log.files import refuse_existing, write_bytes
+from sim.log.write import write_table
+
+
+def design_sheet(scenario: Scenario) -> Sheet:
+    variants, rows = variants_of(scenario), []
+    for variant in variants:
+        variant.check()
+        plan = variant.plan(0)
+        found = solution_of(schedule_bound(*plan))
+        unknown = [name in plan.positions for name in found.names]
+        clocks = found.clocks[[name != plan.site.reference for name in found.names]]
+        variances = (found.covariances[unknown].trace(axis1=1, axis2=2), clocks[:, 2] ** 2, clocks[:, 3] ** 2)
+        bounds = [
+            amount(float(np.mean(part) ** 0.5), unit) for part, unit in zip(variances, UNITS.values(), strict=True)
+        ]
+        labels = map(value_text, variant.values.values())
+        rows.append([*labels, str(len(plan.schedule.slots)), *bounds, f"{variant.optimised(plan).gain:.1%}"])
+    keys = list(variants[0].values)
+    title = "The least possible RMSE, and how much an optimised schedule would take off that of position"
+    return Sheet(title, [*keys, "messages", *UNITS, "gain"], rows, len(keys))
+
+
+def write_design(scenario: Scenario, folder: Path, overwrite: bool) -> list[Path]:
+    paths = [folder / name for name in ("schedule.csv", "optimised.csv", "bound-map.png")]
+    refuse_existing(paths, overwrite)
+    variant = variants_of(scenario)[0]
+    plan = variant.plan(0)
+    picture = png(partial(plots.bound_map, *plan))
+    plan.schedule.save(paths[0])
+    write_table(variant.optimised(plan).frame, paths[1])
+    write_bytes(paths[2], picture)
+    return paths

@@ -1,0 +1,142 @@
+"""What a study found, in sentences and in tables for people."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from scenarios.scoring import UNITS
+from scenarios.study import Study
+from scenarios.wording import MISSING, amount, number, value_text, variant_text
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table of text, whose first `labels` columns say what a row is about."""
+
+    title: str
+    headings: list[str]
+    rows: list[list[str]]
+    labels: int
+
+
+def varied_keys(study: Study) -> list[str]:
+    return [key for key in study.keys if study.summary[key].nunique() > 1]
+
+
+def lead_method(study: Study) -> str:
+    methods = list(dict.fromkeys(study.summary["method"]))
+    return str(next((name for name in ("ml", "filter") if name in methods), methods[0]))
+
+
+def lead_quantity(study: Study) -> str:
+    scored = study.summary[(study.summary["method"] == lead_method(study)) & study.summary["rmse"].notna()]
+    return "position" if scored.empty else str(scored["quantity"].iloc[0])
+
+
+def _lead(study: Study, table: pd.DataFrame) -> pd.DataFrame:
+    return table[(table["method"] == lead_method(study)) & (table["quantity"] == lead_quantity(study))]
+
+
+def findings(study: Study) -> list[str]:
+    """The largest differences between variants, then how near each method comes to the bound."""
+    method, quantity, keys = lead_method(study), lead_quantity(study), varied_keys(study)
+    own = _lead(study, study.summary).dropna(subset="rmse")
+    if own.empty:
+        return [f"No trial gave a result with {method}."]
+    found = []
+    # That more noise gives more error is nobody's finding.
+    for key in [key for key in keys if key not in ("sigma", "tx_sigma", "seed")][::-1][:3]:
+        rows = _lead(study, study.comparison).dropna(subset="low")
+        rows = rows[rows["key"] == key]
+        if len(rows):
+            found.append(
+                _difference(rows, key, [other for other in keys if other != key], f"{quantity} error of {method}")
+            )
+    best, worst = (own.loc[index] for index in (own["rmse"].idxmin(), own["rmse"].idxmax()))
+    size = amount(best["rmse"], UNITS[quantity])
+    if len(own) > 1:
+        top = amount(worst["rmse"], UNITS[quantity])
+        size = f"from {size} ({variant_text(best, keys)}) to {top} ({variant_text(worst, keys)})"
+    found.append(f"The {quantity} RMSE of {method} {'ranges' if len(own) > 1 else 'is'} {size}.")
+    rows = study.summary[study.summary["quantity"] == quantity]
+    ratios = (rows["rmse"] / rows["bound"]).groupby(rows["method"], sort=False).agg(["min", "max"]).dropna()
+    spans = [f"{name} {' to '.join(dict.fromkeys(f'{x:.2f}' for x in span))}" for name, span in ratios.iterrows()]
+    if spans:
+        found.append(f"As a multiple of the bound, the {quantity} RMSE is: {'; '.join(spans)}.")
+    if failed := int(study.trials["failed"].sum()):
+        found.append(f"{failed:,} of {len(study.trials):,} estimates failed, and are not in these figures.")
+    return found
+
+
+def _difference(rows: pd.DataFrame, key: str, others: list[str], subject: str) -> str:
+    """The clearest gain and the clearest loss against a key's first value."""
+    baseline = rows["baseline"].iloc[0]
+    baseline = baseline if isinstance(rows[key].iloc[0], str) else f"{key.rpartition('.')[2]} = {baseline}"
+    parts: list[str] = []
+    for verb, clear, index in (
+        ("lowers", rows["high"].min() < 1, rows["high"].idxmin()),
+        ("raises", rows["low"].max() > 1, rows["low"].idxmax()),
+    ):
+        if clear:
+            row = rows.loc[index]
+            where = f" with {variant_text(row, others)}" if others else ""
+            what = "it" if parts else f"the {subject}"
+            parts.append(f"{variant_text(row, [key])} {verb} {what} to {_interval(row, '')}{where}")
+    if not parts:
+        return f"No {key} differs clearly from {baseline} in the {subject}."
+    return f"Against {baseline}, {', and '.join(parts)}."
+
+
+def _interval(row: Any, prefix: str) -> str:
+    ratio, low, high = (row[prefix + name] for name in ("ratio", "low", "high"))
+    if math.isnan(ratio):
+        return MISSING
+    shown = [f"{value:.2f}" if 0.1 <= ratio < 10 else number(value) for value in (ratio, low, high)]
+    return f"{shown[0]} ×" + ("" if math.isnan(low) else f" ({shown[1]}–{shown[2]})")
+
+
+def accuracy_sheet(study: Study) -> Sheet:
+    keys = varied_keys(study)
+    quantities = list(dict.fromkeys(study.summary["quantity"]))
+    rows = []
+    for _, group in study.summary.groupby([*keys, "method"], sort=False):
+        first, cells = group.iloc[0], {}
+        for row in group.itertuples():
+            ratio = f" ({row.rmse / row.bound:.2f})" if row.bound > 0 else ""
+            cells[row.quantity] = amount(row.rmse, UNITS[row.quantity]) + ratio
+        labels = [value_text(first[key]) for key in (*keys, "method")]
+        rows.append([*labels, *(cells.get(quantity, MISSING) for quantity in quantities), str(first["failed"])])
+    title = f"RMSE over {study.summary['trials'].iloc[0]:,} trials, and in brackets its ratio to the bound"
+    return Sheet(title, [*keys, "method", *quantities, "failed"], rows, len(keys) + 1)
+
+
+def cost_sheet(study: Study) -> Sheet:
+    keys, quantity = varied_keys(study), lead_quantity(study)
+    costs = study.costs.drop(columns=study.keys)
+    always = ("transmissions", "receptions", "airtime")
+    columns = [name for name in costs.columns if name in always or costs[name].any()]
+    rows = [
+        [
+            *(value_text(row[key]) for key in keys),
+            amount(row["rmse"], UNITS[quantity]),
+            *(amount(cost[name], "s") if name == "airtime" else number(cost[name]) for name in columns),
+        ]
+        for row, cost in zip(_lead(study, study.summary).to_dict("records"), costs.to_dict("records"), strict=True)
+    ]
+    title = f"The {quantity} RMSE of {lead_method(study)}, beside the messages of the mean trial"
+    return Sheet(title, [*keys, "RMSE", *columns], rows, len(keys))
+
+
+def comparison_sheet(study: Study) -> Sheet:
+    keys = varied_keys(study)
+    found = _lead(study, study.comparison)
+    if set(keys) - {"sigma"}:
+        found = found[found["key"] != "sigma"]
+    rows = [
+        [*(value_text(row[key]) for key in keys), row["baseline"], _interval(row, ""), _interval(row, "bound_")]
+        for row in found.to_dict("records")
+    ]
+    title = f"{lead_quantity(study).capitalize()} by {lead_method(study)}: ratios on the same trials (95 % intervals)"
+    return Sheet(title, [*keys, "against", "RMSE", "bound"], rows, len(keys) + 1)

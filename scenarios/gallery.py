@@ -1,0 +1,110 @@
+"""The pictures that a study's report shows, as PNG."""
+
+import io
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from estimators.methods import METHODS, estimate
+from estimators.tracking.recorded import track
+from scenarios import plots
+from scenarios.findings import lead_method, lead_quantity, varied_keys
+from scenarios.plots.accuracy import numeric_key
+from scenarios.plots.style import SIZE
+from scenarios.scenario import variants_of
+from scenarios.setup import TRACKERS
+from scenarios.study import Study
+from scenarios.wording import variant_text
+from sim.log.errors import InputError, TicklocWarning
+from sim.run import Run
+
+RESULT_PICTURES = {
+    "comparison": "The variants compared on the same layouts and clocks",
+    "rmse-position": "Position RMSE against the bound",
+    "rmse-skew": "Skew RMSE against the bound",
+    "rmse-offset": "Offset RMSE against the bound",
+}
+TRIAL_PICTURES = {
+    "track": "The track over the true path",
+    "layout": "The layout, with estimates and their error ellipses",
+    "sequence": "Message sequence chart",
+    "clocks": "Clock error over time",
+    "bound-map": "The position bound over the floor",
+}
+_MOST_MAPPED_LINKS = 2000
+
+
+def png(draw: Callable[..., Any]) -> bytes:
+    figure = Figure(figsize=SIZE, layout="constrained")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(ax=figure.subplots())
+        content = io.BytesIO()
+        figure.savefig(content, format="png", dpi=150, metadata={"Software": None})
+    return content.getvalue()
+
+
+class Gallery:
+    """The pictures of one trial show the first trial of the first variant."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+
+    @property
+    def names(self) -> list[str]:
+        """In the order of the report: curves lead where a number is swept, and the comparison otherwise."""
+        study = self._study
+        scored = set(study.summary.dropna(subset="rmse")["quantity"])
+        names = [name for name in RESULT_PICTURES if name.removeprefix("rmse-") in scored]
+        if scored and varied_keys(study):
+            names.insert(len(names) if numeric_key(study) else 0, "comparison")
+        return names + (list(TRIAL_PICTURES) if study.scenario else [])
+
+    @property
+    def example(self) -> str:
+        return variant_text(self._study.summary.iloc[0], varied_keys(self._study))
+
+    def __call__(self, name: str) -> bytes | None:
+        """A picture, or None if it does not apply or its trial failed."""
+        with suppress(InputError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", TicklocWarning)
+            if draw := self._drawing(name):
+                return png(draw)
+        return None
+
+    @cached_property
+    def _run(self) -> Run:
+        assert self._study.scenario is not None
+        return self._study.scenario.simulate()
+
+    def _drawing(self, name: str) -> Callable[..., Any] | None:
+        study = self._study
+        if name == "comparison":
+            return partial(plots.comparison, study, None, lead_quantity(study))
+        if name in RESULT_PICTURES or study.scenario is None:
+            return partial(plots.rmse, study, name.removeprefix("rmse-"))
+        run, method = self._run, lead_method(study)
+        tracked = bool(set(TRACKERS) & set(study.summary["method"]))
+        if name == "sequence":
+            return partial(plots.sequence, run)
+        if name == "clocks":
+            return partial(plots.clock_error, run, "line" if self._wanders() else "offset")
+        if name == "track" and tracked:
+            return partial(plots.track, track(run.log, run.site), run.site, run.truth)
+        if name == "layout" and method not in TRACKERS:
+            found = estimate(run.log, run.site, method if method in METHODS else "ml")
+            return partial(plots.layout, found, run.site, run.truth)
+        variant = variants_of(study.scenario)[0]
+        if name == "bound-map" and variant.scheduled and run.truth.fates["received"] <= _MOST_MAPPED_LINKS:
+            return partial(plots.bound_map, *variant.plan(0))
+        return None
+
+    def _wanders(self) -> bool:
+        truth = self._run.truth
+        times = np.linspace(0, truth.end, 5)
+        return any(np.abs(np.diff(truth.clock_error(name, times), 2)).max() > 1e-12 for name in list(truth.nodes)[:8])

@@ -1,0 +1,109 @@
+"""A scenario's network: nodes that are listed or drawn for each trial, and who hears whom."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
+
+import networkx as nx
+from pydantic import BeforeValidator, Field, model_validator
+
+from sim import streams
+from sim.channel import Link
+from sim.log.errors import MAX_NODES, InputError, choices
+from sim.log.settings import Name, NonNegative, Point, Positive, Settings, lower
+from sim.topology import NodeSettings, connect
+
+Count = Annotated[int, Field(ge=0, le=MAX_NODES, strict=True)]
+_ATTEMPTS = 200
+
+
+class Layout(Settings):
+    """Nodes A1…, T1… and L1… drawn uniformly in a box, anew for each trial.
+
+    `radio_range` links the nodes that start within it, and `links = "listed"` only the pairs under `[[links]]`.
+    With `connected`, a layout in separate pieces is drawn again. `survey_sigma` applies to every anchor.
+    """
+
+    size: Point | None = None
+    corner: Point | None = None
+    anchors: Count = 0
+    tags: Count = 0
+    listeners: Count = 0
+    radio_range: Positive | None = None
+    links: Annotated[Literal["all", "listed"], BeforeValidator(lower)] = "all"
+    connected: bool = False
+    survey_sigma: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.anchors or self.tags or self.listeners) and not self.size:
+            raise ValueError("add size, the box in metres that the nodes are drawn in")
+        if self.size and (min(self.size) < 0 or len(self.corner or self.size) != len(self.size)):
+            raise ValueError("size cannot be negative, and needs as many coordinates as corner")
+        return self
+
+    @property
+    def roles(self) -> dict[str, str]:
+        counts = (("A", "anchor", self.anchors), ("T", "tag", self.tags), ("L", "listener", self.listeners))
+        return {f"{letter}{number + 1}": role for letter, role, count in counts for number in range(count)}
+
+    @property
+    def box(self) -> list[tuple[float, float]]:
+        """The start and the length of each axis."""
+        size = self.size or ()
+        return list(zip(self.corner or (0.0,) * len(size), size, strict=True))
+
+
+class Edge(Link):
+    """The settings of the link between `a` and `b`; with `one_way`, only of messages from `a` to `b`."""
+
+    a: Name
+    b: Name
+    one_way: bool = False
+
+
+def check_nodes(layout: Layout, nodes: Mapping[str, NodeSettings], links: Sequence[Edge]) -> None:
+    names = {**layout.roles, **nodes}
+    if len(names) < 2:
+        raise InputError("a scenario needs at least two nodes; list them under [nodes], or draw them under [layout]")
+    for name, node in nodes.items():
+        if node.position is None and node.motion is None and name not in layout.roles:
+            drawn = f", or mean a drawn node ({choices(name, layout.roles)})" if layout.roles else ""
+            raise InputError(f"nodes.{name}: give it a position{drawn}")
+    for index, edge in enumerate(links):
+        for name in (edge.a, edge.b):
+            if name not in names:
+                raise InputError(f"links.{index}: there is no node {name!r}; {choices(name, names)}")
+
+
+def draw(layout: Layout, nodes: Mapping[str, NodeSettings], links: Sequence[Edge], seed: int) -> Any:
+    """One trial's graph. A node's place depends on its name alone, so adding nodes moves no other."""
+    box = list(enumerate(layout.box))
+    for attempt in range(_ATTEMPTS):
+        attributes: dict[str, dict[str, Any]] = {}
+        for name, role in layout.roles.items():
+            place = (low + size * (streams.spread(seed, "place", name, attempt, n) + 1) / 2 for n, (low, size) in box)
+            attributes[name] = {"role": role, "position": tuple(place)}
+        for name, node in nodes.items():
+            attributes[name] = attributes.get(name, {}) | node.stated()
+        if layout.survey_sigma:
+            for own in attributes.values():
+                own.setdefault("survey_sigma", layout.survey_sigma)
+        graph = nx.Graph()
+        graph.add_nodes_from(attributes.items())
+        if layout.links == "all":
+            connect(graph, layout.radio_range)
+        graph = _with_links(graph, links)
+        if not layout.connected or nx.is_connected(graph.to_undirected(as_view=True)):
+            return graph
+    raise InputError(f"none of {_ATTEMPTS} layouts was connected; raise layout.radio_range, or add nodes")
+
+
+def _with_links(graph: Any, links: Sequence[Edge]) -> Any:
+    if any(edge.one_way for edge in links):
+        graph = graph.to_directed()
+    for edge in links:
+        settings = {key: value for key, value in edge.stated().items() if key in Link.model_fields}
+        graph.add_edge(edge.a, edge.b, **settings)
+        if not edge.one_way:
+            graph.add_edge(edge.b, edge.a, **settings)
+    return graph

@@ -1,0 +1,112 @@
+"""A study's errors beside its bounds."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from scenarios.findings import lead_method, varied_keys
+from scenarios.plots.style import COLOURS, FAINT, INK, MARKERS, legend, plain, prepared
+from scenarios.scoring import UNITS
+from scenarios.study import Study
+from scenarios.summary import paired_ratio
+from scenarios.wording import number, scale, variant_text
+from sim.log.errors import InputError, choices
+
+_MOST_ROWS = 24
+_KEY_UNITS = {"sigma": " (s)", "tx_sigma": " (s)", "duration": " (s)"}
+
+
+def _rows(study: Study, quantity: str) -> pd.DataFrame:
+    if quantity not in UNITS:
+        raise InputError(f"unknown quantity {quantity!r}; {choices(quantity, UNITS)}")
+    return study.summary[study.summary["quantity"] == quantity]
+
+
+def numeric_key(study: Study) -> str | None:
+    numeric = (key for key in varied_keys(study) if study.summary[key].dtype.kind in "if" and key != "seed")
+    return next(numeric, None)
+
+
+def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Axes:
+    """Each method's RMSE and the root of the bound: along the first swept number, or else for each variant."""
+    rows, along = _rows(study, quantity), numeric_key(study)
+    others = [key for key in varied_keys(study) if key != along]
+    methods = list(dict.fromkeys(rows["method"]))
+    ax = prepared(ax, f"{quantity.capitalize()} error against the bound")
+    label = f"RMSE ({UNITS[quantity] or 's/s'})"
+    shapes: dict[str, dict[str, Any]] = {
+        name: {"marker": MARKERS[n % 8], "ms": max(11 - 2 * n, 4) if methods[1:] else 7, "mfc": "none", "ls": ""}
+        for n, name in enumerate(methods)
+    }
+    entries: dict[str, Any] = {name: Line2D([], [], color=INK, **shape) for name, shape in shapes.items()}
+    groups = [rows] if not others else [group for _, group in rows.groupby(others, sort=False)]
+    if along is None:
+        groups = groups[:_MOST_ROWS]
+        for place, group in enumerate(groups):
+            for index, row in enumerate(group.to_dict("records")):
+                colour, height = COLOURS[index % 8], place + 0.6 * ((index + 0.5) / len(group) - 0.5)
+                ax.plot(row["bound"], height, "|", color=INK, ms=min(14, 150 / len(groups) / len(group) + 3))
+                entries[row["method"]] = ax.plot(row["rmse"], height, MARKERS[index % 8], color=colour, ms=5)[0]
+        entries["bound"] = Line2D([], [], color=INK, marker="|", ms=10, ls="")
+        ax.set_yticks(range(len(groups)), [plain(variant_text(group.iloc[0], others)) for group in groups])
+        ax.set(xlabel=label, ylim=(len(groups) - 0.5, -0.5))
+        ax.set_xscale("log") if rows["rmse"].max() > 30 * rows["rmse"].min() > 0 else ax.set_xlim(left=0)
+    else:
+        entries["bound"] = Line2D([], [], color=INK)
+        for colour, group in zip(COLOURS, groups, strict=False):
+            for method, own in group.sort_values(along).groupby("method", sort=False):
+                ax.plot(own[along], own["bound"], color=colour, lw=1.2)
+                ax.plot(own[along], own["rmse"], color=colour, **shapes[method])
+            if others:
+                entries[variant_text(group.iloc[0], others)] = Patch(color=colour)
+        ax.set(xlabel=plain(along) + _KEY_UNITS.get(along, ""), ylabel=label)
+        ax.set_xscale("log" if rows[along].max() >= 30 * rows[along].min() > 0 else "linear")
+        ax.set_yscale("log") if rows["rmse"].max() > 10 * rows["rmse"].min() > 0 else ax.set_ylim(bottom=0)
+    ax.grid(color=FAINT, lw=0.5)
+    legend(ax, entries)
+    return ax
+
+
+def comparison(study: Study, method: str | None = None, quantity: str = "position", ax: Axes | None = None) -> Axes:
+    """One method's RMSE for each variant, with its ratio to the first and the paired 95 % interval of that.
+
+    A swept number is held at its middle value where there are other keys to compare.
+    """
+    method = method or lead_method(study)
+    rows, keys, along = _rows(study, quantity), varied_keys(study), numeric_key(study)
+    if method not in set(rows["method"]):
+        raise InputError(f"the study has no {quantity} from {method!r}; {choices(method, rows['method'].unique())}")
+    rows = rows[rows["method"] == method].reset_index(drop=True)
+    title = f"{quantity.capitalize()} error of {method}"
+    if along and keys[1:]:
+        values = rows[along].unique()
+        rows, keys = rows[rows[along] == values[len(values) // 2]], [key for key in keys if key != along]
+        title += f" at {variant_text(rows.iloc[0], [along])}"
+    rows = rows.head(_MOST_ROWS)
+    ax = prepared(ax, title)
+    own = study.trials[study.trials["method"] == method].groupby("variant")
+    columns = [f"{quantity}_error", f"{quantity}_count"]
+    pairs = [own.get_group(variant)[columns].to_numpy(dtype=float).T for variant in rows.index]
+    factor, unit = scale(rows["rmse"].max(), UNITS[quantity])
+    errors, places = rows["rmse"].to_numpy() / factor, np.arange(len(rows))
+    families = pd.factorize(rows[keys[0]])[0] if keys[1:] else 0 * places
+    ax.barh(places, errors, 0.66, color=[COLOURS[family % 8] for family in families], alpha=0.45)
+    bounds = ax.plot(rows["bound"] / factor, places, "d", color=INK, mfc="white", ms=5, zorder=4)[0]
+    ends = np.fmax(errors, rows["bound"].to_numpy() / factor)
+    for place, (values, counts) in enumerate(pairs):
+        ratio, low, high = paired_ratio(values, counts, pairs[0][0], pairs[0][1])
+        if place and np.isfinite(low):
+            span = errors[place] * np.array([low, high]) / ratio
+            ax.plot(span, [place, place], color=INK, lw=1.4)
+            ends[place] = max(ends[place], min(span[1], 2 * errors[place]))
+        text = "baseline" if not place else f"× {ratio:.2f}" if ratio < 10 else f"× {number(ratio)}"
+        ax.annotate(text, (np.nan_to_num(ends[place]), place), (7, 0), textcoords="offset points", va="center", size=9)
+    ax.set_yticks(places, [plain(variant_text(row, keys)) for row in rows.to_dict("records")])
+    ax.set(xlabel=f"RMSE ({unit})", ylim=(len(rows) - 0.4, -0.6), xlim=(0, 1.2 * np.nan_to_num(ends).max() or 1))
+    ax.grid(axis="x", color=FAINT, lw=0.5)
+    legend(ax, {"bound": bounds, "95 % interval, paired": Line2D([], [], color=INK, lw=1.4)})
+    return ax

@@ -1,0 +1,137 @@
+"""Pictures of the floor, seen from above."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Ellipse, Patch
+
+from estimators import design
+from estimators.result import Estimate, solution_of
+from estimators.rigidity import aligned
+from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
+from scenarios.wording import scale
+from sim.log.arrays import Array
+from sim.log.errors import InputError
+from sim.log.site import Site
+from sim.truth import Truth
+
+# The radius, in standard deviations, that holds 95 % in two dimensions.
+_RADIUS = 2.448
+_MOST_NAMES = 24
+_GRID = 21
+
+
+def _floor(ax: Axes, site: Site, named: bool = True) -> dict[str, Any]:
+    ax.set(xlabel="x (m)", ylabel="y (m)")
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.margins(0.08)
+    if not site.anchors:
+        return {}
+    points = np.array(list(site.anchors.values()))
+    for name, point in site.anchors.items() if named and len(points) <= _MOST_NAMES else ():
+        _name(ax, name, point)
+    return {"anchor": ax.plot(*points.T[:2], "^", color=INK, mec="white", mew=0.5, ms=8, zorder=3)[0]}
+
+
+def _name(ax: Axes, name: str, point: Any) -> None:
+    ax.annotate(plain(name, 24), (point[0], point[1]), (6, 5), textcoords="offset points", size=9, zorder=5)
+
+
+def layout(
+    estimate: Estimate, site: Site, truth: Truth | None = None, magnify: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Anchors, estimates with their 95 % ellipses, and the true positions if given.
+
+    Errors too small to see are drawn `magnify` times their size, about the truth; the title states the factor.
+    """
+    solution = solution_of(estimate)
+    unknown = np.array([name not in site.anchors for name in solution.names])
+    found, covariances = solution.positions, solution.covariances
+    real = found if truth is None else np.array([truth.position(name, truth.end / 2)[0] for name in solution.names])
+    placed = unknown & ~np.isnan(found[:, 0])
+    if estimate.relative and truth is not None:
+        real = aligned(real, real[placed], found[placed])
+    sizes = np.sqrt(np.abs(covariances[placed].trace(axis1=1, axis2=2)))
+    if magnify is None:
+        extent = np.nanmax(real[:, :2]) - np.nanmin(real[:, :2]) if np.isfinite(real).any() else 0
+        typical = np.nanmedian(sizes) if np.isfinite(sizes).any() else 0
+        wanted = extent / max(18, 9 * np.sqrt(len(sizes))) / typical if typical else 1
+        power = 10 ** np.floor(np.log10(max(wanted, 1)))
+        magnify = float(power * max(step for step in (1, 2, 5) if step * power <= max(wanted, 1)))
+    ax = prepared(ax, "Estimates and 95 % ellipses" + (f", errors drawn {magnify:,.0f} × larger" * (magnify != 1)))
+    named = len(solution.names) <= _MOST_NAMES
+    entries = _floor(ax, site, named)
+    ax.add_collection(LineCollection(list(real[solution.pairs][:5000, :, :2]), colors=FAINT, lw=0.5, zorder=1))
+    factors = np.full(len(found), magnify)
+    # An error that is visible as it is would leave the picture.
+    factors[np.linalg.norm(found - real, axis=1) * magnify > np.ptp(np.nan_to_num(real))] = 1
+    shown = real + (found - real) * factors[:, None]
+    if truth is not None:
+        entries["truth"] = ax.plot(*real[unknown].T[:2], "+", color=INK, ms=8 if named else 4, zorder=3)[0]
+    entries["estimate"] = ax.plot(*shown[placed].T[:2], "o", color=COLOURS[0], ms=4 if named else 2, zorder=4)[0]
+    for node in np.flatnonzero(placed & np.isfinite(covariances).all(axis=(1, 2))):
+        values, vectors = np.linalg.eigh(covariances[node, :2, :2])
+        width, height = 2 * _RADIUS * factors[node] * np.sqrt(values.clip(0))
+        angle = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0]))
+        ax.add_patch(Ellipse(tuple(shown[node, :2]), width, height, angle=angle, color=COLOURS[0], alpha=0.25, lw=0))
+        entries["95 % ellipse"] = Patch(color=COLOURS[0], alpha=0.25, lw=0)
+    if others := [place for places in solution.alternatives.values() for place in places]:
+        entries["also fits"] = ax.plot(*np.array(others).T[:2], "o", color=COLOURS[1], mfc="none", ms=6)[0]
+    if truth is not None and (unknown & ~placed).any():
+        entries["undetermined"] = ax.plot(*real[unknown & ~placed].T[:2], "s", color=COLOURS[1], mfc="none")[0]
+    for node in np.flatnonzero(unknown & ~np.isnan(real[:, 0])) if named else ():
+        _name(ax, solution.names[node], real[node])
+    legend(ax, entries)
+    return ax
+
+
+def track(fixes: pd.DataFrame, site: Site, truth: Truth | None = None, ax: Axes | None = None) -> Axes:
+    """The table that `estimators.track` returns, over the true paths if given."""
+    ax = prepared(ax, "The track over the true path" if truth else "The track")
+    entries = _floor(ax, site)
+    for index, (name, rows) in enumerate(fixes.groupby("node", sort=False)):
+        if truth is not None:
+            times = truth.true_time(np.linspace(rows["time"].min(), rows["time"].max(), 300))
+            entries["truth"] = ax.plot(*truth.position(name, times).T[:2], color="#bbbbbb", lw=5)[0]
+        line = ax.plot(rows["x"], rows["y"], color=COLOURS[index % 8], lw=1.1, marker="o", ms=5, markevery=[0])[0]
+        if index < len(COLOURS):
+            entries[f"{name}, from the dot"] = line
+    legend(ax, entries)
+    return ax
+
+
+def bound_map(
+    schedule: Any,
+    site: Site,
+    positions: design.Places,
+    graph: Any = None,
+    node: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The position bound wherever `node` (the first unknown one by default) might stand, at its own height."""
+    if not site.anchors or not positions:
+        raise InputError("a map of the bound needs anchors, and a node that is not one")
+    node = next(iter(positions)) if node is None else node
+    places = np.array([*site.anchors.values(), *positions.values()], dtype=float)
+    margin = 0.15 * np.ptp(places[:, :2], axis=0).max()
+    x, y = np.meshgrid(*(np.linspace(axis.min() - margin, axis.max() + margin, _GRID) for axis in places.T[:2]))
+    points: Array = np.broadcast_to(
+        np.asarray(positions.get(node, places[-1]), float), (*x.shape, len(places.T))
+    ).copy()
+    points[..., 0], points[..., 1] = x, y
+    bounds = np.ma.masked_invalid(design.bound_map(schedule, site, positions, node, points, graph))
+    ax = prepared(ax, f"The position bound wherever {node} might stand")
+    if bounds.count():
+        low, high = np.quantile(bounds.compressed(), [0, 0.9])
+        factor, unit = scale(high, "m")
+        filled = ax.contourf(x, y, bounds.clip(low, high * 1.1) / factor, 10, cmap="YlGnBu", extend="max")
+        ax.figure.colorbar(filled, ax=ax, label=f"least possible RMSE ({unit})")
+    entries = _floor(ax, site)
+    ax.set_aspect("equal", adjustable="box")
+    ax.plot(*np.asarray(positions[node])[:2], "o", color=COLOURS[1], mec="white")
+    legend(ax, entries | {f"{node} now": Line2D([], [], color=COLOURS[1], marker="o", ls="")})
+    return ax

@@ -1,0 +1,98 @@
+"""One run over time: its messages and its clocks."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
+from scenarios.wording import scale
+from sim.log.errors import InputError
+from sim.run import Run
+
+_MOST_LANES = 14
+# How far right of its departure, in messages, an instant arrival is drawn.
+_SLANT = 0.45
+_MARKS: dict[str, dict[str, Any]] = {
+    "received": {"marker": "o", "color": COLOURS[0], "ms": 5},
+    "passive": {"marker": "o", "color": COLOURS[2], "mfc": "white", "ms": 5},
+    "loss": {"marker": "x", "color": COLOURS[7], "ms": 7, "mew": 1.6},
+    "collision": {"marker": "*", "color": COLOURS[1], "ms": 10},
+    "half-duplex": {"marker": "D", "color": COLOURS[4], "ms": 5},
+    "out-of-range": {"marker": "v", "color": COLOURS[3], "mfc": "white", "ms": 6},
+    "receiver-off": {"marker": "s", "color": COLOURS[6], "mfc": "white", "ms": 5},
+}
+
+
+def sequence(
+    run: Run, start: float = 0.0, count: int = 24, nodes: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """A message sequence chart of `count` messages from true time `start`, in the order that they really left.
+
+    Messages are evenly spaced whatever the time between them, and an arrival lies among the departures that it
+    fell between. In a large network the lanes are the first nodes to take part, unless `nodes` names them.
+    """
+    everything, heard = run.truth.transmissions, run.truth.receptions
+    sent = everything[everything["time"] >= start]
+    sent = (sent if nodes is None else sent[sent["sender"].isin(nodes)]).head(count)
+    heard = heard[heard["message"].isin(sent["message"])]
+    active = heard[["sender", "receiver"]].astype(object).to_numpy().ravel().tolist() + sent["sender"].tolist()
+    chosen = set(list(dict.fromkeys(active))[:_MOST_LANES] if nodes is None else nodes)
+    if len(set(active) - chosen) and nodes is None:
+        return sequence(run, start, count, list(chosen), ax)
+    lanes = {name: lane for lane, name in enumerate(name for name in run.truth.nodes if name in chosen)}
+    title = f"{len(sent)} of {len(everything):,} messages" if len(sent) < len(everything) else "Every message"
+    ax = prepared(ax, title + f", among {len(lanes)} of {len(run.truth.nodes)} nodes" * (nodes is not None))
+    if sent.empty:
+        return ax
+    heard = heard[heard["receiver"].isin(chosen)]
+    times, places = sent["time"].to_numpy(), np.arange(len(sent))
+    left = np.searchsorted(sent["message"], heard["message"])
+    right = np.maximum(np.interp(heard["sent"] + heard["delay"], times, places), left) + _SLANT
+    source, target = (heard[end].astype(object).map(lanes).to_numpy(dtype=float) for end in ("sender", "receiver"))
+    fates = np.where(heard["passive"] & (heard["fate"] == "received"), "passive", heard["fate"].astype(object))
+    entries = {"sent": ax.plot(places, [lanes[name] for name in sent["sender"]], "s", color=INK, ms=5, zorder=4)[0]}
+    for fate, mark in _MARKS.items():
+        if (rows := fates == fate).any():
+            ends = np.array([[left, source], [right, target]])[..., rows].transpose(2, 0, 1)
+            dashes = "-" if fate == "received" else ":"
+            ax.add_collection(LineCollection(list(ends), colors=mark["color"], lw=0.7, ls=dashes, alpha=0.55))
+            entries[fate] = ax.plot(right[rows], target[rows], ls="", zorder=3, **mark)[0]
+    ticks = places[:: max(1, len(places) // 6)]
+    step = np.diff(times[ticks], append=times[0] + 1e9).min()
+    digits = int(np.clip(1 - np.floor(np.log10(step or 1e-6)), 0, 9))
+    ax.set_xticks(ticks, [f"{time:.{digits}f}" for time in times[ticks]])
+    ax.set_yticks(list(lanes.values()), [plain(name, 24) for name in lanes])
+    ax.set(xlabel="true time of sending (s), not to scale", ylim=(len(lanes) - 0.5, -0.5), xlim=(-0.6, len(sent) + 0.1))
+    ax.grid(axis="y", color=FAINT)
+    legend(ax, entries, 5)
+    return ax
+
+
+def clock_error(
+    run: Run,
+    remove: Literal["nothing", "offset", "line"] = "offset",
+    nodes: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each true clock less the reference's. Removing its `offset` shows the drift, and its `line` the wander."""
+    titles = {"nothing": "", "offset": ", less the offset at the start", "line": ", less its straight line"}
+    if remove not in titles:
+        raise InputError(f"remove is 'nothing', 'offset' or 'line', not {remove!r}")
+    others = [name for name in run.truth.nodes if name != run.site.reference]
+    names = list(others[: len(COLOURS)] if nodes is None else nodes)
+    times = np.linspace(0, run.truth.end, 250)
+    errors = np.array([run.truth.clock_error(name, times) for name in names]).reshape(len(names), len(times))
+    if remove != "nothing":
+        errors = errors - errors[:, :1]
+    if remove == "line":
+        errors -= errors[:, -1:] * np.linspace(0, 1, len(times))
+    factor, unit = scale(float(np.abs(errors).max(initial=0.0)), "s")
+    ax = prepared(ax, f"Each clock against {run.site.reference}'s{titles[remove]}")
+    lines = [ax.plot(times, error / factor, color=COLOURS[n % 8], lw=1.3)[0] for n, error in enumerate(errors)]
+    ax.set(xlabel="true time (s)", ylabel=f"clock error ({unit})")
+    ax.grid(color=FAINT, lw=0.5)
+    legend(ax, dict(zip(names, lines, strict=True)), 8)
+    return ax

@@ -1,0 +1,78 @@
+"""Users' own code, named in a scenario as `module:name` or `file.py:name`."""
+
+import hashlib
+import importlib
+import re
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, reduce
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from sim.log.errors import InputError, listing
+
+_IMPORT_PATH = re.compile(r"(.+\.py|[^\W\d][\w.]*):[^\W\d][\w.]*")
+_HOOKS = {"protocol", "methods", "graph", "loss", "delay", "motion", "effects"}
+
+
+def _replace_code(value: Any, replace: Callable[[str], Any], key: str = "") -> Any:
+    """Nested tables with each import path, at the keys that take one, put through `replace`."""
+    if isinstance(value, Mapping):
+        return {name: _replace_code(entry, replace, str(name)) for name, entry in value.items()}
+    if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+        return [_replace_code(entry, replace, key) for entry in value]
+    hook = key.rpartition(".")[2].strip().lower() in _HOOKS
+    return replace(value) if hook and isinstance(value, str) and _IMPORT_PATH.fullmatch(value) else value
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a scenario's keys came from: the folder beside which its files lie, and whether it may run code."""
+
+    folder: Path
+    allow_code: bool = True
+
+    def located(self, name: str) -> Path:
+        return self.folder / name if (self.folder / name).exists() else Path(name)
+
+    def with_code(self, keys: Mapping[str, Any]) -> dict[str, Any]:
+        """The keys with what each import path names in its place."""
+        named: list[str] = []
+        _replace_code(keys, named.append)
+        if named and not self.allow_code:
+            raise InputError(
+                f"this scenario runs Python code ({listing(dict.fromkeys(named))}); if you trust it, "
+                "pass --allow-code (in Python, allow_code=True)"
+            )
+        return dict(_replace_code(keys, lambda path: _resolve(path, self)))
+
+
+def _resolve(path: str, origin: Origin) -> Any:
+    source, _, name = path.rpartition(":")
+    for place in map(str, (origin.folder, Path.cwd())):
+        if place not in sys.path:
+            sys.path.append(place)
+    try:
+        if source.endswith(".py"):
+            file = origin.located(source).resolve()
+            module = _run_file(file, file.read_bytes())
+        else:
+            module = importlib.import_module(source)
+        found = reduce(getattr, name.split("."), module)
+    except Exception as error:
+        raise InputError(f"cannot load {path}: {type(error).__name__}: {error}") from error
+    if not (callable(found) or isinstance(found, Mapping) or hasattr(found, "adj")):
+        raise InputError(f"{path} is not a function; name one")
+    return found
+
+
+@cache
+def _run_file(file: Path, content: bytes) -> ModuleType:
+    """Each version of a file runs once, and from its text, since cached bytecode can miss a quick edit."""
+    module = ModuleType(f"_tickloc_{hashlib.sha256(bytes(file) + content).hexdigest()[:16]}")
+    module.__file__ = str(file)
+    sys.modules[module.__name__] = module
+    exec(compile(content, file, "exec"), vars(module))
+    return module

@@ -1,0 +1,108 @@
+"""What it takes to repeat a study, and a fingerprint that tells one study from another."""
+
+import hashlib
+import inspect
+import json
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from scenarios.keys import label
+from scenarios.protocols import BUILT_IN
+from scenarios.scenario import Scenario, variants_of
+from scenarios.workers import VERSION
+from sim.log.settings import Settings
+from sim.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`scenario` is the keys as TOML, and `keys` names the swept ones. This is what `study.json` holds."""
+
+    title: str
+    keys: list[str]
+    seed: int
+    scenario: str
+    version: str
+    fingerprint: str
+    format: int = 1
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Recipe":
+        variants = variants_of(scenario)
+        setup = variants[0].setup
+        text = tomli_w.dumps(_as_toml({"format": 1, "seed": setup.seed, "trials": setup.trials, **scenario.keys}))
+        digest = hashlib.sha256()
+        for variant in variants:
+            # Defaults count as given, and the title changes no result.
+            keys = {key: value for key, value in variant.setup if key not in ("title", "protocol")}
+            digest.update(json.dumps(_content([variant.values, keys, variant.protocol], 0)).encode())
+        return cls(setup.title, list(variants[0].values), setup.seed, _compact(text), VERSION, digest.hexdigest())
+
+
+def _as_toml(value: Any) -> Any:
+    value = value.stated() if isinstance(value, Settings) else value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping) and not hasattr(value, "adj"):
+        return {str(key): _as_toml(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list | tuple):
+        return [_as_toml(entry) for entry in value]
+    if inspect.isfunction(value):
+        return f"{value.__module__}:{value.__qualname__}"
+    return value if isinstance(value, str | int | float) else f"<{label(value)}>"
+
+
+def _compact(text: str) -> str:
+    """Short lists on one line."""
+    lists = re.compile(r"\[\n((?: +[^\n]*,\n){1,12}?) *\]")
+
+    def joined(match: re.Match[str]) -> str:
+        line = f"[{' '.join(part.strip() for part in match[1].split(chr(10))).rstrip(', ')}]"
+        return line if len(line) < 100 else match[0]
+
+    return lists.sub(joined, text)
+
+
+def _content(value: Any, depth: int) -> Any:
+    """Plain data that changes when a value does. Code counts by the text of its file, and by what it closes over."""
+    if value is None or isinstance(value, str | int | float) or depth > 12:
+        return value if isinstance(value, str | int | float) else None
+    if hasattr(value, "adj"):
+        value = [value.is_directed(), list(value.nodes(data=True)), list(value.edges(data=True))]
+    elif isinstance(value, Schedule):
+        value = [value.slots, value.jitter]
+    elif isinstance(value, partial):
+        value = [value.func, value.args, value.keywords]
+    elif inspect.ismethod(value):
+        value = [value.__func__, value.__self__]
+    elif inspect.isfunction(value):
+        code = value.__code__
+        if value in BUILT_IN.values():
+            return value.__name__
+        closed = [cell.cell_contents for cell in value.__closure__ or () if cell.cell_contents is not value]
+        used = [entry for name in code.co_names if isinstance(entry := value.__globals__.get(name), int | float | str)]
+        value = [value.__qualname__, _source(value), closed, used, value.__defaults__]
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _content(entry, depth + 1) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_content(entry, depth + 1) for entry in value]
+    if isinstance(value, Settings):
+        return _content(dict(value), depth)
+    if callable(value) and not inspect.isclass(value) and hasattr(value, "__dict__"):
+        return _content([type(value).__call__, vars(value)], depth + 1)
+    return value if isinstance(value, str | int | float) else label(value)
+
+
+def _source(function: Any) -> str:
+    code = function.__code__
+    text = code.co_code + repr([entry for entry in code.co_consts if isinstance(entry, int | float | str)]).encode()
+    with suppress(OSError):
+        text = Path(code.co_filename).read_bytes()
+    return hashlib.sha256(text).hexdigest()

@@ -1,0 +1,42 @@
+"""A study's pictures, and the one self-contained page that holds them."""
+
+import base64
+from pathlib import Path
+
+import jinja2
+
+from scenarios import findings
+from scenarios.gallery import RESULT_PICTURES, TRIAL_PICTURES, Gallery
+from scenarios.study import Study, recipe_of
+from scenarios.workers import finished
+from sim.log.files import PathLike, write_bytes, write_text
+
+_MOST_ROWS = 400
+
+
+def write_report(study: Study, folder: PathLike, jobs: int | None = 1) -> Path:
+    """Write each picture as PNG, and `report.html`, which needs neither them nor a network. Returns its path."""
+    gallery, folder = Gallery(study), Path(folder)
+    drawn = dict(finished(gallery, gallery.names[::-1], jobs))
+    pictures = {name: content for name in gallery.names if (content := drawn[name])}
+    for name, content in pictures.items():
+        write_bytes(folder / f"{name}.png", content)
+    results, trial = (
+        [(texts[name], base64.b64encode(content).decode()) for name, content in pictures.items() if name in texts]
+        for texts in (RESULT_PICTURES, TRIAL_PICTURES)
+    )
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    page = environment.from_string(Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")).render(
+        recipe=recipe_of(study),
+        findings=findings.findings(study),
+        warnings=study.warnings,
+        results=results,
+        trial=trial,
+        example=gallery.example,
+        costs=findings.cost_sheet(study),
+        comparison=findings.comparison_sheet(study),
+        accuracy=findings.accuracy_sheet(study),
+        most=_MOST_ROWS,
+    )
+    write_text(folder / "report.html", page)
+    return folder / "report.html"

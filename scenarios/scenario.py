@@ -1,0 +1,154 @@
+"""A scenario: the keys that describe a study, and the variants that its sweep makes of them."""
+
+import math
+from collections.abc import Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from scenarios.keys import assigned, column, dotted, flattened, label, steps
+from scenarios.plugins import Origin
+from scenarios.protocols import PLANNERS, checked_options, find_protocol, parameters
+from scenarios.setup import Setup
+from scenarios.variant import Plan, Variant
+from sim.log.errors import MAX_TRIALS, MAX_VARIANTS, InputError, check_limit, choices
+from sim.log.files import PathLike
+from sim.run import Run
+
+_UNSWEPT = ("format", "title", "trials", "methods", "sweep")
+
+
+class Scenario:
+    """The keys of a scenario file, as keyword arguments. docs/scenarios.md describes them.
+
+    Wherever a file names code, Python may pass the function itself; a `sim.Clock` may stand for a `[clock]`
+    table, and so on.
+    """
+
+    def __init__(self, origin: Origin | None = None, /, **keys: Any) -> None:
+        self._origin = origin or Origin(Path.cwd())
+        self._keys, self._sweep = split_sweep(keys)
+        count = math.prod(map(len, self._sweep.values()))
+        check_limit(count, MAX_VARIANTS, "variants", "sweep fewer values")
+        shown = {key: _distinct(key, column(values)) for key, values in self._sweep.items()}
+        self._variants = [
+            self._variant({key: (self._sweep[key][i], shown[key][i]) for key, i in zip(shown, picks, strict=True)})
+            for picks in product(*(range(len(values)) for values in shown.values()))
+        ]
+        setup = self._variants[0].setup
+        self._methods = dict(zip(_distinct("methods", list(map(label, setup.methods))), setup.methods, strict=True))
+        check_limit(count * setup.trials, MAX_TRIALS, "trials over all variants", "ask for fewer")
+        _check_used(self._variants)
+
+    def _variant(self, values: Mapping[str, tuple[Any, Any]]) -> Variant:
+        keys = self._keys
+        for key, (value, _) in values.items():
+            keys = assigned(keys, steps(key), value)
+        setup = Setup(**self._origin.with_code(keys))
+        protocol = find_protocol(setup.protocol, self._origin)
+        shown = {key: text for key, (_, text) in values.items()}
+        return Variant(shown, setup, protocol, checked_options(protocol, setup.options))
+
+    def __repr__(self) -> str:
+        return f"Scenario({', '.join(f'{key}={value!r}' for key, value in self.keys.items())})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Code that is named by its path is loaded again in the process that needs it.
+        return _rebuilt, (self._origin, self.keys)
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """The keys as they were given."""
+        return {**self._keys, **({"sweep": self._sweep} if self._sweep else {})}
+
+    def changed(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> "Scenario":
+        """A copy with other values for some dotted keys, as `--set` gives them."""
+        return with_changes(self._origin, self.keys, {**(changes or {}), **more})
+
+    def simulate(self, trial: int = 0, stream_to: PathLike | None = None) -> Run:
+        """The very run that a study makes for this trial, with each swept key at its first value."""
+        self._variants[0].check()
+        return self._variants[0].simulate(trial, stream_to)
+
+    def plan(self, trial: int = 0) -> Plan:
+        """That trial's `(schedule, site, positions, graph)`, for the design functions in `estimators`."""
+        return self._variants[0].plan(trial)
+
+
+def variants_of(scenario: Scenario) -> list[Variant]:
+    return scenario._variants
+
+
+def methods_of(scenario: Scenario) -> dict[str, Any]:
+    """Each method's name in the results, and the method: the same name, or a user's function."""
+    return scenario._methods
+
+
+def _rebuilt(origin: Origin, keys: dict[str, Any]) -> Scenario:
+    return Scenario(origin, **keys)
+
+
+def split_sweep(keys: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    plain = {key.strip().lower(): value for key, value in keys.items()}
+    if len(plain) < len(keys):
+        raise InputError("a key is given twice, in different letter case; keep one")
+    table, sweep = plain.pop("sweep", {}), {}
+    if not isinstance(table, Mapping):
+        raise InputError("sweep: write a table of keys, each with a list of values")
+    for key, given in flattened(table):
+        values = given.tolist() if hasattr(given, "tolist") else given
+        if not isinstance(values, list | tuple | range) or not values:
+            raise InputError(f"sweep.{key}: write a list of at least one value")
+        if steps(key)[0] in _UNSWEPT:
+            raise InputError(f"sweep.{key}: this key is the same for a whole study; move it out of the sweep")
+        sweep[key] = list(values)
+    return plain, sweep
+
+
+def with_changes(origin: Origin, keys: Mapping[str, Any], changes: Mapping[str, Any]) -> Scenario:
+    """A swept key stays a column of the results. A list for a key that takes one value starts a sweep."""
+    plain, sweep = split_sweep(keys)
+    lists = {}
+    for given, value in changes.items():
+        path = steps(given)
+        key = dotted(path)
+        if path[0] == "sweep":
+            sweep = split_sweep({"sweep": value if path == ["sweep"] else sweep | {dotted(path[1:]): value}})[1]
+        elif key in sweep:
+            sweep[key] = value if _depth(value) > _depth(sweep[key][0]) else [value]
+        else:
+            plain = assigned(plain, path, value)
+            if isinstance(value, list) and path[0] not in _UNSWEPT:
+                lists[key] = value
+    try:
+        return Scenario(origin, **plain, sweep=sweep)
+    except InputError as error:
+        refused = next((key for key in lists if str(error).startswith(f"{key}: ")), None)
+        if refused is None or not lists[refused]:
+            raise
+        rest = {key: value for key, value in lists.items() if key != refused}
+        try:
+            return with_changes(origin, {**plain, "sweep": sweep | {refused: lists[refused]}}, rest)
+        except InputError:
+            raise error from None
+
+
+def _depth(value: Any) -> int:
+    return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else 0
+
+
+def _distinct(key: str, labels: list[Any]) -> list[Any]:
+    if len(set(labels)) < len(labels):
+        twice = next(entry for entry in labels if labels.count(entry) > 1)
+        raise InputError(f"{key}: two entries would both be shown as {twice!r}; remove or rename one")
+    return labels
+
+
+def _check_used(variants: list[Variant]) -> None:
+    """In a sweep over protocols a key may suit only some of them, but one that suits none is a slip."""
+    taken = {name for variant in variants for name in parameters(variant.protocol, variant.setup.options)}
+    for name in (name for variant in variants for name in variant.setup.options if name not in taken):
+        raise InputError(f"options.{name}: no protocol here takes it; {choices(name, sorted(taken) or ['none'])}")
+    ordered = any(variant.setup.order != "round-robin" for variant in variants)
+    if ordered and not any(variant.protocol in PLANNERS for variant in variants):
+        raise InputError("order: only the protocols two-way and atpl have named orders; remove the key")

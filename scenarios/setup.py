@@ -1,0 +1,91 @@
+"""One variant of a scenario, validated: every key with a single value."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from estimators.methods import METHODS
+from scenarios.layout import Edge, Layout, check_nodes
+from sim.channel import Channel
+from sim.clock import Clock, Noise
+from sim.log.errors import MAX_TRIALS, choices
+from sim.log.settings import Name, Point, Positive, Settings, lower
+from sim.protocols.paper import ORDERS
+from sim.topology import NodeSettings
+
+TRACKERS = ("filter", "smoother")
+OPTIMISED = "optimised"
+
+
+def _one_of(what: str, known: tuple[str, ...]) -> BeforeValidator:
+    def check(value: object) -> object:
+        if not callable(value) and lower(value) not in known:
+            raise ValueError(f"unknown {what} {value!r}; {choices(value, known)}")
+        return lower(value)
+
+    return BeforeValidator(check)
+
+
+Method = Annotated[str | Callable[..., Any], _one_of("method", METHODS + TRACKERS)]
+
+
+class Optimise(Settings):
+    """How `order = "optimised"` searches. The `target` is the tags' true start, the layout's box, or a point."""
+
+    target: Annotated[Literal["truth", "region"], BeforeValidator(lower)] | Point = "truth"
+    minimum: Annotated[int, Field(ge=0)] = 2
+    restarts: Annotated[int, Field(ge=0, le=1000)] = 0
+
+
+class Setup(Settings):
+    """docs/scenarios.md describes every key."""
+
+    format: Literal[1] = 1
+    title: str = ""
+    protocol: Any
+    order: Annotated[str, _one_of("order", (*ORDERS, OPTIMISED))] = "round-robin"
+    options: dict[Annotated[str, BeforeValidator(lower)], Any] = {}
+    optimise: Optimise = Optimise()
+    duration: Annotated[Positive, Field(lt=1e12)] = 100.0
+    sigma: Noise | None = None
+    tx_sigma: Noise | None = None
+    trials: Annotated[int, Field(ge=1, le=MAX_TRIALS, strict=True)] = 100
+    seed: Annotated[int, Field(ge=0, lt=2**63, strict=True)] = 0
+    methods: Annotated[
+        tuple[Method, ...],
+        BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
+        Field(min_length=1),
+    ] = ("ml",)
+    reference: Name | None = None
+    ideal_reference: bool = True
+    layout: Layout = Layout()
+    nodes: dict[Name, NodeSettings] = {}
+    links: tuple[Edge, ...] = ()
+    graph: Any = None
+    clock: Clock = Clock()
+    channel: Channel = Channel()
+    site: dict[Annotated[str, BeforeValidator(lower)], Any] = {}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.graph is None:
+            check_nodes(self.layout, self.nodes, self.links)
+        elif not (callable(self.graph) or hasattr(self.graph, "adj")):
+            raise ValueError("graph is a networkx graph, or a function from a random generator to one")
+        elif self.model_fields_set & {"layout", "nodes", "links"}:
+            raise ValueError("graph takes the place of layout, nodes and links; keep one or the other")
+        clocks = [self.clock, *(node.clock for node in self.nodes.values() if node.clock)]
+        for key in self.noise:
+            if any(key in clock.model_fields_set for clock in clocks):
+                top = key.removeprefix("rx_")
+                raise ValueError(f"the top-level {top} sets every clock's {key}, which is also given; keep one")
+        if self.optimise.target == "region" and not self.layout.size:
+            raise ValueError("optimise.target: the region is the layout's box; add layout.size")
+        return self
+
+    @property
+    def noise(self) -> dict[str, float]:
+        """The clock settings that `sigma` and `tx_sigma` replace."""
+        given = (("rx_sigma", self.sigma), ("tx_sigma", self.tx_sigma))
+        return {key: value for key, value in given if value is not None}

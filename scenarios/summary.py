@@ -1,0 +1,107 @@
+"""From the rows of trials to the tables that people read."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from scenarios.scoring import QUANTITIES
+from scenarios.setup import TRACKERS
+from scenarios.trials import COSTS
+from sim.log.arrays import Array
+
+_PAIRED = ("ratio", "low", "high")
+
+
+def _cells(trials: pd.DataFrame, keys: list[str]) -> dict[tuple[tuple[Any, ...], str], dict[str, Array]]:
+    """The columns of each variant and method, in the order of the trials."""
+    columns = {name: trials[name].to_numpy() for name in trials.columns if name not in ("error", "warning")}
+    cells = {}
+    for rows in sorted(trials.groupby(["variant", "method"]).indices.values(), key=lambda rows: rows[0]):
+        values = tuple(columns[key][rows[0]] for key in keys)
+        cells[values, columns["method"][rows[0]]] = {name: column[rows] for name, column in columns.items()}
+    return cells
+
+
+def _quantities(method: str) -> tuple[str, ...]:
+    return QUANTITIES[:1] if method in TRACKERS else QUANTITIES
+
+
+def _root_mean(values: Array, counts: Array) -> float:
+    used = (counts > 0) & ~np.isnan(values)
+    return float(np.sqrt(np.sum(values[used] ** 2 * counts[used]) / counts[used].sum())) if used.any() else np.nan
+
+
+def summarise(trials: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    rows = []
+    for (values, method), cell in _cells(trials, keys).items():
+        for quantity in _quantities(method):
+            counts = cell[f"{quantity}_count"]
+            roots = (_root_mean(cell[f"{quantity}_{part}"], counts) for part in ("error", "bound"))
+            rows.append((*values, method, quantity, *roots, len(counts), int(cell["failed"].sum())))
+    return pd.DataFrame(rows, columns=[*keys, "method", "quantity", "rmse", "bound", "trials", "failed"])
+
+
+def paired_ratio(values: Array, counts: Array, baseline: Array, baseline_counts: Array) -> tuple[float, float, float]:
+    """The ratio of two root mean squares over the same trials, and its 95 % interval.
+
+    To first order the logarithm of the ratio is a mean over trials, so Student's t gives the interval, and what
+    the two have in common in a trial cancels.
+    """
+    used = (counts > 0) & (baseline_counts > 0) & ~np.isnan(values + baseline)
+    means, shares = [], []
+    for value, count in ((values[used], counts[used]), (baseline[used], baseline_counts[used])):
+        total = value**2 * count
+        if not total.sum() > 0:
+            return np.nan, np.nan, np.nan
+        means.append(total.sum() / count.sum())
+        shares.append(total / total.mean() - count / count.mean())
+    ratio, size = float(np.sqrt(means[0] / means[1])), int(used.sum())
+    if size < 2:
+        return ratio, np.nan, np.nan
+    factor = float(np.exp(stdtrit(size - 1, 0.975) * np.std(shares[0] - shares[1], ddof=1) / 2 / np.sqrt(size)))
+    return ratio, ratio / factor, ratio * factor
+
+
+def compare(trials: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Each variant against the one that differs from it only in having one key at its first value."""
+    cells = _cells(trials, keys)
+    first = next(iter(cells))[0]
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for place, key in enumerate(keys):
+            for (values, method), cell in cells.items():
+                base = cells[(*values[:place], first[place], *values[place + 1 :]), method]
+                for quantity in _quantities(method) if base is not cell else ():
+                    count = f"{quantity}_count"
+                    error, bound = (
+                        paired_ratio(cell[name], cell[count], base[name], base[count])
+                        for name in (f"{quantity}_error", f"{quantity}_bound")
+                    )
+                    pairs = int(((cell[count] > 0) & (base[count] > 0)).sum())
+                    yield (*values, method, quantity, key, str(first[place]), *error, *bound, pairs)
+
+    ratios = [*_PAIRED, *(f"bound_{name}" for name in _PAIRED)]
+    return pd.DataFrame(rows(), columns=[*keys, "method", "quantity", "key", "baseline", *ratios, "pairs"])
+
+
+def mean_costs(trials: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    runs = trials.drop_duplicates(["variant", "trial"]).groupby("variant")
+    return pd.concat([runs[keys].first(), runs[list(COSTS)].mean()], axis=1).reset_index(drop=True)
+
+
+def troubles(trials: pd.DataFrame) -> list[str]:
+    """For each method: how often it failed, left nodes out or warned, with the first message of each kind."""
+    notes: dict[str, list[str]] = {}
+    for method, rows in trials.groupby("method", sort=False):
+        for verb, column in (("failed", "error"), ("warned", "warning")):
+            if len(texts := rows[column][rows[column] != ""]):
+                note = f"{verb} in {len(texts):,} of {len(rows):,} runs, first with: {texts.iloc[0]}"
+                notes.setdefault(note, []).append(method)
+        if unsolved := int(rows["unsolved"].sum()):
+            total = unsolved + int(rows["position_count"].sum())
+            note = f"gave no single position for {unsolved:,} of {total:,} nodes, which are not in the RMSE"
+            notes.setdefault(note, []).append(method)
+    return [f"{' and '.join(methods)} {note}" for note, methods in notes.items()]

@@ -1,0 +1,158 @@
+"""Staging one trial of one variant: its network, its schedule and its run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimators.design import Optimised, optimise_schedule, schedule_bound
+from scenarios.layout import draw
+from scenarios.protocols import BUILT_IN, PLANNERS
+from scenarios.setup import OPTIMISED, Setup
+from sim import streams
+from sim.clock import Clock
+from sim.log.errors import MAX_EVENTS, InputError, check_limit
+from sim.log.files import PathLike
+from sim.log.site import Site
+from sim.protocols.paper import timed
+from sim.run import Run, simulate
+from sim.schedule import Schedule
+
+_REGION_POINTS = 3
+
+
+class Plan(NamedTuple):
+    """The arguments of `estimators.schedule_bound` and `estimators.optimise_schedule`, in their order."""
+
+    schedule: Schedule
+    site: Site
+    positions: dict[str, tuple[float, ...]]
+    graph: Any
+
+
+@dataclass(frozen=True)
+class Variant:
+    """`values` holds each swept key's value as tables show it, and `options` those that the protocol takes."""
+
+    values: Mapping[str, Any]
+    setup: Setup
+    protocol: Any
+    options: Mapping[str, Any]
+
+    @property
+    def scheduled(self) -> bool:
+        return isinstance(self.protocol, Schedule) or self.protocol in PLANNERS
+
+    def simulate(self, trial: int, stream_to: PathLike | None = None) -> Run:
+        seed, graph = self._world(trial)
+        if self.scheduled:
+            return self._run(graph, self._schedule(graph, seed), seed, stream_to=stream_to)
+        duration = self.setup.duration
+        if self.protocol in BUILT_IN.values() and self.options.get("rounds") is None:
+            period = self.options.get("period", 1.0)
+            check_limit(duration / period if period > 0 else 0, MAX_EVENTS, "periods", "shorten the duration")
+        return self._run(graph, self.protocol, seed, duration=duration, options=self.options, stream_to=stream_to)
+
+    def plan(self, trial: int) -> Plan:
+        if not self.scheduled:
+            raise InputError("only a schedule has a plan: two-way, atpl or a schedule's file, not a script")
+        seed, graph = self._world(trial)
+        return self._plan(self._schedule(graph, seed), graph, seed)
+
+    def check(self) -> None:
+        """Refuse a hand-written schedule that could not succeed."""
+        if isinstance(self.protocol, Schedule):
+            schedule, site, positions, graph = self.plan(0)
+            schedule.check([name for name, role in _roles(graph) if role != "listener"], list(map(str, graph)))
+            # Whether a position is determined does not depend on how large the noise is.
+            noisy = site.changed(stamps=site.stamps.changed(rx_sigma=site.stamps.rx_sigma or 0.1 / site.speed))
+            schedule_bound(schedule, noisy, positions, graph)
+
+    def _world(self, trial: int) -> tuple[int, Any]:
+        """The seed and graph of a trial, which no other setting affects."""
+        setup = self.setup
+        seed = streams.key(setup.seed, "trial", trial)
+        if setup.graph is None:
+            graph = draw(setup.layout, setup.nodes, setup.links, seed)
+        else:
+            graph = setup.graph(streams.generator(seed, "graph")) if callable(setup.graph) else setup.graph
+            if not hasattr(graph, "adj"):
+                raise InputError(f"the graph function must return a networkx graph, not {graph!r}")
+        own = {name: clock for name, clock in graph.nodes(data="clock") if clock is not None}
+        if own and setup.noise:
+            graph = graph.copy()
+            for name, clock in own.items():
+                graph.nodes[name]["clock"] = Clock(
+                    **(clock.stated() if isinstance(clock, Clock) else clock) | setup.noise
+                )
+        return seed, graph
+
+    @cached_property
+    def _clock(self) -> Clock:
+        return self.setup.clock.changed(**self.setup.noise)
+
+    def _run(self, graph: Any, protocol: Any, seed: int, **more: Any) -> Run:
+        setup = self.setup
+        world: dict[str, Any] = {"clock": self._clock, "channel": setup.channel, "seed": seed, "site": setup.site}
+        return simulate(
+            graph, protocol, reference=setup.reference, ideal_reference=setup.ideal_reference, **world | more
+        )
+
+    def _plan(self, schedule: Schedule, graph: Any, seed: int) -> Plan:
+        idle = self._run(graph, {}, seed)
+        unknown = (name for name in map(str, graph) if name not in idle.site.anchors)
+        return Plan(schedule, idle.site, {name: tuple(idle.truth.position(name, 0.0)[0]) for name in unknown}, graph)
+
+    @cached_property
+    def _schedules(self) -> dict[object, Schedule]:
+        return {}
+
+    def _schedule(self, graph: Any, seed: int) -> Schedule:
+        setup, roles = self.setup, _roles(graph)
+        anchors, tags = ([name for name, role in roles if role == wanted] for wanted in ("anchor", "tag"))
+        key = (roles, seed if setup.order == "random" else None)
+        if key not in self._schedules:
+            self._schedules.clear()
+            if isinstance(self.protocol, Schedule):
+                jitter = self.options.get("jitter", self.protocol.jitter)
+                self._schedules[key] = Schedule(self.protocol.slots, jitter, self.protocol.labels)
+            else:
+                order = "round-robin" if setup.order == OPTIMISED else setup.order
+                supplied = {"duration": setup.duration, "order": order, "seed": seed}
+                self._schedules[key] = self.protocol(anchors, tags, **supplied, **self.options)
+        schedule = self._schedules[key]
+        if setup.order != OPTIMISED or isinstance(self.protocol, Schedule):
+            return schedule
+        best = self.optimised(self._plan(schedule, graph, seed)).frame
+        pairs = zip(best["sender"].tolist(), best["to"].tolist(), strict=True)
+        sequence = [(sender, to if isinstance(to, str) else None) for sender, to in pairs]
+        spacing, reply_delay = self.options.get("spacing"), self.options.get("reply_delay")
+        return timed(sequence, anchors, setup.duration, spacing, reply_delay, schedule.jitter)
+
+    def optimised(self, plan: Plan) -> Optimised:
+        search = {"minimum": self.setup.optimise.minimum, "restarts": self.setup.optimise.restarts}
+        return optimise_schedule(plan.schedule, plan.site, self._nominal(plan.positions), plan.graph, **search)
+
+    def _nominal(self, positions: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+        """The layouts of the unknown nodes that a schedule is optimised for."""
+        target = self.setup.optimise.target
+        if target == "truth":
+            return [positions]
+        if isinstance(target, tuple):
+            if any(len(place) != len(target) for place in positions.values()):
+                raise InputError("optimise.target needs as many coordinates as the nodes have")
+            return [dict.fromkeys(positions, target)]
+        shares = (np.arange(_REGION_POINTS) + 0.5) / _REGION_POINTS
+        points = list(product(*(low + size * shares for low, size in self.setup.layout.box)))
+        # Each node visits every point, and no two share one while there are points to go round.
+        return [
+            {name: points[(start + number) % len(points)] for number, name in enumerate(positions)}
+            for start in range(len(points))
+        ]
+
+
+def _roles(graph: Any) -> tuple[tuple[str, str], ...]:
+    return tuple((str(name), str(role).strip().lower()) for name, role in graph.nodes(data="role", default="tag"))
