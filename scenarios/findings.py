@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+from scipy.special import ndtri
 
 from scenarios.scoring import UNITS
 from scenarios.study import Study
@@ -74,11 +75,11 @@ def _difference(rows: pd.DataFrame, key: str, others: list[str], subject: str) -
     """The clearest gain and the clearest loss against a key's first value."""
     baseline = rows["baseline"].iloc[0]
     baseline = baseline if isinstance(rows[key].iloc[0], str) else f"{key.rpartition('.')[2]} = {baseline}"
+    # The clearest of many differences may be chance, so each must pass Bonferroni's wider interval.
+    wider = (rows["high"] / rows["ratio"]) ** (ndtri(0.025 / len(rows)) / ndtri(0.025))
+    low, high = rows["ratio"] / wider, rows["ratio"] * wider
     parts: list[str] = []
-    for verb, clear, index in (
-        ("lowers", rows["high"].min() < 1, rows["high"].idxmin()),
-        ("raises", rows["low"].max() > 1, rows["low"].idxmax()),
-    ):
+    for verb, clear, index in (("lowers", high.min() < 1, high.idxmin()), ("raises", low.max() > 1, low.idxmax())):
         if clear:
             row = rows.loc[index]
             where = f" with {variant_text(row, others)}" if others else ""

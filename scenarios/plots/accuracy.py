@@ -43,6 +43,8 @@ def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Ax
         for n, name in enumerate(methods)
     }
     entries: dict[str, Any] = {name: Line2D([], [], color=INK, **shape) for name, shape in shapes.items()}
+    if not others and along is None:
+        others = ["method"]
     groups = [rows] if not others else [group for _, group in rows.groupby(others, sort=False)]
     if along is None:
         groups = groups[:_MOST_ROWS]
@@ -51,10 +53,12 @@ def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Ax
                 colour, height = COLOURS[index % 8], place + 0.6 * ((index + 0.5) / len(group) - 0.5)
                 ax.plot(row["bound"], height, "|", color=INK, ms=min(14, 150 / len(groups) / len(group) + 3))
                 entries[row["method"]] = ax.plot(row["rmse"], height, MARKERS[index % 8], color=colour, ms=5)[0]
+        if others == ["method"]:
+            entries = {"RMSE": entries[methods[0]]}
         entries["bound"] = Line2D([], [], color=INK, marker="|", ms=10, ls="")
         ax.set_yticks(range(len(groups)), [plain(variant_text(group.iloc[0], others)) for group in groups])
         ax.set(xlabel=label, ylim=(len(groups) - 0.5, -0.5))
-        ax.set_xscale("log") if rows["rmse"].max() > 30 * rows["rmse"].min() > 0 else ax.set_xlim(left=0)
+        _fit_axis(ax, "x", rows)
     else:
         entries["bound"] = Line2D([], [], color=INK)
         for colour, group in zip(COLOURS, groups, strict=False):
@@ -65,10 +69,18 @@ def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Ax
                 entries[variant_text(group.iloc[0], others)] = Patch(color=colour)
         ax.set(xlabel=plain(along) + _KEY_UNITS.get(along, ""), ylabel=label)
         ax.set_xscale("log" if rows[along].max() >= 30 * rows[along].min() > 0 else "linear")
-        ax.set_yscale("log") if rows["rmse"].max() > 10 * rows["rmse"].min() > 0 else ax.set_ylim(bottom=0)
+        _fit_axis(ax, "y", rows)
     ax.grid(color=FAINT, lw=0.5)
     legend(ax, entries)
     return ax
+
+
+def _fit_axis(ax: Axes, axis: str, rows: pd.DataFrame) -> None:
+    sizes = pd.concat((rows["rmse"], rows["bound"]))
+    if sizes.max() > 30 * sizes.min() > 0:
+        ax.set(**{f"{axis}scale": "log"})
+    elif sizes.max() > 0:
+        ax.set(**{f"{axis}lim": (0, 1.08 * sizes.max())})
 
 
 def comparison(study: Study, method: str | None = None, quantity: str = "position", ax: Axes | None = None) -> Axes:

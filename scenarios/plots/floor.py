@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, Patch
+from matplotlib.patheffects import withStroke
 
 from estimators import design
 from estimators.result import Estimate, solution_of
@@ -28,7 +29,7 @@ _GRID = 21
 def _floor(ax: Axes, site: Site, named: bool = True) -> dict[str, Any]:
     ax.set(xlabel="x (m)", ylabel="y (m)")
     ax.set_aspect("equal", adjustable="datalim")
-    ax.margins(0.08)
+    ax.margins(0.1)
     if not site.anchors:
         return {}
     points = np.array(list(site.anchors.values()))
@@ -38,7 +39,10 @@ def _floor(ax: Axes, site: Site, named: bool = True) -> dict[str, Any]:
 
 
 def _name(ax: Axes, name: str, point: Any) -> None:
-    ax.annotate(plain(name, 24), (point[0], point[1]), (6, 5), textcoords="offset points", size=9, zorder=5)
+    halo = [withStroke(linewidth=2, foreground="white")]
+    ax.annotate(
+        plain(name, 24), tuple(point[:2]), (6, 5), textcoords="offset points", size=9, path_effects=halo, zorder=5
+    )
 
 
 def layout(
@@ -55,7 +59,7 @@ def layout(
     placed = unknown & ~np.isnan(found[:, 0])
     if estimate.relative and truth is not None:
         real = aligned(real, real[placed], found[placed])
-    sizes = np.sqrt(np.abs(covariances[placed].trace(axis1=1, axis2=2)))
+    sizes = np.sqrt(np.abs(covariances[placed, :2, :2].trace(axis1=1, axis2=2)))
     if magnify is None:
         extent = np.nanmax(real[:, :2]) - np.nanmin(real[:, :2]) if np.isfinite(real).any() else 0
         typical = np.nanmedian(sizes) if np.isfinite(sizes).any() else 0
@@ -131,7 +135,7 @@ def bound_map(
         filled = ax.contourf(x, y, bounds.clip(low, high * 1.1) / factor, 10, cmap="YlGnBu", extend="max")
         ax.figure.colorbar(filled, ax=ax, label=f"least possible RMSE ({unit})")
     entries = _floor(ax, site)
-    ax.set_aspect("equal", adjustable="box")
+    ax.set_aspect("equal", adjustable="box", anchor="C")
     ax.plot(*np.asarray(positions[node])[:2], "o", color=COLOURS[1], mec="white")
     legend(ax, entries | {f"{node} now": Line2D([], [], color=COLOURS[1], marker="o", ls="")})
     return ax

@@ -43,7 +43,7 @@ def sequence(
     if len(set(active) - chosen) and nodes is None:
         return sequence(run, start, count, list(chosen), ax)
     lanes = {name: lane for lane, name in enumerate(name for name in run.truth.nodes if name in chosen)}
-    title = f"{len(sent)} of {len(everything):,} messages" if len(sent) < len(everything) else "Every message"
+    title = f"Message sequence: {len(sent)} of {len(everything):,}"
     ax = prepared(ax, title + f", among {len(lanes)} of {len(run.truth.nodes)} nodes" * (nodes is not None))
     if sent.empty:
         return ax
