@@ -1,0 +1,21 @@
+"""`make bench`, or `make bench ONLY="engine study"`. Every speed is a ratio within this one run."""
+
+import sys
+
+from threadpoolctl import threadpool_limits
+
+from tests.benchmarks import engine, scale, study
+
+GROUPS = {"engine": engine, "study": study, "scale": scale}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(GROUPS):
+        sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(GROUPS)}")
+    missed = 0
+    for name in sys.argv[1:] or GROUPS:
+        print(f"\n{name}: {GROUPS[name].__doc__.splitlines()[0]}")
+        with threadpool_limits(1):
+            for figure in GROUPS[name].figures():
+                print(figure, flush=True)
+                missed += figure.missed
+    sys.exit(bool(missed))

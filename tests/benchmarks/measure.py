@@ -1,0 +1,39 @@
+"""Timing rivals in turn, and a figure beside its target."""
+
+import gc
+import time
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Figure:
+    what: str
+    value: float
+    unit: str = "×"
+    least: float | None = None
+    most: float | None = None
+    detail: str = ""
+
+    @property
+    def missed(self):
+        return (self.least is not None and self.value < self.least) or (
+            self.most is not None and self.value > self.most
+        )
+
+    def __str__(self):
+        target = f"≥ {self.least:g}" if self.least else f"≤ {self.most:g}" if self.most else ""
+        verdict = "MISSED" if self.missed else ""
+        return f"  {self.what:<58}{self.value:>9,.1f} {self.unit:<3}{target:<8}{verdict:<7}{self.detail}"
+
+
+def timed(work):
+    gc.collect()
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def race(*rivals, rounds=3):
+    """Each one's best time and its result. They take turns, so that a busy spell slows all of them."""
+    laps = [[timed(rival) for rival in rivals] for _ in range(rounds)]
+    return [min(own, key=lambda lap: lap[0]) for own in zip(*laps, strict=True)]
