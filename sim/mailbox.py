@@ -4,11 +4,12 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from types import GeneratorType
 from typing import Any
 
 import simpy
 
-from sim.events import Engine, fire
+from sim.events import Engine, Steps, fire
 from sim.time import Instant
 
 # Unread messages of each kind that a node holds; older ones stay in the log only.
@@ -30,16 +31,11 @@ class Message:
 class Wait(simpy.Event):
     """A receive in progress."""
 
-    def __init__(
-        self,
-        engine: Engine,
-        kind: str | None,
-        sender: str | None,
-        where: Callable[[Message], object] | None,
-        overheard: bool,
-    ) -> None:
-        self.env, self.callbacks = engine, []
-        self.kind, self.sender, self.where, self.overheard = kind, sender, where, overheard
+    __slots__ = ("kind", "overheard", "sender", "where")
+    kind: str | None
+    sender: str | None
+    where: Callable[[Message], object] | None
+    overheard: bool
 
     def accepts(self, message: Message, overheard: bool) -> bool:
         return (
@@ -66,54 +62,59 @@ class Mailbox:
     def __init__(self, engine: Engine, name: str) -> None:
         self._engine, self._name = engine, name
         self.subscriptions: set[tuple[str | None, bool]] = set()
-        self.handlers: list[tuple[str | None, bool, Callable[[Message], None]]] = []
-        self._waits: list[Wait] = []
-        self._unread: dict[tuple[str, bool], deque[tuple[int, Message]]] = {}
+        self.handlers: list[tuple[str | None, bool, Callable[[Message], object]]] = []
+        self.start_process: Callable[[Steps], object]
+        self.waits: list[Wait] = []
+        self.unread: dict[tuple[str, bool], deque[tuple[int, Message]]] = {}
         self._arrivals = 0
 
     def wants(self, kind: str, to: str | None) -> bool:
         own = to is None or to == self._name
         return any(wanted in (None, kind) and (own or overheard) for wanted, overheard in self.subscriptions)
 
-    def deliver(self, message: Message) -> None:
+    def deliver(self, message: Message, overheard: bool) -> None:
         """Give a message to every handler of its kind and to the first process that waits for it."""
-        overheard = message.to is not None and message.to != self._name
         self._engine.running = self._name
-        handled = False
+        handled, waits = False, self.waits
         for kind, takes_overheard, handler in self.handlers:
-            if (kind is None or kind == message.kind) and (takes_overheard or not overheard):
-                handler(message)
+            if (kind == message.kind or kind is None) and (takes_overheard or not overheard):
                 handled = True
-        if self._waits:
-            for wait in self._waits[:]:
+                if type(result := handler(message)) is GeneratorType:
+                    self.start_process(result)
+        if waits:
+            # Mostly the first wait is for this kind, with no other condition.
+            wait = waits[0]
+            if wait.kind in (message.kind, None) and wait.callbacks and not (overheard or wait.sender or wait.where):
+                del waits[0]
+                return fire(wait, message)
+            for wait in waits[:]:
                 if not wait.callbacks:
                     # It lost a race with another event, and must not swallow this message.
-                    self._waits.remove(wait)
+                    waits.remove(wait)
                     wait.callbacks = _Dormant(partial(self._wake, wait))
                 elif wait.accepts(message, overheard):
-                    self._waits.remove(wait)
-                    fire(wait, message)
-                    return
+                    waits.remove(wait)
+                    return fire(wait, message)
         if not handled:
             self.keep(message)
 
     def keep(self, message: Message) -> None:
         key = (message.kind, message.to not in (None, self._name))
-        if key not in self._unread:
-            self._unread[key] = deque(maxlen=CAPACITY)
+        if key not in self.unread:
+            self.unread[key] = deque(maxlen=CAPACITY)
         self._arrivals += 1
-        self._unread[key].append((self._arrivals, message))
+        self.unread[key].append((self._arrivals, message))
 
     def start(self, wait: Wait) -> bool:
         """Satisfy a receive from the buffer and return True, or else queue it."""
         oldest = None
-        for (kind, overheard), queue in self._unread.items():
+        for (kind, overheard), queue in self.unread.items():
             if queue and wait.kind in (None, kind):
                 found = next((entry for entry in queue if wait.accepts(entry[1], overheard)), None)
                 if found and (oldest is None or found[0] < oldest[0][0]):
                     oldest = (found, queue)
         if oldest is None:
-            self._waits.append(wait)
+            self.waits.append(wait)
             return False
         entry, queue = oldest
         queue.remove(entry)
@@ -127,6 +128,6 @@ class Mailbox:
 
     def give_up(self, wait: Wait) -> None:
         if not wait.triggered:
-            if wait in self._waits:
-                self._waits.remove(wait)
+            if wait in self.waits:
+                self.waits.remove(wait)
             fire(wait, None)

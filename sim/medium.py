@@ -1,29 +1,33 @@
 """The shared medium: who gets each transmission, when, and whether frames collide."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import simpy
 
 from sim import streams
 from sim.events import Engine
 from sim.log.decimals import FEMTO
 from sim.mailbox import CAPACITY, Mailbox, Message
-from sim.time import instant
+from sim.oscillator import Oscillator
+from sim.time import Instant, instant
 from sim.world import UNREACHED, Fate, Passage, Station, World
 
 # A frame as a cause of interference: sender, start, airtime, and its delay to each node that it reaches.
 Frame = tuple[int, int, int, dict[int, int]]
+# A reception that a script reacts to: its delay, slot and lag (in seconds, and added to the clock's base), the
+# receiver's clock and mailbox, and whether it is addressed to another node.
+Stop = tuple[int, int, float, int, Oscillator, Mailbox, bool]
 _DRAWS = 64
+_blank = object.__new__
 
 
 class Audience:
     """The nodes that stamp one sender's messages of one kind and addressee.
 
-    `members[0]` is the sender. `reacting` holds the slots whose scripts have asked for such messages; the
-    others cost no event.
+    `members[0]` is the sender. `reacting` holds the slots whose scripts have asked for such messages, and `stops`
+    is how a message reaches them; the others cost no event.
     """
 
     def __init__(self, sender: Station, kind: str, to: Station | None, world: World) -> None:
@@ -43,21 +47,24 @@ class Audience:
         self.passages: list[Passage] = [(0, 0, 0), *(hop.fixed or UNREACHED for hop in self.hops), *self.missed]
         self.varies = not all(hop.fixed for hop in self.hops)
         self.reacting: list[int] = []
+        self.stops: list[Stop] = []
         self.recent: deque[Transmission] = deque(maxlen=CAPACITY)
         self.count = 0
-        self._drawn: tuple[int, list[list[float]]] = (-1, [])
+        self._drawn: tuple[int, list[list[int]]] = (-1, [])
+
+    def noise(self, count: int) -> list[int]:
+        """Each member's stamp noise on one of these messages."""
+        page = count // _DRAWS
+        if page != self._drawn[0]:
+            settings = [member.clock.settings for member in self.members]
+            sigmas = np.array([settings[0].tx_sigma, *(own.rx_sigma for own in settings[1:])]) * 1e15
+            draws = streams.normals(self.keys, np.arange(page * _DRAWS, (page + 1) * _DRAWS)[:, None])
+            self._drawn = (page, np.rint(draws * sigmas).astype(np.int64).tolist())
+        return self._drawn[1][count % _DRAWS]
 
     def stamp(self, slot: int, count: int, local: int) -> int:
         """A true reading as the radio reports it, with its noise and on its ticks."""
-        clock = self.members[slot].clock
-        sigma = clock.settings.rx_sigma if slot else clock.settings.tx_sigma
-        if sigma:
-            page, row = divmod(count, _DRAWS)
-            if page != self._drawn[0]:
-                counts = np.arange(page * _DRAWS, (page + 1) * _DRAWS)
-                self._drawn = (page, streams.normals(self.keys, counts[:, None]).tolist())
-            local += round(self._drawn[1][row][slot] * (sigma * 1e15))
-        return clock.quantise(local) if clock.tick_rate else local
+        return self.members[slot].clock.quantise(local + self.noise(count)[slot])
 
 
 class Transmission:
@@ -112,10 +119,11 @@ class Medium:
             sent.passages = [(0, 0, 0), *drawn, *audience.missed]
         if airtime:
             self._occupy(sent)
-        for slot in audience.reacting:
-            delay, _, fate = sent.passages[slot]
-            if not fate:
-                self.engine.call(delay + airtime, self._arrive, (sent, slot))
+        if audience.reacting:
+            if audience.varies or not audience.stops:
+                audience.stops = self._stops(sent, audience.reacting)
+            if audience.stops:
+                self.engine.series(self._arrivals(sent, audience.stops))
         audience.recent.append(sent)
         self._record(sent)
         return sent
@@ -144,18 +152,38 @@ class Medium:
         for audience, slot in self._memberships[station.index]:
             if slot not in audience.reacting and mailbox.wants(audience.kind, audience.to):
                 audience.reacting.append(slot)
-                audience.reacting.sort()
+                audience.stops = []
                 missed += [(s.time + s.passages[slot][0] + s.airtime, s.id, s, slot) for s in audience.recent]
         for due, _, sent, slot in sorted(missed, key=lambda entry: entry[:2]):
             if due >= self.engine.time and not sent.passages[slot][2]:
-                self.engine.call(due - self.engine.time, self._arrive, (sent, slot))
+                self.engine.series(self._arrivals(sent, self._stops(sent, [slot])))
             elif not self.fate(sent, slot):
                 mailbox.keep(self._message(sent, slot))
 
-    def _arrive(self, event: simpy.Event) -> None:
-        sent, slot = event.value  # type: ignore[misc]
-        if not (sent.rivals and self.fate(sent, slot)):
-            self.mailboxes[sent.audience.members[slot].index].deliver(self._message(sent, slot))
+    def _stops(self, sent: Transmission, slots: list[int]) -> list[Stop]:
+        stops = []
+        for slot in slots:
+            (delay, lag, fate), member = sent.passages[slot], sent.audience.members[slot]
+            if not fate:
+                receiver = (member.clock, self.mailboxes[member.index], sent.audience.to not in (None, member.name))
+                stops.append((delay, slot, lag * 1e-15, lag + member.clock.base, *receiver))
+        return sorted(stops)
+
+    def _arrivals(self, sent: Transmission, stops: list[Stop]) -> Iterator[int]:
+        """Yield the time at which the frame ends at each receiver, and deliver it then."""
+        audience, time, seconds, payload, number = sent.audience, sent.time, sent.seconds, sent.payload, sent.id
+        kind, sender, to, end = audience.kind, audience.sender.name, audience.to, time + sent.airtime
+        noise = audience.noise(sent.count)
+        for delay, slot, lag, lead, clock, mailbox, overheard in stops:
+            yield end + delay
+            if sent.rivals and self.fate(sent, slot):
+                continue
+            if clock.straight and not clock.tick_rate:
+                stamp = _blank(Instant)
+                stamp.femtoseconds = time + lead + (clock.rate * (seconds + lag) * 1e15).__round__() + noise[slot]
+                mailbox.deliver(Message(kind, sender, to, stamp, payload, number), overheard)
+            else:
+                mailbox.deliver(self._message(sent, slot), overheard)
 
     def _message(self, sent: Transmission, slot: int) -> Message:
         audience = sent.audience

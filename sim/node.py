@@ -17,6 +17,10 @@ from sim.medium import Medium, Transmission
 from sim.time import Instant, Seconds, femto, instant, reading
 from sim.world import Roster, Station
 
+# What a timer does, given the clock's reading and its own argument.
+Action = Callable[[int, Any], None]
+_blank = object.__new__
+
 
 class Sent:
     """The result of a send: the message's `id` in the log, and its transmit `stamp` (None if unstamped)."""
@@ -50,7 +54,7 @@ class Node:
         self._clock = station.clock
         self._mailbox = medium.mailboxes[station.index]
         self._airtime = femto(medium.world.channel.airtime)
-        self._timers: dict[int, tuple[int, Callable[[int], None]]] = {}
+        self._timers: dict[int, tuple[int, Action, Any]] = {}
         self._timer_count = 0
         self._known = (-1, 0)
         self.name: str = station.name
@@ -93,6 +97,7 @@ class Node:
 
     def sleep_until(self, time: Instant | Seconds) -> simpy.Event:
         """An event at the moment that the clock reaches, or is stepped past, a reading."""
+        self._read()
         return self._alarm(reading(time))
 
     def send(
@@ -120,28 +125,32 @@ class Node:
         if airtime is not None and not 0 <= airtime <= MAX_DELAY:
             raise InputError(f"airtime must lie between 0 and {MAX_DELAY:g} s, not {airtime}")
         length = self._airtime if airtime is None else femto(airtime)
-        medium, engine = self._medium, self._engine
+        medium, engine, clock, now = self._medium, self._engine, self._clock, self._read()
         if at is None and not length and engine.time < self._station.fails:
-            local = self._read()
-            sent = medium.transmit(self._station, kind, addressee, local if stamped else None, 0, payload)
+            sent = medium.transmit(self._station, kind, addressee, now if stamped else None, 0, payload)
             return engine.done(Sent(medium, sent))
         event = simpy.Event(engine)
-
-        def leave(local: int) -> None:
-            sent = medium.transmit(self._station, kind, addressee, local if stamped else None, length, payload)
-            if length:
-                engine.call(length, lambda _: fire(event, Sent(medium, sent)))
-            else:
-                fire(event, Sent(medium, sent))
-
+        frame = (event, kind, addressee, stamped, length, payload)
         if at is not None:
             asked = reading(at)
             # Being behind by no more than the clock can resolve is not being late.
-            medium.late += self._clock.quantise(self._read()) > asked
-            self._set_timer(self._clock.departure(asked), leave)
+            if now > asked and clock.quantise(now) > asked:
+                medium.late += 1
+            self._set_timer(clock.departure(asked) if clock.tick_rate else asked, self._leave, frame)
         elif engine.time < self._station.fails:
-            leave(self._read())
+            self._leave(now, frame)
         return event
+
+    def _leave(self, local: int, frame: tuple[simpy.Event, str, Station | None, bool, int, Any]) -> None:
+        event, kind, addressee, stamped, length, payload = frame
+        medium = self._medium
+        sent = Sent(
+            medium, medium.transmit(self._station, kind, addressee, local if stamped else None, length, payload)
+        )
+        if length:
+            self._engine.call(length, lambda _: fire(event, sent))
+        else:
+            fire(event, sent)
 
     def departure(self, at: Instant | Seconds) -> Instant:
         """The local time at which a send asked for `at` will leave, for a message that carries its own stamp."""
@@ -163,19 +172,24 @@ class Node:
         mailbox = self._mailbox
         if (kind, overheard) not in mailbox.subscriptions:
             self._medium.subscribe(self._station, kind, overheard)
-        wait = Wait(self._engine, kind, sender, where, overheard)
-        if not mailbox.start(wait) and timeout is not None:
-            self._set_timer(self._read() + femto(timeout), lambda _: mailbox.give_up(wait))
+        wait = _blank(Wait)
+        wait.env, wait.callbacks = self._engine, []
+        wait.kind, wait.sender, wait.where, wait.overheard = kind, sender, where, overheard
+        if not mailbox.unread:
+            mailbox.waits.append(wait)
+        elif mailbox.start(wait):
+            return wait
+        if timeout is not None:
+            self._set_timer(self._read() + femto(timeout), self._give_up, wait)
         return wait
+
+    def _give_up(self, local: int, wait: Wait) -> None:
+        self._mailbox.give_up(wait)
 
     def on(self, kind: str | None, handler: Callable[[Message], object], *, overheard: bool = False) -> None:
         """Call `handler(message)` at each reception of a kind, or of any. A generator becomes a process."""
-
-        def handle(message: Message) -> None:
-            if type(result := handler(message)) is GeneratorType:
-                self.start(result)
-
-        self._mailbox.handlers.append((kind, overheard, handle))
+        self._mailbox.start_process = self.start
+        self._mailbox.handlers.append((kind, overheard, handler))
         self._medium.subscribe(self._station, kind, overheard)
 
     def start(self, steps: Steps) -> simpy.Process:
@@ -209,9 +223,10 @@ class Node:
     def _adjust(self, step: int, steering: float) -> None:
         self._clock.adjust(self._engine.time, step, steering)
         self._known = (-1, 0)
+        self._read()
         pending, self._timers = self._timers, {}
-        for local, action in sorted(pending.values(), key=lambda timer: timer[0]):
-            self._set_timer(local, action)
+        for timer in sorted(pending.values(), key=lambda timer: timer[0]):
+            self._set_timer(*timer)
 
     def _read(self) -> int:
         engine = self._engine
@@ -224,21 +239,25 @@ class Node:
 
     def _alarm(self, local: int) -> simpy.Event:
         event = simpy.Event(self._engine)
-        self._set_timer(local, lambda _: fire(event, None))
+        self._set_timer(local, _wake, event)
         return event
 
-    def _set_timer(self, local: int, action: Callable[[int], None]) -> None:
-        """Call `action(reading)` when the clock reaches `local`, or at once if it is past it."""
-        now, local_now = self._engine.time, self._read()
-        self._timer_count += 1
-        self._timers[self._timer_count] = (max(local, local_now), action)
-        wait = self._clock.when(local, now, local_now) - now if local > local_now else 0
-        self._engine.call(wait, self._ring, self._timer_count)
+    def _set_timer(self, local: int, action: Action, argument: Any) -> None:
+        """Act when the clock reaches `local`, or at once if it is past it. The clock must just have been read."""
+        now, local_now = self._known
+        self._timer_count = number = self._timer_count + 1
+        ahead = local > local_now
+        self._timers[number] = (local if ahead else local_now, action, argument)
+        self._engine.call(self._clock.when(local, now, local_now) - now if ahead else 0, self._ring, number)
 
     def _ring(self, event: simpy.Event) -> None:
         # A timer that was set again after a clock adjustment leaves its old event behind.
-        timer = self._timers.pop(event.value, None)  # type: ignore[arg-type]
-        if timer and self._engine.time < self._station.fails:
-            self._engine.running = self.name
-            self._known = (self._engine.time, timer[0])
-            timer[1](timer[0])
+        timer, engine = self._timers.pop(event.value, None), self._engine  # type: ignore[arg-type]
+        if timer and engine.time < self._station.fails:
+            local, action, argument = timer
+            engine.running, self._known = self.name, (engine.time, local)
+            action(local, argument)
+
+
+def _wake(local: int, event: simpy.Event) -> None:
+    fire(event, None)

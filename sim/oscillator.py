@@ -26,6 +26,7 @@ class Oscillator:
         self.settings = clock
         self.name = name
         self.tick_rate = clock.tick_rate
+        self.steering = 0.0
         self.rate = drawn(clock.skew - 1.0, clock.skew_spread, "skew")
         if isinstance(clock.origin, str):
             self.origin = self.from_ticks(streams.key(seed, "origin", name) % 2 ** (clock.counter_bits or 0))
@@ -42,6 +43,7 @@ class Oscillator:
             self.effects.append(_thermal(course, clock.temperature_coefficient, clock.turnover))
         if clock.replay is not None:
             self.effects.append(_replayed(clock.replay, name))
+        self.straight = not self.effects
         # The script's steps and steering: from each time on, (the shift so far, the added rate).
         self.adjusted_at: list[int] = []
         self._adjustments: list[tuple[int, float]] = []
@@ -57,12 +59,14 @@ class Oscillator:
 
     def read(self, time: int) -> int:
         """The reading at a true time, after any step made at that very time."""
+        if self.straight:
+            return time + self.base + (self.rate * (time / FEMTO) * 1e15).__round__()
         return self.arrival(time, time / FEMTO, 0, time + 1)
 
     def arrival(self, sent: int, sent_seconds: float, lag: int, before: int) -> int:
         """The reading `lag` after `sent`, counting the adjustments made before true time `before`.
 
-        `Recorder` does this same arithmetic on arrays, and the two must round alike.
+        `Recorder` and `Medium` have this same arithmetic for speed, and all must round alike.
         """
         seconds = sent_seconds + lag * 1e-15
         error = self.rate * seconds
@@ -78,26 +82,24 @@ class Oscillator:
         shift, rate = self._adjustments[last]
         return shift + round(rate * (time - self.adjusted_at[last]))
 
-    @property
-    def steering(self) -> float:
-        return self._adjustments[-1][1] if self._adjustments else 0.0
-
     def adjust(self, time: int, step: int, steering: float) -> None:
         if not abs(steering) < 0.25:
             raise InputError(f"steering is a small fractional rate, such as -20e-6, not {steering}")
         self._adjustments.append((self._shift(time, time + 1) + step, steering))
         self.adjusted_at.append(time)
+        self.straight, self.steering = False, steering
 
     def when(self, local: int, now: int, local_now: int) -> int:
         """The true time at which the clock reaches a reading that lies ahead of `local_now`."""
         rate = 1.0 + self.rate + self.steering
-        time, short = now, local - local_now
+        # Aiming a femtosecond late mostly saves a second try.
+        time, short = now + (rate != 1.0), local - local_now
         for _ in range(200):
-            time += round(short / rate) or 1
+            time += (short / rate).__round__() or 1
             short = local - self.read(time)
             # A float of the time resolves the clock's error only so finely.
-            if -2 - abs(time + self.base - local) * 1e-15 - time * 1e-19 <= short <= 0:
-                return max(time, now)
+            if short <= 0 and (short >= -2 or -short <= 2 + abs(time + self.base - local) * 1e-15 + time * 1e-19):
+                return time if time > now else now
         raise InputError(f"node {self.name}'s clock stops or runs backwards; make its effects smaller")
 
     def to_ticks(self, local: int) -> int:

@@ -1,6 +1,5 @@
 """Running a protocol on a network, and what comes out."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -29,7 +28,7 @@ from sim.medium import Medium
 from sim.node import Node
 from sim.recorder import Block, Recorder
 from sim.schedule import Schedule
-from sim.time import femto
+from sim.time import NEVER, femto
 from sim.truth import Truth
 from sim.world import World
 
@@ -163,7 +162,7 @@ def simulate(
     with ExitStack() as stack:
         if stream_to is not None:
             append = stack.enter_context(table_writer(stream_to))
-        engine.advance(math.inf if duration is None else femto(duration))
+        engine.advance(NEVER if duration is None else femto(duration))
         recorder.finish()
         if stream_to is not None:
             drain()

@@ -11,15 +11,17 @@ from sim.log.decimals import FEMTO
 from sim.log.errors import InputError
 
 Seconds = float | Decimal | Fraction
+# Later than any run. Python compares a large integer with infinity slowly.
+NEVER = 10**40
 
 
 def femto(seconds: Seconds) -> int:
     """Femtoseconds in a number of seconds. A float counts as it is written: 0.1 is a tenth."""
     if isinstance(seconds, float):
         if -2.0 < seconds < 2.0:
-            return round(seconds * 1e15)
-        if seconds.is_integer():
-            return int(seconds) * FEMTO
+            return (seconds * 1e15).__round__()
+        if -1e6 < seconds < 1e6 and (nanoseconds := (seconds * 1e9).__round__()) / 1e9 == seconds:
+            return nanoseconds * 1_000_000
         if not math.isfinite(seconds):
             raise InputError(f"a time must be a finite number of seconds, not {seconds}")
         return round(Decimal(float.__repr__(seconds)).scaleb(15))
@@ -43,7 +45,9 @@ class Instant:
         self.femtoseconds = femto(Decimal(seconds) if isinstance(seconds, str) else seconds)
 
     def __add__(self, seconds: Seconds) -> "Instant":
-        return instant(self.femtoseconds + femto(seconds))
+        later = _blank(Instant)
+        later.femtoseconds = self.femtoseconds + femto(seconds)
+        return later
 
     __radd__ = __add__
 

@@ -15,7 +15,7 @@ from sim.log.errors import MAX_EDGES, InputError, check_limit, choices
 from sim.log.files import naming
 from sim.motion import Motion, Path
 from sim.oscillator import Oscillator
-from sim.time import femto
+from sim.time import NEVER, femto
 from sim.topology import NodeSettings, check_names
 
 
@@ -58,7 +58,7 @@ class Station:
         self.listens = True
         self.overhears = settings.overhears or settings.role == "listener"
         self.joins = femto(settings.joins)
-        self.fails = math.inf if settings.fails is None else femto(settings.fails)
+        self.fails = NEVER if settings.fails is None else femto(settings.fails)
         motion = settings.motion
         path = motion.path(settings.position, world.seed, name) if isinstance(motion, Motion) else motion
         # One broadcast asks for its sender's position once for each receiver.

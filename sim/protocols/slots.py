@@ -1,7 +1,7 @@
 """Sharing a period among several senders."""
 
 from collections.abc import Iterator, Sequence
-from itertools import count
+from itertools import repeat
 
 from sim.log.errors import InputError
 from sim.node import Node
@@ -17,5 +17,7 @@ def turns(node: Node, senders: Sequence[str], period: float, rounds: int | None)
         raise InputError(f"the period must be positive, not {period}")
     first = node.origin + period * (senders.index(node.name) + 0.05) / len(senders)
     missed = max(0, -int((first - node.now) // period))
-    for number in count(missed) if rounds is None else range(missed, missed + rounds):
-        yield first + number * period
+    start = first + missed * period
+    for _ in repeat(None) if rounds is None else range(rounds):
+        yield start
+        start += period

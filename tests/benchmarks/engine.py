@@ -43,22 +43,28 @@ def with_wsnsimpy(base, count, receptions):
 
 
 def with_tickloc(style, count, receptions, channel=None):
-    stamps = []
+    reacted, latest = 0, None
+
+    def handler(message):
+        nonlocal reacted, latest
+        reacted, latest = reacted + 1, message.stamp
 
     def listener(node):
+        nonlocal reacted, latest
         while True:
-            stamps.append((yield node.receive("beacon")).stamp)
+            message = yield node.receive("beacon")
+            reacted, latest = reacted + 1, message.stamp
 
     def script(node):
         if style == "handler":
-            node.on("beacon", lambda message: stamps.append(message.stamp))
+            node.on("beacon", handler)
         elif style == "process":
             node.start(listener(node))
         return all_to_all(node, rounds=receptions // (count * (count - 1)))
 
     run = simulate(network(enumerate(places(count))), script, clock=CLOCK, channel=channel)
     heard = int((run.log["event"] == "rx").sum())
-    assert len(stamps) == (0 if style == "passive" else heard)
+    assert reacted == (0 if style == "passive" else heard)
     return heard
 
 
@@ -66,15 +72,17 @@ def figures():
     contended = Channel(airtime=2.5e-3, collisions=True, half_duplex=True)
     for what, base, style, count, size, channel, least in (
         ("passive listeners, 50 nodes", wsnsimpy.Node, "passive", 50, 1_000_000, None, 30),
-        ("passive listeners, 6 nodes", wsnsimpy.Node, "passive", 6, 200_000, None, 3),
-        ("a handler at every receiver, 50 nodes", wsnsimpy.Node, "handler", 50, 100_000, None, 2),
-        ("a process at every receiver, 50 nodes", wsnsimpy.Node, "process", 50, 100_000, None, 2),
-        ("a handler at every receiver, 6 nodes", wsnsimpy.Node, "handler", 6, 100_000, None, 2),
-        ("a process at every receiver, 6 nodes", wsnsimpy.Node, "process", 6, 100_000, None, 2),
-        ("collisions on, handlers, 50 nodes", wsnsimpy.LayeredNode, "handler", 50, 100_000, contended, 3),
-        ("collisions on, handlers, 6 nodes", wsnsimpy.LayeredNode, "handler", 6, 100_000, contended, 3),
+        ("passive listeners, 6 nodes", wsnsimpy.Node, "passive", 6, 100_000, None, 3),
+        ("a handler at every receiver, 50 nodes", wsnsimpy.Node, "handler", 50, 50_000, None, 2),
+        ("a process at every receiver, 50 nodes", wsnsimpy.Node, "process", 50, 50_000, None, 2),
+        ("a handler at every receiver, 6 nodes", wsnsimpy.Node, "handler", 6, 50_000, None, 2),
+        ("a process at every receiver, 6 nodes", wsnsimpy.Node, "process", 6, 50_000, None, 2),
+        ("collisions on, handlers, 50 nodes", wsnsimpy.LayeredNode, "handler", 50, 50_000, contended, 3),
+        ("collisions on, handlers, 6 nodes", wsnsimpy.LayeredNode, "handler", 6, 50_000, contended, 3),
     ):
-        laps = race(partial(with_tickloc, style, count, size, channel), partial(with_wsnsimpy, base, count, 50_000))
+        laps = race(
+            partial(with_tickloc, style, count, size, channel), partial(with_wsnsimpy, base, count, 30_000), rounds=5
+        )
         ours, theirs = (heard / seconds / 1000 for seconds, heard in laps)
         detail = f"{ours:,.0f} against {theirs:,.0f} thousand a second"
         yield Figure(f"{what}, over {base.__name__}", ours / theirs, least=least, detail=detail)
