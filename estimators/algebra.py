@@ -17,14 +17,15 @@ _PROBES = 8
 
 
 def rows_matrix(columns: Array, values: Array, width: int, dense: bool) -> Matrix:
-    """A matrix from each row's few entries. Column -1 means no entry."""
+    """A matrix from each row's few entries. Column -1 means no entry. Dense values may have leading batch axes."""
     if dense:
-        matrix = np.zeros((len(columns), width + 1))
-        matrix[np.arange(len(columns))[:, None], columns] = values
-        return matrix[:, :width]
+        matrix = np.zeros((*values.shape[:-2], len(columns), width + 1))
+        matrix[..., np.arange(len(columns))[:, None], columns] = values
+        return matrix[..., :width]
     used = columns >= 0
-    starts = np.concatenate(([0], np.cumsum(used.sum(axis=1))))
-    entries = (np.broadcast_to(values, columns.shape)[used], columns[used].astype(np.int32), starts)
+    starts = np.zeros(len(columns) + 1, dtype=np.int32)
+    np.cumsum(sum(used.T.view(np.int8), starts[1:]), out=starts[1:])
+    entries = (np.broadcast_to(values, columns.shape)[used], columns[used].astype(np.int32, copy=False), starts)
     return sparse.csr_array(entries, shape=(len(columns), width))
 
 
@@ -32,7 +33,9 @@ def scaled(matrix: Matrix, factors: Array) -> Matrix:
     """Each row times its factor."""
     if isinstance(matrix, np.ndarray):
         return matrix * factors[:, None]
-    return sparse.diags_array(factors) @ matrix
+    matrix = matrix.tocsr()
+    values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
 
 def plus_diagonal(matrix: Matrix, diagonal: Array) -> Matrix:

@@ -33,14 +33,14 @@ class Straight:
     def __init__(self, data: Observations) -> None:
         self._data = data
         self.size = 2 * int(data.clocked.sum())
-        self.columns = np.full((len(data.names), 2), -1)
+        self.columns = np.full((len(data.names), 2), -1, dtype=np.int32)
         self.columns[data.clocked] = np.arange(self.size).reshape(-1, 2)
 
     def at(self, node: Array, time: Array) -> tuple[Array, Array, float]:
-        values = np.empty((len(node), 2))
-        values[:, 1] = (time - self._data.first[node]) / self._data.span[node]
-        values[:, 0] = 1 - values[:, 1]
-        return self.columns[node], values, 0.0
+        values = np.empty((*time.shape, 2))
+        values[..., 1] = (time - self._data.first[..., node]) / self._data.span[..., node]
+        values[..., 0] = 1 - values[..., 1]
+        return self.columns.take(node, axis=0), values, 0.0
 
     def lines(self) -> Matrix:
         return rows_matrix(self.columns.reshape(-1, 1), np.ones(1), self.size, dense=False)
@@ -191,5 +191,5 @@ def clock_table(
 
 def time_base(data: Observations, epoch: float) -> tuple[Array, Array, Array]:
     """The `lead`, `since_epoch` and `span` that `clock_table` needs."""
-    origin = data.origin[data.reference]
+    origin = data.origin[..., data.reference, None]
     return (data.origin - origin).astype(float), (origin - epoch) + data.first, data.span

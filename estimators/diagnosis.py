@@ -3,7 +3,6 @@
 import numpy as np
 
 from estimators.fit import Fit
-from estimators.observations import Observations
 from estimators.rigidity import flatness
 from sim.log.arrays import Array
 from sim.log.errors import InputError, listing
@@ -79,18 +78,18 @@ def absent_names(links: Links, site: Site) -> list[str]:
     return [f"the site names {listing(absent)}, which the log does not have"]
 
 
-def cautions(data: Observations, site: Site, fit: Fit) -> list[str]:
+def cautions(links: Links, site: Site, fit: Fit, since_epoch: Array, span: Array) -> list[str]:
+    """`since_epoch` and `span` are those of `clocks.time_base`."""
     notes = []
-    step = data.links.resolution
+    step, reference = links.resolution, links.names.index(site.reference)
     if step * site.speed > 1e-3 and step > 1.7 * min(fit.rx_sigma or 0.0, site.stamps.rx_sigma or np.inf):
         notes.append(
             f"the stamps are rounded to {step:.3g} s ({step * site.speed:.3g} m), which is coarser than their "
             "noise; if a spreadsheet saved them, export them again with all their digits"
         )
-    start = int(data.origin[data.reference])
-    if abs(start - site.epoch) > 1e3 * max(float(data.span[data.reference]), 10.0):
+    if abs(start := since_epoch.item(reference)) > 1e3 * max(span.item(reference), 10.0):
         notes.append(
             f"offsets are stated at reference time {site.epoch:g} s, far from the log, so they are uncertain; "
-            f"set epoch = {start} in the site"
+            f"set epoch = {round(start + site.epoch)} in the site"
         )
     return notes

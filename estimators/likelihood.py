@@ -58,7 +58,7 @@ def maximum_likelihood(links: Links, site: Site) -> Estimate:
     undetermined = _undetermined(links, data, solution, site)
     relative = not anchored and bool(layout.placed.any())
     bad_links, bad_stamps = _distrusted_links(timing, best), _distrusted_stamps(timing)
-    notes += [*timing.notes, *diagnosis.cautions(data, site, fit)]
+    notes += [*timing.notes, *diagnosis.cautions(links, site, fit, *time_base(data, site.epoch)[1:])]
     if layout.placed.sum() > geometry.facts.is_anchor.sum() or len(site.anchors) >= space:
         notes += [f"node {name}: {reason}" for name, reason in undetermined.items()]
     elif undetermined:

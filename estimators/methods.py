@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from estimators import diagnosis
 from estimators.bounds import Bounds, check_positions
-from estimators.fit import assess
+from estimators.fit import Fit, assess
 from estimators.likelihood import maximum_likelihood
 from estimators.observations import UndeterminedError
-from estimators.ranging import Ranging, step_one
+from estimators.ranging import Ranging, step_one, step_one_together
 from estimators.result import Estimate, Solution
 from estimators.rigidity import flatness
 from estimators.sensor import Answer, Batch
@@ -77,6 +77,7 @@ def solve_all(problems: Sequence[Problem], methods: Sequence[str]) -> list[dict[
     notes: list[tuple[str, ...]] = [() for _ in problems]
     shapes: dict[tuple[int, ...], list[tuple[int, Ranging]]] = {}
     paper = [method for method in methods if method not in ("ml", BOUND)]
+    early = step_one_together([(links, site) for links, site, _ in problems])
     for index, (links, site, positions) in enumerate(problems):
         refused = methods
         try:
@@ -85,7 +86,7 @@ def solve_all(problems: Sequence[Problem], methods: Sequence[str]) -> list[dict[
                 check_positions(links, site, positions)
             refused = paper
             if paper or _is_plain(site):
-                ranging = step_one(links, site)
+                ranging = early[index] or step_one(links, site)
                 shapes.setdefault((len(links.names), *ranging.anchors.shape), []).append((index, ranging))
         except InputError as error:
             outcomes[index] = dict.fromkeys(refused, error)
@@ -120,7 +121,7 @@ def _is_plain(site: Site) -> bool:
 
 
 def _flat_refusal(ranging: Ranging) -> InputError:
-    names, (count, space) = ranging.data.names, ranging.anchors.shape
+    names, (count, space) = ranging.links.names, ranging.anchors.shape
     which = listing(names[node] for node in ranging.pairs.sum(axis=1) - ranging.sensor)
     reason = f"its anchors {which} are {diagnosis.flat_word(space)}"
     if count <= space:
@@ -136,52 +137,56 @@ def _batched(
     problems: Sequence[Problem],
     notes: list[tuple[str, ...]],
 ) -> Iterator[tuple[int, str, Estimate]]:
-    batch = Batch([ranging for _, ranging in members])
-    answers = {}
-    for method in methods:
-        if method == BOUND:
-            truths = [problems[index].positions[ranging.data.names[ranging.sensor]] for index, ranging in members]
-            answers[method] = batch.bound(np.array(truths, dtype=float))
-        else:
-            answers[method] = getattr(batch, method.replace("-", "_"))()
-    rivalled = {
-        method: [False] * len(members) if answer.rival is None else np.isfinite(answer.rival[:, 0]).tolist()
-        for method, answer in answers.items()
-    }
-    for row, (index, ranging) in enumerate(members):
-        site, (count, space) = ranging.site, ranging.anchors.shape
-        noise = (ranging.sigma, ranging.stated, ranging.persistence)
-        fit, variance, warnings = assess(ranging.timing, (float(batch.misfit[row]), count - space), *noise, site, True)
-        warnings += diagnosis.cautions(ranging.data, site, fit)
-        plain = _is_plain(site)
-        if not plain:
-            warnings.append("this method ignores the site's [model], radio and limits on positions; 'ml' uses them")
-        for method, answer in answers.items():
-            if method == BOUND:
-                if plain and ranging.stated:
-                    yield index, method, Estimate(method, _solution(ranging, answer, row, 1.0), None, notes[index])
+    indices, rangings = [index for index, _ in members], [ranging for _, ranging in members]
+    batch, plain = Batch(rangings), [_is_plain(ranging.site) for ranging in rangings]
+    if BOUND in methods:
+        truths = [problems[index].positions[ranging.links.names[ranging.sensor]] for index, ranging in members]
+        for row, solution in enumerate(_solutions(rangings, batch.bound(np.array(truths, float)), np.ones(len(plain)))):
+            if plain[row] and rangings[row].stated:
+                yield indices[row], BOUND, Estimate(BOUND, solution, None, notes[indices[row]])
+    answers = {method: getattr(batch, method.replace("-", "_"))() for method in methods if method != BOUND}
+    if not answers:
+        return
+    fits, variances, warnings = zip(*map(_judged, rangings, batch.misfits().tolist(), plain), strict=True)
+    for method, answer in answers.items():
+        rivalled = [False] * len(members) if answer.rival is None else np.isfinite(answer.rival[:, 0]).tolist()
+        for row, solution in enumerate(_solutions(rangings, answer, np.array(variances))):
             # The general path has more to say about a misfit or a second position.
-            elif method != "ml" or (plain and fit.widening == 1 and not rivalled[method][row]):
-                result = Estimate(method, _solution(ranging, answer, row, variance), fit, (*notes[index], *warnings))
-                yield index, method, _with_rival(result, ranging, answer, row) if rivalled[method][row] else result
+            if method != "ml" or (plain[row] and fits[row].widening == 1 and not rivalled[row]):
+                result = Estimate(method, solution, fits[row], (*notes[indices[row]], *warnings[row]))
+                yield indices[row], method, _with_rival(result, rangings[row], answer, row) if rivalled[row] else result
 
 
-def _solution(ranging: Ranging, answer: Answer, row: int, variance: float) -> Solution:
-    positions = ranging.positions.copy()
-    covariances = np.zeros((*positions.shape, positions.shape[1]))
-    positions[ranging.sensor], covariances[ranging.sensor] = answer.position[row], answer.covariance[row]
-    clocks, ranges = answer.clocks[row], answer.ranges[row]
-    if variance != 1:
-        factor = variance**0.5
-        covariances[ranging.sensor] *= variance
-        clocks, ranges = clocks * (1, 1, factor, factor), ranges * (1, factor)
-    return Solution(ranging.data.names, positions, covariances, clocks, ranging.pairs, ranges)
+def _judged(ranging: Ranging, misfit: float, plain: bool) -> tuple[Fit, float, list[str]]:
+    site, (count, space) = ranging.site, ranging.anchors.shape
+    noise = (ranging.sigma, ranging.stated, ranging.persistence)
+    fit, variance, warnings = assess(ranging.timing, (misfit, count - space), *noise, site, simple=True)
+    warnings += diagnosis.cautions(ranging.links, site, fit, ranging.time_base[1], ranging.time_base[2])
+    if not plain:
+        warnings.append("this method ignores the site's [model], radio and limits on positions; 'ml' uses them")
+    return fit, variance, warnings
+
+
+def _solutions(rangings: list[Ranging], answer: Answer, variances: Array) -> list[Solution]:
+    rows, sensors = np.arange(len(rangings)), [ranging.sensor for ranging in rangings]
+    positions = np.array([ranging.positions for ranging in rangings])
+    covariances = np.zeros((*positions.shape, positions.shape[2]))
+    positions[rows, sensors], covariances[rows, sensors] = answer.position, answer.covariance * variances[:, None, None]
+    clocks, ranges = answer.clocks.copy(), answer.ranges.copy()
+    clocks[..., 2:] *= np.sqrt(variances)[:, None, None]
+    ranges[..., 1] *= np.sqrt(variances)[:, None]
+    return [
+        Solution(ranging.links.names, position, covariance, clock, ranging.pairs, distances)
+        for ranging, position, covariance, clock, distances in zip(
+            rangings, positions, covariances, clocks, ranges, strict=True
+        )
+    ]
 
 
 def _with_rival(result: Estimate, ranging: Ranging, answer: Answer, row: int) -> Estimate:
     others: list[Array] = [] if answer.rival is None else [answer.rival[row]]
     solution = replace(result._solution, alternatives={ranging.sensor: others})
     name = solution.names[ranging.sensor]
-    reason = diagnosis.why_ambiguous(ranging.data.links, ranging.sensor, solution.positions, others)
+    reason = diagnosis.why_ambiguous(ranging.links, ranging.sensor, solution.positions, others)
     warnings = (*result.warnings, f"node {name}: {reason}")
     return replace(result, _solution=solution, undetermined={name: reason}, warnings=warnings)

@@ -1,5 +1,8 @@
 """The noise of links, in which the receptions of one message share its transmit error."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 
@@ -10,6 +13,9 @@ from sim.log.site import Site
 
 # Where the noise is estimated it is never put below 0.1 mm, or rounding would pass for misfit.
 FLOOR = 1e-4
+# A piece of a design is dense up to the first width, and a design beyond the second stays whole.
+_NARROW, _WIDE = 48, 500
+_DENSE_ROWS, _SPARSE_ROWS = 4000, 30_000
 
 
 def stated_sigma(site: Site) -> float | None:
@@ -52,19 +58,32 @@ class Noise:
 
     def normal(self, design: Matrix) -> tuple[Matrix, Array]:
         """The normal matrix, and the diagonal that it would have without shared errors."""
-        weighted = scaled(design, self.weight)
-        normal = design.T @ weighted
-        size = normal.diagonal().copy()
-        if self._prior is None:
-            return normal, size
-        sums = self.by_message(weighted)
-        return normal - sums.T @ scaled(sums, 1 / self._total), size
+        white: Matrix = 0
+        shared: Matrix = 0
+        for rows, messages, part in self._blocks(design):
+            weighted = scaled(part, self.weight[rows])
+            white = part.T @ weighted + white
+            if self._prior is not None:
+                sums = _sums(weighted, self._starts[messages] - rows.start)
+                shared = sums.T @ scaled(sums, 1 / self._total[messages]) + shared
+        return white - shared, white.diagonal().copy()
 
-    def by_message(self, matrix: Matrix) -> Matrix:
-        if isinstance(matrix, np.ndarray):
-            return np.add.reduceat(matrix, self._starts)
-        rows = len(self._message)
-        return sparse.csr_array((np.ones(rows), np.arange(rows), np.r_[self._starts, rows])) @ matrix
+    def shared_normal(self, design: Matrix) -> Matrix:
+        """`AᵀZZᵀA`, where Z says which message each link belongs to."""
+        parts = (_sums(part, self._starts[messages] - rows.start) for rows, messages, part in self._blocks(design))
+        return sum(sums.T @ sums for sums in parts)
+
+    def _blocks(self, design: Matrix) -> Iterator[tuple[slice, slice, Matrix]]:
+        """Rows, their messages and their part of the design: a long log goes in pieces that fit the cache."""
+        count, width = design.shape
+        if isinstance(design, np.ndarray) or width > _WIDE or not count:
+            yield slice(0, count), slice(None), design
+            return
+        firsts = np.unique(self._message[:: _DENSE_ROWS if width <= _NARROW else _SPARSE_ROWS]).tolist()
+        edges = [*self._starts[firsts].tolist(), count]
+        for (start, stop), (first, last) in zip(pairwise(edges), pairwise([*firsts, None]), strict=True):
+            part = design[start:stop]
+            yield slice(start, stop), slice(first, last), part.toarray() if width <= _NARROW else part
 
     def surprise(self, residual: Array, own: Array) -> tuple[Array, Array]:
         """Each residual against the other receptions of its message, and the deviation expected of that."""
@@ -73,3 +92,12 @@ class Noise:
         total = self._total[self._message]
         others = np.maximum(total - self.weight, 1e-12 * total)
         return self.centred(residual) * total / others, np.sqrt(own + 1 / others)
+
+
+def _sums(matrix: Matrix, starts: Array) -> Matrix:
+    """The sum of each run of rows."""
+    if isinstance(matrix, np.ndarray) and len(matrix) < 1000:
+        return np.add.reduceat(matrix, starts)
+    rows = matrix.shape[0]
+    indices = (np.arange(rows, dtype=np.int32), np.append(starts, rows).astype(np.int32))
+    return sparse.csr_array((np.ones(rows), *indices)) @ matrix

@@ -26,7 +26,8 @@ class Observations:
 
     `starts` is the first row of each message, and `message` its number among these. A message without a
     transmit stamp is not `stamped`; its gaps count from its first reception. `first` and `last` are each
-    node's earliest and latest stamp, and NaN for a node with none.
+    node's earliest and latest stamp, and NaN for a node with none. Logs with the very same messages may be
+    observed together, with their stamps stacked along a leading axis.
     """
 
     links: Links
@@ -52,9 +53,9 @@ class Observations:
     @cached_property
     def clocked(self) -> Array:
         """The nodes whose clocks are unknowns."""
-        clocked = ~np.isnan(self.first)
+        clocked = ~np.isnan(self.first.reshape(-1, len(self.names))[0])
         clocked[self.reference] = False
-        return clocked
+        return np.asarray(clocked)
 
     @cached_property
     def span(self) -> Array:
@@ -71,7 +72,7 @@ def observe(links: Links, site: Site) -> Observations:
     reference = names.index(site.reference)
     new = run_starts(links.message)
     starts, message = np.flatnonzero(new), np.cumsum(new) - 1
-    stamped = ~np.isnan(links.sent_part)
+    stamped = ~np.isnan(links.sent_part.reshape(-1, len(links))[0]) if len(links) else new
     source, source_whole, source_part = links.sender, links.sent_whole, links.sent_part
     if not stamped.all():
         # One reception of an unstamped message only tells when it was sent.
@@ -91,15 +92,16 @@ def observe(links: Links, site: Site) -> Observations:
         )
     if not reached[links.receiver].all():
         return observe(links.select(reached[links.receiver]), site)
-    sent_whole, heard_whole = source_whole - origin[source], links.heard_whole - origin[links.receiver]
+    sent_whole, heard_whole = source_whole - origin[..., source], links.heard_whole - origin[..., links.receiver]
     gap = ((heard_whole - sent_whole) + (links.heard_part - source_part)) * site.speed
     if site.nodes or site.asymmetry:
         gap -= known_delays(links, site) * site.speed
     sent, heard = sent_whole + source_part, heard_whole + links.heard_part
-    first, last = np.full(count, np.nan), np.full(count, np.nan)
+    first, last = np.full(origin.shape, np.nan), np.full(origin.shape, np.nan)
     for node, stamp in ((source, sent), (links.receiver, heard)):
-        np.fmin.at(first, node, stamp)
-        np.fmax.at(last, node, stamp)
+        place = (np.arange(0, origin.size, count)[:, None] + node).ravel()
+        np.fmin.at(first.reshape(-1), place, stamp.ravel())
+        np.fmax.at(last.reshape(-1), place, stamp.ravel())
     low, high = np.minimum(links.sender, links.receiver), np.maximum(links.sender, links.receiver)
     keys, pair = _numbered(low.astype(np.int64) * count + high, count * count)
     pairs = np.array(np.divmod(keys, count)).T
@@ -121,15 +123,15 @@ def _origins(
     count: int, reference: int, source: Array, receiver: Array, sent: Array, heard: Array
 ) -> tuple[Array, Array]:
     """Whole seconds that make all clocks agree to about a second, passed from the reference hop by hop."""
-    origin, reached = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
-    own = np.concatenate((sent[source == reference][:1], heard[receiver == reference][:1]))
-    if len(own):
-        origin[reference], reached[reference] = own[0], True
+    origin, reached = np.zeros((*sent.shape[:-1], count), dtype=np.int64), np.zeros(count, dtype=bool)
+    for node, stamps in ((receiver, heard), (source, sent)):
+        if (own := node == reference).any():
+            origin[..., reference], reached[reference] = stamps[..., own.argmax()], True
     while len(crossing := (reached[source] != reached[receiver]).nonzero()[0]):
-        a, b, lead = source[crossing], receiver[crossing], heard[crossing] - sent[crossing]
+        a, b, lead = source[crossing], receiver[crossing], heard[..., crossing] - sent[..., crossing]
         outward = reached[a]
         new = np.where(outward, b, a)
-        origin[new] = np.where(outward, origin[a] + lead, origin[b] - lead)
+        origin[..., new] = np.where(outward, origin[..., a] + lead, origin[..., b] - lead)
         reached[new] = True
     return origin, reached
 

@@ -1,6 +1,9 @@
 """Step I of the paper: clocks, and ranges from one sensor to the anchors, by linear least squares."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,6 +20,11 @@ from sim.log.errors import InputError, listing
 from sim.log.links import Links
 from sim.log.site import Site
 
+# How much the other unknowns may inflate the variance of one.
+_SINGULAR = 1e10
+# The most links times nodes of a log that is stacked with others, and the most logs in a stack.
+_SHORT, _STACK = 20_000, 100
+
 
 @dataclass(frozen=True)
 class LinearFit:
@@ -31,7 +39,7 @@ class LinearFit:
 class Ranging:
     """`plain` is the paper's unweighted fit, and `weighted` the one that knows about shared transmit errors."""
 
-    data: Observations
+    links: Links
     site: Site
     sensor: int
     positions: Array
@@ -46,47 +54,112 @@ class Ranging:
     persistence: float
 
 
+class _System:
+    """The paper's A and t in metres, for one log or for a stack of logs that have the same messages."""
+
+    def __init__(self, links: Links, sites: Sequence[Site]) -> None:
+        site = sites[0]
+        self.sensor = sensor = _sensor(links, site)
+        self.data = data = observe(links, site)
+        if not data.reached.all():
+            names = listing(name for name, reached in zip(links.names, data.reached, strict=True) if not reached)
+            raise UndeterminedError(f"{names}: no path to the reference {site.reference}; method 'ml' solves the rest")
+        nowhere = (0.0,) * (site.space or 2)
+        places = [[own.anchors.get(name, nowhere) for name in links.names] for own in sites]
+        self.positions = np.array(places if data.gap.ndim > 1 else places[0])
+        free = (data.pairs == sensor).any(axis=1)
+        apart = self.positions[..., data.pairs[:, 0], :] - self.positions[..., data.pairs[:, 1], :]
+        self.target = (np.sqrt((apart * apart).sum(axis=-1)) * ~free)[..., data.pair] - data.gap
+        self.basis = Straight(data)
+        self.design = Equations(data, self.basis, free).design
+        self.pairs = data.pairs[free]
+        self.anchors = self.positions[..., self.pairs.sum(axis=1) - sensor, :]
+        self.base = np.stack(time_base(data, site.epoch), axis=-2)
+        # The reference's line is zero, and takes its place among the others' as the last, empty, unknown.
+        self._order = np.concatenate((self.basis.columns.ravel(), np.arange(self.basis.size, self.design.shape[-1])))
+
+    def values(self, values: Array) -> Array:
+        return np.asarray(np.concatenate((values, 0 * values[..., :1]), axis=-1)[..., self._order])
+
+    def matrix(self, matrix: Array) -> Array:
+        full = np.zeros((*matrix.shape[:-2], matrix.shape[-1] + 1, matrix.shape[-1] + 1))
+        full[..., :-1, :-1] = matrix
+        return np.asarray(full[..., self._order[:, None], self._order])
+
+    def stalls(self, values: Array) -> Array:
+        """Whether the clocks fit best by standing still, as they do when nothing fixes their common rate."""
+        data, size = self.data, self.basis.size
+        rise = values[..., 1:size:2] - values[..., :size:2]
+        return np.asarray((rise < -0.75 * data.speed * data.span[..., data.clocked]).any(axis=-1))
+
+
+def step_one_together(cases: Sequence[tuple[Links, Site]]) -> list[Ranging | None]:
+    """`step_one` in arrays, for short logs that share their messages and have white noise of a stated size.
+
+    It leaves None for any log that is not so, or that does not fit well; `step_one` then has more to say.
+    """
+    results: list[Ranging | None] = [None] * len(cases)
+    alike: dict[object, list[int]] = {}
+    for index, (links, site) in enumerate(cases if len(cases) > 1 else ()):
+        simple = site.stamps.rx_sigma and not (site.stamps.tx_sigma or site.nodes or site.asymmetry)
+        if simple and len(links) * len(links.names) <= _SHORT:
+            messages = (links.names, links.message.tobytes(), links.sender.tobytes(), links.receiver.tobytes())
+            frame = (site.speed, site.reference, site.epoch, site.space, *site.anchors)
+            alike.setdefault((messages, frame), []).append(index)
+    for members in alike.values():
+        for start in range(0, len(members) - 1, _STACK):
+            chosen = members[start : start + _STACK]
+            with suppress(InputError, np.linalg.LinAlgError):
+                for index, ranging in zip(chosen, _stacked([cases[index] for index in chosen]), strict=True):
+                    results[index] = ranging
+    return results
+
+
+def _stacked(cases: list[tuple[Links, Site]]) -> Iterator[Ranging | None]:
+    columns = ("sent_whole", "sent_part", "heard_whole", "heard_part")
+    stamps: dict[str, Any] = {name: np.array([getattr(links, name) for links, _ in cases]) for name in columns}
+    system = _System(replace(cases[0][0], **stamps), [site for _, site in cases])
+    design, target = system.design, system.target[..., None]
+    normal = design.mT @ design
+    inverse = np.linalg.inv(normal)
+    values = inverse @ (design.mT @ target)
+    values += inverse @ (design.mT @ (target - design @ values))
+    costs = ((design @ values - target) ** 2).sum(axis=(1, 2)).tolist()
+    inflation = np.abs(inverse.diagonal(axis1=1, axis2=2) * normal.diagonal(axis1=1, axis2=2)).max(axis=1)
+    sound = (inflation < _SINGULAR / 100) & ~system.stalls(values[..., 0])
+    freedom, values, units = design.shape[1] - design.shape[2], system.values(values[..., 0]), system.matrix(inverse)
+    for row, (links, site) in enumerate(cases):
+        sigma = stated_sigma(site) or 0.0
+        fit, timing = LinearFit(values[row], units[row] * sigma**2, units[row]), (costs[row] / sigma**2, freedom)
+        where = (system.sensor, system.positions[row], system.pairs, system.anchors[row], system.base[row])
+        yield (
+            Ranging(links, site, *where, fit, fit, sigma, True, timing, 1.0) if sound[row] and passes(timing) else None
+        )
+
+
 def step_one(links: Links, site: Site) -> Ranging:
-    sensor, data = _sensor(links, site), observe(links, site)
-    space = site.space or 2
-    if not data.reached.all():
-        names = listing(name for name, reached in zip(links.names, data.reached, strict=True) if not reached)
-        raise UndeterminedError(f"{names}: no path to the reference {site.reference}; method 'ml' solves the rest")
-    positions = np.array([site.anchors.get(name, (0.0,) * space) for name in links.names])
-    free = (data.pairs == sensor).any(axis=1)
-    apart = positions[data.pairs[:, 0]] - positions[data.pairs[:, 1]]
-    target = (np.sqrt((apart * apart).sum(axis=1)) * ~free)[data.pair] - data.gap
-    basis = Straight(data)
-    design = Equations(data, basis, free).design
-    pairs = data.pairs[free]
-    # The reference's line is zero, and takes its place among the others' as the last, empty, unknown.
-    order = np.concatenate((basis.columns.ravel(), np.arange(basis.size, design.shape[1])))
+    system = _System(links, [site])
+    data, design, target = system.data, system.design, system.target
 
     def fitted(noise: Noise) -> tuple[Array, Array, Array]:
         normal, size = noise.normal(design)
         inverse = _inverse(dense(normal), size)
         if inverse is None:
-            raise _refusal(data, site, sensor, dense(normal), size, basis)
+            raise _refusal(data, site, system.sensor, dense(normal), size, system.basis)
         values = inverse @ (design.T @ noise.weigh(target))
         values += inverse @ (design.T @ noise.weigh(target - design @ values))
         return values, inverse, design @ values - target
-
-    def padded(matrix: Array) -> Array:
-        full = np.zeros((len(matrix) + 1,) * 2)
-        full[:-1, :-1] = matrix
-        return np.asarray(full[order][:, order])
 
     noise = Noise(data, 1.0, 0.0)
     values, inverse, residual = fitted(noise)
     freedom, cost = len(target) - len(values), float(residual @ residual)
     stated, shared = stated_sigma(site), (site.stamps.tx_sigma * site.speed) ** 2
     sigma = stated or max(float(np.sqrt(cost / freedom)) if freedom else 1.0, FLOOR)
-    unit = padded(inverse)
-    plain = weighted = LinearFit(np.append(values, 0.0)[order], unit * sigma**2, unit)
+    unit = system.matrix(inverse)
+    plain = weighted = LinearFit(system.values(values), unit * sigma**2, unit)
     cost /= sigma**2
     if shared:
-        sums = noise.by_message(design)
-        spread = padded(inverse @ dense(sums.T @ sums) @ inverse) * shared
+        spread = system.matrix(inverse @ dense(noise.shared_normal(design)) @ inverse) * shared
         for _ in range(20):
             noise = Noise(data, sigma**2, shared)
             values, inverse, residual = fitted(noise)
@@ -95,17 +168,15 @@ def step_one(links: Links, site: Site) -> Ranging:
                 break
             sigma = max(sigma * float(np.sqrt(cost / freedom)), FLOOR)
         plain = LinearFit(plain.values, unit * sigma**2 + spread, unit)
-        weighted = LinearFit(np.append(values, 0.0)[order], padded(inverse), padded(inverse))
-    if (values[1 : basis.size : 2] - values[: basis.size : 2] < -0.75 * site.speed * data.span[data.clocked]).any():
+        weighted = LinearFit(system.values(values), system.matrix(inverse), system.matrix(inverse))
+    if system.stalls(values):
         raise UndeterminedError(
             f"too few messages tie the other clocks to the reference {site.reference}; it needs at least 3, "
             "in both directions"
         )
     persists = 1.0 if stated and passes((cost, freedom)) else persistence(data, residual)
-    anchors = positions[pairs.sum(axis=1) - sensor]
-    base = np.array(time_base(data, site.epoch))
-    noise_terms = (sigma, stated is not None, (cost, freedom), persists)
-    return Ranging(data, site, sensor, positions, pairs, anchors, base, plain, weighted, *noise_terms)
+    where = (system.sensor, system.positions, system.pairs, system.anchors, system.base)
+    return Ranging(links, site, *where, plain, weighted, sigma, stated is not None, (cost, freedom), persists)
 
 
 def _sensor(links: Links, site: Site) -> int:
@@ -129,13 +200,13 @@ def _inverse(normal: Array, size: Array) -> Array | None:
         return None
     half = lapack.dtrtri(root, lower=True)[0]
     inverse = half.T @ half
-    return np.asarray(inverse) if (inverse.diagonal() * size).max() < 1e10 else None
+    return np.asarray(inverse) if (inverse.diagonal() * size).max() < _SINGULAR else None
 
 
 def _refusal(data: Observations, site: Site, sensor: int, normal: Array, size: Array, basis: Straight) -> InputError:
     links = data.links
     loose = Factor(normal, size).leak(np.eye(len(size))) > tolerance(data, 1.0)
-    clocks = np.append(loose, False)[basis.columns].any(axis=1)
+    clocks = np.asarray(np.append(loose, False)[basis.columns].any(axis=1))
     sends, hears = links.sender == sensor, links.receiver == sensor
     one_way = np.setxor1d(links.receiver[sends], links.sender[hears])
     clocks[sensor] = False

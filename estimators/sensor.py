@@ -134,10 +134,27 @@ class Batch:
     def _ml(self) -> tuple[Array, Array, Array]:
         return self._descend(self._wls[0], squared=False)
 
-    @property
-    def misfit(self) -> Array:
-        """The least cost at which any position explains the ranges."""
-        return self._ml[1]
+    def misfits(self) -> Array:
+        """The least cost at which any position explains the ranges.
+
+        Unless `ml` was asked for, one linear step from step II stands in for it wherever the cost is ordinary.
+        """
+        if "_ml" in vars(self):
+            return self._ml[1]
+        ranges = self._weighted.ranges
+        position = self._squared_fit(ranges, None)[0][:, : self._space]
+        distance, slope = directions(position, self._anchors)
+        pull = slope.mT @ self._information @ (ranges - distance)[..., None]
+        position = position + np.linalg.solve(self._position_information(slope), pull)[..., 0]
+        cost = quadratic_form(ranges - directions(position, self._anchors)[0], self._information)
+        ordinary = cost < 3 * (ranges.shape[1] - self._space)
+        return cost if ordinary.all() else np.where(ordinary, cost, self._ml[1])
+
+    def _position_information(self, slope: Array) -> Array:
+        information = slope.mT @ self._information @ slope
+        return np.asarray(
+            information + 1e-15 * information.trace(axis1=1, axis2=2)[:, None, None] * np.eye(self._space)
+        )
 
     def wls(self) -> Answer:
         """Weighted least squares on the squared ranges, with p held to [x, ‖x‖²]."""
@@ -153,9 +170,7 @@ class Batch:
         """The clocks that go with a position, and the inverse Fisher information there."""
         fit = self._weighted
         distance, slope = directions(position, self._anchors)
-        information = slope.mT @ self._information @ slope
-        ridge = 1e-15 * information.trace(axis1=1, axis2=2)[:, None, None] * np.eye(self._space)
-        covariance = np.linalg.inv(information + ridge)
+        covariance = np.linalg.inv(self._position_information(slope))
         spread = slope @ covariance @ slope.mT
         gain = fit.cross @ self._information[:, None]
         lines = fit.lines + (gain @ (distance - fit.ranges)[:, None, :, None])[..., 0]

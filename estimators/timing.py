@@ -70,11 +70,11 @@ class Equations:
     def __init__(self, data: Observations, basis: Basis, free: Array | None = None) -> None:
         self.data, self.basis = data, basis
         free = np.ones(len(data.pairs), dtype=bool) if free is None else free
-        flight = np.where(free, basis.size + free.cumsum() - 1, -1)[data.pair]
+        flight = np.where(free, basis.size + free.cumsum() - 1, -1).astype(np.int32)[data.pair]
         heard, sent = basis.at(data.links.receiver, data.heard), basis.at(data.links.sender, data.sent)
         sent[0][~data.stamped] = -1
         columns = np.concatenate((heard[0], sent[0], flight[:, None]), axis=1)
-        values = np.concatenate((heard[1], -sent[1], np.full((len(flight), 1), -1.0)), axis=1)
+        values = np.concatenate((heard[1], -sent[1], np.full((*data.gap.shape, 1), -1.0)), axis=-1)
         width = basis.size + int(free.sum())
         small = basis.prior is None and len(flight) * width <= _DENSE_ENTRIES
         self.design = rows_matrix(columns, values, width, small)

@@ -1,7 +1,7 @@
 """One method's answer in one trial, against the truth and the bound."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,54 +50,84 @@ class Target:
         }
         self.positions = np.array([self.places.get(name) or nodes[name].position for name in names])
         self.unknown = np.array([name in self.places for name in names])
-        self.clocked = [node for node, name in enumerate(names) if name != site.reference]
         moved = site.epoch - truth.epoch
-        self.clocks = [(nodes[name].skew, nodes[name].offset + (nodes[name].skew - 1) * moved) for name in names]
+        self.clocks = np.array(
+            [(nodes[name].skew, nodes[name].offset + (nodes[name].skew - 1) * moved) for name in names]
+        )
+        # The reference's clock is right by definition.
+        self.clocks[[name == site.reference for name in names]] = np.nan
 
 
-def score(estimate: Estimate, bound: Estimate | None, target: Target) -> Score:
+Entry = tuple[Estimate, Estimate | None, Target]
+
+
+def score_all(entries: Sequence[Entry]) -> list[Score]:
+    """Each estimate's columns, given its bound and the truth. Those of one shape are scored together."""
+    scores = [failure(InputError("the positions have another number of coordinates than the truth"))] * len(entries)
+    shapes: dict[tuple[int, ...], list[int]] = {}
+    for index, (estimate, _, target) in enumerate(entries):
+        if solution_of(estimate).positions.shape == target.positions.shape:
+            shapes.setdefault(target.positions.shape, []).append(index)
+    for members in shapes.values():
+        columns = _scored([entries[index] for index in members])
+        for index, values in zip(members, zip(*columns.values(), strict=True), strict=True):
+            scores[index] = dict(zip(columns, values, strict=True))
+    return scores
+
+
+def _scored(entries: list[Entry]) -> dict[str, list[Any]]:
     """A node with several positions is left out, unless it is the only one: then its first answer counts."""
-    solution, limit = solution_of(estimate), solution_of(bound) if bound else None
-    result: Score = {"warning": estimate.warnings[0] if estimate.warnings else ""}
-    own, limits = solution.clocks.tolist(), limit.clocks.tolist() if limit else None
+    solutions, targets = [solution_of(entry[0]) for entry in entries], [entry[2] for entry in entries]
+    limits = [solution_of(bound or estimate) for estimate, bound, _ in entries]
+    bounded = np.array([[1.0 if bound else np.nan] for _, bound, _ in entries])
+    truths = np.array([target.positions for target in targets])
+    positions = np.where(np.array([t.unknown for t in targets])[..., None], [s.positions for s in solutions], np.nan)
+    covariances = np.array([solution.covariances for solution in solutions])
+    for row, (estimate, _, target) in enumerate(entries):
+        if solutions[row].alternatives and len(target.places) > 1:
+            positions[row, list(solutions[row].alternatives)] = np.nan
+        if estimate.relative and (placed := ~np.isnan(positions[row, :, 0])).any():
+            positions[row] = aligned(positions[row], positions[row, placed], truths[row, placed])
+            covariances[row] = np.nan
+    traces = np.array([limit.covariances for limit in limits]).trace(axis1=2, axis2=3)
+    columns = _roots("position", ((positions - truths) ** 2).sum(axis=2), traces * bounded)
+    errors = np.array([solution.clocks for solution in solutions])[..., :2] - [target.clocks for target in targets]
+    deviations = np.array([limit.clocks for limit in limits])[..., 2:]
     for column, quantity in enumerate(QUANTITIES[1:]):
-        nodes = [node for node in target.clocked if math.isfinite(own[node][column])]
-        errors = [(own[node][column] - target.clocks[node][column]) ** 2 for node in nodes]
-        result |= _summed(quantity, errors, [limits[node][2 + column] ** 2 for node in nodes] if limits else [])
-
-    positions = solution.positions
-    if positions.shape[1] != target.positions.shape[1]:
-        return failure(InputError(f"the positions have {positions.shape[1]} coordinates, unlike the truth"))
-    scored = target.unknown & ~np.isnan(positions[:, 0])
-    if solution.alternatives and len(target.places) > 1:
-        scored[list(solution.alternatives)] = False
-    misses = (positions - target.positions)[scored]
-    if estimate.relative and len(misses):
-        misses = aligned(positions[scored], positions[scored], target.positions[scored]) - target.positions[scored]
-    elif len(misses):
-        result["nees"] = nees(misses, solution.covariances[scored])
-    traces = limit.covariances[scored].trace(axis1=1, axis2=2).tolist() if limit else []
-    result |= _summed("position", (misses * misses).sum(axis=1).tolist(), traces)
-    return result | {"unsolved": len(target.places) - len(misses)}
+        columns |= _roots(quantity, errors[..., column] ** 2, deviations[..., column] ** 2 * bounded)
+    return columns | {
+        "nees": nees(positions - truths, covariances).tolist(),
+        "unsolved": [len(t.places) - count for t, count in zip(targets, columns["position_count"], strict=True)],
+        "warning": [estimate.warnings[0] if estimate.warnings else "" for estimate, _, _ in entries],
+    }
 
 
-def _summed(quantity: str, squares: list[float], variances: list[float]) -> Score:
-    roots = (math.sqrt(abs(sum(part)) / len(part)) if part else math.nan for part in (squares, variances))
-    return dict(
-        zip((f"{quantity}_error", f"{quantity}_bound", f"{quantity}_count"), (*roots, len(squares)), strict=True)
-    )
+def _roots(quantity: str, squares: Array, variances: Array) -> dict[str, list[Any]]:
+    """For each row, the root of the mean squared error and of the mean bound, over the nodes that have an error."""
+    scored = ~np.isnan(squares)
+    columns = {
+        "error": np.sqrt(_mean(squares, scored)),
+        "bound": np.sqrt(np.abs(_mean(variances, scored & ~np.isnan(variances)))),
+        "count": scored.sum(axis=1),
+    }
+    return {f"{quantity}_{name}": column.tolist() for name, column in columns.items()}
 
 
-def nees(misses: Array, covariances: Array) -> float:
-    """The mean normalised squared error for each coordinate that was estimated, and not given."""
-    given = covariances.diagonal(axis1=1, axis2=2) == 0
-    if given.any():
-        misses, covariances = np.where(given, 0.0, misses), covariances + given[:, None] * np.eye(given.shape[1])
-    try:
-        total = float((misses * np.linalg.solve(covariances, misses[..., None])[..., 0]).sum())
-    except np.linalg.LinAlgError:
-        return math.nan
-    return total / max(given.size - np.count_nonzero(given), 1)
+def _mean(values: Array, used: Array) -> Array:
+    count = used.sum(axis=1)
+    return np.asarray(np.where(used, values, 0.0).sum(axis=1) / np.where(count, count, np.nan))
+
+
+def nees(misses: Array, covariances: Array) -> Array:
+    """For each row of nodes, the mean normalised squared error of a coordinate that was estimated, and not given."""
+    known = ~np.isnan(misses) & ~np.isnan(covariances).any(axis=3)
+    free = known & (covariances.diagonal(axis1=2, axis2=3) > 0)
+    covariances = np.where(free[..., None] & free[..., None, :], covariances, np.eye(free.shape[2]))
+    singular = np.linalg.det(covariances) == 0
+    covariances[singular], free[singular] = np.eye(free.shape[2]), False
+    misses = np.where(free, misses, 0.0)
+    terms = misses * np.linalg.solve(covariances, misses[..., None])[..., 0]
+    return _mean(terms.reshape(len(free), -1), free.reshape(len(free), -1))
 
 
 def as_estimate(answer: object, target: Target) -> Estimate:
@@ -155,11 +185,15 @@ class Course:
             if bound is not None:
                 rows = bound[(bound["node"] == name) & (bound["time"] >= self._start)]
                 variances += _covariances(rows, axes).trace(axis1=1, axis2=2).tolist()
-        miss = np.concatenate(misses)
+        miss, spread = np.concatenate(misses)[None], np.concatenate(covariances)[None]
         # A trial counts by its nodes, as with the other methods, however many fixes it has.
-        counts = {"position_count": len(self._known), "unsolved": unknown - len(self._known)}
-        consistency = {"nees": nees(miss, np.concatenate(covariances))}
-        return _summed("position", (miss * miss).sum(axis=1).tolist(), variances) | counts | consistency
+        return {
+            "position_error": float(np.sqrt((miss * miss).sum(axis=2).mean())),
+            "position_bound": float(np.sqrt(np.mean(variances))) if variances else math.nan,
+            "position_count": len(self._known),
+            "nees": nees(miss, spread).item(),
+            "unsolved": unknown - len(self._known),
+        }
 
 
 def _covariances(rows: pd.DataFrame, axes: list[str]) -> Array:

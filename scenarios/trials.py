@@ -1,5 +1,6 @@
 """Running a range of trials: every variant on the same worlds, and every method on the same logs."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -13,7 +14,7 @@ from estimators.observations import UndeterminedError
 from estimators.result import Estimate
 from estimators.tracking.recorded import DEFAULT_LAG, Replay
 from scenarios.scenario import Scenario, methods_of, variants_of
-from scenarios.scoring import BLANK, Course, Score, Target, as_estimate, failure, score
+from scenarios.scoring import BLANK, Course, Entry, Score, Target, as_estimate, failure, score_all
 from scenarios.setup import OPTIMISED, TRACKERS
 from scenarios.variant import Variant
 from sim.log.errors import InputError, TicklocWarning
@@ -56,7 +57,8 @@ def run_trials(scenario: Scenario, trials: range) -> pd.DataFrame:
                     rows += _solved(waiting, methods)
                     waiting, links = [], 0
         rows += _solved(waiting, methods)
-    return pd.DataFrame(rows).astype(dict.fromkeys(COSTS, float))
+    columns = zip(*(row.values() for row in rows), strict=True)
+    return pd.DataFrame(dict(zip(rows[0], map(list, columns), strict=True)))
 
 
 def _staged(
@@ -67,7 +69,7 @@ def _staged(
     for number, variant in enumerate(variants):
         setup = variant.setup
         same = tuple(value for key, value in variant.values.items() if key not in _NOISE_KEYS)
-        first, target, costs = shared.get(same, (None, None, dict.fromkeys(COSTS)))
+        first, target, costs = shared.get(same, (None, None, dict.fromkeys(COSTS, math.nan)))
         run = with_noise(first, setup.sigma, setup.tx_sigma) if first else None
         common = {"variant": number, **variant.values, "trial": trial}
         if run is None:
@@ -94,22 +96,32 @@ def _costs(run: Run) -> dict[str, Any]:
     truth = run.truth
     fates = truth.fates
     counts = (truth.transmission_count, fates["received"], sum(fates.values()) - fates["received"], truth.airtime)
-    return dict(zip(COSTS, (*counts, *truth.disorder.values()), strict=True))
+    return dict(zip(COSTS, map(float, (*counts, *truth.disorder.values())), strict=True))
 
 
-def _solved(cases: list[_Case], methods: Mapping[str, Any]) -> Iterator[Score]:
+def _solved(cases: list[_Case], methods: Mapping[str, Any]) -> list[Score]:
     ours = [name for name, method in methods.items() if method in METHODS]
-    still = any(method not in TRACKERS for method in methods.values())
-    outcomes = solve_all([case.problem for case in cases], [*ours, BOUND]) if still else [{} for _ in cases]
+    trackers = [method for method in methods.values() if method in TRACKERS]
+    problems = [case.problem for case in cases]
+    outcomes = solve_all(problems, [*ours, BOUND]) if len(trackers) < len(methods) else [{} for _ in cases]
+    rows: list[Score] = []
+    entries: dict[int, Entry] = {}
     for case, outcome in zip(cases, outcomes, strict=True):
         bound = found if isinstance(found := outcome.get(BOUND), Estimate) else None
-        scores = _tracked(case, [method for method in methods.values() if method in TRACKERS])
+        tracked = _tracked(case, trackers)
         for name, method in methods.items():
-            if name not in scores:
-                answer = _own(method, case) if callable(method) else outcome[name]
-                scores[name] = failure(answer) if isinstance(answer, Exception) else score(answer, bound, case.target)
-            row = {**case.common, "method": name, **BLANK, **scores[name]}
-            yield row | {"warning": case.run.warnings[0]} if case.run.warnings and not row["warning"] else row
+            answer = tracked.get(name) or (_own(method, case) if callable(method) else outcome[name])
+            row = {**case.common, "method": name, **BLANK}
+            if isinstance(answer, Estimate):
+                entries[len(rows)] = (answer, bound, case.target)
+            else:
+                row |= failure(answer) if isinstance(answer, Exception) else answer
+            rows.append(row)
+    for index, score in zip(entries, score_all(list(entries.values())), strict=True):
+        rows[index] |= score
+    for index, row in enumerate(rows):
+        row["warning"] = row["warning"] or next(iter(cases[index // len(methods)].run.warnings), "")
+    return rows
 
 
 def _own(method: Any, case: _Case) -> Estimate | Exception:

@@ -1,7 +1,11 @@
 """From recorded blocks to the log: noise, ticks and wraps, as a DataFrame or straight as links."""
 
+import copy
+import math
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +16,8 @@ from sim.log.arrays import Array
 from sim.log.decimals import FEMTO
 from sim.log.errors import InputError
 from sim.log.links import Links
-from sim.log.schema import EVENTS, stamp_series
+from sim.log.schema import EVENTS, recoded, stamp_series
+from sim.log.site import StampFormat
 from sim.recorder import Block
 from sim.world import World
 
@@ -29,15 +34,28 @@ def joined(blocks: Sequence[Block]) -> Block:
 class Logger:
     """The log counts ticks when all nodes have the same kind of counter, and seconds otherwise."""
 
-    def __init__(self, world: World, rx_sigma: float | None = None, tx_sigma: float | None = None) -> None:
+    def __init__(self, world: World) -> None:
         clocks = [station.clock.settings for station in world.stations]
         self.names = [station.name for station in world.stations]
-        self.rx_sigma = np.array([clock.rx_sigma if rx_sigma is None else rx_sigma for clock in clocks])
-        self.tx_sigma = np.array([clock.tx_sigma if tx_sigma is None else tx_sigma for clock in clocks])
+        self.rx_sigma = np.array([clock.rx_sigma for clock in clocks])
+        self.tx_sigma = np.array([clock.tx_sigma for clock in clocks])
         self.rates = np.array([clock.tick_rate or 0 for clock in clocks])
         counters = {(clock.tick_rate, clock.counter_bits) for clock in clocks}
         self.tick_rate, self.counter_bits = counters.pop() if len(counters) == 1 else (None, None)
-        self._quantised = bool(self.rates.any())
+        self._quantised = any(clock.tick_rate for clock in clocks)
+
+    def with_noise(self, rx_sigma: float | None, tx_sigma: float | None) -> "Logger":
+        other = copy.copy(self)
+        other.rx_sigma = self.rx_sigma if rx_sigma is None else np.full(len(self.names), rx_sigma)
+        other.tx_sigma = self.tx_sigma if tx_sigma is None else np.full(len(self.names), tx_sigma)
+        return other
+
+    @property
+    def stamp_format(self) -> StampFormat:
+        """Rounding to ticks is noise too, except on delayed sends, which leave on a tick."""
+        sigmas = zip(self.rx_sigma.tolist(), self.rates.tolist(), strict=True)
+        heard = [math.hypot(sigma, 12**-0.5 / rate) if rate else sigma for sigma, rate in sigmas]
+        return _stamp_format(_typical(heard), _typical(self.tx_sigma.tolist()), self.tick_rate, self.counter_bits)
 
     def _stamps(self, block: Block, starts: Array) -> tuple[Array, Array]:
         """Whole seconds and the rest: ticks if the log counts them, else femtoseconds. See `Audience.stamp`."""
@@ -114,14 +132,27 @@ class Logger:
         carry, part = np.divmod(part, FEMTO)
         whole, seconds = whole + carry, part / FEMTO
         seconds[starts[~block.stamped]] = np.nan
-        heard = block.fate == 0
-        heard[starts] = False
-        message = np.repeat(np.arange(len(starts)), block.sizes)[heard]
-        sent = starts[message]
-        node = np.argsort(np.argsort(np.array(self.names, dtype=object))).take(block.node)
+        used = block.fate == 0
+        used[starts] = False
+        heard = used.nonzero()[0]
+        message = starts.searchsorted(heard) - 1
+        sent, names = starts[message], sorted(self.names)
+        node = recoded(block.node, self.names, names)
         ids = np.arange(block.first_id, block.first_id + len(starts))
         stamps = (whole[sent], seconds[sent], whole[heard], seconds[heard])
-        return Links(tuple(sorted(self.names)), ids, message, node[sent], node[heard], *stamps)
+        return Links(tuple(names), ids, message, node[sent], node[heard], *stamps)
+
+
+def _typical(sigmas: list[float]) -> float:
+    return sigmas[0] if min(sigmas) == max(sigmas) else math.hypot(*sigmas) / math.sqrt(len(sigmas))
+
+
+@lru_cache(maxsize=256)
+def _stamp_format(rx_sigma: float, tx_sigma: float, tick_rate: int | None, counter_bits: int | None) -> StampFormat:
+    counter: dict[str, Any] = {
+        key: value for key, value in (("tick_rate", tick_rate), ("counter_bits", counter_bits)) if value
+    }
+    return StampFormat(rx_sigma=rx_sigma, tx_sigma=tx_sigma, **counter)
 
 
 def _coded(codes: Array, labels: Sequence[str]) -> pd.Categorical:

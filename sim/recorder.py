@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -40,7 +41,7 @@ class Block:
     part: Array
     draw: Array
 
-    @property
+    @cached_property
     def starts(self) -> Array:
         return np.asarray(np.cumsum(self.sizes) - self.sizes)
 

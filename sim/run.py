@@ -8,7 +8,6 @@ from pathlib import Path
 from types import GeneratorType
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import simpy
 
@@ -58,21 +57,13 @@ class Run:
 
     @cached_property
     def site(self) -> Site:
-        world, logger = self._world, self._logger
-        # Rounding to ticks is noise too, except on delayed sends, which leave on a tick.
-        rounding = np.where(logger.rates > 0, 1 / 12 / np.maximum(logger.rates, 1.0) ** 2, 0.0)
-        stamps = {
-            "rx_sigma": _typical(np.sqrt(logger.rx_sigma**2 + rounding)),
-            "tx_sigma": _typical(logger.tx_sigma),
-            "tick_rate": logger.tick_rate,
-            "counter_bits": logger.counter_bits,
-        }
+        world = self._world
         anchors = [world.named[name] for name in world.roster.anchors]
         keys: dict[str, Any] = {
             "speed": world.channel.speed,
             "reference": world.roster.reference,
             "anchors": {anchor.name: anchor.surveyed(world.seed) for anchor in anchors},
-            "stamps": {key: value for key, value in stamps.items() if value is not None},
+            "stamps": self._logger.stamp_format,
         }
         optional = {
             "epoch": self.truth.epoch,
@@ -91,10 +82,6 @@ class Run:
         write_text(Path(folder, "truth.json"), self.truth.to_json())
 
 
-def _typical(sigmas: Array) -> float:
-    return float(sigmas[0] if (sigmas == sigmas[0]).all() else np.sqrt(np.mean(sigmas**2)))
-
-
 def links_of(run: Run) -> Links:
     """The run's links, by way of its log only where ticks must be unwrapped."""
     if run._stream or run._logger.tick_rate or not run.truth.fates["received"]:
@@ -104,7 +91,13 @@ def links_of(run: Run) -> Links:
 
 def with_noise(run: Run, rx_sigma: float | None, tx_sigma: float | None) -> Run | None:
     """The same run under other stamp noise, or None if a script saw a stamp and so might act differently."""
-    return None if run._stamps_seen else replace(run, _logger=Logger(run._world, rx_sigma, tx_sigma))
+    if run._stamps_seen:
+        return None
+    other = replace(run, _logger=run._logger.with_noise(rx_sigma, tx_sigma))
+    if not run._known:
+        # All else in the site is already validated.
+        vars(other)["site"] = run.site.model_copy(update={"stamps": other._logger.stamp_format})
+    return other
 
 
 def simulate(

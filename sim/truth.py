@@ -148,7 +148,7 @@ class Truth:
     @property
     def disorder(self) -> dict[str, int]:
         """How many messages were `reordered`, `overtaken` or `overlapped`; see `transmissions`."""
-        return {name: int(self._order[name].sum()) for name in ("reordered", "overtaken", "overlapped")}
+        return {name: int(np.count_nonzero(self._order[name])) for name in ("reordered", "overtaken", "overlapped")}
 
     @cached_property
     def transmissions(self) -> pd.DataFrame:

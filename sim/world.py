@@ -33,6 +33,7 @@ FATES = tuple(fate.name.lower().replace("_", "-") for fate in Fate)
 # One message on one link: when it arrives and when it is stamped (fs after sending), and its fate.
 Passage = tuple[int, int, int]
 UNREACHED: Passage = (0, 0, Fate.OUT_OF_RANGE)
+_NODE_KEYS, _LINK_KEYS = NodeSettings.model_fields, Link.model_fields
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,7 @@ class Hop:
                 f"a message from {self.sender.name} to {self.receiver.name} would take {total:g} s; "
                 f"delays must lie between 0 and {MAX_DELAY:g} s, so check the speed, positions and delay model"
             )
-        return round(total * 1e15), round((total + self._antennas + error) * 1e15), fate
+        return round(total * 1e15), round((total + self._antennas + error) * 1e15), int(fate)
 
 
 class World:
@@ -155,7 +156,7 @@ class World:
         for name, (_, attributes) in zip(names, graph.nodes(data=True), strict=True):
             with naming(f"node {name}"):
                 place = {"position": attributes["pos"]} if "pos" in attributes else {}
-                settings[name] = NodeSettings(**{**place, **_known(attributes, NodeSettings.model_fields)})
+                settings[name] = NodeSettings(**{**place, **_known(attributes, _NODE_KEYS)})
         anchors, tags = (tuple(n for n in names if settings[n].role == role) for role in ("anchor", "tag"))
         reference = (anchors[-1] if anchors else names[0]) if reference is None else str(reference)
         if reference not in settings:
@@ -187,7 +188,7 @@ class World:
                 link: Link = self.channel
                 if attributes:
                     with naming(f"link {sender.name}-{receiver.name}"):
-                        link = link.changed(**_known(attributes, Link.model_fields))
+                        link = link.changed(**_known(attributes, _LINK_KEYS))
                 fixed = link.radio_range and not (sender.path or receiver.path)
                 beyond = fixed and math.dist(sender.start, receiver.start) > (link.radio_range or 0)
                 if receiver is not sender and not beyond:

@@ -11,7 +11,7 @@ from sim.log.errors import InputError
 from sim.log.files import PathLike
 from sim.log.schema import EVENTS, stamp_series
 from sim.log.site import ExchangeTable, FixedName, MessageColumns, StampFormat
-from sim.log.table import Table, flags, read_table
+from sim.log.table import Table, nulls, read_table
 
 Source = str | int | FixedName
 
@@ -54,9 +54,9 @@ def exchanges_to_log(table: Table, layout: ExchangeTable, stamps: StampFormat) -
         first_id = identity.max() + 1
         # A transmission with several addressees was a broadcast.
         to = to.where(to.groupby(identity).transform("nunique") == 1)
-        happened = np.any([flags(pc.is_valid(column)) for column in (sent, *(rx for _, rx in heard))], axis=0)
+        happened = np.any([~nulls(column) for column in (sent, *(rx for _, rx in heard))], axis=0)
         for event, (node, column) in ((1, (sender, sent)), *((0, reception) for reception in heard)):
-            used = happened if event else flags(pc.is_valid(column))
+            used = happened if event else ~nulls(column)
             if (nameless := used & node.isna().to_numpy()).any():
                 raise InputError(f"line {table.lines[nameless][0]} has a stamp but no node's name; fill it in")
             part = {"message": identity, "node": node, "event": event, "kind": message.kind, "to": to}
@@ -108,7 +108,7 @@ def _same_transmission(sender: pd.Series, sent: pa.Array, host: Array | None, st
     keys.append(pd.factorize(sender)[0])
     when = np.arange(len(sender)) if host is None else host
     order = np.lexsort((when, *keys))
-    new = run_starts(*(key[order] for key in keys)) | flags(pc.is_null(sent))[order]
+    new = run_starts(*(key[order] for key in keys)) | nulls(sent)[order]
     if stamps.counter_bits and stamps.tick_rate:
         # A counter that wraps shows the same value again later.
         near = 64 if host is None else 2**stamps.counter_bits / stamps.tick_rate / 2

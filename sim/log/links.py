@@ -13,9 +13,9 @@ from sim.log.arrays import Array, groups, run_starts
 from sim.log.errors import MAX_NODES, InputError, check_limit, listing, warn
 from sim.log.files import PathLike
 from sim.log.read import read_with_notes
-from sim.log.schema import as_names, exact_stamps, stamp_series
+from sim.log.schema import EVENTS, as_names, exact_stamps, name_codes, recoded, stamp_series
 from sim.log.site import Site, StampFormat
-from sim.log.table import flags
+from sim.log.table import flags, nulls
 from sim.log.unwrap import add_wraps, wraps_by_host_time, wraps_by_order
 
 
@@ -100,44 +100,49 @@ def link_view(log: pd.DataFrame) -> pd.DataFrame:
 def pair_rows(log: pd.DataFrame) -> Pairing:
     stamps = exact_stamps(log)
     message, ids = _message_numbers(log["message"])
-    nodes = as_names(log["node"]).remove_unused_categories()
-    senders = as_names(log["sender"]) if "sender" in log else None
-    names = sorted({*nodes.categories, *(() if senders is None else senders.categories)})
+    node, labels = name_codes(log["node"])
+    stated, senders = name_codes(log["sender"]) if "sender" in log else (None, [])
+    names = sorted({*labels, *senders})
     check_limit(len(names), MAX_NODES, "nodes", "check that the 'node' column holds names")
-    node = nodes.set_categories(names).codes.astype(np.int32)
-    events = as_names(log["event"])
-    kinds = np.array([*(event.strip().lower() for event in events.categories), ""])
-    sent = (kinds == "tx")[events.codes]
+    node = recoded(node, labels, names) if senders else node
+    event, events = name_codes(log["event"])
+    event = recoded(event, [text.strip().lower() for text in events], list(EVENTS))
+    sent = event == EVENTS.index("tx")
     for bad, problem in (
         (message < 0, "has no message id"),
         (node < 0, "has no node"),
-        (~sent & (kinds != "rx")[events.codes], "has an event that is neither 'tx' nor 'rx'"),
+        (event < 0, "has an event that is neither 'tx' nor 'rx'"),
     ):
         if bad.any():
             raise InputError(f"row {np.argmax(bad) + 1} of the log {problem}; mend or remove it")
 
     rows, notes = _distinct_rows(message, node, sent, stamps, ids, names)
     sent_row = np.full(len(ids), -1)
-    sent_row[message[rows[sent[rows]]]] = rows[sent[rows]]
-    heard_row = rows[~sent[rows]]
+    is_sent = sent[rows]
+    sending, heard_row = rows[is_sent], rows[~is_sent]
+    sent_row[message[sending]] = sending
     sent_row = sent_row[message[heard_row]]
-    stated = -1 if senders is None else senders.set_categories(names).codes[heard_row]
-    sender = np.where(sent_row < 0, stated, node[sent_row])
-    blank = flags(pc.is_null(stamps))[heard_row]
+    sender = np.where(
+        sent_row < 0, -1 if stated is None else recoded(stated, senders, names)[heard_row], node[sent_row]
+    )
+    blank, own = nulls(stamps)[heard_row], sender == node[heard_row]
     for bad, problem in (
         (sender < 0, "have no tx row to name their sender"),
-        (sender == node[heard_row], "are by the sender itself"),
+        (own, "are by the sender itself"),
         (blank, "have no stamp"),
     ):
         if bad.any():
             which = listing(ids[np.unique(message[heard_row[bad]])], 3)
             notes.append(f"{bad.sum()} receptions {problem} and were left out (message {which})")
-    used = (sender >= 0) & (sender != node[heard_row]) & ~blank
+    used = (sender >= 0) & ~own & ~blank if notes else slice(None)
     return Pairing(names, ids, message, node, stamps, heard_row[used], sent_row[used], sender[used], notes)
 
 
 def _message_numbers(column: pd.Series) -> tuple[Array, Array]:
     """Numeric ids in numeric order, and others in the order of their first rows."""
+    if column.dtype == np.int64 and (np.diff(values := column.to_numpy()) >= 0).all():
+        new = run_starts(values)
+        return new.cumsum() - 1, values[new]
     message, ids = pd.factorize(column, sort=pd.api.types.is_numeric_dtype(column))
     return message, np.asarray(ids)
 
@@ -202,7 +207,7 @@ def to_links(log: Log, site: Site, unwrap: bool = True) -> Links:
 
 def _seconds(stamps: pa.Array, stamp_format: StampFormat) -> tuple[Array, Array, float]:
     """Whole and part seconds, and the typical decimal step of the stamps."""
-    missing = flags(pc.is_null(stamps))
+    missing = nulls(stamps)
     sample = np.flatnonzero(~missing)[:: len(stamps) // 1000 + 1]
     if stamps.type == decimals.SECONDS:
         rate = decimals.FEMTO
@@ -215,8 +220,10 @@ def _seconds(stamps: pa.Array, stamp_format: StampFormat) -> tuple[Array, Array,
         counter = stamps.fill_null(0).to_numpy()
         whole, rest = np.divmod(counter, counter.dtype.type(rate))
         digits = counter[sample]
-    zeros = np.sum([digits % digits.dtype.type(10**power) == 0 for power in range(1, 16)], axis=0)
-    step = 10.0 ** np.floor(np.quantile(zeros, 0.25)) if len(sample) >= 8 else 1.0
+    # The largest power of ten that divides three quarters of the stamps.
+    step = 1
+    while len(sample) >= 8 and step < 10**15 and np.count_nonzero(digits % (10 * step)) < len(sample) / 4:
+        step *= 10
     return whole.astype(np.int64), np.where(missing, np.nan, rest / rate), step / rate if step > 1 else 0.0
 
 

@@ -1,11 +1,14 @@
 """The log as a DataFrame: its columns and their types."""
 
 from collections.abc import Iterable
+from itertools import compress
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from sim.log import cells
+from sim.log.arrays import Array
 from sim.log.decimals import SECONDS
 from sim.log.errors import InputError, listing
 from sim.log.table import table_of
@@ -37,7 +40,7 @@ def stamp_series(stamps: pa.Array) -> pd.Series:
 
 def to_arrow(column: pd.Series) -> pa.Array:
     try:
-        values = pa.array(column, from_pandas=True)
+        values = pa.array(column.array, from_pandas=True)
     except (pa.ArrowException, OverflowError):
         values = pa.array([None if pd.isna(value) else str(value) for value in column], pa.string())
     return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
@@ -45,19 +48,32 @@ def to_arrow(column: pd.Series) -> pa.Array:
 
 def exact_stamps(log: pd.DataFrame) -> pa.Array:
     """The stamp column as decimal seconds or whole ticks, whatever type a user built it with."""
-    name = stamp_column(log.columns)
+    name = stamp_column(log.columns.tolist())
     values = to_arrow(log[name])
     if values.type == SECONDS if name == "time" else values.type in _NULLABLE:
         return values
     return (cells.seconds if name == "time" else cells.ticks)(table_of({name: values}), name)
 
 
+def name_codes(column: pd.Series) -> tuple[Array, list[str]]:
+    """The distinct names in a column, sorted, and each row's index among them, or -1.
+
+    Names are text, even where a frame holds them as numbers.
+    """
+    values = column.array
+    codes, found = (values.codes, values.categories) if isinstance(values, pd.Categorical) else pd.factorize(values)
+    labels = [str(int(x)) if isinstance(x, float) and x.is_integer() else str(x) for x in found.tolist()]
+    used = np.zeros(len(labels) + 1, dtype=bool)
+    used[codes] = True
+    names = sorted(set(compress(labels, used)))
+    return recoded(codes, labels, names), names
+
+
+def recoded(codes: Array, labels: list[str], names: list[str]) -> Array:
+    """Indices into `labels` as indices into `names`, with -1 for a label that is not among them."""
+    number = {name: index for index, name in enumerate(names)}
+    return np.asarray(np.array([*(number.get(label, -1) for label in labels), -1], dtype=np.int32)[codes])
+
+
 def as_names(column: pd.Series) -> pd.Categorical:
-    """Names are text, even where a frame holds them as numbers."""
-    coded = pd.Categorical(column)
-    labels = [
-        str(int(label)) if isinstance(label, float) and label.is_integer() else str(label) for label in coded.categories
-    ]
-    if len(set(labels)) < len(labels):
-        return pd.Categorical([labels[code] if code >= 0 else None for code in coded.codes])
-    return coded.rename_categories(labels)
+    return pd.Categorical.from_codes(*name_codes(column))

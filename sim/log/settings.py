@@ -58,10 +58,11 @@ class Settings(BaseModel):
         if not isinstance(values, Mapping):
             return validate(values)
         tidy: dict[str, Any] = {}
+        known = cls.model_fields
         for key, value in values.items():
             name = str(lower(key))
-            if name not in cls.model_fields:
-                raise ValueError(f"unknown key {key!r}; {choices(name, cls.model_fields)}")
+            if name not in known:
+                raise ValueError(f"unknown key {key!r}; {choices(name, known)}")
             if name in tidy:
                 raise ValueError(f"the key {name!r} is given twice; keep one")
             tidy[name] = value

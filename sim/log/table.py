@@ -79,6 +79,10 @@ def flags(mask: pa.Array) -> Array:
     return np.asarray(mask.fill_null(False).to_numpy(zero_copy_only=False))
 
 
+def nulls(values: pa.Array) -> Array:
+    return flags(values.is_null()) if values.null_count else np.zeros(len(values), dtype=bool)
+
+
 def key(heading: str) -> str:
     """A heading reduced to what matters: letter case, padding and the way words are joined do not."""
     return re.sub(r"[\s_\-]+", "_", heading.strip(_BLANKS).lower())
