@@ -42,6 +42,8 @@ class Logger:
         self.rates = np.array([clock.tick_rate or 0 for clock in clocks])
         counters = {(clock.tick_rate, clock.counter_bits) for clock in clocks}
         self.tick_rate, self.counter_bits = counters.pop() if len(counters) == 1 else (None, None)
+        self._sorted = tuple(sorted(self.names))
+        self._rank = recoded(np.arange(len(clocks)), self.names, list(self._sorted))
         self._quantised = any(clock.tick_rate for clock in clocks)
 
     def with_noise(self, rx_sigma: float | None, tx_sigma: float | None) -> "Logger":
@@ -59,9 +61,11 @@ class Logger:
 
     def _stamps(self, block: Block, starts: Array) -> tuple[Array, Array]:
         """Whole seconds and the rest: ticks if the log counts them, else femtoseconds. See `Audience.stamp`."""
-        sigma = (self.rx_sigma * 1e15).take(block.node)
-        sigma[starts] = (self.tx_sigma * 1e15).take(block.node[starts])
-        part = block.part + np.rint(block.draw * sigma).astype(np.int64)
+        sigma = self.rx_sigma.take(block.node)
+        sigma[starts] = self.tx_sigma.take(block.node[starts])
+        sigma *= 1e15
+        sigma *= block.draw
+        part = block.part + np.rint(sigma, out=sigma).astype(np.int64)
         if not self._quantised:
             return block.whole, part
         carry, part = np.divmod(part, FEMTO)
@@ -127,20 +131,15 @@ class Logger:
 
     def links(self, block: Block) -> Links:
         """What `to_links` makes of a log in seconds, without building the log."""
-        starts = block.starts
+        starts, (heard, message) = block.starts, block.heard
         whole, part = self._stamps(block, starts)
         carry, part = np.divmod(part, FEMTO)
         whole, seconds = whole + carry, part / FEMTO
         seconds[starts[~block.stamped]] = np.nan
-        used = block.fate == 0
-        used[starts] = False
-        heard = used.nonzero()[0]
-        message = starts.searchsorted(heard) - 1
-        sent, names = starts[message], sorted(self.names)
-        node = recoded(block.node, self.names, names)
+        sent, node = starts[message], self._rank.take(block.node)
         ids = np.arange(block.first_id, block.first_id + len(starts))
         stamps = (whole[sent], seconds[sent], whole[heard], seconds[heard])
-        return Links(tuple(names), ids, message, node[sent], node[heard], *stamps)
+        return Links(self._sorted, ids, message, node[sent], node[heard], *stamps)
 
 
 def _typical(sigmas: list[float]) -> float:

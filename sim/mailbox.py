@@ -66,7 +66,6 @@ class Mailbox:
         self.start_process: Callable[[Steps], object]
         self.waits: list[Wait] = []
         self.unread: dict[tuple[str, bool], deque[tuple[int, Message]]] = {}
-        self._arrivals = 0
 
     def wants(self, kind: str, to: str | None) -> bool:
         own = to is None or to == self._name
@@ -96,14 +95,13 @@ class Mailbox:
                     waits.remove(wait)
                     return fire(wait, message)
         if not handled:
-            self.keep(message)
+            self.keep(message, self._engine.time)
 
-    def keep(self, message: Message) -> None:
+    def keep(self, message: Message, arrival: int) -> None:
         key = (message.kind, message.to not in (None, self._name))
         if key not in self.unread:
             self.unread[key] = deque(maxlen=CAPACITY)
-        self._arrivals += 1
-        self.unread[key].append((self._arrivals, message))
+        self.unread[key].append((arrival, message))
 
     def start(self, wait: Wait) -> bool:
         """Satisfy a receive from the buffer and return True, or else queue it."""

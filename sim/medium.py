@@ -158,7 +158,7 @@ class Medium:
             if due >= self.engine.time and not sent.passages[slot][2]:
                 self.engine.series(self._arrivals(sent, self._stops(sent, [slot])))
             elif not self.fate(sent, slot):
-                mailbox.keep(self._message(sent, slot))
+                mailbox.keep(self._message(sent, slot), due)
 
     def _stops(self, sent: Transmission, slots: list[int]) -> list[Stop]:
         stops = []

@@ -9,18 +9,18 @@ from sim.recorder import Block
 
 def disorder(block: Block, planned: Array) -> dict[str, Array]:
     """For each transmission, whether it was out of order in each way that `Truth.transmissions` names."""
-    message = np.repeat(np.arange(len(block.sizes)), block.sizes)
-    arrival = block.seconds[message] + block.delay / FEMTO
-    ends = np.maximum.reduceat(arrival, block.starts) + block.airtime if len(message) else arrival
-    overlapped = block.seconds < np.append(-np.inf, np.maximum.accumulate(ends))[:-1]
-    heard = block.fate == 0
-    heard[block.starts] = False
-    overtaken = np.zeros(len(block.sizes), dtype=bool)
-    message_heard, arrival_heard = message[heard], arrival[heard]
+    ends = block.seconds + block.airtime
+    if len(ends):
+        ends += np.maximum.reduceat(block.delay, block.starts) / FEMTO
+    overlapped, overtaken = np.zeros((2, len(ends)), dtype=bool)
+    overlapped[1:] = block.seconds[1:] < np.maximum.accumulate(ends)[:-1]
     # Nothing is overtaken unless some message is still under way when a later one leaves.
-    for rows in groups(block.node[heard]) if overlapped.any() else ():
-        earliest_later = np.minimum.accumulate(arrival_heard[rows][::-1])[::-1]
-        overtaken[message_heard[rows][arrival_heard[rows] > earliest_later]] = True
+    if overlapped.any():
+        heard, message = block.heard
+        arrival = block.seconds[message] + block.delay[heard] / FEMTO
+        for rows in groups(block.node[heard]):
+            earliest_later = np.minimum.accumulate(arrival[rows][::-1])[::-1]
+            overtaken[message[rows][arrival[rows] > earliest_later]] = True
     return {
         "reordered": planned < np.maximum.accumulate(planned),
         "overtaken": overtaken,

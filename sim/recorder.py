@@ -43,7 +43,15 @@ class Block:
 
     @cached_property
     def starts(self) -> Array:
-        return np.asarray(np.cumsum(self.sizes) - self.sizes)
+        return np.asarray(self.sizes.cumsum() - self.sizes)
+
+    @cached_property
+    def heard(self) -> tuple[Array, Array]:
+        """The rows of the receptions that succeeded, and each one's transmission."""
+        used = self.fate == 0
+        used[self.starts] = False
+        rows = used.nonzero()[0]
+        return rows, self.starts.searchsorted(rows) - 1
 
 
 class Recorder:
@@ -99,13 +107,13 @@ class Recorder:
         tables, kinds, addressees = zip(*map(self._table, numbers), strict=True)
         widths = np.array([table.shape[1] for table in tables])
         sizes = widths[which]
-        starts = np.cumsum(sizes) - sizes
-        entry = np.arange(sizes.sum()) + np.repeat((np.cumsum(widths) - widths)[which] - starts, sizes)
+        starts = sizes.cumsum() - sizes
+        entry = np.arange(sizes.sum()) + ((widths.cumsum() - widths)[which] - starts).repeat(sizes)
         node, key, delay, lag, fate = (column.take(entry) for column in np.concatenate(tables, axis=1))
         varies = np.array([audience.varies for audience in numbers])[which]
         if varies.any():
             drawn = chain.from_iterable(sent.passages for sent in batch if sent.audience.varies)
-            rows = np.repeat(varies, sizes)
+            rows = varies.repeat(sizes)
             delay[rows], lag[rows], fate[rows] = np.array(list(drawn)).T
         for sent, start in zip(batch, starts.tolist(), strict=True):
             if sent.rivals:
@@ -115,7 +123,7 @@ class Recorder:
         seconds = np.array([sent.seconds for sent in batch])
         whole, part = self._readings(batch, sizes, seconds, node, delay, lag)
         whole[starts], part[starts] = _split([sent.local or 0 for sent in batch])
-        counts = np.repeat(np.array([sent.count for sent in batch]), sizes)
+        counts = np.array([sent.count for sent in batch]).repeat(sizes)
         return Block(
             batch[0].id,
             sizes,
@@ -138,7 +146,7 @@ class Recorder:
     ) -> tuple[Array, Array]:
         """`Oscillator.arrival` for every row."""
         stations = self._world.stations
-        time = np.repeat(seconds, sizes) + lag * 1e-15
+        time = seconds.repeat(sizes) + lag * 1e-15
         error = self._rate.take(node) * time
         if self._wanders.any():
             for rows in groups(node):
@@ -146,14 +154,14 @@ class Recorder:
                     error[rows] += stations[node[rows[0]]].clock.wander(time[rows])
         # Adjusted clocks, and errors too large for 64 bits of femtoseconds, are read one by one.
         adjusted = np.array([bool(station.clock.adjusted_at) for station in stations])
-        singly = np.flatnonzero(adjusted.take(node) | (np.abs(error) > 4000))
+        singly = (adjusted.take(node) | (np.abs(error) > 4000)).nonzero()[0]
         error[singly] = 0
         sent_whole, sent_part = _split([sent.time for sent in batch])
-        whole = np.repeat(sent_whole, sizes) + self._base_whole.take(node)
-        part = np.repeat(sent_part, sizes) + self._base_part.take(node) + lag
+        whole = sent_whole.repeat(sizes) + self._base_whole.take(node)
+        part = sent_part.repeat(sizes) + self._base_part.take(node) + lag
         part += np.rint(error * 1e15).astype(np.int64)
         if len(singly):
-            owners = (batch[index] for index in np.repeat(np.arange(len(batch)), sizes)[singly])
+            owners = (batch[index] for index in np.arange(len(batch)).repeat(sizes)[singly])
             entries = zip(owners, *(column[singly].tolist() for column in (node, delay, lag)), strict=True)
             whole[singly], part[singly] = _split(
                 [stations[i].clock.arrival(s.time, s.seconds, late, s.time + due) for s, i, due, late in entries]

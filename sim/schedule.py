@@ -85,17 +85,21 @@ class Schedule:
                 raise InputError(f"{label} of the schedule has the listener {slot.sender!r} send; make it a tag")
 
     @cached_property
-    def _turns(self) -> dict[str, list[int]]:
-        turns: dict[str, list[int]] = {}
+    def _turns(self) -> dict[str, tuple[list[int], set[int]]]:
+        """Each sender's slots: those that it times itself, and its replies."""
+        turns: dict[str, tuple[list[int], set[int]]] = {slot.sender: ([], set()) for slot in self.slots}
         for index, slot in enumerate(self.slots):
-            turns.setdefault(slot.sender, []).append(index)
+            timed, replies = turns[slot.sender]
+            (replies.add if slot.reply else timed.append)(index)
         return turns
 
     def __call__(self, node: Node) -> Steps:
         """The script. A message's payload is its slot's number."""
-        slots, turns = self.slots, self._turns.get(node.name, [])
-        delays = dict(zip(turns, node.rng.uniform(0, self.jitter, len(turns)), strict=True)) if self.jitter else {}
-        replies = {index for index in turns if slots[index].reply}
+        slots, (timed, replies) = self.slots, self._turns.get(node.name, ([], set()))
+        delays: dict[int, float] = {}
+        if self.jitter:
+            delays = {index: node.rng.uniform(0, self.jitter) for index in sorted([*timed, *replies])}
+            timed = sorted(timed, key=lambda index: slots[index].time + delays[index])
 
         def answer(message: Message) -> None:
             index = message.payload + 1 if isinstance(message.payload, int) else -1
@@ -105,8 +109,9 @@ class Schedule:
 
         if replies:
             node.on(None, answer)
-        for time, index in sorted((slots[i].time + delays.get(i, 0), i) for i in turns if i not in replies):
-            yield node.send(slots[index].kind, slots[index].to, node.origin + time, index)
+        for index in timed:
+            time, _, to, kind, _ = slots[index]
+            yield node.send(kind, to, node.origin + (time + delays.get(index, 0)), index)
 
 
 def _slot(row: Sequence[Any] | Mapping[str, Any], label: str) -> Slot:

@@ -20,6 +20,8 @@ def femto(seconds: Seconds) -> int:
     if isinstance(seconds, float):
         if -2.0 < seconds < 2.0:
             return (seconds * 1e15).__round__()
+        if seconds.is_integer():
+            return int(seconds) * FEMTO
         if -1e6 < seconds < 1e6 and (nanoseconds := (seconds * 1e9).__round__()) / 1e9 == seconds:
             return nanoseconds * 1_000_000
         if not math.isfinite(seconds):

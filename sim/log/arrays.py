@@ -1,5 +1,6 @@
 """Array types, and the grouping operations that logs need."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,4 +21,5 @@ def run_starts(*keys: Array) -> Array:
 def groups(key: Array, within: Array | None = None) -> list[Array]:
     """The row numbers of each distinct key, in key order; inside a group, sorted by `within` or as given."""
     order = np.argsort(key, kind="stable") if within is None else np.lexsort((within, key))
-    return np.split(order, np.flatnonzero(run_starts(key[order]))[1:]) if len(key) else []
+    edges = [*run_starts(key[order]).nonzero()[0].tolist(), len(key)]
+    return [order[start:stop] for start, stop in pairwise(edges)]

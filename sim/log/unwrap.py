@@ -25,7 +25,9 @@ def wraps_by_host_time(names: list[str], node: Array, stamp: Array, host: Array,
         # A restart makes one rough step and a corrupt stamp two; more than a few mean a coarse host clock.
         moved = gaps > 0
         if rough[moved].sum() > 2 + 0.1 * moved.sum():
-            raise InputError(f"{unsure}: host_time is too coarse; use the per-exchange formulas (tickloc ranges)")
+            raise InputError(
+                f"{unsure}: host_time is too coarse, or disagrees with it; use the per-exchange formulas (tickloc ranges)"
+            )
         stray = np.r_[False, rough] & np.r_[rough, False]
         steady = np.unwrap(lead[~stray], period=1.0)
         wraps[rows] = np.rint(steady[np.cumsum(~stray) - 1] - lead)
