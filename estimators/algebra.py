@@ -1,6 +1,7 @@
 """Normal equations, dense when small and sparse when large, behind one interface."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,11 @@ _PROBES = 8
 def rows_matrix(columns: Array, values: Array, width: int, dense: bool) -> Matrix:
     """A matrix from each row's few entries. Column -1 means no entry. Dense values may have leading batch axes."""
     if dense:
-        matrix = np.zeros((*values.shape[:-2], len(columns), width + 1))
-        matrix[..., np.arange(len(columns))[:, None], columns] = values
-        return matrix[..., :width]
+        # The last place takes the entries that are not there.
+        size = len(columns) * width
+        matrix = np.zeros((*values.shape[:-2], size + 1))
+        matrix[..., np.where(columns < 0, size, columns + width * np.arange(len(columns))[:, None])] = values
+        return matrix[..., :size].reshape(*values.shape[:-2], len(columns), width)
     used = columns >= 0
     starts = np.zeros(len(columns) + 1, dtype=np.int32)
     np.cumsum(sum(used.T.view(np.int8), starts[1:]), out=starts[1:])
@@ -46,6 +49,23 @@ def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
+def _sparse_solver(matrix: Matrix) -> Callable[[Array], Array]:
+    """Unknowns that touch most others, such as a flight in a long log, would make finding an order quadratic.
+
+    So the order is found without them, and they go last.
+    """
+    factorise = partial(splu, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    counts = np.diff(matrix.indptr)
+    crowded = counts > max(500, 10 * np.median(counts))
+    if not crowded.any():
+        return factorise(matrix, permc_spec="MMD_AT_PLUS_A").solve  # type: ignore[no-any-return]
+    rest = np.flatnonzero(~crowded)
+    rest = rest[np.argsort(factorise(matrix[rest][:, rest], permc_spec="MMD_AT_PLUS_A").perm_c)]
+    order = np.append(rest, np.flatnonzero(crowded))
+    factors, back = factorise(matrix[order][:, order], permc_spec="NATURAL"), np.argsort(order)
+    return lambda rhs: factors.solve(rhs[order])[back]
+
+
 class Factor:
     """A symmetric matrix, semi-definite unless told otherwise, factorised with a small ridge so that it always solves.
 
@@ -63,8 +83,7 @@ class Factor:
             factors = linalg.lu_factor(regular, check_finite=False)
             self._solve = lambda rhs: linalg.lu_solve(factors, rhs, check_finite=False)
         else:
-            pivoting = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}} if definite else {}
-            self._solve = splu(regular.tocsc(), permc_spec="COLAMD", **pivoting).solve
+            self._solve = _sparse_solver(regular.tocsc()) if definite else splu(regular.tocsc()).solve
 
     def solve(self, rhs: Array) -> Array:
         scale = self._scale if rhs.ndim == 1 else self._scale[:, None]

@@ -158,9 +158,9 @@ class Wandering:
 
 def _knots(times: Array, spacing: float) -> Array:
     """Stamps at least `spacing` apart, ending at or after the last one."""
-    knots = [float(times[0])]
-    while (index := int(times.searchsorted(knots[-1] + spacing, side="right"))) < len(times):
-        knots.append(float(times[index]))
+    knots, following, index = [times.item(0)], times.searchsorted(times + spacing, side="right").tolist(), 0
+    while (index := following[index]) < len(times):
+        knots.append(times.item(index))
     if knots[-1] < times[-1] or len(knots) == 1:
         knots.append(knots[-1] + spacing)
     return np.array(knots)

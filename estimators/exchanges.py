@@ -78,17 +78,23 @@ class _Exchanges:
 
     def skews(self) -> Array:
         """b's rate over a's, from the five nearest polls between them."""
+        links = self.links
         try:
-            links = to_links(self.frame, self.site)
+            unwrapped = to_links(self.frame, self.site)
+            times = (unwrapped.sent_whole - unwrapped.sent_whole.min()) + unwrapped.sent_part
         except InputError as error:
-            warn([f"single-sided ranges cannot be corrected for skew, since {str(error).partition(';')[0]}"])
-            return np.full(len(self.poll), np.nan)
+            if links.host_time is None:
+                raise
+            # What one clock gains on the other needs no count of wraps, and the time it takes only a rough one.
+            warn([f"skews take the time between polls from host_time, since {str(error).partition(';')[0]}"])
+            times = links.host_time
+        gaps = (links.heard_whole - links.sent_whole, links.heard_part - links.sent_part)
         skews = np.full(len(self.poll), np.nan)
         for own in groups(links.sender[self.poll].astype(np.int64) * len(links.names) + links.receiver[self.poll]):
-            rows = self.poll[own]
-            sending = np.diff(links.sent_whole[rows]) + np.diff(links.sent_part[rows])
-            hearing = np.diff(links.heard_whole[rows]) + np.diff(links.heard_part[rows])
-            rates = pd.Series(np.r_[hearing / np.where(sending == 0, np.nan, sending), np.nan])
+            later, earlier = self.poll[own[1:]], self.poll[own[:-1]]
+            gained = self.between((gaps[0][later], gaps[1][later]), (gaps[0][earlier], gaps[1][earlier]), signed=True)
+            span = times[later] - times[earlier]
+            rates = pd.Series(np.append(1 + gained / np.where(span == 0, np.nan, span), np.nan))
             skews[own] = rates.rolling(4, center=True, min_periods=1).median()
         return skews
 

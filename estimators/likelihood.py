@@ -53,7 +53,7 @@ def maximum_likelihood(links: Links, site: Site) -> Estimate:
         # Clocks and ranges then rest on the stamps alone, whatever the layout makes of them.
         alone = judge(timing, base, site)[1]
         free = solve(timing, base, site, alone if timing.freedom or timing.stated else variance)
-        solution = replace(solution, clocks=free.clocks, ranges=free.ranges, delays=free.delays)
+        solution = solution._replace(clocks=free.clocks, ranges=free.ranges, delays=free.delays)
 
     undetermined = _undetermined(links, data, solution, site)
     relative = not anchored and bool(layout.placed.any())

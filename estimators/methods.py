@@ -185,7 +185,7 @@ def _solutions(rangings: list[Ranging], answer: Answer, variances: Array) -> lis
 
 def _with_rival(result: Estimate, ranging: Ranging, answer: Answer, row: int) -> Estimate:
     others: list[Array] = [] if answer.rival is None else [answer.rival[row]]
-    solution = replace(result._solution, alternatives={ranging.sensor: others})
+    solution = result._solution._replace(alternatives={ranging.sensor: others})
     name = solution.names[ranging.sensor]
     reason = diagnosis.why_ambiguous(ranging.links, ranging.sensor, solution.positions, others)
     warnings = (*result.warnings, f"node {name}: {reason}")

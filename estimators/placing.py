@@ -146,7 +146,7 @@ class Placer:
             slack = self._spread if facts.robust else None
             if slack is None:
                 covariance += self._spread**2 * np.eye(len(pairs))
-            information = np.linalg.pinv((covariance + covariance.T) / 2, hermitian=True)
+            information = self._for_search(covariance, pairs, float(np.ptp(points, axis=0).max()))
             found, costs = locate(points, ranges[pairs], information, (facts.low[node], facts.high[node]), slack)
             positions[node] = found[0]
             moves.append([{node: place} for place in found[1:][costs[1:] < costs[0] + 3 * RIVAL_COST]])
@@ -155,6 +155,14 @@ class Placer:
                 self._slack[own & ~across] = np.inf
         tried |= ready
         return self._fit(layout, positions), moves
+
+    def _for_search(self, covariance: Array, pairs: Array, extent: float) -> Array:
+        """The information in some flights, with next to none where only the ridge held them, as in a shared offset."""
+        values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
+        free = values > 1e6 * np.median(self._deviation[pairs]) ** 2 * self._unit + 2 * self._spread**2
+        if free.any():
+            values = np.maximum(values, np.where(free, 10 * extent, 1e-4 * extent) ** 2)
+        return np.asarray(vectors / np.maximum(values, 1e-15 * values.max()) @ vectors.T)
 
     def _best_of(self, layout: Layout, options: list[Move]) -> Layout:
         """The best of the layout and its variants, noting the others that fit nearly as well."""

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -26,8 +26,7 @@ _SINGULAR = 1e10
 _SHORT, _STACK = 20_000, 100
 
 
-@dataclass(frozen=True)
-class LinearFit:
+class LinearFit(NamedTuple):
     """The unknowns (each node's line, then the ranges), their covariance, and the paper's (AᵀA)⁻¹ up to a factor."""
 
     values: Array
@@ -35,8 +34,7 @@ class LinearFit:
     inverse: Array
 
 
-@dataclass(frozen=True)
-class Ranging:
+class Ranging(NamedTuple):
     """`plain` is the paper's unweighted fit, and `weighted` the one that knows about shared transmit errors."""
 
     links: Links

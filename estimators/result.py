@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -60,8 +60,7 @@ class DistrustedStamp:
     error: float
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """An estimate as arrays over the log's nodes and pairs, with NaN for what is unknown.
 
     The columns of `clocks` are skew, offset and their deviations; `ranges` and `delays` hold value and deviation.
@@ -74,7 +73,7 @@ class Solution:
     pairs: Array
     ranges: Array
     delays: Array | None = None
-    alternatives: dict[int, list[Array]] = field(default_factory=dict)
+    alternatives: dict[int, list[Array]] = {}
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,0 +1,132 @@
+"""What is measured on the real logs. The tests hold these to their limits, and `make bench` prints them."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.transform import Rotation
+
+from estimators import estimate, exchange_ranges, listener_differences, track
+from scenarios import load_scenario
+from sim.log import Site, read_log
+from sim.log.links import to_links
+from tests.real.sites import SPEED, TICK_RATE, data, nesl_positions, nesl_site
+
+# In the laboratory's coordinates y is up.
+LEVEL = [0, 2]
+
+
+def left_out(name):
+    """The estimate, its horizontal error and standard deviation, and its error in three dimensions."""
+    found = estimate(data("nesl/static.csv"), nesl_site(name))
+    node = found.nodes[name]
+    miss = node.position - nesl_positions()[name]
+    sigma = node.position_covariance.diagonal()[LEVEL].sum() ** 0.5
+    return found, np.linalg.norm(miss[LEVEL]), sigma, np.linalg.norm(miss)
+
+
+def tracked(smooth):
+    """The track, and the distance of each fix from motion capture."""
+    fixes = track(data("nesl/moving.csv"), nesl_site(), smooth=smooth)
+    capture = pd.read_csv(data("nesl/moving_truth.csv"), header=None).to_numpy(dtype=float)
+    fixes = fixes[fixes["host_time"].between(capture[0, 0], capture[-1, 0])]
+    true = np.column_stack([np.interp(fixes["host_time"], capture[:, 0], capture[:, axis]) for axis in (2, 3, 4)])
+    return fixes, np.linalg.norm(fixes[["x", "y", "z"]].to_numpy() - true, axis=1)
+
+
+def spread(values):
+    return 1.4826 * np.median(np.abs(values - np.median(values)))
+
+
+def _miluv_site(suffix, listened):
+    messages = [
+        {"sender": sender, "receiver": receiver, "tx": f"tx{number}_raw{suffix}", "rx": f"rx{number}_raw{suffix}"}
+        | ({"listeners": [{"node": "my_id", "rx": f"rx{number}_raw"}]} if listened else {})
+        for number, (sender, receiver) in enumerate([("from_id", "to_id"), *[("to_id", "from_id")] * 2], 1)
+    ]
+    stamps = {"tick_rate": TICK_RATE, "counter_bits": 32}
+    return Site(speed=SPEED, reference="10", stamps=stamps, table={"unit": "ns", "messages": messages})
+
+
+def miluv_range_errors():
+    path = data("miluv/uwb_range.csv")
+    return exchange_ranges(path, _miluv_site("", False))["double_sided"].to_numpy() - pd.read_csv(path)["gt_range"]
+
+
+def _vectors(name, section):
+    """The named vectors under one heading of the data set's small YAML files."""
+    lines = data(f"miluv/{name}").read_text().split(f"{section}:\n")[1].split("\n\n")[0].strip().splitlines()
+    return {line.split('"')[1]: np.array(line.split('"')[3].strip("[]").split(","), dtype=float) for line in lines}
+
+
+def miluv_listener_errors():
+    path, site = data("miluv/uwb_passive.csv"), _miluv_site("_n", True)
+    log = read_log(path, site)
+    found = listener_differences(log, site)
+    heard = log[log["event"] == "rx"].drop_duplicates("message").set_index("message")
+    times = pd.read_csv(path)["timestamp_n"].to_numpy()[heard["exchange"][found["message"]]]
+    poses, anchors, arms = (
+        pd.read_csv(data("miluv/uwb_range.csv")),
+        _vectors("anchors.yaml", '"0"'),
+        _vectors("tags.yaml", "ifo001"),
+    )
+    errors = []
+    for row, time in zip(found.itertuples(), times, strict=True):
+        pose = poses.iloc[np.abs(poses["timestamp"] - time).argmin()]
+        body, turn = (
+            np.array(pose[name].strip("[]").split(), dtype=float) for name in ("r_iw_a_ifo001", "q_ai_ifo001")
+        )
+        places = anchors | {name: body + Rotation.from_quat(turn).apply(arm) for name, arm in arms.items()}
+        far, near = (np.linalg.norm(places[row.listener] - places[name]) for name in (row.responder, row.initiator))
+        errors.append(row.difference - (far - near))
+    return np.array(errors)
+
+
+def hanyang(metres):
+    """The medians of the plain and the skew-corrected range, and of the firmware's."""
+    tag = {"name": "tag"}
+    table = {
+        "unit": "ticks",
+        "host_time": "timestamp",
+        "messages": [
+            {"kind": "poll", "sender": tag, "receiver": "anchor_id", "tx": "poll_tx_ts", "rx": "poll_rx_ts"},
+            {"kind": "response", "sender": "anchor_id", "receiver": tag, "tx": "resp_tx_ts", "rx": "resp_rx_ts"},
+        ],
+    }
+    site = Site(speed=SPEED, reference="tag", stamps={"tick_rate": TICK_RATE, "counter_bits": 32}, table=table)
+    path = data(f"hanyang/{metres}m.csv")
+    ranges = exchange_ranges(path, site)
+    return ranges["single_sided"].median(), ranges["skew_corrected"].median(), pd.read_csv(path)["Distance"].median()
+
+
+def character(log, site):
+    """In metres: the noise of a double-sided range, and what a straight line leaves of a link over 2 s and 10 s.
+
+    Each is the median over the links, and over the windows.
+    """
+    noise = exchange_ranges(log, site).dropna(subset="double_sided").groupby(["initiator", "responder"])["double_sided"]
+    links = to_links(log, site)
+    gaps = pd.DataFrame(
+        {
+            "link": links.sender * len(links.names) + links.receiver,
+            "host": links.host_time - links.host_time.min(),
+            "time": links.sent_whole + links.sent_part,
+            "whole": links.heard_whole - links.sent_whole,
+            "part": links.heard_part - links.sent_part,
+        }
+    )
+
+    def residual(rows):
+        time = rows["time"].to_numpy() - rows["time"].mean()
+        gap = ((rows["whole"] - rows["whole"].iloc[0]) + rows["part"]).to_numpy() * site.speed
+        return np.std(gap - np.polyval(np.polyfit(time, gap, 1), time), ddof=2)
+
+    windows = (gaps.groupby(["link", gaps["host"] // length]) for length in (2, 10))
+    return [
+        noise.agg(spread).median(),
+        *(np.median([residual(rows) for _, rows in own if len(rows) > 7]) for own in windows),
+    ]
+
+
+def hardware_and_simulation(seeds=(0,)):
+    real = character(read_log(data("nesl/static.csv"), nesl_site()), nesl_site())
+    runs = (load_scenario("dw1000-lab", {"duration": 84, "seed": seed}).simulate() for seed in seeds)
+    return np.array(real), np.array([character(run.log, run.site) for run in runs])

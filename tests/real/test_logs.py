@@ -1,0 +1,75 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from estimators import calibrate, estimate
+from sim.log import InputError, read_log, write_site
+from tests.real import figures
+from tests.real.sites import SPEED, data, nesl_positions, nesl_site
+
+
+def test_nesl_nodes_left_out_in_turn_beat_the_baseline_with_honest_uncertainty():
+    results = {name: figures.left_out(name) for name in nesl_positions()}
+    assert np.median([result[1] for result in results.values()]) <= 0.113
+    for name, (found, error, sigma, _) in results.items():
+        assert error < 2.5 * sigma
+        node = found.nodes[name]
+        nearest = min(np.linalg.norm(place - nesl_positions()[name]) for place in (node.position, *node.alternatives))
+        assert nearest < 1
+
+
+def test_the_papers_model_on_a_long_real_log_warns_and_says_what_to_change():
+    found = estimate(data("nesl/static.csv"), nesl_site("4"), "two-step")
+    assert not found.fit.good
+    assert any("does not fit" in note and "use method 'ml'" in note for note in found.warnings)
+
+
+def test_calibration_finds_the_known_antenna_delay():
+    delays = calibrate(data("nesl/static.csv"), nesl_site()).delays
+    assert 2 * SPEED * np.median(list(delays.values())) == pytest.approx(0.72, abs=0.1)
+
+
+def test_a_converted_log_gives_the_same_estimate(cli):
+    write_site(nesl_site("5"), "site.toml")
+    cli("convert", data("nesl/static.csv"), "--site", "site.toml", "--out", "log.csv")
+    assert list(read_log("log.csv").columns[:4]) == ["message", "node", "event", "ticks"]
+    assert estimate("log.csv", "site.toml").nodes["5"].position == pytest.approx(
+        figures.left_out("5")[0].nodes["5"].position
+    )
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_the_moving_node_is_tracked(smooth):
+    fixes, errors = figures.tracked(smooth)
+    assert np.ptp(fixes["host_time"]) > 60
+    assert (np.quantile(errors, [0.5, 0.95]) <= [0.22, 0.6]).all()
+
+
+def test_miluv_ranges_meet_the_baseline():
+    errors = figures.miluv_range_errors()
+    assert len(errors) == len(pd.read_csv(data("miluv/uwb_range.csv")))
+    assert errors.mean() == pytest.approx(0.198, abs=0.002)
+    assert round(errors.std(), 3) <= 0.070
+
+
+def test_miluv_listeners_meet_the_baseline():
+    errors = figures.miluv_listener_errors()
+    assert abs(np.median(errors)) <= 0.075
+    assert round(figures.spread(errors), 3) <= 0.116
+
+
+@pytest.mark.parametrize(("metres", "uncorrected"), [(2, 2.080), (10, 10.241), (40, 40.439)])
+def test_hanyang_ranges_are_corrected_for_skew_from_the_stamps(metres, uncorrected):
+    plain, corrected, firmware = figures.hanyang(metres)
+    assert plain == pytest.approx(uncorrected, abs=1e-3)
+    assert corrected == pytest.approx(firmware, abs=0.1)
+
+
+def test_simulated_dw1000_clocks_are_within_a_factor_of_two_of_the_real_ones():
+    real, simulated = figures.hardware_and_simulation()
+    assert (np.abs(np.log2(simulated / real)) < 1).all()
+
+
+def test_a_table_without_its_mapping_is_refused():
+    with pytest.raises(InputError, match=r"map the columns in the site's \[table\]"):
+        read_log(data("miluv/uwb_range.csv"))
