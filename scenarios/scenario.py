@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from itertools import product
+from contextlib import suppress
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
@@ -122,15 +123,12 @@ def with_changes(origin: Origin, keys: Mapping[str, Any], changes: Mapping[str, 
                 lists[key] = value
     try:
         return Scenario(origin, **plain, sweep=sweep)
-    except InputError as error:
-        refused = next((key for key in lists if str(error).startswith(f"{key}: ")), None)
-        if refused is None or not lists[refused]:
-            raise
-        rest = {key: value for key, value in lists.items() if key != refused}
-        try:
-            return with_changes(origin, {**plain, "sweep": sweep | {refused: lists[refused]}}, rest)
-        except InputError:
-            raise error from None
+    except InputError:
+        for count in range(1, len(lists) + 1):
+            for swept in combinations(lists, count):
+                with suppress(InputError):
+                    return Scenario(origin, **plain, sweep=sweep | {key: lists[key] for key in swept})
+        raise
 
 
 def _depth(value: Any) -> int:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,21 +21,28 @@ UNITS = {"position": "m", "skew": "", "offset": "s"}
 SETTLING = 0.1
 _MOST_FIXES = 1000
 
-# Some of a trial's columns; docs/formats.md describes them.
-Score = dict[str, Any]
-BLANK: Score = {
-    "failed": False,
-    "error": "",
-    "warning": "",
-    **{f"{q}_{part}": 0 if part == "count" else math.nan for q in QUANTITIES for part in ("error", "bound", "count")},
-    "nees": math.nan,
-    "unsolved": 0,
-}
+
+class Score(NamedTuple):
+    """A method's columns in `trials.parquet`; docs/formats.md describes them."""
+
+    position_error: float = math.nan
+    position_bound: float = math.nan
+    position_count: int = 0
+    skew_error: float = math.nan
+    skew_bound: float = math.nan
+    skew_count: int = 0
+    offset_error: float = math.nan
+    offset_bound: float = math.nan
+    offset_count: int = 0
+    nees: float = math.nan
+    unsolved: int = 0
+    warning: str = ""
+    failed: bool = False
+    error: str = ""
 
 
 def failure(error: Exception) -> Score:
-    text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    return {"failed": True, "error": text}
+    return Score(failed=True, error=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
 
 class Target:
@@ -69,14 +76,13 @@ def score_all(entries: Sequence[Entry]) -> list[Score]:
         if solution_of(estimate).positions.shape == target.positions.shape:
             shapes.setdefault(target.positions.shape, []).append(index)
     for members in shapes.values():
-        columns = _scored([entries[index] for index in members])
-        for index, values in zip(members, zip(*columns.values(), strict=True), strict=True):
-            scores[index] = dict(zip(columns, values, strict=True))
+        for index, score in zip(members, map(Score, *_scored([entries[index] for index in members])), strict=True):
+            scores[index] = score
     return scores
 
 
-def _scored(entries: list[Entry]) -> dict[str, list[Any]]:
-    """A node with several positions is left out, unless it is the only one: then its first answer counts."""
+def _scored(entries: list[Entry]) -> list[list[Any]]:
+    """The columns of `Score`. A node with several positions is left out, unless it is the only unknown one."""
     solutions, targets = [solution_of(entry[0]) for entry in entries], [entry[2] for entry in entries]
     limits = [solution_of(bound or estimate) for estimate, bound, _ in entries]
     bounded = np.array([[1.0 if bound else np.nan] for _, bound, _ in entries])
@@ -90,27 +96,21 @@ def _scored(entries: list[Entry]) -> dict[str, list[Any]]:
             positions[row] = aligned(positions[row], positions[row, placed], truths[row, placed])
             covariances[row] = np.nan
     traces = np.array([limit.covariances for limit in limits]).trace(axis1=2, axis2=3)
-    columns = _roots("position", ((positions - truths) ** 2).sum(axis=2), traces * bounded)
+    columns = _roots(((positions - truths) ** 2).sum(axis=2), traces * bounded)
     errors = np.array([solution.clocks for solution in solutions])[..., :2] - [target.clocks for target in targets]
     deviations = np.array([limit.clocks for limit in limits])[..., 2:]
-    for column, quantity in enumerate(QUANTITIES[1:]):
-        columns |= _roots(quantity, errors[..., column] ** 2, deviations[..., column] ** 2 * bounded)
-    return columns | {
-        "nees": nees(positions - truths, covariances).tolist(),
-        "unsolved": [len(t.places) - count for t, count in zip(targets, columns["position_count"], strict=True)],
-        "warning": [estimate.warnings[0] if estimate.warnings else "" for estimate, _, _ in entries],
-    }
+    for column in range(2):
+        columns += _roots(errors[..., column] ** 2, deviations[..., column] ** 2 * bounded)
+    unsolved = [len(target.places) - count for target, count in zip(targets, columns[2], strict=True)]
+    notes = [estimate.warnings[0] if estimate.warnings else "" for estimate, _, _ in entries]
+    return [*columns, nees(positions - truths, covariances).tolist(), unsolved, notes]
 
 
-def _roots(quantity: str, squares: Array, variances: Array) -> dict[str, list[Any]]:
-    """For each row, the root of the mean squared error and of the mean bound, over the nodes that have an error."""
+def _roots(squares: Array, variances: Array) -> list[list[Any]]:
+    """For each row, the roots of the mean squared error and of the mean bound, and how many nodes have an error."""
     scored = ~np.isnan(squares)
-    columns = {
-        "error": np.sqrt(_mean(squares, scored)),
-        "bound": np.sqrt(np.abs(_mean(variances, scored & ~np.isnan(variances)))),
-        "count": scored.sum(axis=1),
-    }
-    return {f"{quantity}_{name}": column.tolist() for name, column in columns.items()}
+    bounds = np.abs(_mean(variances, scored & ~np.isnan(variances)))
+    return [column.tolist() for column in (np.sqrt(_mean(squares, scored)), np.sqrt(bounds), scored.sum(axis=1))]
 
 
 def _mean(values: Array, used: Array) -> Array:
@@ -187,13 +187,13 @@ class Course:
                 variances += _covariances(rows, axes).trace(axis1=1, axis2=2).tolist()
         miss, spread = np.concatenate(misses)[None], np.concatenate(covariances)[None]
         # A trial counts by its nodes, as with the other methods, however many fixes it has.
-        return {
-            "position_error": float(np.sqrt((miss * miss).sum(axis=2).mean())),
-            "position_bound": float(np.sqrt(np.mean(variances))) if variances else math.nan,
-            "position_count": len(self._known),
-            "nees": nees(miss, spread).item(),
-            "unsolved": unknown - len(self._known),
-        }
+        return Score(
+            position_error=float(np.sqrt((miss * miss).sum(axis=2).mean())),
+            position_bound=float(np.sqrt(np.mean(variances))) if variances else math.nan,
+            position_count=len(self._known),
+            nees=nees(miss, spread).item(),
+            unsolved=unknown - len(self._known),
+        )
 
 
 def _covariances(rows: pd.DataFrame, axes: list[str]) -> Array:

@@ -104,7 +104,7 @@ def _all_trials(
 ) -> pd.DataFrame:
     total = variants_of(scenario)[0].setup.trials
     # The split depends on the study alone, so that neither workers nor a restart can change a digit.
-    size = max(min(total // 20, 20), total // 2000, 1)
+    size = max(min(total // 16, 25), total // 2000, 1)
     chunks = [range(start, min(start + size, total)) for start in range(0, total, size)]
     parts = {chunk: rows for chunk in chunks if store and (rows := store.load(chunk)) is not None}
     progress(sum(map(len, parts)), total)

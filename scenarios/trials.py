@@ -4,9 +4,10 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from estimators.methods import BOUND, METHODS, Problem, solve_all
@@ -14,7 +15,7 @@ from estimators.observations import UndeterminedError
 from estimators.result import Estimate
 from estimators.tracking.recorded import DEFAULT_LAG, Replay
 from scenarios.scenario import Scenario, methods_of, variants_of
-from scenarios.scoring import BLANK, Course, Entry, Score, Target, as_estimate, failure, score_all
+from scenarios.scoring import Course, Entry, Score, Target, as_estimate, failure, score_all
 from scenarios.setup import OPTIMISED, TRACKERS
 from scenarios.variant import Variant
 from sim.log.errors import InputError, TicklocWarning
@@ -22,16 +23,15 @@ from sim.log.files import naming
 from sim.run import Run, links_of, with_noise
 
 COSTS = ("transmissions", "receptions", "lost", "airtime", "reordered", "overtaken", "overlapped")
+Costs = tuple[float, ...]
 # Logs wait to be solved together until they hold this many links.
 _BATCH_LINKS = 100_000
 _NOISE_KEYS = ("sigma", "tx_sigma")
 
 
-@dataclass(frozen=True)
-class _Case:
-    """One variant's run in one trial, with the columns that all its rows share."""
+class _Case(NamedTuple):
+    """One variant's run in one trial."""
 
-    common: dict[str, Any]
     run: Run
     problem: Problem
     target: Target
@@ -39,89 +39,98 @@ class _Case:
 
 def run_trials(scenario: Scenario, trials: range) -> pd.DataFrame:
     """A row for each trial, variant and method."""
-    methods = methods_of(scenario)
-    rows: list[Score] = []
-    waiting: list[_Case] = []
+    methods, variants = methods_of(scenario), variants_of(scenario)
+    scores: list[Score] = []
+    costs: list[Costs] = []
+    waiting: list[_Case | InputError] = []
     links = 0
     with warnings.catch_warnings():
         # They are kept in the rows instead.
         warnings.simplefilter("ignore", TicklocWarning)
-        for trial in trials:
-            for common, staged in _staged(variants_of(scenario), trial):
-                if isinstance(staged, InputError):
-                    rows += [common | {"method": name} | BLANK | failure(staged) for name in methods]
-                    continue
-                waiting.append(_Case(common, *staged))
-                links += len(waiting[-1].problem.links)
-                if links > _BATCH_LINKS:
-                    rows += _solved(waiting, methods)
-                    waiting, links = [], 0
-        rows += _solved(waiting, methods)
-    columns = zip(*(row.values() for row in rows), strict=True)
-    return pd.DataFrame(dict(zip(rows[0], map(list, columns), strict=True)))
+        for cost, case in chain.from_iterable(_staged(variants, trial) for trial in trials):
+            costs.append(cost)
+            waiting.append(case)
+            links += len(case.problem.links) if isinstance(case, _Case) else 0
+            if links > _BATCH_LINKS:
+                scores += _solved(waiting, methods)
+                waiting, links = [], 0
+        scores += _solved(waiting, methods)
+    trial, variant, method = np.indices((len(trials), len(variants), len(methods))).reshape(3, -1)
+    return pd.DataFrame(
+        {
+            "variant": variant,
+            **{key: pd.Index([own.values[key] for own in variants])[variant] for key in variants[0].values},
+            "trial": trial + trials.start,
+            "method": pd.Index(list(methods))[method],
+            **dict(zip(Score._fields, map(_column, zip(*scores, strict=True)), strict=True)),
+            **dict(zip(COSTS, np.array(costs, dtype=float).repeat(len(methods), axis=0).T, strict=True)),
+        }
+    )
 
 
-def _staged(
-    variants: list[Variant], trial: int
-) -> Iterator[tuple[dict[str, Any], tuple[Run, Problem, Target] | InputError]]:
+def _column(values: tuple[Any, ...]) -> Any:
+    return list(values) if isinstance(values[0], str) else np.array(values)
+
+
+def _staged(variants: list[Variant], trial: int) -> Iterator[tuple[Costs, _Case | InputError]]:
     """Variants that differ only in stamp noise share one simulation, unless a script reacted to its stamps."""
-    shared: dict[object, tuple[Run, Target, dict[str, Any]]] = {}
-    for number, variant in enumerate(variants):
+    shared: dict[object, tuple[Run, Target, Costs]] = {}
+    for variant in variants:
         setup = variant.setup
         same = tuple(value for key, value in variant.values.items() if key not in _NOISE_KEYS)
-        first, target, costs = shared.get(same, (None, None, dict.fromkeys(COSTS, math.nan)))
+        first, target, costs = shared.get(same, (None, None, (math.nan,) * len(COSTS)))
         run = with_noise(first, setup.sigma, setup.tx_sigma) if first else None
-        common = {"variant": number, **variant.values, "trial": trial}
         if run is None:
             try:
                 with naming(f"trial {trial}"):
                     run, target = variant.simulate(trial), None
             except UndeterminedError as error:
-                yield common | costs, error
+                yield costs, error
                 continue
             costs = _costs(run)
         site = run.site
         try:
             links = links_of(run)
         except InputError as error:
-            yield common | costs, error
+            yield costs, error
             continue
         target = target or Target(run.truth, site, links.names)
-        if setup.order != OPTIMISED and any(key in variant.values for key in _NOISE_KEYS):
+        if setup.order != OPTIMISED and len(same) < len(variant.values):
             shared[same] = (run, target, costs)
-        yield common | costs, (run, Problem(links, site, target.places), target)
+        yield costs, _Case(run, Problem(links, site, target.places), target)
 
 
-def _costs(run: Run) -> dict[str, Any]:
+def _costs(run: Run) -> Costs:
     truth = run.truth
-    fates = truth.fates
-    counts = (truth.transmission_count, fates["received"], sum(fates.values()) - fates["received"], truth.airtime)
-    return dict(zip(COSTS, map(float, (*counts, *truth.disorder.values())), strict=True))
+    received, *lost = truth.fates.values()
+    return (truth.transmission_count, received, sum(lost), truth.airtime, *truth.disorder.values())
 
 
-def _solved(cases: list[_Case], methods: Mapping[str, Any]) -> list[Score]:
+def _solved(cases: list[_Case | InputError], methods: Mapping[str, Any]) -> list[Score]:
     ours = [name for name, method in methods.items() if method in METHODS]
     trackers = [method for method in methods.values() if method in TRACKERS]
-    problems = [case.problem for case in cases]
-    outcomes = solve_all(problems, [*ours, BOUND]) if len(trackers) < len(methods) else [{} for _ in cases]
-    rows: list[Score] = []
-    entries: dict[int, Entry] = {}
-    for case, outcome in zip(cases, outcomes, strict=True):
+    problems = [case.problem for case in cases if isinstance(case, _Case)]
+    outcomes = iter(solve_all(problems, [*ours, BOUND]) if len(trackers) < len(methods) else ())
+    answers: list[Score | Entry] = []
+    for case in cases:
+        if isinstance(case, InputError):
+            answers += [failure(case)] * len(methods)
+            continue
+        outcome, tracked = next(outcomes, {}), _tracked(case, trackers)
         bound = found if isinstance(found := outcome.get(BOUND), Estimate) else None
-        tracked = _tracked(case, trackers)
         for name, method in methods.items():
             answer = tracked.get(name) or (_own(method, case) if callable(method) else outcome[name])
-            row = {**case.common, "method": name, **BLANK}
             if isinstance(answer, Estimate):
-                entries[len(rows)] = (answer, bound, case.target)
+                answers.append((answer, bound, case.target))
             else:
-                row |= failure(answer) if isinstance(answer, Exception) else answer
-            rows.append(row)
-    for index, score in zip(entries, score_all(list(entries.values())), strict=True):
-        rows[index] |= score
-    for index, row in enumerate(rows):
-        row["warning"] = row["warning"] or next(iter(cases[index // len(methods)].run.warnings), "")
-    return rows
+                answers.append(failure(answer) if isinstance(answer, Exception) else answer)
+    scored = iter(score_all([answer for answer in answers if not isinstance(answer, Score)]))
+    scores = [answer if isinstance(answer, Score) else next(scored) for answer in answers]
+    for index, case in enumerate(cases):
+        if isinstance(case, _Case) and case.run.warnings:
+            rows = slice(index * len(methods), (index + 1) * len(methods))
+            scores[rows] = [score._replace(warning=score.warning or case.run.warnings[0]) for score in scores[rows]]
+    return scores
 
 
 def _own(method: Any, case: _Case) -> Estimate | Exception:
@@ -144,8 +153,8 @@ def _tracked(case: _Case, methods: list[str]) -> dict[str, Score]:
     course, ideal = Course(tracks[methods[0]], case.run.truth), None
     with suppress(InputError):
         ideal = Replay(links, site, DEFAULT_LAG, smooth, course.paths)
-    note = {"warning": replay.warnings[0] if replay.warnings else ""}
-    return {
-        method: course.score(track, ideal.table(method == "smoother") if ideal else None, len(places)) | note
-        for method, track in tracks.items()
-    }
+    scores = {}
+    for method, track in tracks.items():
+        score = course.score(track, ideal.table(method == "smoother") if ideal else None, len(places))
+        scores[method] = score._replace(warning=next(iter(replay.warnings), ""))
+    return scores

@@ -15,7 +15,7 @@ from scenarios.setup import OPTIMISED, Setup
 from sim import streams
 from sim.clock import Clock
 from sim.log.errors import MAX_EVENTS, InputError, check_limit
-from sim.log.files import PathLike
+from sim.log.files import PathLike, naming
 from sim.log.site import Site
 from sim.protocols.paper import timed
 from sim.run import Run, simulate
@@ -66,10 +66,11 @@ class Variant:
         """Refuse a hand-written schedule that could not succeed."""
         if isinstance(self.protocol, Schedule):
             schedule, site, positions, graph = self.plan(0)
-            schedule.check([name for name, role in _roles(graph) if role != "listener"], list(map(str, graph)))
             # Whether a position is determined does not depend on how large the noise is.
             noisy = site.changed(stamps=site.stamps.changed(rx_sigma=site.stamps.rx_sigma or 0.1 / site.speed))
-            schedule_bound(schedule, noisy, positions, graph)
+            with naming(self.setup.protocol):
+                schedule.check([name for name, role in _roles(graph) if role != "listener"], list(map(str, graph)))
+                schedule_bound(schedule, noisy, positions, graph)
 
     def _world(self, trial: int) -> tuple[int, Any]:
         """The seed and graph of a trial, which no other setting affects."""

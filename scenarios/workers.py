@@ -1,5 +1,6 @@
 """Doing many tasks: in this process, in local worker processes, or on a Dask cluster."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -9,6 +10,7 @@ import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, TypeVar
 
@@ -25,6 +27,8 @@ except PackageNotFoundError:
     VERSION = "unknown"
 
 _POOL_LIVES = 3
+# A fork starts at once and takes any function with it, but is safe only on Linux.
+_FORKS = sys.platform == "linux"
 # The function that this worker process applies.
 _work: list[Callable[[Any], Any]] = []
 
@@ -42,14 +46,23 @@ def finished(
     elif count > 1:
         yield from _in_processes(work, tasks, count)
     else:
-        with threadpool_limits(1):
+        with _tuned():
             yield from ((task, work(task)) for task in tasks)
 
 
+def _tuned() -> ExitStack:
+    """Set this process up for tasks, until the result is closed."""
+    undo, thresholds = ExitStack(), gc.get_threshold()
+    undo.enter_context(threadpool_limits(1))
+    # Trials make many short-lived objects, and collecting at Python's usual pace takes a sixth of the time.
+    gc.set_threshold(100_000, *thresholds[1:])
+    undo.callback(gc.set_threshold, *thresholds)
+    return undo
+
+
 def _in_processes(work: Callable[[Task], Result], tasks: Sequence[Task], count: int) -> Iterator[tuple[Task, Result]]:
-    # A fork starts at once and takes any function with it, but is safe only on Linux.
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    if context.get_start_method() == "spawn":
+    context = multiprocessing.get_context("fork" if _FORKS else "spawn")
+    if not _FORKS:
         try:
             pickle.dumps(work)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -79,7 +92,7 @@ def _in_processes(work: Callable[[Task], Result], tasks: Sequence[Task], count: 
 
 def _start_worker(work: Callable[[Any], Any]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threadpool_limits(1)
+    _tuned()
     _work[:] = [work]
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
@@ -124,5 +137,5 @@ class _Remote:
     def __call__(self, number: int, boxed: list[Any]) -> tuple[int, Any]:
         if self._version != VERSION:
             raise InputError(f"a worker has tickloc {VERSION}, not {self._version}; install the same everywhere")
-        threadpool_limits(1)
+        _tuned()
         return number, self._work(boxed[0])

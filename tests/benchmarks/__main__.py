@@ -1,16 +1,19 @@
 """`make bench`, or `make bench ONLY="engine study"`. Every speed is a ratio within this one run."""
 
 import sys
+import warnings
 
 from threadpoolctl import threadpool_limits
 
-from tests.benchmarks import engine, scale, study
+from sim.log import TicklocWarning
+from tests.benchmarks import accuracy, engine, real, scale, study
 
-GROUPS = {"engine": engine, "study": study, "scale": scale}
+GROUPS = {"engine": engine, "study": study, "scale": scale, "accuracy": accuracy, "real": real}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(GROUPS):
         sys.exit(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(GROUPS)}")
+    warnings.simplefilter("ignore", TicklocWarning)
     missed = 0
     for name in sys.argv[1:] or GROUPS:
         print(f"\n{name}: {GROUPS[name].__doc__.splitlines()[0]}")

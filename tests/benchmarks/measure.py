@@ -21,9 +21,9 @@ class Figure:
         )
 
     def __str__(self):
-        target = f"≥ {self.least:g}" if self.least else f"≤ {self.most:g}" if self.most else ""
-        verdict = "MISSED" if self.missed else ""
-        return f"  {self.what:<58}{self.value:>9,.1f} {self.unit:<3}{target:<8}{verdict:<7}{self.detail}"
+        target = " ".join(f"{sign} {limit:g}" for sign, limit in (("≥", self.least), ("≤", self.most)) if limit)
+        value = f"{self.value:,.0f}" if abs(self.value) >= 1000 else f"{self.value:.3g}"
+        return f"  {self.what:<58}{value:>7} {self.unit:<3}{target:<14}{'MISSED ' * self.missed}{self.detail}"
 
 
 def timed(work):

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from estimators import estimate
 from scenarios import load_scenario
 from sim import network, simulate
-from sim.log import read_log
+from sim.log import read_log, write_log
 from sim.protocols import all_to_all
 from tests.benchmarks.engine import CLOCK, places
 from tests.benchmarks.measure import Figure, timed
@@ -47,7 +47,7 @@ def reading(folder, stamps):
 
 
 def estimating(folder, stamps):
-    return estimate(folder / str(stamps) / "log.csv", folder / str(stamps) / "site.toml").fit.good
+    return estimate(folder / str(stamps) / "log.parquet", folder / str(stamps) / "site.toml").fit.good
 
 
 def networking(folder, count):
@@ -80,7 +80,9 @@ def figures():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for stamps in (1000, small, large):
-            simulated(stamps).save(folder / str(stamps))
+            run = simulated(stamps)
+            run.save(folder / str(stamps))
+            write_log(run.log, folder / str(stamps) / "log.parquet")
         for job in (simulating, reading, estimating):
             laps = [[apart(job, folder, stamps) for stamps in (small, large)] for _ in range(3)]
             (short, low, base, _), (long, high, _, _) = (min(own) for own in zip(*laps, strict=True))
@@ -88,7 +90,7 @@ def figures():
             yield Figure(f"{what}: time", long / short, most=12, detail=f"{long:.2f} s against {short:.2f} s")
             detail = f"{high:.0f} MB against {low:.0f} MB, of which {base:.0f} MB are libraries"
             yield Figure(f"{what}: peak memory", high / low, most=12, detail=detail)
-        yield Figure("a million links read from CSV and estimated", high, "MB", most=1000)
+        yield Figure("a million links read from Parquet and estimated", high, "MB", most=1000)
         seconds, peak, _, _ = apart(streaming, folder, 10_000_100)
         yield Figure("ten million stamps streamed to Parquet", peak, "MB", most=500, detail=f"{seconds:.1f} s")
         seconds, peak, _, result = apart(networking, folder, 1000, warm_up=50)

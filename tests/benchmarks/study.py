@@ -15,8 +15,11 @@ def figures():
     # At one noise level tickloc cannot share a simulation between variants.
     for what, sigmas, least in (("", SIGMAS, 3), (" at one sigma", [1e-4], None)):
         scenario = load_scenario("paper", {"trials": 400, "sigma": sigmas})
-        (ours, _), (plain, _) = race(partial(run_study, scenario, jobs=1), partial(plain_study.study, 400, sigmas))
-        detail = f"{ours:.1f} s against {plain:.1f} s for 400 trials"
+        # Fewer plain trials make the two laps equally long, so that a busy spell is as likely in either.
+        count = 400 // (least or 1)
+        laps = race(partial(run_study, scenario, jobs=1), partial(plain_study.study, count, sigmas), rounds=6)
+        ours, plain = laps[0][0] / 400, laps[1][0] / count
+        detail = f"{1000 * ours:.1f} against {1000 * plain:.1f} ms a trial"
         yield Figure(f"paper{what} on one core, over a plain script", plain / ours, least=least, detail=detail)
 
     (one, _), (two, _) = race(*(partial(run_study, "paper", jobs=jobs) for jobs in (1, 2)))
