@@ -15,7 +15,7 @@ from sim.log.table import NUMBER, Table, flags, trim
 _MISSING = ["", "nan", "na", "n/a", "#n/a", "null", "none", "-"]
 _INTEGER = r"^(0|-?[1-9]\d{0,17})$"
 _PLAIN_NUMBER = r"^-?(0|[1-9]\d{0,14})(\.\d{1,20})?([eE][+\-]?\d{1,3})?$"
-_FRAGILE = re.compile(r"^[=+\-@'\s\u200b\ufeff]|[\s\u200b\ufeff]$")
+_FRAGILE = re.compile(r"^[=+\-@'\s\0\u200b\ufeff]|[\s\0\u200b\ufeff]$")
 _SHIFT = {"s": 0, "ms": 3, "us": 6, "ns": 9, "ps": 12}
 
 
@@ -58,6 +58,12 @@ def _numeric_text(table: Table, column: str | int) -> pa.Array:
         if mixed or (table.delimiter != ";" and grouped[comma].all()):
             table.refuse(comma, column, "this comma could be a decimal mark or a thousands separator; use '.'")
         cells = pc.replace_substring(cells, ",", ".")
+    elif table.delimiter == ";" and (point := flags(pc.match_substring(cells, "."))).any():
+        grouped = flags(pc.match_substring_regex(cells, r"^-?[1-9]\d{0,2}\.\d{3}$"))
+        if grouped[point].all() and any(
+            flags(pc.match_substring_regex(c, r"^\s*-?\d+,\d")).any() for c in table.columns
+        ):
+            table.refuse(point, column, "beside decimal commas this point may be a thousands separator; remove it")
     return pc.utf8_ltrim(pc.replace_substring(cells, "−", "-"), "+")
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -47,10 +48,11 @@ def read_text(path: PathLike, limit: int, encoding: str | None = None) -> tuple[
         return data.decode(marked or "utf-8").lstrip("\ufeff"), []
     except LookupError:
         raise InputError(f"unknown encoding {marked!r}; use a name such as 'cp1252'") from None
-    except UnicodeError as error:
-        if marked:
-            raise InputError(f"the text is not valid {marked} ({error}); save it as UTF-8") from None
-    guess = _guess_code_page(data)
+    except UnicodeDecodeError as error:
+        guess = None if marked else _guess_code_page(data)
+        if guess is None:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"line {line} is not valid {marked or 'UTF-8'} text; mend it, or save as UTF-8") from None
     note = f"{path} is not UTF-8 and was read as {guess}; if names look wrong, save it as UTF-8"
     return data.decode(guess), [note]
 
@@ -65,11 +67,17 @@ def _marked_encoding(data: bytes) -> str | None:
     return "utf-16-be" if even.count(0) > len(even) / 2 else None
 
 
-def _guess_code_page(data: bytes) -> str:
+def _guess_code_page(data: bytes) -> str | None:
+    """None for what is not text, and for UTF-8 with a few damaged bytes, which any code page would garble."""
+    runs = set(re.findall(rb"[\x80-\xff]+", data))
+    if sum("\ufffd" not in run.decode(errors="replace") for run in runs) >= len(runs) / 2:
+        return None
+    if all(len(run) < 3 and "\ufffd" not in run.decode("cp1252", "replace") for run in runs) and b"\0" not in data:
+        return "cp1252"
     matches = charset_normalizer.from_bytes(data)
     best = matches.best()
     if best is None:
-        raise InputError("the file is not text in any known encoding; save it as UTF-8")
+        return None
     # A few accents among digits fit many code pages equally well; the Western one is then the likeliest.
     western = any("cp1252" in match.could_be_from_charset and match.chaos <= best.chaos for match in matches)
     return "cp1252" if western else best.encoding

@@ -20,7 +20,7 @@ _DELIMITERS = ",;\t| "
 _SEARCHED_ROWS = 100
 _MOST_COLUMNS = 2000
 NUMBER = r"^[+\-−]?(\d+[.,]?\d*|[.,]\d+)([eE][+\-]?\d{1,3})?$"
-_BLANKS = " \t\r\n\u00a0\u200b\u202f\ufeff"
+_BLANKS = "\0 \t\r\n\u00a0\u200b\u202f\ufeff"
 
 
 @dataclass

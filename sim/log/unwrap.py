@@ -18,16 +18,16 @@ def wraps_by_host_time(names: list[str], node: Array, stamp: Array, host: Array,
         rough = np.abs(steps - np.rint(steps)) > 0.25
         gaps = np.diff(host[rows])
         unsure = f"the wraps of node {names[node[rows[0]]]}'s counter (one every {period:.4g} s) cannot be counted"
-        mend = "split the log there, or use the per-exchange formulas (tickloc ranges)"
+        mend = "use the per-exchange formulas (tickloc ranges)"
         if len(gaps) and gaps.max() * _RATE_TOLERANCE > period / 2:
             at = host[rows[np.argmax(gaps)]]
-            raise InputError(f"{unsure} over the {gaps.max():.4g} s of silence after host_time {at:.3f}; {mend}")
+            raise InputError(
+                f"{unsure} over the {gaps.max():.4g} s of silence after host_time {at:.3f}; split the log, or {mend}"
+            )
         # A restart makes one rough step and a corrupt stamp two; more than a few mean a coarse host clock.
         moved = gaps > 0
         if rough[moved].sum() > 2 + 0.1 * moved.sum():
-            raise InputError(
-                f"{unsure}: host_time is too coarse, or disagrees with it; use the per-exchange formulas (tickloc ranges)"
-            )
+            raise InputError(f"{unsure}: host_time is too coarse, or disagrees with it; {mend}")
         stray = np.r_[False, rough] & np.r_[rough, False]
         steady = np.unwrap(lead[~stray], period=1.0)
         wraps[rows] = np.rint(steady[np.cumsum(~stray) - 1] - lead)

@@ -20,5 +20,5 @@ if __name__ == "__main__":
         with threadpool_limits(1):
             for figure in GROUPS[name].figures():
                 print(figure, flush=True)
-                missed += figure.missed
+                missed += bool(figure.missed)
     sys.exit(bool(missed))

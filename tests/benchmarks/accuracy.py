@@ -27,8 +27,9 @@ def figures():
 
     study = worlds.built_in("cooperative", 400, None)
     rows = study.trials
+    worst = (rows["position_error"] / rows["position_bound"]).max()
     detail = (
-        f"NEES {rows['nees'].mean():.2f}, worst layout {(rows['position_error'] / rows['position_bound']).max():.1f} ×, "
+        f"NEES {rows['nees'].mean():.2f}, worst layout {worst:.1f} ×, "
         f"{rows['unsolved'].sum()} of {90 * len(rows)} nodes undetermined, {rows['failed'].sum()} failed"
     )
     yield Figure("100 nodes: RMSE over the bound", worlds.over_bound(study)[0], most=1.2, detail=detail)

@@ -23,7 +23,7 @@ class Figure:
     def __str__(self):
         target = " ".join(f"{sign} {limit:g}" for sign, limit in (("≥", self.least), ("≤", self.most)) if limit)
         value = f"{self.value:,.0f}" if abs(self.value) >= 1000 else f"{self.value:.3g}"
-        return f"  {self.what:<58}{value:>7} {self.unit:<3}{target:<14}{'MISSED ' * self.missed}{self.detail}"
+        return f"  {self.what:<58}{value:>7} {self.unit:<3}{target:<14}{'MISSED ' if self.missed else ''}{self.detail}"
 
 
 def timed(work):

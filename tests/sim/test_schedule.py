@@ -22,6 +22,11 @@ def test_a_file_saved_by_a_spreadsheet_reads_alike(tmp_path):
     assert read_schedule(tmp_path / "plan.csv").slots == Schedule(ROWS).slots
 
 
+def test_a_lone_accent_in_a_short_file_is_read_as_western(tmp_path):
+    (tmp_path / "plan.csv").write_bytes("time,sender,to\n0.5,A1,Tür\n1.25,Tür,A1\n".encode("cp1252"))
+    assert read_schedule(tmp_path / "plan.csv").slots[0].to == "Tür"
+
+
 def test_slots_run_on_each_nodes_clock_and_a_reply_on_its_reception():
     graph = pair(30, a={"clock": Clock(offset=0.25)})
     sent = simulate(graph, Schedule(ROWS), channel=Channel(speed=300)).truth.transmissions

@@ -64,6 +64,5 @@ def test_wraps_that_cannot_be_known_are_not_guessed():
     coarse = run.log["host_time"] + np.random.default_rng(0).uniform(0, 0.1, len(run.log))
     with pytest.raises(InputError, match="host_time is too coarse"):
         estimate(run.log.assign(host_time=coarse), run.site)
-    run = wrapping(32, 3000)
     with pytest.raises(InputError, match="cannot be counted"):
         estimate(wrapping(32, 30_000).log, run.site)

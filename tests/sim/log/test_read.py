@@ -54,6 +54,8 @@ def test_files_as_people_save_them_read_like_the_clean_one(tmp_path, content):
         (CLEAN.replace("3.5", "3.5 s"), "line 4, column 'time': found '3.5 s'"),
         (CLEAN.replace("3.5", "3,5"), "line 4 has 5 cells"),
         (CLEAN.replace("time", "ticks"), "ticks are whole numbers"),
+        (CLEAN.encode().replace(b"3.5", b"3.5\xff"), "line 4 is not valid UTF-8"),
+        ("message;node;event;ticks;rssi\n0;a;tx;1.000;-80,5\n", "may be a thousands separator"),
         (b"PK\x03\x04 and so on", "save it as CSV"),
         (b"PAR1 cut short", "damaged or incomplete"),
     ],
