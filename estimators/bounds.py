@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from estimators import diagnosis
 from estimators.geometry import Facts, Geometry, Layout
 from estimators.likelihood import solve, usable
+from estimators.noise import FLOOR
 from estimators.placing import Placement
 from estimators.result import Estimate
 from estimators.rigidity import own_frame
@@ -34,7 +35,7 @@ class Bounds:
     def __init__(self, links: Links, site: Site) -> None:
         self._links, self._site = links, site
         # Outliers are sought only to keep them out of a noise level that has to be estimated.
-        self._timing = fit_timing(usable(links, site), site, site.model.robust and not site.stamps.rx_sigma)
+        self._timing = fit_timing(usable(links, site)[0], site, site.model.robust and not site.stamps.rx_sigma)
 
     def at(self, positions: Mapping[str, ArrayLike]) -> Estimate:
         timing, site = self._timing, self._site
@@ -50,7 +51,8 @@ class Bounds:
         slack = np.full(len(data.pairs), facts.link_sigma)
         geometry = Geometry(quadratic, facts, ~np.isnan(places[:, 0]), slack, heavy=False)
         layout = Layout(places, np.zeros(len(places) + 1), quadratic.flights, np.zeros(quadratic.clocks))
-        solution = solve(timing, Placement(geometry, geometry.settle(layout)), site, 1.0)
+        exact = not (timing.stated or timing.sigma > FLOOR or site.stamps.tx_sigma or timing.wander or geometry.priors)
+        solution = solve(timing, Placement(geometry, geometry.settle(layout)), site, 0.0 if exact else 1.0)
         reasons = {
             name: diagnosis.why_undetermined(self._links, node, data.reached[node], site, places.shape[1])
             for node, name in enumerate(data.names)

@@ -39,7 +39,7 @@ def calibrate(log: Log, site: Site | PathLike) -> Calibration:
     with naming(log):
         links = to_links(log, site)
         notes = [*links.notes, *diagnosis.absent_names(links, site)]
-        data = usable(links, site)
+        data, _ = usable(links, site)
         facts = replace(Facts.of(data, site, site.space or 2), delay_sigma=np.inf, shared_delay_sigma=np.inf)
         timing = fit_timing(data, site, site.model.robust)
         placement = Placer(timing, facts).unplaced()

@@ -52,6 +52,18 @@ def why_undetermined(links: Links, node: int, reached: bool, site: Site, space: 
     return "its links do not tie it rigidly to the anchors, so it can move or fold; add links or anchors"
 
 
+def wrong_scale(ranges: Array, site: Site) -> str | None:
+    """A reason, if the ranges dwarf the site."""
+    known = np.abs(ranges[np.isfinite(ranges[:, 0]), 0])
+    if (
+        len(known)
+        and len(site.anchors) > 1
+        and np.median(known) > 1e3 * np.ptp(list(site.anchors.values()), axis=0).max()
+    ):
+        return f"the ranges come out near {np.median(known):.3g} m; check the stamps' unit, tick_rate and the speed"
+    return None
+
+
 def why_ambiguous(links: Links, node: int, positions: Array, others: list[Array]) -> str:
     near = positions[neighbours(links, node)]
     near = near[~np.isnan(near[:, 0])]

@@ -13,16 +13,21 @@ from estimators.observations import Observations, UndeterminedError, observe
 from estimators.placing import Placement, Placer
 from estimators.result import DistrustedLink, DistrustedStamp, Estimate, Solution
 from estimators.rigidity import without_rigid_motion
+from estimators.screening import wild_errors
 from estimators.timing import OUTLIER, Timing, fit_timing, loose_clocks, tolerance
-from sim.log.arrays import Array
+from sim.log.arrays import Array, run_starts
 from sim.log.errors import listing
 from sim.log.links import Links
 from sim.log.site import Site
 
 
-def usable(links: Links, site: Site) -> Observations:
-    """The links without the stamps of clocks that cannot be determined. Such a node's sends remain, unstamped."""
-    data = observe(links, site)
+def usable(links: Links, site: Site) -> tuple[Observations, tuple[DistrustedStamp, ...]]:
+    """The links without the stamps of clocks that cannot be determined. Such a node's sends remain, unstamped.
+
+    A robust model loses its wild links too.
+    """
+    wild = wild_errors(links) if site.model.robust else np.zeros(0)
+    data = observe(links.select(wild == 0) if wild.any() else links, site)
     while (loose := loose_clocks(data)).any():
         kept = replace(data.links, sent_part=np.where(loose[data.links.sender], np.nan, data.links.sent_part))
         try:
@@ -33,11 +38,11 @@ def usable(links: Links, site: Site) -> Observations:
                 f"too few messages tie {which} to the reference {site.reference}; each link needs at least 3, "
                 "in both directions"
             ) from None
-    return data
+    return data, _distrusted_stamps(links, wild)
 
 
 def maximum_likelihood(links: Links, site: Site) -> Estimate:
-    data = usable(links, site)
+    data, wild = usable(links, site)
     timing = fit_timing(data, site, site.model.robust)
     anchored = any(name in site.anchors for name in data.names)
     for space in [site.space] if site.space else [2, 3]:
@@ -57,7 +62,10 @@ def maximum_likelihood(links: Links, site: Site) -> Estimate:
 
     undetermined = _undetermined(links, data, solution, site)
     relative = not anchored and bool(layout.placed.any())
-    bad_links, bad_stamps = _distrusted_links(timing, best), _distrusted_stamps(timing)
+    bad_links, bad_stamps = (
+        _distrusted_links(timing, best),
+        wild + _distrusted_stamps(data.links, timing.errors / site.speed),
+    )
     notes += [*timing.notes, *diagnosis.cautions(links, site, fit, *time_base(data, site.epoch)[1:])]
     if layout.placed.sum() > geometry.facts.is_anchor.sum() or len(site.anchors) >= space:
         notes += [f"node {name}: {reason}" for name, reason in undetermined.items()]
@@ -75,7 +83,7 @@ def maximum_likelihood(links: Links, site: Site) -> Estimate:
         notes.append(f"distrusted links: {listing(f'{x.a}-{x.b} ({x.bias:+.2f} m)' for x in bad_links)}")
     if bad_stamps:
         which = listing((f"message {x.message} at {x.node}" for x in bad_stamps), 3)
-        notes.append(f"distrusted {len(bad_stamps)} stamps of {len(data.gap)} links: {which}")
+        notes.append(f"distrusted {len(bad_stamps)} stamps of {len(links)} links: {which}")
     return Estimate("ml", solution, fit, tuple(notes), undetermined, bad_links, bad_stamps, timing.wander, relative)
 
 
@@ -144,7 +152,9 @@ def _undetermined(links: Links, data: Observations, solution: Solution, site: Si
     nothing = not np.isfinite(solution.ranges[:, 0]).any() and np.isfinite(solution.clocks[:, 0]).sum() <= 1
     if missing and missing == unknown and (nothing or len(site.anchors) > space):
         which = "; ".join(f"node {name}: {reason}" for name, reason in list(reasons.items())[:3])
-        raise UndeterminedError(f"no position can be determined: {which}")
+        raise UndeterminedError(
+            f"no position can be determined: {diagnosis.wrong_scale(solution.ranges, site) or which}"
+        )
     for node, others in solution.alternatives.items():
         reasons.setdefault(data.names[node], diagnosis.why_ambiguous(links, node, solution.positions, others))
     return reasons
@@ -161,20 +171,21 @@ def _distrusted_links(timing: Timing, placement: Placement) -> tuple[DistrustedL
     return tuple(DistrustedLink(names[a], names[b], bias) for (a, b), bias in found)
 
 
-def _distrusted_stamps(timing: Timing) -> tuple[DistrustedStamp, ...]:
+def _distrusted_stamps(links: Links, errors: Array) -> tuple[DistrustedStamp, ...]:
     """Where all receivers of a message agree on its error, the transmit stamp is the one at fault."""
-    data, errors = timing.data, timing.errors / timing.data.speed
-    links = data.links
-    sizes = np.diff(data.starts, append=len(errors))
-    low, high = np.minimum.reduceat(errors, data.starts), np.maximum.reduceat(errors, data.starts)
-    by_sender = (sizes > 1) & (low * high > 0) & (high - low < 0.5 * np.abs(high + low))
+    if not errors.any():
+        return ()
+    new = run_starts(links.message)
+    starts, messages = np.flatnonzero(new), new.cumsum() - 1
+    low, high = np.minimum.reduceat(errors, starts), np.maximum.reduceat(errors, starts)
+    by_sender = (np.diff(starts, append=len(new)) > 1) & (low * high > 0) & (high - low < 0.5 * np.abs(high + low))
     found = []
     for row in np.flatnonzero(errors).tolist():
-        label, message = links.ids[links.message[row]], data.message[row]
+        label, message = links.ids[links.message[row]], messages[row]
         label = label.item() if isinstance(label, np.generic) else label
         if not by_sender[message]:
-            found.append(DistrustedStamp(label, data.names[links.receiver[row]], "rx", float(errors[row])))
-        elif row == data.starts[message]:
+            found.append(DistrustedStamp(label, links.names[links.receiver[row]], "rx", float(errors[row])))
+        elif new[row]:
             error = -float(low[message] + high[message]) / 2
-            found.append(DistrustedStamp(label, data.names[links.sender[row]], "tx", error))
+            found.append(DistrustedStamp(label, links.names[links.sender[row]], "tx", error))
     return tuple(found)

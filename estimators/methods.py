@@ -15,6 +15,7 @@ from estimators.observations import UndeterminedError
 from estimators.ranging import Ranging, step_one, step_one_together
 from estimators.result import Estimate, Solution
 from estimators.rigidity import flatness
+from estimators.screening import jump
 from estimators.sensor import Answer, Batch
 from sim.log.arrays import Array
 from sim.log.errors import InputError, choices, listing, warn
@@ -62,9 +63,14 @@ def bound(log: Log, site: Site | PathLike, positions: Mapping[str, ArrayLike]) -
 
 def _single(log: Log, site: Site, method: str, positions: Mapping[str, ArrayLike]) -> Estimate:
     with naming(log):
-        outcome = solve_all([Problem(to_links(log, site), site, positions)], [method])[0][method]
+        links = to_links(log, site)
+        outcome = solve_all([Problem(links, site, positions)], [method])[0][method]
+        if isinstance(outcome, UndeterminedError) and (cause := jump(links)):
+            raise UndeterminedError(cause)
         if isinstance(outcome, InputError):
             raise outcome
+    if outcome.fit and not outcome.fit.good and (cause := jump(links)):
+        return replace(outcome, warnings=(cause, *outcome.warnings))
     return outcome
 
 

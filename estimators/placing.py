@@ -4,9 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from estimators.flips import Flips
 from estimators.geometry import Facts, Geometry, Layout, lengths
 from estimators.rigidity import flatness, own_frame, pinned_down
-from estimators.search import RIVAL_COST, RIVAL_DISTANCE, directions, locate, mirrored
+from estimators.search import RIVAL_COST, RIVAL_DISTANCE, locate, mirrored, unset_delay
 from estimators.timing import OUTLIER, Timing, tolerance
 from estimators.unfolding import Mesh, seeded
 from sim.log.arrays import Array
@@ -109,15 +110,8 @@ class Placer:
         anchors = positions[self._facts.is_anchor]
         if len(anchors) and flatness(anchors) < 0.1:
             moves.append([dict(zip(movable.tolist(), mirrored(positions[movable], anchors), strict=True))])
-        for node in movable.tolist():
-            neighbours, edges = mesh.around(node)
-            image = mirrored(positions[node], positions[neighbours])
-            misses = (directions(image, positions[neighbours])[0] - ranges[edges]) / deviation[edges]
-            # The neighbours give way too, so an image that is well off here may still fit.
-            far = np.linalg.norm(image - positions[node]) > RIVAL_DISTANCE * deviation[edges].min()
-            if far and misses @ misses < 40 * RIVAL_COST and len(edges) > space:
-                moves.append([{node: image}])
-        return layout, moves
+        axes = np.asarray((facts.low < facts.high)[movable].any(axis=0))
+        return layout, moves + [[move] for move in Flips(mesh, positions, members & ~self._facts.is_anchor, axes)]
 
     def _framed(self, layout: Layout) -> Layout:
         positions, fixed = own_frame(layout.positions)
@@ -143,11 +137,14 @@ class Placer:
             pairs = np.flatnonzero(own & across)
             points = positions[facts.pairs[pairs].sum(axis=1) - node]
             covariance = factor.covariances(rows[pairs], len(pairs))[0] * self._unit
-            slack = self._spread if facts.robust else None
+            slack, box = self._spread if facts.robust else None, (facts.low[node], facts.high[node])
+            if slack is not None and facts.shared_delay_sigma and not layout.delays[-1]:
+                excess = unset_delay(points, ranges[pairs], covariance, box, slack, 2 * facts.shared_delay_sigma)
+                layout, ranges = replace(layout, delays=np.append(layout.delays[:-1], excess / 2)), ranges - excess
             if slack is None:
                 covariance += self._spread**2 * np.eye(len(pairs))
             information = self._for_search(covariance, pairs, float(np.ptp(points, axis=0).max()))
-            found, costs = locate(points, ranges[pairs], information, (facts.low[node], facts.high[node]), slack)
+            found, costs = locate(points, ranges[pairs], information, box, slack)
             positions[node] = found[0]
             moves.append([{node: place} for place in found[1:][costs[1:] < costs[0] + 3 * RIVAL_COST]])
             if moves[-1] and len(pairs) <= positions.shape[1]:

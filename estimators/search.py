@@ -10,6 +10,9 @@ RIVAL_COST = 12.0
 # and it is another minimum if it lies this many deviations away.
 RIVAL_DISTANCE = 5.0
 
+# The lowest and the highest value of each coordinate.
+Box = tuple[Array, Array]
+
 
 def quadratic_form(vector: Array, matrix: Array) -> Array:
     return np.asarray((vector[..., None, :] @ matrix @ vector[..., None])[..., 0, 0])
@@ -35,7 +38,7 @@ def descend(
     ranges: Array,
     information: Array,
     starts: Array,
-    box: tuple[Array, Array] | None = None,
+    box: Box | None = None,
     squared: bool = False,
 ) -> tuple[Array, Array]:
     """The minimum reached from each start, and its cost, by Levenberg-Marquardt.
@@ -121,9 +124,7 @@ def minima(positions: Array, costs: Array, apart: float, most: int) -> list[int]
     return chosen
 
 
-def locate(
-    points: Array, ranges: Array, information: Array, box: tuple[Array, Array], slack: float | None
-) -> tuple[Array, Array]:
+def locate(points: Array, ranges: Array, information: Array, box: Box, slack: float | None) -> tuple[Array, Array]:
     """One node's likeliest positions and their costs, the best first.
 
     Given a `slack` (m), some links may be wrong: subsets of them are fitted, and ranked by a heavy-tailed loss.
@@ -160,3 +161,19 @@ def locate(
     costs = student(misses / deviation)[0].sum(axis=1)
     best = minima(found, costs, 3 * float(np.median(deviation)), 8)
     return found[best], costs[best]
+
+
+def unset_delay(points: Array, ranges: Array, covariance: Array, box: Box, slack: float, sigma: float) -> float:
+    """A length to take off all the ranges, if that explains them far better than a shared error of `sigma` can.
+
+    A radio whose antenna delay was never set reads 150 m long, too far for any descent to come back from.
+    """
+    if len(points) < (box[0] < box[1]).sum() + 2 or ranges.min() < 10 * sigma:
+        return 0.0
+    own = covariance + slack**2 * np.eye(len(points))
+    cost = locate(points, ranges, np.linalg.inv(own), box, slack)[1][0]
+    if cost < RIVAL_COST:
+        return 0.0
+    found, costs = locate(points, ranges, np.linalg.inv(own + (10 * ranges.max()) ** 2), box, slack)
+    excess = float(np.median(ranges - directions(found[0], points)[0]))
+    return excess if excess > 10 * sigma and costs[0] + student(np.array(excess / sigma))[0] < cost else 0.0

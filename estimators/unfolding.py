@@ -28,7 +28,7 @@ class Mesh:
     """Ranges with standard deviations along the edges `facts.pairs`, among `members`."""
 
     def __init__(self, facts: Facts, members: Array, ranges: Array, deviation: Array) -> None:
-        self._facts, self._members, self._ranges, self._deviation = facts, members, ranges, deviation
+        self._facts, self._members, self.ranges, self.deviation = facts, members, ranges, deviation
         self._movable = members & ~facts.is_anchor
         weight = deviation**-2.0
         matrix = np.diag(weight) if len(weight) <= 150 else sparse.diags_array(weight, format="csr")
@@ -37,12 +37,12 @@ class Mesh:
         self._geometry = Geometry(Quadratic(matrix, 0 * weight, weight, ranges), plain, members, 0 * weight, False)
         a, b = facts.pairs.T
         edge = np.arange(1, len(a) + 1)
-        self._edges = sparse.csr_array((np.r_[edge, edge], (np.r_[a, b], np.r_[b, a])), shape=(len(members),) * 2)
+        self.edges = sparse.csr_array((np.r_[edge, edge], (np.r_[a, b], np.r_[b, a])), shape=(len(members),) * 2)
         self._rng = np.random.default_rng(0)
 
     def layout(self) -> Array:
         positions = self._relaxed(self._from_shortest_paths())
-        given_up, failures = np.zeros(len(self._ranges), dtype=bool), 0
+        given_up, failures = np.zeros(len(self.ranges), dtype=bool), 0
         while failures < _HOPELESS:
             strain = np.where(given_up, 0.0, np.abs(self._strain(positions)))
             if strain.max() < _STRAINED:
@@ -58,19 +58,19 @@ class Mesh:
         return positions
 
     def _strain(self, positions: Array) -> Array:
-        return np.asarray((self._ranges - lengths(self._facts.pairs, positions)) / self._deviation)
+        return np.asarray((self.ranges - lengths(self._facts.pairs, positions)) / self.deviation)
 
     def _cost(self, positions: Array) -> float:
         strain = self._strain(positions)
         return float(student(strain)[0].sum() if self._facts.robust else strain @ strain)
 
     def _relaxed(self, positions: Array) -> Array:
-        start = Layout(positions, np.zeros(len(positions) + 1), self._ranges, np.zeros(0))
+        start = Layout(positions, np.zeros(len(positions) + 1), self.ranges, np.zeros(0))
         return self._geometry.fit(start, precision=0.1, steps=40).positions
 
     def _from_shortest_paths(self) -> Array:
         facts, members = self._facts, np.flatnonzero(self._members)
-        graph = sparse.csr_array((np.maximum(self._ranges, 1e-9), tuple(facts.pairs.T)), shape=self._edges.shape)
+        graph = sparse.csr_array((np.maximum(self.ranges, 1e-9), tuple(facts.pairs.T)), shape=self.edges.shape)
         graph = graph[members][:, members].tolil()
         anchors = np.flatnonzero(facts.is_anchor[members])
         known = facts.anchors[members[anchors]]
@@ -79,7 +79,7 @@ class Mesh:
         positions = facts.anchors.copy()
         positions[members] = aligned(scaled, scaled[anchors], known)
         # A layout that lies exactly in a plane feels no force out of it.
-        return np.asarray(positions + self._rng.normal(0, 0.02 * np.median(self._ranges), positions.shape))
+        return np.asarray(positions + self._rng.normal(0, 0.02 * np.median(self.ranges), positions.shape))
 
     def _mended(self, positions: Array, ends: Array) -> Array | None:
         """A cheaper layout, from regrowing ever larger regions around a strained edge."""
@@ -90,13 +90,13 @@ class Mesh:
                 trial = self._relaxed(self._regrown(positions, region & self._movable))
                 if self._cost(trial) < 0.98 * cost - 1:
                     return trial
-            region = region | (self._edges @ region > 0)
+            region = region | (self.edges @ region > 0)
         return None
 
     def _regrown(self, positions: Array, region: Array) -> Array:
         """Place the region's nodes again one by one, the best connected first, tossing for close calls."""
         positions, waiting = positions.copy(), region.copy()
-        links = self._edges.sign()
+        links = self.edges.sign()
         while waiting.any():
             support = (links @ ~waiting + self._rng.random(len(waiting))) * waiting
             node = int(np.argmax(support))
@@ -105,16 +105,16 @@ class Mesh:
             waiting[node] = False
             if len(neighbours) >= positions.shape[1]:
                 # The neighbours are themselves strained, so their ranges are trusted only roughly.
-                deviation = self._deviation[edges] + 0.01 * np.median(self._ranges)
+                deviation = self.deviation[edges] + 0.01 * np.median(self.ranges)
                 box = (self._facts.low[node], self._facts.high[node])
-                found, costs = locate(positions[neighbours], self._ranges[edges], np.diag(deviation**-2.0), box, None)
+                found, costs = locate(positions[neighbours], self.ranges[edges], np.diag(deviation**-2.0), box, None)
                 positions[node] = self._rng.choice(found[costs < costs[0] + RIVAL_COST])
         return positions
 
     def around(self, node: int) -> tuple[Array, Array]:
         """A node's neighbours, and the edges to them."""
-        row = slice(*self._edges.indptr[node : node + 2])
-        return self._edges.indices[row], self._edges.data[row] - 1
+        row = slice(*self.edges.indptr[node : node + 2])
+        return self.edges.indices[row], self.edges.data[row] - 1
 
 
 def seeded(facts: Facts, ranges: Array) -> Facts | None:

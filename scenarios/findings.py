@@ -62,7 +62,12 @@ def findings(study: Study) -> list[str]:
         size = f"from {size} ({variant_text(best, keys)}) to {top} ({variant_text(worst, keys)})"
     found.append(f"The {quantity} RMSE of {method} {'ranges' if len(own) > 1 else 'is'} {size}.")
     rows = study.summary[study.summary["quantity"] == quantity]
-    ratios = (rows["rmse"] / rows["bound"]).groupby(rows["method"], sort=False).agg(["min", "max"]).dropna()
+    ratios = (
+        (rows["rmse"] / rows["bound"].replace(0, math.nan))
+        .groupby(rows["method"], sort=False)
+        .agg(["min", "max"])
+        .dropna()
+    )
     spans = [f"{name} {' to '.join(dict.fromkeys(f'{x:.2f}' for x in span))}" for name, span in ratios.iterrows()]
     if spans:
         found.append(f"As a multiple of the bound, the {quantity} RMSE is: {'; '.join(spans)}.")

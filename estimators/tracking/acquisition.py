@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from estimators.diagnosis import point
-from estimators.search import RIVAL_COST, directions, locate
+from estimators.search import RIVAL_COST, directions, locate, unset_delay
 from estimators.tracking.state import Member, Pair, State
 from sim.log.arrays import Array
 
@@ -62,6 +62,11 @@ def try_placing(state: State, member: Member) -> str | None:
     rows = np.array([_range_row(state, pair) for _, pair in near])
     ranges, covariance = rows @ kalman.mean, rows @ kalman.covariance @ rows.T
     slack = math.sqrt(state.link_variance + 1e-4)
+    shared = 2 * state.site.model.shared_delay_sigma * state.speed
+    if shared and state.site.model.robust and not state.delay_seeded:
+        excess = unset_delay(points, ranges, covariance, member.box, slack, shared)
+        kalman.mean[state.shared_delay] += excess / 2
+        ranges = ranges - excess
     information = np.linalg.inv(covariance + slack**2 * np.eye(len(near)))
     found, costs = locate(points, ranges, information, member.box, slack if state.site.model.robust else None)
     slope = directions(found[0], points)[1][:, free]
@@ -77,7 +82,7 @@ def try_placing(state: State, member: Member) -> str | None:
     variances = np.zeros((2, space))
     variances[0, free], variances[1, free] = 4 * spread + _START_ERROR**2, _START_SPEED**2 * bool(member.acceleration)
     kalman.reset(member.motion, np.r_[found[0], np.zeros(space)], variances.ravel())
-    member.placed, member.trouble = True, 0.0
+    member.placed, member.trouble, state.delay_seeded = True, 0.0, True
     for name, pair in member.pairs.items():
         if state.members[name].placed:
             state.set_tied(pair, True)

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from estimators import UndeterminedError, calibrate, estimate
+from estimators import UndeterminedError, calibrate, estimate, track
 from sim import Channel, network, simulate
 from sim.log import InputError
-from sim.protocols import all_to_all
+from sim.protocols import all_to_all, double_sided
 from tests.estimators import worlds
-from tests.helpers import ANCHORS, LIGHT, TAG, miss, one_tag, pair
+from tests.helpers import ANCHORS, LIGHT, TAG, TICK_RATE, miss, one_tag, pair
 
 CEILING = {"A": (0, 0, 2.5), "B": (10, 0, 2.5), "C": (10, 8, 2.5), "D": (0, 8, 2.5)}
 
@@ -123,3 +123,37 @@ def test_an_anchor_spelt_differently_in_the_log_is_refused():
     with pytest.raises(InputError, match="the site names 'a' but the log has 'A'"):
         estimate(run.log, run.site.changed(anchors=anchors))
     assert estimate(run.log, run.site).nodes["T"].position == pytest.approx(TAG)
+
+
+@pytest.mark.parametrize("value", [1e9, -1e5, 500.0])
+def test_a_corrupt_stamp_is_named_and_a_robust_fit_survives_it(value):
+    run = one_tag(all_to_all, duration=30, sigma=1e-10)
+    log = run.log.assign(time=run.log["time"].astype(float))
+    log.loc[50, "time"] = value
+    try:
+        note = estimate(log, run.site).warnings[0]
+    except UndeterminedError as error:
+        note = str(error)
+    assert "B" in note.partition(" jump by")[0]
+    assert "near message 8" in note
+    found = estimate(log, run.site.changed(model={"robust": True}))
+    assert miss(found, run) < 0.01
+    assert [(stamp.message, stamp.node) for stamp in found.distrusted_stamps] == [(8, "B")]
+
+
+def test_a_restart_and_a_wrong_unit_are_named():
+    run = one_tag(all_to_all, duration=30, sigma=1e-10)
+    times = run.log["time"].astype(float)
+    with pytest.raises(UndeterminedError, match="the stamps of B jump by 10 s near message 91"):
+        estimate(run.log.assign(time=times - 10 * ((run.log["node"] == "B") & (run.log["message"] > 90))), run.site)
+    with pytest.raises(UndeterminedError, match="check the stamps' unit"):
+        estimate(run.log.assign(time=times * 1e9), run.site)
+
+
+def test_a_radio_whose_antenna_delay_was_never_set_is_still_placed():
+    channel, clock = Channel(antenna_delay=16436 / TICK_RATE), {"preset": "dw1000", "rx_sigma": 1.5e-10}
+    run = one_tag(double_sided, duration=3, clock=clock, channel=channel, site={"stamps": {"radio": "dw1000"}})
+    found = estimate(run.log, run.site)
+    assert miss(found, run) < 0.05
+    assert found.nodes["T"].delay * TICK_RATE == pytest.approx(16436, abs=20)
+    assert track(run.log, run.site)[["x", "y"]].iloc[-1].tolist() == pytest.approx(TAG, abs=0.2)

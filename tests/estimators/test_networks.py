@@ -87,3 +87,19 @@ def test_sparse_and_dense_algebra_agree(monkeypatch):
     dense = estimate(run.log, run.site).to_frame()
     monkeypatch.setattr("estimators.timing._DENSE_PAIRS", 0)
     assert estimate(run.log, run.site).to_frame().to_numpy() == pytest.approx(dense.to_numpy(), rel=1e-3, abs=1e-15)
+
+
+@pytest.mark.parametrize("height", [None, 1.0])
+def test_a_group_on_a_straight_hinge_is_reported_on_both_sides(height):
+    anchors = {"A": (-20, 0), "B": (-20, 12), "C": (-12, -8)}
+    hinge = {"H1": (0, 0), "H2": (0.002, 5), "H3": (0, 11), "H4": (-8, 4)}
+    group = {"G1": (6, 2), "G2": (7, 9), "G3": (11, 5)}
+    lift = () if height is None else (height,)
+    graph = network(*({name: (*place, *lift) for name, place in part.items()} for part in (anchors, hinge | group)))
+    graph.remove_edges_from((a, b) for a in group for b in (*anchors, "H4"))
+    site = {} if height is None else {"unknown": {"z": height}}
+    run = simulate(graph, all_to_all, 4, clock=CLOCK.changed(rx_sigma=2e-10), site=site)
+    found = estimate(run.log, run.site)
+    assert set(found.undetermined) == set(group)
+    node = found.nodes["G3"]
+    assert sorted(place[0] for place in (node.position, *node.alternatives)) == pytest.approx([-11, 11], abs=0.2)

@@ -81,6 +81,12 @@ def test_paired_intervals_cover_the_true_ratio_and_beat_unpaired_ones():
     assert paired[0, 2] / paired[0, 1] < (apart[2] / apart[1]) ** 0.6
 
 
+def test_without_noise_the_bound_is_zero():
+    summary = study_of("paper", trials=2, sigma=0).summary
+    assert (summary["bound"] == 0).all()
+    assert summary["rmse"].max() < 1e-9
+
+
 def test_failed_trials_are_counted_and_shown():
     with pytest.warns(TicklocWarning, match=r"failed in \d+ of 60 runs"):
         study = study_of(

@@ -1,0 +1,63 @@
+"""Parts of a network that hang on a nearly straight hinge, and so might as well lie on its other side.
+
+A patch is grown from one well-linked node, taking in each node whose links to the patch rule out its mirror
+image. Wherever growth stops, each piece that is left is reflected in its hinge, and then entered anyway.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from estimators.search import RIVAL_COST, RIVAL_DISTANCE, mirrored
+from estimators.unfolding import Mesh
+from sim.log.arrays import Array, groups
+
+# Neighbours give way too, so an image that misses its ranges by far more than a rival's cost may still fit.
+_NODE_DOUBT, _PIECE_DOUBT = 40 * RIVAL_COST, 400 * RIVAL_COST
+
+
+class Flips:
+    def __init__(self, mesh: Mesh, positions: Array, movable: Array, axes: Array) -> None:
+        """`movable` marks the nodes that may flip, and `axes` the coordinates that are not known."""
+        self._mesh, self._positions, self._movable, self._axes = mesh, positions, movable, axes
+        self._links = mesh.edges.sign()
+        self._sure = np.zeros(len(positions), dtype=bool)
+
+    def __iter__(self) -> Iterator[dict[int, Array]]:
+        degree, sure = self._links.sum(axis=1), self._sure
+        sure[np.argmax(degree + len(degree) * ~self._movable * (degree > self._axes.sum()))] = True
+        tried = np.zeros(len(sure))
+        while len(rest := np.flatnonzero(~sure & (degree > 0))):
+            support = self._links @ sure
+            ready = rest[support[rest] > np.maximum(tried[rest], self._axes.sum())]
+            tried[ready] = support[ready]
+            for node in ready.tolist():
+                sure[node] = not self._movable[node] or self._image(np.array([node]))[1] > _PIECE_DOUBT
+            if len(ready):
+                continue
+            for rows in groups(connected_components(self._links[rest][:, rest], directed=False)[1]):
+                piece = rest[rows]
+                if self._movable[piece].all() and support[piece].any():
+                    yield from self._if_doubtful(piece)
+                sure[piece[np.argmax(support[piece] + degree[piece] / len(sure))]] = True
+
+    def _if_doubtful(self, piece: Array) -> Iterator[dict[int, Array]]:
+        images, cost = self._image(piece)
+        far = (
+            np.linalg.norm(images - self._positions[piece], axis=1).max() > RIVAL_DISTANCE * self._mesh.deviation.min()
+        )
+        if far and cost < (_NODE_DOUBT if len(piece) == 1 else _PIECE_DOUBT * len(piece)):
+            yield dict(zip(piece.tolist(), images, strict=True))
+
+    def _image(self, piece: Array) -> tuple[Array, float]:
+        """Some nodes reflected in their neighbours in the patch, and the cost of their ranges to those."""
+        mesh, positions, axes = self._mesh, self._positions, self._axes
+        around = [mesh.around(node) for node in piece.tolist()]
+        own = np.repeat(np.arange(len(piece)), [len(edges) for _, edges in around])
+        others, edges = (np.concatenate(part) for part in zip(*around, strict=True))
+        own, others, edges = (part[self._sure[others]] for part in (own, others, edges))
+        images = positions[piece]
+        images[:, axes] = mirrored(images[:, axes], positions[np.unique(others)][:, axes])
+        misses = (np.linalg.norm(images[own] - positions[others], axis=1) - mesh.ranges[edges]) / mesh.deviation[edges]
+        return images, float(misses @ misses)

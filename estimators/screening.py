@@ -1,0 +1,59 @@
+"""Stamps that are wrong by a good part of the whole log: corrupt values, and clocks that restart.
+
+They would bend a fitted clock so far that no weighting recovers, so they are found from each link's gaps alone.
+"""
+
+import numpy as np
+import pandas as pd
+
+from sim.log.arrays import Array
+from sim.log.links import Links
+
+# No two clocks differ in rate by this much,
+_STEEPEST = 0.02
+# and no noise is this many times its own median.
+_WILDEST = 50
+
+
+def _gaps(links: Links) -> pd.DataFrame:
+    """The stamped links' gaps and times of sending in seconds, indexed by their rows."""
+    columns = {
+        "link": links.sender.astype(np.int64) * len(links.names) + links.receiver,
+        "gap": (links.heard_whole - links.sent_whole) + (links.heard_part - links.sent_part),
+        "time": links.sent_whole + links.sent_part,
+    }
+    return pd.DataFrame(columns).dropna()
+
+
+def _beyond(change: pd.DataFrame, link: pd.Series) -> Array:
+    size = change.abs()
+    usual = size.groupby(link).transform("median")
+    return np.asarray(size["gap"] > _STEEPEST * (size["time"] + usual["time"]) + _WILDEST * usual["gap"])
+
+
+def wild_errors(links: Links) -> Array:
+    """The error in seconds of each link whose gap is out of all proportion to its fellows', and 0 for the rest."""
+    gaps, errors = _gaps(links), np.zeros(len(links))
+    link = gaps.pop("link")
+    change = gaps - gaps.groupby(link).transform("median")
+    wild = _beyond(change, link)
+    errors[gaps.index[wild]] = change["gap"][wild]
+    return errors
+
+
+def jump(links: Links) -> str | None:
+    """Which node's stamps jump, and where first, in words."""
+    gaps = _gaps(links)
+    link = gaps.pop("link")
+    change = gaps.groupby(link).diff()
+    rows = gaps.index[_beyond(change, link)]
+    if not len(rows):
+        return None
+    ends = np.concatenate((links.sender[rows], links.receiver[rows]))
+    counts = np.bincount(ends[np.isin(ends, (links.sender[rows[0]], links.receiver[rows[0]]))])
+    which = " or ".join(links.names[node] for node in np.flatnonzero(counts == counts.max()))
+    return (
+        f"the stamps of {which} jump by {abs(change['gap'][rows[0]]):.3g} s near message "
+        f"{links.ids[links.message[rows[0]]]}; for corrupt stamps set robust = true under [model], for a counter "
+        "that wraps set counter_bits under [stamps], and for a clock that restarts split the log or use tickloc track"
+    )
