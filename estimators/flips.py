@@ -1,7 +1,8 @@
 """Parts of a network that hang on a nearly straight hinge, and so might as well lie on its other side.
 
-A patch is grown from one well-linked node, taking in each node whose links to the patch rule out its mirror
-image. Wherever growth stops, each piece that is left is reflected in its hinge, and then entered anyway.
+A patch is grown from the anchors, taking in each node whose links to the patch rule out its mirror
+image. Wherever growth stops, each piece that is left is reflected in its hinge, and then entered anyway at a
+node that is later tried alone.
 """
 
 from collections.abc import Iterator
@@ -18,29 +19,31 @@ _NODE_DOUBT, _PIECE_DOUBT = 40 * RIVAL_COST, 400 * RIVAL_COST
 
 
 class Flips:
-    def __init__(self, mesh: Mesh, positions: Array, movable: Array, axes: Array) -> None:
-        """`movable` marks the nodes that may flip, and `axes` the coordinates that are not known."""
-        self._mesh, self._positions, self._movable, self._axes = mesh, positions, movable, axes
+    def __init__(self, mesh: Mesh, positions: Array, axes: Array) -> None:
+        """`axes` marks the coordinates that are not known."""
+        self._mesh, self._positions, self._axes = mesh, positions, axes
         self._links = mesh.edges.sign()
-        self._sure = np.zeros(len(positions), dtype=bool)
+        self._sure = ~mesh.movable
 
     def __iter__(self) -> Iterator[dict[int, Array]]:
         degree, sure = self._links.sum(axis=1), self._sure
-        sure[np.argmax(degree + len(degree) * ~self._movable * (degree > self._axes.sum()))] = True
-        tried = np.zeros(len(sure))
-        while len(rest := np.flatnonzero(~sure & (degree > 0))):
+        tried, entered = np.zeros(len(sure)), []
+        while len(rest := np.flatnonzero(~sure)):
             support = self._links @ sure
             ready = rest[support[rest] > np.maximum(tried[rest], self._axes.sum())]
             tried[ready] = support[ready]
             for node in ready.tolist():
-                sure[node] = not self._movable[node] or self._image(np.array([node]))[1] > _PIECE_DOUBT
+                sure[node] = self._image(np.array([node]))[1] > _PIECE_DOUBT
             if len(ready):
                 continue
             for rows in groups(connected_components(self._links[rest][:, rest], directed=False)[1]):
                 piece = rest[rows]
-                if self._movable[piece].all() and support[piece].any():
+                if len(piece) > 1 and support[piece].any():
                     yield from self._if_doubtful(piece)
-                sure[piece[np.argmax(support[piece] + degree[piece] / len(sure))]] = True
+                entered.append(piece[np.argmax(support[piece] * degree[piece])])
+                sure[entered[-1]] = True
+        for node in entered:
+            yield from self._if_doubtful(np.array([node]))
 
     def _if_doubtful(self, piece: Array) -> Iterator[dict[int, Array]]:
         images, cost = self._image(piece)

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from sim.log.arrays import Array
 
+__all__ = ["clock_offset", "double_sided", "elapsed", "listener_difference", "single_sided", "symmetric_double_sided"]
+
 
 def _real(value: ArrayLike) -> Array:
     return np.asarray(value, dtype=float)[()]

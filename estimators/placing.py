@@ -111,7 +111,7 @@ class Placer:
         if len(anchors) and flatness(anchors) < 0.1:
             moves.append([dict(zip(movable.tolist(), mirrored(positions[movable], anchors), strict=True))])
         axes = np.asarray((facts.low < facts.high)[movable].any(axis=0))
-        return layout, moves + [[move] for move in Flips(mesh, positions, members & ~self._facts.is_anchor, axes)]
+        return layout, moves + [[move] for move in Flips(mesh, positions, axes)]
 
     def _framed(self, layout: Layout) -> Layout:
         positions, fixed = own_frame(layout.positions)

@@ -29,7 +29,7 @@ class Mesh:
 
     def __init__(self, facts: Facts, members: Array, ranges: Array, deviation: Array) -> None:
         self._facts, self._members, self.ranges, self.deviation = facts, members, ranges, deviation
-        self._movable = members & ~facts.is_anchor
+        self.movable = members & ~facts.is_anchor
         weight = deviation**-2.0
         matrix = np.diag(weight) if len(weight) <= 150 else sparse.diags_array(weight, format="csr")
         low, high = (np.where(facts.is_anchor[:, None], facts.anchors, limit) for limit in (facts.low, facts.high))
@@ -87,7 +87,7 @@ class Mesh:
         region = np.isin(np.arange(len(positions)), ends)
         for _ in range(4):
             for _ in range(2):
-                trial = self._relaxed(self._regrown(positions, region & self._movable))
+                trial = self._relaxed(self._regrown(positions, region & self.movable))
                 if self._cost(trial) < 0.98 * cost - 1:
                     return trial
             region = region | (self.edges @ region > 0)
