@@ -75,15 +75,17 @@ class Factor:
 
     def __init__(self, matrix: Matrix, size: Array, ridge: float | Array = RIDGE, definite: bool = True) -> None:
         self._scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))
-        self._unit = scaled(scaled(matrix, self._scale).T, self._scale)
-        regular = plus_diagonal(self._unit, np.broadcast_to(ridge, size.shape))
+        matrix = scaled(scaled(matrix, self._scale).T, self._scale)
+        self._unit = matrix if isinstance(matrix, np.ndarray) else None
+        matrix = plus_diagonal(matrix, np.broadcast_to(ridge, size.shape))
         if not len(size):
             self._solve: Any = lambda rhs: rhs
         elif isinstance(matrix, np.ndarray):
-            factors = linalg.lu_factor(regular, check_finite=False)
+            factors = linalg.lu_factor(matrix, check_finite=False)
             self._solve = lambda rhs: linalg.lu_solve(factors, rhs, check_finite=False)
         else:
-            self._solve = _sparse_solver(regular.tocsc()) if definite else splu(regular.tocsc()).solve
+            # The transpose is the same matrix, stored by columns.
+            self._solve = _sparse_solver(matrix.T.tocsc()) if definite else splu(matrix.tocsc()).solve
 
     def solve(self, rhs: Array) -> Array:
         scale = self._scale if rhs.ndim == 1 else self._scale[:, None]
@@ -103,7 +105,7 @@ class Factor:
 
     def nullity(self) -> int:
         """The number of free directions: exact if dense, and estimated from the probes if sparse."""
-        if isinstance(self._unit, np.ndarray):
+        if self._unit is not None:
             return int((np.linalg.eigvalsh(self._unit) < 10 * RIDGE).sum())
         return round(float((self._probes**2).sum()) / _PROBES)
 

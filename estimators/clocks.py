@@ -12,6 +12,8 @@ from estimators.observations import Observations
 from sim.log.arrays import Array, groups
 from sim.log.site import Wander
 
+_MOST_KNOTS = 12_000
+
 
 class Basis(Protocol):
     size: int
@@ -74,7 +76,8 @@ class Diffusion:
 class Wandering:
     """A two-state Gauss-Markov clock with ageing, the reference's included, held as (x, y) at knots.
 
-    Knots lie on stamps, as densely as it takes for the curve between them to err by a third of the noise.
+    Knots lie on stamps, as densely as it takes for the curve between them to err by a third of the noise. In a
+    very long log they are fewer, which makes it `coarse`: what the curve then misses counts as noise.
     Only differences between clocks are observed, so the reference's curve is pinned at both ends, and tied
     loosely in between to keep the equations well conditioned.
     """
@@ -92,7 +95,10 @@ class Wandering:
         links, others = data.links, ends[data.clocked].ravel()
         node = np.r_[links.sender[data.stamped], links.receiver, np.full(len(others), data.reference)]
         time = np.r_[data.sent[data.stamped], data.heard, others]
-        self._knots = {int(node[rows[0]]): _knots(time[rows], spacing) for rows in groups(node, time)}
+        own = groups(node, time)
+        self.coarse = sum(min(len(rows), length / spacing) for rows in own) > _MOST_KNOTS
+        self.spacing = max(spacing, length * len(own) / _MOST_KNOTS) if self.coarse else spacing
+        self._knots = {int(node[rows[0]]): _knots(time[rows], self.spacing) for rows in own}
         # In order of time, so that the normal matrix is banded; each node's ageing comes last.
         order = np.argsort(np.argsort(np.concatenate(list(self._knots.values())), kind="stable"))
         parts = np.split(2 * order, np.cumsum([len(knots) for knots in self._knots.values()])[:-1])

@@ -13,9 +13,9 @@ from sim.log.site import Site
 
 # Where the noise is estimated it is never put below 0.1 mm, or rounding would pass for misfit.
 FLOOR = 1e-4
-# A piece of a design is dense up to the first width, and a design beyond the second stays whole.
-_NARROW, _WIDE = 48, 500
-_DENSE_ROWS, _SPARSE_ROWS = 4000, 30_000
+# A piece of a design is dense up to this width.
+_NARROW = 48
+_DENSE_ROWS, _SPARSE_ROWS = 4000, 60_000
 
 
 def stated_sigma(site: Site) -> float | None:
@@ -76,7 +76,7 @@ class Noise:
     def _blocks(self, design: Matrix) -> Iterator[tuple[slice, slice, Matrix]]:
         """Rows, their messages and their part of the design: a long log goes in pieces that fit the cache."""
         count, width = design.shape
-        if isinstance(design, np.ndarray) or width > _WIDE or not count:
+        if isinstance(design, np.ndarray) or not count:
             yield slice(0, count), slice(None), design
             return
         firsts = np.unique(self._message[:: _DENSE_ROWS if width <= _NARROW else _SPARSE_ROWS]).tolist()

@@ -20,6 +20,8 @@ from sim.log.site import Site, Wander
 # Up to this many pairs the clocks are eliminated, which leaves a small dense problem.
 _DENSE_PAIRS = 150
 _DENSE_ENTRIES = 200_000
+# Rows of the design that are built at once; a dense design never has more.
+_PIECE = _DENSE_ENTRIES
 OUTLIER = 4.0
 
 
@@ -71,15 +73,20 @@ class Equations:
         self.data, self.basis = data, basis
         free = np.ones(len(data.pairs), dtype=bool) if free is None else free
         flight = np.where(free, basis.size + free.cumsum() - 1, -1).astype(np.int32)[data.pair]
-        heard, sent = basis.at(data.links.receiver, data.heard), basis.at(data.links.sender, data.sent)
-        sent[0][~data.stamped] = -1
-        columns = np.concatenate((heard[0], sent[0], flight[:, None]), axis=1)
-        values = np.concatenate((heard[1], -sent[1], np.full((*data.gap.shape, 1), -1.0)), axis=-1)
         width = basis.size + int(free.sum())
         small = basis.prior is None and len(flight) * width <= _DENSE_ENTRIES
-        self.design = rows_matrix(columns, values, width, small)
-        self.own = heard[2]
-        self.shared = sent[2] if isinstance(sent[2], float) else sent[2][data.starts]
+        parts, self.own, shared = [], np.zeros(len(flight)), np.zeros(len(flight))
+        for start in range(0, len(flight), _PIECE):
+            rows = slice(start, start + _PIECE)
+            heard = basis.at(data.links.receiver[rows], data.heard[..., rows])
+            sent = basis.at(data.links.sender[rows], data.sent[..., rows])
+            sent[0][~data.stamped[rows]] = -1
+            columns = np.concatenate((heard[0], sent[0], flight[rows, None]), axis=1)
+            values = np.concatenate((heard[1], -sent[1], np.full((*heard[1].shape[:-1], 1), -1.0)), axis=-1)
+            parts.append(rows_matrix(columns, values, width, small))
+            self.own[rows], shared[rows] = heard[2], sent[2]
+        self.design = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+        self.shared = shared[data.starts]
 
 
 class _Solver:
@@ -95,7 +102,7 @@ class _Solver:
         self._stiffness = None if self._prior is None else self._prior.T @ self._prior
 
     def weigh(self, sigma: float, inflation: float | Array = 1.0) -> None:
-        self.own = sigma**2 + self.equations.own + np.zeros(len(self.equations.data.gap))
+        self.own = sigma**2 + self.equations.own
         self.noise = Noise(self.equations.data, self.own * inflation, self._tx_sigma**2 + self.equations.shared)
         self.normal, self.size = self.noise.normal(self.equations.design)
         if self._stiffness is not None:
@@ -173,7 +180,14 @@ def fit_timing(data: Observations, site: Site, robust: bool) -> Timing:
     if diffusion:
         lines = (solver.equations.basis.lines() @ solver.point[: solver.clocks]).reshape(-1, 2)
         ends = np.column_stack((data.first, data.last)) + lines / site.speed
-        solver = _Solver(Equations(data, Wandering(data, diffusion, sigma, ends)), tx_sigma)
+        del solver
+        curves = Wandering(data, diffusion, sigma, ends)
+        if curves.coarse:
+            notes.append(
+                f"the log is so long that the clocks are followed only every {curves.spacing:.3g} s; "
+                "a shorter part of it would be fitted more closely"
+            )
+        solver = _Solver(Equations(data, curves), tx_sigma)
         solver.start(sigma)
     distrusted = np.zeros(len(data.gap), dtype=bool)
     if robust and freedom > 0:

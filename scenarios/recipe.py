@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 import json
-import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,13 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from scenarios.keys import label
 from scenarios.protocols import BUILT_IN
 from scenarios.scenario import Scenario, variants_of
 from scenarios.workers import VERSION
-from sim.log.settings import Settings
+from sim.log.settings import Settings, toml_text
 from sim.schedule import Schedule
 
 
@@ -37,13 +34,13 @@ class Recipe:
     def of(cls, scenario: Scenario) -> "Recipe":
         variants = variants_of(scenario)
         setup = variants[0].setup
-        text = tomli_w.dumps(_as_toml({"format": 1, "seed": setup.seed, "trials": setup.trials, **scenario.keys}))
+        text = toml_text(_as_toml({"format": 1, "seed": setup.seed, "trials": setup.trials, **scenario.keys}))
         digest = hashlib.sha256()
         for variant in variants:
             # Defaults count as given, and the title changes no result.
             keys = {key: value for key, value in variant.setup if key not in ("title", "protocol")}
             digest.update(json.dumps(_content([variant.values, keys, variant.protocol], 0)).encode())
-        return cls(setup.title, list(variants[0].values), setup.seed, _compact(text), VERSION, digest.hexdigest())
+        return cls(setup.title, list(variants[0].values), setup.seed, text, VERSION, digest.hexdigest())
 
 
 def _as_toml(value: Any) -> Any:
@@ -55,17 +52,6 @@ def _as_toml(value: Any) -> Any:
     if inspect.isfunction(value):
         return f"{value.__module__}:{value.__qualname__}"
     return value if isinstance(value, str | int | float) else f"<{label(value)}>"
-
-
-def _compact(text: str) -> str:
-    """Short lists on one line."""
-    lists = re.compile(r"\[\n((?: +[^\n]*,\n){1,12}?) *\]")
-
-    def joined(match: re.Match[str]) -> str:
-        line = f"[{' '.join(part.strip() for part in match[1].split(chr(10))).rstrip(', ')}]"
-        return line if len(line) < 100 else match[0]
-
-    return lists.sub(joined, text)
 
 
 def _content(value: Any, depth: int) -> Any:

@@ -1,9 +1,11 @@
 """Validated settings: the one base class for what is written in TOML or passed in Python."""
 
+import re
 import tomllib
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self
 
+import tomli_w
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from sim.log.errors import MAX_SETTINGS_BYTES, InputError, choices, warn
@@ -125,3 +127,13 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         twice = "overwrite" in str(error) or "twice" in str(error)
         mend = "each name may appear only once" if twice else "correct the TOML"
         raise InputError(f"{error}{line}; {mend}") from None
+
+
+def toml_text(keys: Mapping[str, Any]) -> str:
+    """With short lists, such as coordinates, on one line."""
+
+    def joined(match: re.Match[str]) -> str:
+        line = f"[{' '.join(part.strip() for part in match[1].split(chr(10))).rstrip(', ')}]"
+        return line if len(line) < 100 else match[0]
+
+    return re.sub(r"\[\n((?: +[^\n\[\]]*,\n){1,12}?) *\](?=,?\n)", joined, tomli_w.dumps(keys))

@@ -2,12 +2,11 @@
 
 from typing import Annotated, Any, Literal, Self
 
-import tomli_w
 from pydantic import BeforeValidator, Field, model_validator
 
 from sim.log.errors import MAX_NODES
 from sim.log.files import PathLike, naming, write_text
-from sim.log.settings import Name, NonNegative, Number, Point, Positive, Settings, lower, read_toml
+from sim.log.settings import Name, NonNegative, Number, Point, Positive, Settings, lower, read_toml, toml_text
 
 TickRate = Annotated[int, Field(gt=0, le=10**15)]
 CounterBits = Annotated[int, Field(ge=1, le=64)]
@@ -189,4 +188,4 @@ def as_site(site: Site | PathLike) -> Site:
 
 def write_site(site: Site, path: PathLike) -> None:
     stated = site.model_dump(exclude_unset=True, exclude_none=True)
-    write_text(path, tomli_w.dumps({"format": site.format, **stated}))
+    write_text(path, toml_text({"format": site.format, **stated}))

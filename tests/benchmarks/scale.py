@@ -13,10 +13,11 @@ from threadpoolctl import threadpool_limits
 from estimators import estimate
 from scenarios import load_scenario
 from sim import network, simulate
-from sim.log import read_log, write_log
+from sim.log import read_log, read_site, write_log
 from sim.protocols import all_to_all
 from tests.benchmarks.engine import CLOCK, places
 from tests.benchmarks.measure import Figure, timed
+from tests.estimators.worlds import WANDER
 
 NODES = 11
 
@@ -48,6 +49,11 @@ def reading(folder, stamps):
 
 def estimating(folder, stamps):
     return estimate(folder / str(stamps) / "log.parquet", folder / str(stamps) / "site.toml").fit.good
+
+
+def wandering(folder, stamps):
+    site = read_site(folder / str(stamps) / "site.toml").changed(model={"wander": WANDER, "robust": True})
+    return estimate(folder / str(stamps) / "log.parquet", site).fit.good
 
 
 def networking(folder, count):
@@ -91,6 +97,8 @@ def figures():
             detail = f"{high:.0f} MB against {low:.0f} MB, of which {base:.0f} MB are libraries"
             yield Figure(f"{what}: peak memory", high / low, most=12, detail=detail)
         yield Figure("a million links read from Parquet and estimated", high, "MB", most=1000)
+        seconds, peak, _, _ = apart(wandering, folder, large)
+        yield Figure("the same with wander and outliers in the model", peak, "MB", most=1000, detail=f"{seconds:.1f} s")
         seconds, peak, _, _ = apart(streaming, folder, 10_000_100)
         yield Figure("ten million stamps streamed to Parquet", peak, "MB", most=500, detail=f"{seconds:.1f} s")
         seconds, peak, _, result = apart(networking, folder, 1000, warm_up=50)

@@ -157,3 +157,11 @@ def test_a_radio_whose_antenna_delay_was_never_set_is_still_placed():
     assert miss(found, run) < 0.05
     assert found.nodes["T"].delay * TICK_RATE == pytest.approx(16436, abs=20)
     assert track(run.log, run.site)[["x", "y"]].iloc[-1].tolist() == pytest.approx(TAG, abs=0.2)
+
+
+def test_a_log_too_long_to_follow_closely_is_followed_coarsely_and_says_so(monkeypatch):
+    monkeypatch.setattr("estimators.clocks._MOST_KNOTS", 300)
+    keys = {f"clock.{key}": value for key, value in worlds.WANDER.items()} | {"site.model.wander": worlds.WANDER}
+    trials = worlds.room(20, duration=40, **keys, **{"options.period": 0.5}).trials
+    assert trials["warning"].str.contains("followed only every").all()
+    assert 0.3 < trials["nees"].mean() < 1.7

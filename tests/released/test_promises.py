@@ -1,0 +1,60 @@
+"""What a release offered, or wrote, keeps working."""
+
+import importlib
+import inspect
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import typer
+
+from estimators import estimate
+from scenarios import load_scenario, open_study
+from scenarios.cli import app
+from sim.log import read_log
+
+HERE = Path(__file__).parent
+PACKAGES = ["sim", "sim.log", "sim.protocols", "estimators", "estimators.formulas", "scenarios", "scenarios.plots"]
+
+
+def interface():
+    """Each public function, class, method and command, with its arguments in order."""
+    found = {}
+    for package in map(importlib.import_module, PACKAGES):
+        for name in package.__all__:
+            entry = getattr(package, name)
+            members = vars(entry).items() if inspect.isclass(entry) else ()
+            for suffix, own in [("", entry), *((f".{key}", own) for key, own in members if key[0] != "_")]:
+                if "model_" not in suffix:
+                    found[f"{package.__name__}.{name}{suffix}"] = arguments(own)
+    for name, command in typer.main.get_command(app).commands.items():
+        found[f"tickloc {name}"] = [parameter.opts[0] for parameter in command.params]
+    return found
+
+
+def arguments(entry):
+    if hasattr(entry, "model_fields"):
+        return list(entry.model_fields)
+    try:
+        return [name for name in inspect.signature(entry).parameters if name[0] != "_"]
+    except (TypeError, ValueError):
+        return []
+
+
+def test_every_released_name_and_argument_is_still_there_in_its_place():
+    today = interface()
+    for line in (HERE / "interface.txt").read_text().splitlines():
+        name, _, listed = line.partition(":")
+        assert today[name][: len(listed.split())] == listed.split()
+
+
+@pytest.mark.parametrize("folder", sorted(HERE.glob("format-*")), ids=lambda folder: folder.name)
+def test_released_files_open_whole(folder):
+    log = read_log(folder / "log.csv")
+    assert log.to_csv() == read_log(folder / "log.parquet").to_csv()
+    true = json.loads((folder / "truth.json").read_text())["nodes"]["T1"]
+    assert estimate(log, folder / "site.toml").nodes["T1"].position == pytest.approx(true["position"], abs=0.1)
+    assert len(load_scenario(folder / "scenario.toml").simulate().log) == len(log)
+    study = open_study(folder)
+    pd.testing.assert_frame_equal(study.summary, pd.read_csv(folder / "summary.csv"), check_dtype=False)
