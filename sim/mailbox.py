@@ -31,11 +31,10 @@ class Message:
 class Wait(simpy.Event):
     """A receive in progress."""
 
-    __slots__ = ("kind", "overheard", "sender", "where")
     kind: str | None
-    sender: str | None
-    where: Callable[[Message], object] | None
-    overheard: bool
+    sender: str | None = None
+    where: Callable[[Message], object] | None = None
+    overheard = False
 
     def accepts(self, message: Message, overheard: bool) -> bool:
         return (

@@ -173,8 +173,9 @@ class Node:
         if (kind, overheard) not in mailbox.subscriptions:
             self._medium.subscribe(self._station, kind, overheard)
         wait = _blank(Wait)
-        wait.env, wait.callbacks = self._engine, []
-        wait.kind, wait.sender, wait.where, wait.overheard = kind, sender, where, overheard
+        wait.env, wait.callbacks, wait.kind = self._engine, [], kind
+        if sender is not None or where or overheard:
+            wait.sender, wait.where, wait.overheard = None if sender is None else str(sender), where, overheard
         if not mailbox.unread:
             mailbox.waits.append(wait)
         elif mailbox.start(wait):

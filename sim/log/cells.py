@@ -15,6 +15,7 @@ from sim.log.table import NUMBER, Table, flags, trim
 _MISSING = ["", "nan", "na", "n/a", "#n/a", "null", "none", "-"]
 _INTEGER = r"^(0|-?[1-9]\d{0,17})$"
 _PLAIN_NUMBER = r"^-?(0|[1-9]\d{0,14})(\.\d{1,20})?([eE][+\-]?\d{1,3})?$"
+_PLAIN_SECONDS = r"^-?\d{1,14}(\.\d{1,15})?$"
 _FRAGILE = re.compile(r"^[=+\-@'\s\0\u200b\ufeff]|[\s\0\u200b\ufeff]$")
 _SHIFT = {"s": 0, "ms": 3, "us": 6, "ns": 9, "ps": 12}
 
@@ -41,6 +42,10 @@ def names(cells: pa.Array) -> pd.Categorical:
 
 def is_number(table: Table, column: str | int) -> Array:
     return flags(pc.match_substring_regex(table.cells(column), NUMBER))
+
+
+def _all_match(cells: pa.Array, pattern: str) -> bool:
+    return bool(pc.all(pc.match_substring_regex(cells, pattern)).as_py())
 
 
 def _numeric_text(table: Table, column: str | int) -> pa.Array:
@@ -76,6 +81,8 @@ def floats(table: Table, column: str | int, unit: str = "s") -> Array:
 
 def seconds(table: Table, column: str | int, unit: str = "s") -> pa.Array:
     """Decimal seconds, to the femtosecond."""
+    if unit == "s" and table.delimiter != ";" and _all_match(table.raw(column), _PLAIN_SECONDS):
+        return pc.cast(table.raw(column), SECONDS)
     text = _numeric_text(table, column)
     size = np.abs(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False))
     table.refuse(size >= 1e14 * 10 ** _SHIFT[unit], column, "that is too large for seconds; check the unit")
@@ -93,6 +100,8 @@ def seconds(table: Table, column: str | int, unit: str = "s") -> pa.Array:
 
 def ticks(table: Table, column: str | int) -> pa.Array:
     """Whole counter values, signed unless only an unsigned 64-bit type can hold them."""
+    if _all_match(table.raw(column), _INTEGER):
+        return pc.cast(table.raw(column), pa.int64())
     text = _numeric_text(table, column)
     if not flags(pc.match_substring_regex(text, r"[.eE]|^.{19}")).any():
         return pc.cast(text, pa.int64())
@@ -124,11 +133,11 @@ def inferred(cells: pa.Array, fractions: bool = True) -> pd.Series:
     text = trim(cells)
     filled = pc.not_equal(text, "")
     if flags(filled).any():
-        text = pc.if_else(filled, text, None)
-        if pc.all(pc.match_substring_regex(text, _INTEGER)).as_py():
+        text = text if flags(filled).all() else pc.if_else(filled, text, None)
+        if _all_match(text, _INTEGER):
             whole = pc.cast(text, pa.int64())
             return whole.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get if whole.null_count else None)
-        if fractions and pc.all(pc.match_substring_regex(text, _PLAIN_NUMBER)).as_py():
+        if fractions and _all_match(text, _PLAIN_NUMBER):
             return pc.cast(text, pa.float64()).to_pandas()
     coded = pd.Series(names(cells))
     return coded.astype(coded.cat.categories.dtype)

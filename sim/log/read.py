@@ -90,8 +90,9 @@ def _read_csv(path: PathLike, encoding: str | None) -> tuple[pd.DataFrame, Table
     except InputError as error:
         raise (_NotALogError(*error.args) if "no header row" in str(error) else error) from None
     stamp = stamp_column(map(key, table.headings))
-    table.drop_summary(_events(table) >= 0)
     events = _events(table)
+    table.drop_summary(events >= 0)
+    events = events[: len(table.lines)]
     table.refuse(events < 0, "event", "write 'tx' or 'rx'")
     for name in ("message", "node"):
         table.refuse(flags(pc.equal(table.cells(name), "")), name, "every row needs one")
@@ -115,5 +116,6 @@ def _read_csv(path: PathLike, encoding: str | None) -> tuple[pd.DataFrame, Table
 
 
 def _events(table: Table) -> np.ndarray[tuple[int], np.dtype[np.int8]]:
-    codes = pc.index_in(pc.utf8_lower(table.cells("event")), pa.array(EVENTS))
-    return np.asarray(codes.fill_null(-1).to_numpy(), dtype=np.int8)
+    coded = table.raw("event").dictionary_encode()
+    codes = pc.index_in(pc.utf8_lower(trim(coded.dictionary)), pa.array(EVENTS)).fill_null(-1)
+    return np.asarray(codes.to_numpy().astype(np.int8)[coded.indices.to_numpy()])

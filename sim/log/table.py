@@ -102,10 +102,11 @@ def read_table(
         headings = first_row if wanted else [str(number + 1) for number in range(len(first_row))]
         if len(headings) > _MOST_COLUMNS:
             raise InputError(f"the table has more than {_MOST_COLUMNS} columns; remove the unused ones")
-        body = text[start:].encode()
+        skipped, content = len(text[:start].encode()), text.encode()
         del text
+        body = None if content.find(b'"', skipped) >= 0 else pa.py_buffer(content)[skipped:]
         columns, lines = _split_quickly(body, delimiter, len(headings)) or _split_carefully(
-            body, delimiter, len(headings), lines_before
+            content[skipped:], delimiter, len(headings), lines_before
         )
     except (csv.Error, UnicodeError) as error:
         raise InputError(f"not readable as CSV ({error}); look for an unclosed quotation mark") from None
@@ -148,9 +149,9 @@ def _find_start(text: str, wanted: Sequence[str], numeric: Sequence[int]) -> tup
     raise InputError(f"no header row has the column {missing}; add it, or map the columns in the site's [table]")
 
 
-def _split_quickly(body: bytes, delimiter: str, width: int) -> tuple[list[pa.Array], Array] | None:
+def _split_quickly(body: pa.Buffer | None, delimiter: str, width: int) -> tuple[list[pa.Array], Array] | None:
     """Arrow's reader, for files with one full row on each line."""
-    if delimiter == " " or b'"' in body:
+    if delimiter == " " or body is None:
         return None
     names = [str(index) for index in range(width)]
     try:
@@ -162,7 +163,10 @@ def _split_quickly(body: bytes, delimiter: str, width: int) -> tuple[list[pa.Arr
         )
     except pa.ArrowInvalid:
         return None
-    return [column.combine_chunks() for column in table.columns], np.arange(1, len(table) + 1)
+    # One column at a time, so that each reuses the memory of the last.
+    columns, count = table.columns, len(table)
+    del table
+    return [columns.pop(0).combine_chunks() for _ in range(width)], np.arange(1, count + 1)
 
 
 def _split_carefully(body: bytes, delimiter: str, width: int, lines_before: int) -> tuple[list[pa.Array], Array]:

@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import sys
 import tempfile
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from estimators import estimate
 from scenarios import load_scenario
 from sim import network, simulate
-from sim.log import read_log, read_site, write_log
+from sim.log import TicklocWarning, read_log, read_site, write_log
 from sim.protocols import all_to_all
 from tests.benchmarks.engine import CLOCK, places
 from tests.benchmarks.measure import Figure, timed
@@ -67,6 +68,7 @@ def networking(folder, count):
 
 
 def _measured(job, folder, size, warm_up):
+    warnings.simplefilter("ignore", TicklocWarning)
     with threadpool_limits(1):
         job(folder, warm_up)
         before = peak_megabytes()
