@@ -26,8 +26,8 @@ class Scenario:
     table, and so on.
     """
 
-    def __init__(self, origin: Origin | None = None, /, **keys: Any) -> None:
-        self._origin = origin or Origin(Path.cwd())
+    def __init__(self, _origin: Origin | None = None, /, **keys: Any) -> None:
+        self._origin = _origin or Origin(Path.cwd())
         self._keys, self._sweep = split_sweep(keys)
         count = math.prod(map(len, self._sweep.values()))
         check_limit(count, MAX_VARIANTS, "variants", "sweep fewer values")

@@ -19,7 +19,7 @@ from sim.log.files import PathLike, naming
 from sim.log.site import Site
 from sim.protocols.paper import timed
 from sim.run import Run, simulate
-from sim.schedule import Schedule
+from sim.schedule import Schedule, check_senders
 
 _REGION_POINTS = 3
 
@@ -69,7 +69,9 @@ class Variant:
             # Whether a position is determined does not depend on how large the noise is.
             noisy = site.changed(stamps=site.stamps.changed(rx_sigma=site.stamps.rx_sigma or 0.1 / site.speed))
             with naming(self.setup.protocol):
-                schedule.check([name for name, role in _roles(graph) if role != "listener"], list(map(str, graph)))
+                check_senders(
+                    schedule, [name for name, role in _roles(graph) if role != "listener"], list(map(str, graph))
+                )
                 schedule_bound(schedule, noisy, positions, graph)
 
     def _world(self, trial: int) -> tuple[int, Any]:

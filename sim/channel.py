@@ -87,15 +87,6 @@ class Link(Settings):
     outliers: Outliers | None = None
     radio_range: Positive | None = None
 
-    def new_loss(self) -> LossModel | None:
-        """A loss model with state of its own, for one direction of one link."""
-        loss = self.loss
-        if isinstance(loss, Bursts):
-            return _Gilbert(loss)
-        if callable(loss):
-            return copy.deepcopy(loss)
-        return (lambda rng, time, distance: rng.random() < loss) if loss else None
-
 
 class Channel(Link):
     """The medium, and the defaults for every link. `antenna_delay` (s) is each of transmit and receive."""
@@ -118,3 +109,13 @@ class _Gilbert:
         lost = rng.random() < self._chance
         self._chance = self._stay if lost else self._enter
         return lost
+
+
+def new_loss(link: Link) -> LossModel | None:
+    """A loss model with state of its own, for one direction of one link."""
+    loss = link.loss
+    if isinstance(loss, Bursts):
+        return _Gilbert(loss)
+    if callable(loss):
+        return copy.deepcopy(loss)
+    return (lambda rng, time, distance: rng.random() < loss) if loss else None

@@ -33,21 +33,22 @@ class Motion(Settings):
             raise ValueError("waypoints need increasing times and equally many coordinates")
         return self
 
-    def path(self, start: Sequence[float] | None, seed: int, name: str) -> Path:
-        if not self.waypoints and start is None:
-            raise InputError("give it a position to start from, or waypoints")
-        times, *axes = np.array(self.waypoints or [(0.0, *(start or ()))]).T
-        velocity = self.velocity or (0.0,) * len(axes)
-        if len(velocity) != len(axes):
-            raise InputError(f"its velocity needs {len(axes)} components")
-        # White acceleration moves a position just as random-walk frequency noise moves a phase.
-        level = self.acceleration**2 / (2 * math.pi**2)
-        drifts = [PowerLaw(streams.key(seed, "motion", name, axis), 0, 0, level) for axis in range(len(axes))]
 
-        def position(time: float) -> list[float]:
-            point = [float(np.interp(time, times, axis)) + v * time for axis, v in zip(axes, velocity, strict=True)]
-            if level:
-                point = [x + float(drift(np.array([time]))[0]) for x, drift in zip(point, drifts, strict=True)]
-            return point
+def path_of(motion: Motion, start: Sequence[float] | None, seed: int, name: str) -> Path:
+    if not motion.waypoints and start is None:
+        raise InputError("give it a position to start from, or waypoints")
+    times, *axes = np.array(motion.waypoints or [(0.0, *(start or ()))]).T
+    velocity = motion.velocity or (0.0,) * len(axes)
+    if len(velocity) != len(axes):
+        raise InputError(f"its velocity needs {len(axes)} components")
+    # White acceleration moves a position just as random-walk frequency noise moves a phase.
+    level = motion.acceleration**2 / (2 * math.pi**2)
+    drifts = [PowerLaw(streams.key(seed, "motion", name, axis), 0, 0, level) for axis in range(len(axes))]
 
-        return position
+    def position(time: float) -> list[float]:
+        point = [float(np.interp(time, times, axis)) + v * time for axis, v in zip(axes, velocity, strict=True)]
+        if level:
+            point = [x + float(drift(np.array([time]))[0]) for x, drift in zip(point, drifts, strict=True)]
+        return point
+
+    return position

@@ -49,7 +49,8 @@ class Node:
     environment, for events, stores and resources of your own.
     """
 
-    def __init__(self, station: Station, medium: Medium) -> None:
+    def __init__(self, _station: Station, _medium: Medium) -> None:
+        station, medium = _station, _medium
         self._station, self._medium, self._engine = station, medium, medium.engine
         self._clock = station.clock
         self._mailbox = medium.mailboxes[station.index]

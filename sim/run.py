@@ -26,7 +26,7 @@ from sim.logger import Logger, joined
 from sim.medium import Medium
 from sim.node import Node
 from sim.recorder import Block, Recorder
-from sim.schedule import Schedule
+from sim.schedule import Schedule, check_senders
 from sim.time import NEVER, femto
 from sim.truth import Truth
 from sim.world import World
@@ -168,7 +168,7 @@ def simulate(
 
 def _scripts(world: World, protocol: Protocol) -> dict[str, Sequence[Script]]:
     if isinstance(protocol, Schedule):
-        protocol.check(world.roster.everyone, list(world.named))
+        check_senders(protocol, world.roster.everyone, list(world.named))
     if callable(protocol):
         return dict.fromkeys(world.roster.everyone, (protocol,))
     if not isinstance(protocol, Mapping):

@@ -75,15 +75,6 @@ class Schedule:
     def save(self, path: PathLike) -> None:
         write_table(self.frame, path)
 
-    def check(self, senders: Sequence[str], nodes: Sequence[str]) -> None:
-        """Refuse a schedule that names a node that is not there, or that cannot send."""
-        for slot, label in zip(self.slots, self.labels, strict=True):
-            for name in (slot.sender, slot.to):
-                if name is not None and name not in nodes:
-                    raise InputError(f"{label} of the schedule names the unknown node {name!r}; {choices(name, nodes)}")
-            if slot.sender not in senders:
-                raise InputError(f"{label} of the schedule has the listener {slot.sender!r} send; make it a tag")
-
     @cached_property
     def _turns(self) -> dict[str, tuple[list[int], set[int]]]:
         """Each sender's slots: those that it times itself, and its replies."""
@@ -158,3 +149,13 @@ def _slots(table: Table) -> Iterator[Slot]:
     table.refuse(~is_reply & ~np.isin(replies, ["false", "no", "0", ""]), "reply", "write true or false")
     times = cells.floats(table, "time").tolist()
     return map(Slot, times, text("sender", needed=True), text("to"), text("kind"), is_reply.tolist())
+
+
+def check_senders(schedule: Schedule, senders: Sequence[str], nodes: Sequence[str]) -> None:
+    """Refuse a schedule that names a node that is not there, or that cannot send."""
+    for slot, label in zip(schedule.slots, schedule.labels, strict=True):
+        for name in (slot.sender, slot.to):
+            if name is not None and name not in nodes:
+                raise InputError(f"{label} of the schedule names the unknown node {name!r}; {choices(name, nodes)}")
+        if slot.sender not in senders:
+            raise InputError(f"{label} of the schedule has the listener {slot.sender!r} send; make it a tag")

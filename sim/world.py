@@ -9,11 +9,11 @@ from functools import lru_cache
 from typing import Any
 
 from sim import streams
-from sim.channel import MAX_DELAY, Channel, Link
+from sim.channel import MAX_DELAY, Channel, Link, new_loss
 from sim.clock import Clock
 from sim.log.errors import MAX_EDGES, InputError, check_limit, choices
 from sim.log.files import naming
-from sim.motion import Motion, Path
+from sim.motion import Motion, Path, path_of
 from sim.oscillator import Oscillator
 from sim.time import NEVER, femto
 from sim.topology import NodeSettings, check_names
@@ -61,7 +61,7 @@ class Station:
         self.joins = femto(settings.joins)
         self.fails = NEVER if settings.fails is None else femto(settings.fails)
         motion = settings.motion
-        path = motion.path(settings.position, world.seed, name) if isinstance(motion, Motion) else motion
+        path = path_of(motion, settings.position, world.seed, name) if isinstance(motion, Motion) else motion
         # One broadcast asks for its sender's position once for each receiver.
         self.path: Path | None = None if path is None else lru_cache(maxsize=2)(path)
         if self.path is None and settings.position is None:
@@ -102,7 +102,7 @@ class Hop:
         if sender.path is None and receiver.steady and not (link.loss or link.outliers or callable(link.delay)):
             self.fixed = self._passage(math.dist(sender.start, receiver.start), 0.0, 0.0, Fate.RECEIVED)
             return
-        self._loss = link.new_loss()
+        self._loss = new_loss(link)
         self._delay = copy.deepcopy(link.delay) if callable(link.delay) else None
         self._rng = {
             use: streams.generator(world.seed, use, sender.name, receiver.name)
