@@ -15,7 +15,7 @@ from estimators.noise import FLOOR, Noise, stated_sigma
 from estimators.observations import Observations
 from estimators.wander import fit_wander
 from sim.log.arrays import Array
-from sim.log.site import Site, Wander
+from sim.log.site import DW1000_WANDER, Site, Wander
 
 # Up to this many pairs the clocks are eliminated, which leaves a small dense problem.
 _DENSE_PAIRS = 150
@@ -166,13 +166,15 @@ def fit_timing(data: Observations, site: Site, robust: bool) -> Timing:
 
     wander = site.model.wander
     diffusion = Diffusion.of(wander, site.speed) if isinstance(wander, Wander) else None
-    fitted = fit_wander(data) if wander == "fit" or (diffusion and not stated) else None
+    fitted = fit_wander(data, site) if wander == "fit" or (diffusion and not stated) else None
     if fitted:
         diffusion = diffusion or fitted[1]
         seen = max(float(np.sqrt(max(fitted[0] - tx_sigma**2, 0.1 * fitted[0]))), FLOOR)
         # A radio's typical noise is that of a clean link, and gives way to a log that shows more.
         if sigma is None or (site.stamps.typical and seen > 1.2 * sigma):
             sigma, stated = seen, False
+    elif wander == "fit" and site.stamps.radio:
+        diffusion = Diffusion.of(Wander(**DW1000_WANDER), site.speed)
     elif wander == "fit" and freedom > 0:
         notes.append("the links have too few messages to fit the clocks' wander, so straight clocks were used")
     if sigma is None:

@@ -20,12 +20,15 @@ _FEWEST = 12
 _MEDIAN, _TRIMMED_MEAN = 0.4549, 0.9733
 
 
-def fit_wander(data: Observations) -> tuple[float, Diffusion] | None:
-    """The variance of a link's noise (m²) and one clock's wander, or None if the links are too short."""
+def fit_wander(data: Observations, site: Site) -> tuple[float, Diffusion] | None:
+    """The variance of a link's noise (m²) and one clock's wander, or None if the links are too short.
+
+    It takes two lags to tell wander from noise; with fewer, a radio's typical wander is the better guess.
+    """
     stamped = np.flatnonzero(data.stamped)
     direction = 2 * data.pair[stamped] + (data.links.sender > data.links.receiver)[stamped]
     series = [stamped[rows] for rows in groups(direction, data.heard[stamped])]
-    if sum(max(len(rows) - 3, 0) for rows in series) < _FEWEST:
+    if sum(max(len(rows) - 3, 0) for rows in series) < _FEWEST or (site.stamps.radio and max(map(len, series)) <= 6):
         return None
     squares, factors, guesses, shares = [], [], [], []
     lag = 1

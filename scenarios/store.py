@@ -48,6 +48,10 @@ class Store:
     def claim(self, recipe: Recipe, overwrite: bool) -> None:
         """Make the folder this study's. One that holds other results is refused, or cleared of them on request."""
         present = [name for name in ("study.json", *_RESULTS) if (self.folder / name).exists()]
+        with suppress(InputError):
+            # A study that failed before it finished a trial has nothing to lose.
+            if present == ["study.json"] and self.recipe() and not any(self._parts.glob("trials-*")):
+                present = []
         if present and not overwrite:
             what = f"files that a study would replace ({listing(present)})"
             with suppress(InputError):

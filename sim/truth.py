@@ -123,8 +123,7 @@ class Truth:
     def true_time(self, reference_times: ArrayLike) -> Array:
         """The true times at which the reference's clock, unwrapped as in the log, showed these readings."""
         reference = self._station(self._world.roster.reference)
-        first, last = self._span(reference)
-        knots = np.linspace(max(first - 1e15, 0.0), last + 1e15, 200)
+        knots = np.linspace(0.0, (self.end + 1) * 1e15, 200)
         shown = [self._logged(reference, round(knot)) / FEMTO for knot in knots.tolist()]
         return np.asarray(np.interp(np.asarray(reference_times, dtype=float), shown, knots / FEMTO))
 

@@ -54,7 +54,7 @@ class Replay:
         if not moving:
             raise InputError("every node in the log is an anchor, so there is nothing to track")
         data = observe(links, site)
-        fitted = fit_wander(data) if site.model.wander == "fit" else None
+        fitted = fit_wander(data, site) if site.model.wander == "fit" else None
         wander = fitted[1].wander(site.speed) if fitted else stated_wander(site)
         self._site, self._filter = site, Filter(site, wander, record, paths)
         sorter = Sorter(self._filter, lag)

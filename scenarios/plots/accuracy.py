@@ -36,7 +36,6 @@ def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Ax
     rows, along = _rows(study, quantity), numeric_key(study)
     others = [key for key in varied_keys(study) if key != along]
     methods = list(dict.fromkeys(rows["method"]))
-    ax = prepared(ax, f"{quantity.capitalize()} error against the bound")
     label = f"RMSE ({UNITS[quantity] or 's/s'})"
     shapes: dict[str, dict[str, Any]] = {
         name: {"marker": MARKERS[n % 8], "ms": max(11 - 2 * n, 4) if methods[1:] else 7, "mfc": "none", "ls": ""}
@@ -46,8 +45,10 @@ def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Ax
     if not others and along is None:
         others = ["method"]
     groups = [rows] if not others else [group for _, group in rows.groupby(others, sort=False)]
+    most = len(COLOURS) if along else _MOST_ROWS
+    ax = prepared(ax, f"{quantity.capitalize()} error against the bound{_first(most, len(groups))}")
+    groups = groups[:most]
     if along is None:
-        groups = groups[:_MOST_ROWS]
         for place, group in enumerate(groups):
             for index, row in enumerate(group.to_dict("records")):
                 colour, height = COLOURS[index % 8], place + 0.6 * ((index + 0.5) / len(group) - 0.5)
@@ -75,6 +76,10 @@ def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Ax
     return ax
 
 
+def _first(most: int, count: int) -> str:
+    return f" (the first {most} of {count})" if count > most else ""
+
+
 def _fit_axis(ax: Axes, axis: str, rows: pd.DataFrame) -> None:
     sizes = pd.concat((rows["rmse"], rows["bound"]))
     if sizes.max() > 30 * sizes.min() > 0:
@@ -98,8 +103,8 @@ def comparison(study: Study, method: str | None = None, quantity: str = "positio
         values = rows[along].unique()
         rows, keys = rows[rows[along] == values[len(values) // 2]], [key for key in keys if key != along]
         title += f" at {variant_text(rows.iloc[0], [along])}"
+    ax = prepared(ax, title + _first(_MOST_ROWS, len(rows)))
     rows = rows.head(_MOST_ROWS)
-    ax = prepared(ax, title)
     own = study.trials[study.trials["method"] == method].groupby("variant")
     columns = [f"{quantity}_error", f"{quantity}_count"]
     pairs = [own.get_group(variant)[columns].to_numpy(dtype=float).T for variant in rows.index]

@@ -64,7 +64,11 @@ class Settings(BaseModel):
         for key, value in values.items():
             name = str(lower(key))
             if name not in known:
-                raise ValueError(f"unknown key {key!r}; {choices(name, known)}")
+                below = [
+                    f"{t}.{name}" for t, own in known.items() if name in getattr(own.annotation, "model_fields", ())
+                ]
+                mend = f"did you mean {below[0]!r}?" if below else choices(name, known)
+                raise ValueError(f"unknown key {key!r}; {mend}")
             if name in tidy:
                 raise ValueError(f"the key {name!r} is given twice; keep one")
             tidy[name] = value

@@ -165,3 +165,10 @@ def test_a_log_too_long_to_follow_closely_is_followed_coarsely_and_says_so(monke
     trials = worlds.room(20, duration=40, **keys, **{"options.period": 0.5}).trials
     assert trials["warning"].str.contains("followed only every").all()
     assert 0.3 < trials["nees"].mean() < 1.7
+
+
+def test_links_too_short_to_fit_wander_take_the_radios_typical_one():
+    run = one_tag(all_to_all, duration=4, clock={"preset": "dw1000", "rx_sigma": 1.5e-10})
+    found = estimate(run.log, run.site.changed(stamps={"radio": "dw1000"}))
+    assert found.wander.random_walk_fm == pytest.approx(1.5e-19, rel=1e-9, abs=0)
+    assert found.fit.good

@@ -74,6 +74,7 @@ def test_a_setting_changes_or_sweeps_any_key(setting, swept):
     ("changes", "message"),
     [
         ({"sigmaa": 1}, "unknown key 'sigmaa'; did you mean 'sigma'"),
+        ({"speed": 1}, "did you mean 'channel.speed'"),
         ({"sigma": -1}, "sigma: input should be greater"),
         ({"clock.skew": 2e-5}, "clock: skew is the clock's rate"),
         ({"clock.rx_sigma": 1e-9}, "top-level sigma sets every clock's rx_sigma"),

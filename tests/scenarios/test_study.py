@@ -129,6 +129,12 @@ def test_a_saved_study_opens_whole_and_is_never_replaced_unasked(tmp_path):
     assert (tmp_path / "notes.txt").exists()
 
 
+def test_a_study_that_never_got_going_leaves_the_folder_free(tmp_path):
+    with pytest.raises(InputError, match="the reference 'A9' is not a node"):
+        run_study(load_scenario("paper", {"trials": 1, "reference": "A9"}), tmp_path)
+    assert len(run_study(load_scenario("paper", {"trials": 1}), tmp_path).trials) == 40
+
+
 def test_someone_elses_files_are_not_replaced(tmp_path):
     (tmp_path / "summary.csv").write_text("mine")
     with pytest.raises(InputError, match=r"files that a study would replace \(summary.csv\)"):

@@ -73,6 +73,7 @@ def test_velocity_and_clock_are_tracked_too():
     "keys",
     [
         {"channel.outliers": {"probability": 0.1, "low": -1e-7, "high": 1e-7}},
+        {"nodes.A5.fails": 10},
         {"protocol": "blinks"},
         {"protocol": "beacons"},
         {"protocol": "double-sided"},
