@@ -16,6 +16,7 @@ from sim.log.arrays import Array, groups
 
 # Neighbours give way too, so an image that misses its ranges by far more than a rival's cost may still fit.
 _NODE_DOUBT, _PIECE_DOUBT = 40 * RIVAL_COST, 400 * RIVAL_COST
+_SETTLED_DOUBT = 4 * RIVAL_COST
 
 
 class Flips:
@@ -46,12 +47,18 @@ class Flips:
             yield from self._if_doubtful(np.array([node]))
 
     def _if_doubtful(self, piece: Array) -> Iterator[dict[int, Array]]:
-        images, cost = self._image(piece)
-        far = (
-            np.linalg.norm(images - self._positions[piece], axis=1).max() > RIVAL_DISTANCE * self._mesh.deviation.min()
-        )
-        if far and cost < (_NODE_DOUBT if len(piece) == 1 else _PIECE_DOUBT * len(piece)):
-            yield dict(zip(piece.tolist(), images, strict=True))
+        """The piece's image, if the ranges alone still fit once it has settled there. That is cheap to try."""
+        mesh, (images, cost) = self._mesh, self._image(piece)
+        if self._is_far(images, piece) and cost < (_NODE_DOUBT if len(piece) == 1 else _PIECE_DOUBT * len(piece)):
+            trial = self._positions.copy()
+            trial[piece] = images
+            trial = mesh.relaxed(trial)
+            if self._is_far(trial[piece], piece) and mesh.cost(trial) < mesh.cost(self._positions) + _SETTLED_DOUBT:
+                yield dict(zip(piece.tolist(), trial[piece], strict=True))
+
+    def _is_far(self, places: Array, piece: Array) -> bool:
+        apart = np.linalg.norm(places - self._positions[piece], axis=1).max()
+        return bool(apart > RIVAL_DISTANCE * self._mesh.deviation.min())
 
     def _image(self, piece: Array) -> tuple[Array, float]:
         """Some nodes reflected in their neighbours in the patch, and the cost of their ranges to those."""

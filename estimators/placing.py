@@ -6,7 +6,7 @@ import numpy as np
 
 from estimators.flips import Flips
 from estimators.geometry import Facts, Geometry, Layout, lengths
-from estimators.rigidity import flatness, own_frame, pinned_down
+from estimators.rigidity import aligned, flatness, own_frame, pinned_down
 from estimators.search import RIVAL_COST, RIVAL_DISTANCE, locate, mirrored, unset_delay
 from estimators.timing import OUTLIER, Timing, tolerance
 from estimators.unfolding import Mesh, seeded
@@ -101,7 +101,8 @@ class Placer:
         deviation = np.hypot(self._deviation * self._unit**0.5, self._spread)[ranged][inside]
         ranges = ranges[ranged][inside]
         mesh = Mesh(replace(facts, pairs=facts.pairs[inside]), members, ranges, deviation)
-        layout = self._fit(base.layout, mesh.layout())
+        start = mesh.layout()
+        layout = self._fit(base.layout, start)
         if not self._facts.is_anchor.any():
             layout = self._framed(layout)
 
@@ -111,7 +112,10 @@ class Placer:
         if len(anchors) and flatness(anchors) < 0.1:
             moves.append([dict(zip(movable.tolist(), mirrored(positions[movable], anchors), strict=True))])
         axes = np.asarray((facts.low < facts.high)[movable].any(axis=0))
-        return layout, moves + [[move] for move in Flips(mesh, positions, axes)]
+        for move in Flips(mesh, start, axes):
+            places = aligned(np.array(list(move.values())), start[members], positions[members])
+            moves.append([dict(zip(move, places, strict=True))])
+        return layout, moves
 
     def _framed(self, layout: Layout) -> Layout:
         positions, fixed = own_frame(layout.positions)

@@ -41,7 +41,7 @@ class Mesh:
         self._rng = np.random.default_rng(0)
 
     def layout(self) -> Array:
-        positions = self._relaxed(self._from_shortest_paths())
+        positions = self.relaxed(self._from_shortest_paths())
         given_up, failures = np.zeros(len(self.ranges), dtype=bool), 0
         while failures < _HOPELESS:
             strain = np.where(given_up, 0.0, np.abs(self._strain(positions)))
@@ -60,11 +60,11 @@ class Mesh:
     def _strain(self, positions: Array) -> Array:
         return np.asarray((self.ranges - lengths(self._facts.pairs, positions)) / self.deviation)
 
-    def _cost(self, positions: Array) -> float:
+    def cost(self, positions: Array) -> float:
         strain = self._strain(positions)
         return float(student(strain)[0].sum() if self._facts.robust else strain @ strain)
 
-    def _relaxed(self, positions: Array) -> Array:
+    def relaxed(self, positions: Array) -> Array:
         start = Layout(positions, np.zeros(len(positions) + 1), self.ranges, np.zeros(0))
         return self._geometry.fit(start, precision=0.1, steps=40).positions
 
@@ -83,12 +83,12 @@ class Mesh:
 
     def _mended(self, positions: Array, ends: Array) -> Array | None:
         """A cheaper layout, from regrowing ever larger regions around a strained edge."""
-        cost = self._cost(positions)
+        cost = self.cost(positions)
         region = np.isin(np.arange(len(positions)), ends)
         for _ in range(4):
             for _ in range(2):
-                trial = self._relaxed(self._regrown(positions, region & self.movable))
-                if self._cost(trial) < 0.98 * cost - 1:
+                trial = self.relaxed(self._regrown(positions, region & self.movable))
+                if self.cost(trial) < 0.98 * cost - 1:
                     return trial
             region = region | (self.edges @ region > 0)
         return None
