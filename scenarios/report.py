@@ -33,6 +33,7 @@ def write_report(study: Study, folder: PathLike, jobs: int | None = 1) -> Path:
         results=results,
         trial=trial,
         example=gallery.example,
+        swept=bool(findings.varied_keys(study)),
         costs=findings.cost_sheet(study),
         comparison=findings.comparison_sheet(study),
         accuracy=findings.accuracy_sheet(study),

@@ -36,7 +36,10 @@ def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Ax
     rows, along = _rows(study, quantity), numeric_key(study)
     others = [key for key in varied_keys(study) if key != along]
     methods = list(dict.fromkeys(rows["method"]))
-    label = f"RMSE ({UNITS[quantity] or 's/s'})"
+    factor, unit = 1.0, UNITS[quantity] or "s/s"
+    if not _spans_decades(rows):
+        factor, unit = scale(rows["rmse"].max(), UNITS[quantity])
+    rows, label = rows.assign(rmse=rows["rmse"] / factor, bound=rows["bound"] / factor), f"RMSE ({unit})"
     shapes: dict[str, dict[str, Any]] = {
         name: {"marker": MARKERS[n % 8], "ms": max(11 - 2 * n, 4) if methods[1:] else 7, "mfc": "none", "ls": ""}
         for n, name in enumerate(methods)
@@ -55,7 +58,7 @@ def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Ax
                 ax.plot(row["bound"], height, "|", color=INK, ms=min(14, 150 / len(groups) / len(group) + 3))
                 entries[row["method"]] = ax.plot(row["rmse"], height, MARKERS[index % 8], color=colour, ms=5)[0]
         if others == ["method"]:
-            entries = {"RMSE": entries[methods[0]]}
+            entries = {"RMSE": ax.barh(range(len(groups)), rows["rmse"][:most], 0.4, color=COLOURS[0], alpha=0.45)}
         entries["bound"] = Line2D([], [], color=INK, marker="|", ms=10, ls="")
         ax.set_yticks(range(len(groups)), [plain(variant_text(group.iloc[0], others)) for group in groups])
         ax.set(xlabel=label, ylim=(len(groups) - 0.5, -0.5))
@@ -81,11 +84,15 @@ def _first(most: int, count: int) -> str:
 
 
 def _fit_axis(ax: Axes, axis: str, rows: pd.DataFrame) -> None:
-    sizes = pd.concat((rows["rmse"], rows["bound"]))
-    if sizes.max() > 30 * sizes.min() > 0:
+    if _spans_decades(rows):
         ax.set(**{f"{axis}scale": "log"})
-    elif sizes.max() > 0:
-        ax.set(**{f"{axis}lim": (0, 1.08 * sizes.max())})
+    elif (largest := rows[["rmse", "bound"]].max().max()) > 0:
+        ax.set(**{f"{axis}lim": (0, 1.08 * largest)})
+
+
+def _spans_decades(rows: pd.DataFrame) -> bool:
+    sizes = pd.concat((rows["rmse"], rows["bound"]))
+    return bool(sizes.max() > 30 * sizes.min() > 0)
 
 
 def comparison(study: Study, method: str | None = None, quantity: str = "position", ax: Axes | None = None) -> Axes:

@@ -35,8 +35,8 @@ ALLAN = {
 @pytest.mark.parametrize("noise", ALLAN)
 def test_allan_deviation_follows_theory_over_three_decades(noise):
     """Read from the stamps of a simulated log, with a round of messages for each of two time scales."""
-    for period, factors in ((0.01, [1, 3, 10]), (0.3, [1, 3.3334, 10, 33.334])):
-        options = {"period": period, "rounds": 4000 * int(max(factors)) // 4}
+    for period, factors in ((0.01, [1, 3, 10]), (0.25, [1, 4, 12, 40])):
+        options = {"period": period, "rounds": 1000 * max(factors)}
         graph = pair(a={"clock": Clock(**{noise: 1e-19})})
         view = link_view(simulate(graph, {"b": all_to_all}, options=options).log)
         phase = (view["heard"] - view["sent"]).astype(float).to_numpy()
