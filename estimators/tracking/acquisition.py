@@ -71,7 +71,7 @@ def try_placing(state: State, member: Member) -> str | None:
     found, costs = locate(points, ranges, information, member.box, slack if state.site.model.robust else None)
     slope = directions(found[0], points)[1][:, free]
     spread = np.linalg.inv(slope.T @ information @ slope + np.eye(free.sum()) / state.vague).diagonal()
-    if spread.sum() > (0.2 * state.extent) ** 2:
+    if not (spread >= 0).all() or spread.sum() > (0.2 * state.extent) ** 2:
         return None
     member.tries += 1
     far = np.linalg.norm(found - found[0], axis=1) > 3 * math.sqrt(spread.sum()) + _START_ERROR

@@ -1,11 +1,12 @@
 from decimal import Decimal
+from functools import partial
 
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from estimators import estimate
+from estimators import estimate, exchange_ranges, track
 from sim.log import InputError, TicklocWarning, link_view, read_log, write_log
 from sim.protocols import double_sided
 from tests.helpers import one_tag
@@ -145,7 +146,7 @@ edits = st.lists(
     st.sampled_from(["seconds", "ticks"]),
     st.sampled_from(["log.csv", "log.csv", "site.toml"]),
     edits,
-    st.sampled_from(["ml", "joint"]),
+    st.sampled_from(["ml", "joint", "track", "ranges"]),
 )
 def test_a_damaged_file_gives_a_result_or_a_clear_error(tmp_path, saved, kind, name, changes, method):
     content = (saved / kind / name).read_bytes()
@@ -155,7 +156,8 @@ def test_a_damaged_file_gives_a_result_or_a_clear_error(tmp_path, saved, kind, n
     (tmp_path / name).write_bytes(content)
     files = [(tmp_path if own == name else saved / kind) / own for own in ("log.csv", "site.toml")]
     try:
-        outcome = estimate(*files, method).to_json()
+        use = {"track": track, "ranges": exchange_ranges}.get(method, partial(estimate, method=method))
+        outcome = use(*files).to_json()
     except InputError as error:
         outcome = str(error)
     assert outcome.startswith(("{", *map(str, files)))
