@@ -2,7 +2,7 @@
 
 A patch is grown from the anchors, taking in each node whose links to the patch rule out its mirror
 image. Wherever growth stops, each piece that is left is reflected in its hinge, and then entered anyway at a
-node that is later tried alone.
+node that is later tried alone. Growth can enter a small group before its hinge, so these are also sought directly.
 """
 
 from collections.abc import Iterator
@@ -17,6 +17,7 @@ from sim.log.arrays import Array, groups
 # Neighbours give way too, so an image that misses its ranges by far more than a rival's cost may still fit.
 _NODE_DOUBT, _PIECE_DOUBT = 40 * RIVAL_COST, 400 * RIVAL_COST
 _SETTLED_DOUBT = 4 * RIVAL_COST
+_HUDDLE = 5
 
 
 class Flips:
@@ -43,8 +44,30 @@ class Flips:
                     yield from self._if_doubtful(piece)
                 entered.append(piece[np.argmax(support[piece] * degree[piece])])
                 sure[entered[-1]] = True
-        for node in entered:
-            yield from self._if_doubtful(np.array([node]))
+        sparse = np.flatnonzero(self._mesh.movable & (degree <= 3 * self._axes.sum() + 1))
+        pieces = {(node,) for node in entered} | {piece for node in sparse.tolist() for piece in self._huddles(node)}
+        for piece in map(np.array, sorted(pieces)):
+            sure[piece] = False
+            yield from self._if_doubtful(piece)
+            sure[piece] = True
+
+    def _huddles(self, node: int) -> Iterator[tuple[int, ...]]:
+        """Small groups around a node, each grown from the last so as to leave its neighbours most nearly in line."""
+
+        def rim(group: set[int]) -> set[int]:
+            return {other for member in group for other in self._mesh.around(member)[0].tolist()} - group
+
+        def thickness(group: set[int]) -> float:
+            points = self._positions[sorted(rim(group))][:, self._axes]
+            points = points - points.mean(axis=0)
+            return float(np.linalg.eigvalsh(points.T @ points)[0])
+
+        group = {node}
+        while len(group) < _HUDDLE and (options := [n for n in sorted(rim(group)) if self._mesh.movable[n]]):
+            group = min((group | {other} for other in options), key=thickness)
+            if len(rim(group)) > 4 * self._axes.sum():
+                return
+            yield tuple(sorted(group))
 
     def _if_doubtful(self, piece: Array) -> Iterator[dict[int, Array]]:
         """The piece's image, if the ranges alone still fit once it has settled there. That is cheap to try."""

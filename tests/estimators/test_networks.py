@@ -103,3 +103,11 @@ def test_a_group_on_a_straight_hinge_is_reported_on_both_sides(height):
     assert set(found.undetermined) == set(group)
     node = found.nodes["G3"]
     assert sorted(place[0] for place in (node.position, *node.alternatives)) == pytest.approx([-11, 11], abs=0.2)
+
+
+@pytest.mark.parametrize(("seed", "trial"), [(0, 123), (3, 110), (3, 116), (8, 285), (10, 310), (11, 55), (13, 124)])
+def test_layouts_that_can_fold_without_straining_a_link_are_unfolded_or_reported(seed, trial):
+    run = load_scenario("cooperative", {"seed": seed}).simulate(trial)
+    found = estimate(run.log, run.site)
+    assert len(found.undetermined) < 10
+    assert max(miss(found, run, name) for name in found.nodes if name not in found.undetermined) < 1
