@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 
 # A NumPy array or a SciPy sparse array.
 Matrix = Any

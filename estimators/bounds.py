@@ -14,7 +14,7 @@ from estimators.placing import Placement
 from estimators.result import Estimate
 from estimators.rigidity import own_frame
 from estimators.timing import fit_timing
-from sim.log.errors import InputError
+from sim.log.base.errors import InputError
 from sim.log.links import Links
 from sim.log.site import Site
 

@@ -11,8 +11,8 @@ from estimators.likelihood import judge, solve, usable
 from estimators.observations import UndeterminedError
 from estimators.placing import Placer
 from estimators.timing import fit_timing, tolerance
-from sim.log.errors import listing, warn
-from sim.log.files import PathLike, naming
+from sim.log.base.errors import listing, warn
+from sim.log.base.files import PathLike, naming
 from sim.log.links import Log, to_links
 from sim.log.site import NodeFacts, Site, as_site
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from estimators.algebra import Matrix, rows_matrix
 from estimators.observations import Observations
-from sim.log.arrays import Array, groups
+from sim.log.base.arrays import Array, groups
 from sim.log.site import Wander
 
 _MOST_KNOTS = 12_000

@@ -17,8 +17,8 @@ from estimators.result import Estimate, solution_of
 from estimators.search import directions
 from estimators.timing import Equations
 from estimators.wander import stated_wander
-from sim.log.arrays import Array
-from sim.log.errors import InputError, check_limit, choices
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError, check_limit, choices
 from sim.log.links import Links
 from sim.log.site import Site
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from estimators.fit import Fit
 from estimators.rigidity import flatness
-from sim.log.arrays import Array
-from sim.log.errors import InputError, listing
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError, listing
 from sim.log.links import Links
 from sim.log.site import Site
 

@@ -5,9 +5,9 @@ import pandas as pd
 
 from estimators import formulas
 from estimators.observations import known_delays
-from sim.log.arrays import Array, groups
-from sim.log.errors import InputError, warn
-from sim.log.files import PathLike, naming
+from sim.log.base.arrays import Array, groups
+from sim.log.base.errors import InputError, warn
+from sim.log.base.files import PathLike, naming
 from sim.log.links import link_view, to_links
 from sim.log.read import read_log
 from sim.log.site import Site, as_site

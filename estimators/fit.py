@@ -8,7 +8,7 @@ from scipy.special import chdtrc, fdtrc
 
 from estimators.noise import FLOOR
 from estimators.observations import Observations
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 from sim.log.site import Site
 
 # A correct model fails each test this often.

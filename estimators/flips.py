@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from estimators.search import RIVAL_COST, RIVAL_DISTANCE, mirrored
 from estimators.unfolding import Mesh
-from sim.log.arrays import Array, groups
+from sim.log.base.arrays import Array, groups
 
 # Neighbours give way too, so an image that misses its ranges by far more than a rival's cost may still fit.
 _NODE_DOUBT, _PIECE_DOUBT = 40 * RIVAL_COST, 400 * RIVAL_COST

@@ -8,7 +8,7 @@ import numpy as np
 from estimators.algebra import RIDGE, Factor, Matrix, plus_diagonal, rows_matrix, scaled
 from estimators.observations import Observations
 from estimators.timing import Quadratic
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 from sim.log.site import Site
 
 # Student's ν for a link's bias. An obstruction only ever lengthens a path, so that tail is the heavier.

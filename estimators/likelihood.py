@@ -15,8 +15,8 @@ from estimators.result import DistrustedLink, DistrustedStamp, Estimate, Solutio
 from estimators.rigidity import without_rigid_motion
 from estimators.screening import wild_errors
 from estimators.timing import OUTLIER, Timing, fit_timing, loose_clocks, tolerance
-from sim.log.arrays import Array, run_starts
-from sim.log.errors import listing
+from sim.log.base.arrays import Array, run_starts
+from sim.log.base.errors import listing
 from sim.log.links import Links
 from sim.log.site import Site
 

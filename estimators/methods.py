@@ -17,9 +17,9 @@ from estimators.result import Estimate, Solution
 from estimators.rigidity import flatness
 from estimators.screening import jump
 from estimators.sensor import Answer, Batch
-from sim.log.arrays import Array
-from sim.log.errors import InputError, choices, listing, warn
-from sim.log.files import PathLike, naming
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError, choices, listing, warn
+from sim.log.base.files import PathLike, naming
 from sim.log.links import Links, Log, to_links
 from sim.log.site import Limits, Model, Site, as_site
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from estimators.algebra import Matrix, scaled
 from estimators.observations import Observations
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 from sim.log.site import Site
 
 # Where the noise is estimated it is never put below 0.1 mm, or rounding would pass for misfit.

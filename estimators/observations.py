@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sim.log.arrays import Array, run_starts
-from sim.log.errors import InputError, choices
+from sim.log.base.arrays import Array, run_starts
+from sim.log.base.errors import InputError, choices
 from sim.log.links import Links
 from sim.log.site import Site
 

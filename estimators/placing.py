@@ -10,7 +10,7 @@ from estimators.rigidity import aligned, flatness, own_frame, pinned_down
 from estimators.search import RIVAL_COST, RIVAL_DISTANCE, locate, mirrored, unset_delay
 from estimators.timing import OUTLIER, Timing, tolerance
 from estimators.unfolding import Mesh, seeded
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 
 # Other places for some nodes, which are tried together.
 Move = dict[int, Array]

@@ -15,8 +15,8 @@ from estimators.fit import Part, passes, persistence
 from estimators.noise import FLOOR, Noise, stated_sigma
 from estimators.observations import Observations, UndeterminedError, observe
 from estimators.timing import Equations, tolerance
-from sim.log.arrays import Array
-from sim.log.errors import InputError, listing
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError, listing
 from sim.log.links import Links
 from sim.log.site import Site
 

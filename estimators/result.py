@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.fit import Fit
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 from sim.log.site import Wander
 
 

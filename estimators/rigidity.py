@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from estimators.algebra import Factor, rows_matrix
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 
 
 def pinned_down(edges: Array, pinned: Array, space: int) -> Array:

@@ -6,7 +6,7 @@ They would bend a fitted clock so far that no weighting recovers, so they are fo
 import numpy as np
 import pandas as pd
 
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 from sim.log.links import Links
 
 # No two clocks differ in rate by this much,

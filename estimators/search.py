@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimators.geometry import student
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 
 # Another minimum is an answer too if its cost is within this of the best (a likelihood ratio of 400),
 RIVAL_COST = 12.0

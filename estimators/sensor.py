@@ -9,7 +9,7 @@ import numpy as np
 from estimators.clocks import clock_table
 from estimators.ranging import LinearFit, Ranging
 from estimators.search import RIVAL_COST, RIVAL_DISTANCE, descend, directions, mirrored, quadratic_form
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 
 
 @dataclass(frozen=True)

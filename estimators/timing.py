@@ -14,7 +14,7 @@ from estimators.fit import persistence
 from estimators.noise import FLOOR, Noise, stated_sigma
 from estimators.observations import Observations
 from estimators.wander import fit_wander
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 from sim.log.site import DW1000_WANDER, Site, Wander
 
 # Up to this many pairs the clocks are eliminated, which leaves a small dense problem.

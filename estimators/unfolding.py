@@ -10,7 +10,7 @@ from estimators.geometry import Facts, Geometry, Layout, lengths, student
 from estimators.rigidity import aligned
 from estimators.search import RIVAL_COST, locate
 from estimators.timing import Quadratic
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 
 _STRAINED = 4.5
 _HOPELESS = 3

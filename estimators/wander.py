@@ -10,8 +10,8 @@ from scipy.optimize import nnls
 
 from estimators.clocks import Diffusion
 from estimators.observations import Observations
-from sim.log.arrays import Array, groups
-from sim.log.errors import InputError
+from sim.log.base.arrays import Array, groups
+from sim.log.base.errors import InputError
 from sim.log.site import DW1000_WANDER, Site, Wander
 
 _PER_LAG = 4000

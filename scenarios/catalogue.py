@@ -6,9 +6,9 @@ from typing import Any
 
 from scenarios.plugins import Origin
 from scenarios.scenario import Scenario, with_changes
-from sim.log.errors import InputError, choices
-from sim.log.files import PathLike, naming
-from sim.log.settings import read_toml
+from sim.log.base.errors import InputError, choices
+from sim.log.base.files import PathLike, naming
+from sim.log.base.settings import read_toml
 
 _FOLDER = Path(__file__).with_name("builtin")
 

@@ -13,7 +13,7 @@ from scenarios.gallery import png
 from scenarios.scenario import Scenario, variants_of
 from scenarios.scoring import UNITS
 from scenarios.wording import amount, value_text
-from sim.log.files import refuse_existing, write_bytes
+from sim.log.base.files import refuse_existing, write_bytes
 from sim.log.write import write_table
 
 

@@ -20,7 +20,7 @@ from scenarios.scenario import variants_of
 from scenarios.setup import TRACKERS
 from scenarios.study import Study
 from scenarios.wording import variant_text
-from sim.log.errors import InputError, TicklocWarning
+from sim.log.base.errors import InputError, TicklocWarning
 from sim.run import Run
 
 RESULT_PICTURES = {

@@ -7,10 +7,10 @@ import networkx as nx
 from pydantic import BeforeValidator, Field, model_validator
 
 from sim import streams
-from sim.channel import Link
-from sim.log.errors import MAX_NODES, InputError, choices
-from sim.log.settings import Name, NonNegative, Point, Positive, Settings, lower
-from sim.topology import NodeSettings, connect
+from sim.log.base.errors import MAX_NODES, InputError, choices
+from sim.log.base.settings import Name, NonNegative, Point, Positive, Settings, lower
+from sim.world.channel import Link
+from sim.world.topology import NodeSettings, connect
 
 Count = Annotated[int, Field(ge=0, le=MAX_NODES, strict=True)]
 _ATTEMPTS = 200

@@ -8,9 +8,9 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from scenarios.plugins import Origin
 from sim import protocols
-from sim.log.errors import InputError, choices
-from sim.log.settings import NonNegative, explain
-from sim.schedule import Schedule, read_schedule
+from sim.log.base.errors import InputError, choices
+from sim.log.base.settings import NonNegative, explain
+from sim.scripting.schedule import Schedule, read_schedule
 
 BUILT_IN: dict[str, Callable[..., Any]] = {
     name.replace("_", "-"): getattr(protocols, name) for name in protocols.__all__

@@ -14,8 +14,8 @@ from scenarios.keys import label
 from scenarios.protocols import BUILT_IN
 from scenarios.scenario import Scenario, variants_of
 from scenarios.workers import VERSION
-from sim.log.settings import Settings, toml_text
-from sim.schedule import Schedule
+from sim.log.base.settings import Settings, toml_text
+from sim.scripting.schedule import Schedule
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from scenarios import findings
 from scenarios.gallery import RESULT_PICTURES, TRIAL_PICTURES, Gallery
 from scenarios.study import Study, recipe_of
 from scenarios.workers import finished
-from sim.log.files import PathLike, write_bytes, write_text
+from sim.log.base.files import PathLike, write_bytes, write_text
 
 _MOST_ROWS = 400
 

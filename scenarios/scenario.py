@@ -12,8 +12,8 @@ from scenarios.plugins import Origin
 from scenarios.protocols import PLANNERS, checked_options, find_protocol, parameters
 from scenarios.setup import Setup
 from scenarios.variant import Plan, Variant
-from sim.log.errors import MAX_TRIALS, MAX_VARIANTS, InputError, check_limit, choices
-from sim.log.files import PathLike
+from sim.log.base.errors import MAX_TRIALS, MAX_VARIANTS, InputError, check_limit, choices
+from sim.log.base.files import PathLike
 from sim.run import Run
 
 _UNSWEPT = ("format", "title", "trials", "methods", "sweep")

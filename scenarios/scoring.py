@@ -10,10 +10,10 @@ import pandas as pd
 from estimators.result import Estimate, Solution, solution_of
 from estimators.rigidity import aligned
 from estimators.tracking.filter import Paths
-from sim.log.arrays import Array
-from sim.log.errors import InputError
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError
 from sim.log.site import Site
-from sim.truth import Truth
+from sim.recording.truth import Truth
 
 QUANTITIES = ("position", "skew", "offset")
 UNITS = {"position": "m", "skew": "", "offset": "s"}

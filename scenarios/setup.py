@@ -7,12 +7,12 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from estimators.methods import METHODS
 from scenarios.layout import Edge, Layout, check_nodes
-from sim.channel import Channel
-from sim.clock import Clock, Noise
-from sim.log.errors import MAX_TRIALS, choices
-from sim.log.settings import Name, Point, Positive, Settings, lower
+from sim.clocks.settings import Clock, Noise
+from sim.log.base.errors import MAX_TRIALS, choices
+from sim.log.base.settings import Name, Point, Positive, Settings, lower
 from sim.protocols.paper import ORDERS
-from sim.topology import NodeSettings
+from sim.world.channel import Channel
+from sim.world.topology import NodeSettings
 
 TRACKERS = ("filter", "smoother")
 OPTIMISED = "optimised"

@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 
 from scenarios.recipe import Recipe
-from sim.log.errors import InputError, listing
-from sim.log.files import PathLike, naming, write_text
+from sim.log.base.errors import InputError, listing
+from sim.log.base.files import PathLike, naming, write_text
 from sim.log.write import write_table
 
 TABLES = ("summary", "comparison", "costs")

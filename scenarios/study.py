@@ -15,8 +15,8 @@ from scenarios.scenario import Scenario, variants_of
 from scenarios.store import TABLES, Store
 from scenarios.trials import run_trials
 from scenarios.workers import finished
-from sim.log.errors import InputError, warn
-from sim.log.files import PathLike
+from sim.log.base.errors import InputError, warn
+from sim.log.base.files import PathLike
 from sim.log.write import write_table
 
 

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from scenarios.scoring import QUANTITIES
 from scenarios.setup import TRACKERS
 from scenarios.trials import COSTS
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 
 _PAIRED = ("ratio", "low", "high")
 

@@ -18,8 +18,8 @@ from scenarios.scenario import Scenario, methods_of, variants_of
 from scenarios.scoring import Course, Entry, Score, Target, as_estimate, failure, score_all
 from scenarios.setup import OPTIMISED, TRACKERS
 from scenarios.variant import Variant
-from sim.log.errors import InputError, TicklocWarning
-from sim.log.files import naming
+from sim.log.base.errors import InputError, TicklocWarning
+from sim.log.base.files import naming
 from sim.run import Run, links_of, with_noise
 
 COSTS = ("transmissions", "receptions", "lost", "airtime", "reordered", "overtaken", "overlapped")

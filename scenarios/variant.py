@@ -13,13 +13,13 @@ from scenarios.layout import draw
 from scenarios.protocols import BUILT_IN, PLANNERS
 from scenarios.setup import OPTIMISED, Setup
 from sim import streams
-from sim.clock import Clock
-from sim.log.errors import MAX_EVENTS, InputError, check_limit
-from sim.log.files import PathLike, naming
+from sim.clocks.settings import Clock
+from sim.log.base.errors import MAX_EVENTS, InputError, check_limit
+from sim.log.base.files import PathLike, naming
 from sim.log.site import Site
 from sim.protocols.paper import timed
 from sim.run import Run, simulate
-from sim.schedule import Schedule, check_senders
+from sim.scripting.schedule import Schedule, check_senders
 
 _REGION_POINTS = 3
 

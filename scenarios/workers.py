@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from sim.log.errors import InputError
+from sim.log.base.errors import InputError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

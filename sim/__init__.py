@@ -1,15 +1,15 @@
 """The simulator: drifting clocks and their messages, on a networkx topology."""
 
-from sim.channel import Channel
-from sim.clock import Clock
-from sim.events import ScriptError
-from sim.mailbox import Message
-from sim.motion import Motion
-from sim.node import Node
+from sim.clocks.settings import Clock
+from sim.engine.events import ScriptError
+from sim.engine.mailbox import Message
 from sim.run import Run, simulate
-from sim.schedule import Schedule, read_schedule
+from sim.scripting.node import Node
+from sim.scripting.schedule import Schedule, read_schedule
 from sim.time import Instant
-from sim.topology import network
+from sim.world.channel import Channel
+from sim.world.motion import Motion
+from sim.world.topology import network
 
 __all__ = [
     "Channel",

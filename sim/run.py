@@ -11,25 +11,25 @@ from typing import Any
 import pandas as pd
 import simpy
 
-from sim.channel import Channel
-from sim.clock import Clock
-from sim.events import Engine, Steps
-from sim.log.arrays import Array
-from sim.log.errors import MAX_STAMPS, InputError, check_limit, choices, warn
-from sim.log.files import PathLike, naming, write_text
+from sim.clocks.settings import Clock
+from sim.engine.events import Engine, Steps
+from sim.engine.medium import Medium
+from sim.log.base.arrays import Array
+from sim.log.base.errors import MAX_STAMPS, InputError, check_limit, choices, warn
+from sim.log.base.files import PathLike, naming, write_text
+from sim.log.base.settings import merged
 from sim.log.links import Links, to_links
 from sim.log.read import read_log
-from sim.log.settings import merged
 from sim.log.site import Site, write_site
 from sim.log.write import table_writer, write_log
-from sim.logger import Logger, joined
-from sim.medium import Medium
-from sim.node import Node
-from sim.recorder import Block, Recorder
-from sim.schedule import Schedule, check_senders
+from sim.recording.blocks import Block, Recorder
+from sim.recording.stamps import Logger, joined
+from sim.recording.truth import Truth
+from sim.scripting.node import Node
+from sim.scripting.schedule import Schedule, check_senders
 from sim.time import NEVER, femto
-from sim.truth import Truth
-from sim.world import World
+from sim.world.channel import Channel
+from sim.world.stations import World
 
 Script = Callable[..., Steps | None]
 Protocol = Script | Mapping[str, Script | Sequence[Script]]

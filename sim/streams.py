@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 from scipy.special import ndtri
 
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = ((np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)), (np.uint64(27), np.uint64(0x94D049BB133111EB)))

@@ -7,7 +7,7 @@ import numpy as np
 from estimators.diagnosis import point
 from estimators.search import RIVAL_COST, directions, locate, unset_delay
 from estimators.tracking.state import Member, Pair, State
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 
 _LINKS_EACH = 3
 _PATIENCE = 8

@@ -9,7 +9,7 @@ import numpy as np
 from estimators.noise import stated_sigma
 from estimators.tracking.acquisition import tie_anchors, try_placing, unplace
 from estimators.tracking.state import Member, Pair, Stamp, State
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 from sim.log.site import Site, Wander
 
 # A node's true position at a reference time.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dger
 
-from sim.log.arrays import Array
+from sim.log.base.arrays import Array
 
 _PREDICT, _UPDATE, _RESET, _LOOK = range(4)
 

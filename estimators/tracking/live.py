@@ -9,8 +9,8 @@ from typing import Any
 from estimators.tracking.filter import Filter, Fix, Look, fixes
 from estimators.tracking.state import Member, Stamp
 from estimators.wander import stated_wander
-from sim.log.errors import InputError
-from sim.log.files import PathLike
+from sim.log.base.errors import InputError
+from sim.log.base.files import PathLike
 from sim.log.site import Site, as_site
 from sim.log.unwrap import wrapped_step
 

@@ -11,9 +11,9 @@ from estimators.timing import rough_times
 from estimators.tracking.filter import Filter, Look, Paths, fixes
 from estimators.tracking.live import Sorter
 from estimators.wander import fit_wander, stated_wander
-from sim.log.arrays import Array
-from sim.log.errors import InputError, warn
-from sim.log.files import PathLike, naming
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError, warn
+from sim.log.base.files import PathLike, naming
 from sim.log.links import Links, Log, to_links
 from sim.log.site import Site, as_site
 

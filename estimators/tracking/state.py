@@ -7,8 +7,8 @@ import numpy as np
 from estimators.clocks import Diffusion
 from estimators.geometry import limits
 from estimators.tracking.kalman import Dynamics, Kalman
-from sim.log.arrays import Array
-from sim.log.errors import InputError
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError
 from sim.log.site import NodeFacts, Site, Wander
 
 # A stamp as whole seconds and a small rest.

@@ -16,7 +16,7 @@ Table = Annotated[Path, typer.Option(metavar="FILE", help="The .csv or .parquet 
 
 
 def _write(table: "pd.DataFrame", out: Path, *inputs: Path | None) -> None:
-    from sim.log.files import refuse_input
+    from sim.log.base.files import refuse_input
     from sim.log.write import write_table
 
     refuse_input(out, inputs)
@@ -84,7 +84,7 @@ def calibrate(
     import estimators
     from scenarios.cli.display import show_calibration
     from sim.log import write_site
-    from sim.log.files import refuse_input
+    from sim.log.base.files import refuse_input
 
     result = estimators.calibrate(log, site)
     show_calibration(result)

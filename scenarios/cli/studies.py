@@ -55,7 +55,7 @@ def run(
     from scenarios import findings
     from scenarios.cli.display import progress_bar, show
     from scenarios.study import run_study
-    from sim.log.files import naming
+    from sim.log.base.files import naming
 
     loaded, folder = (
         _load(scenario, settings, allow_code, trials=trials, seed=seed),
@@ -90,7 +90,7 @@ def simulate(
 
     A swept key takes its first value unless it is set.
     """
-    from sim.log.files import naming, refuse_existing
+    from sim.log.base.files import naming, refuse_existing
 
     loaded, folder = (
         _load(scenario, settings, allow_code, seed=seed),
@@ -124,7 +124,7 @@ def design(
     """
     from scenarios.cli.display import show
     from scenarios.designing import design_sheet, write_design
-    from sim.log.files import naming
+    from sim.log.base.files import naming
 
     loaded = _load(scenario, settings, allow_code, seed=seed)
     with naming(scenario):
@@ -140,7 +140,7 @@ def init(
 ) -> None:
     """Write a built-in scenario out as a commented file to edit."""
     from scenarios.catalogue import scenario_file
-    from sim.log.files import refuse_existing, write_text
+    from sim.log.base.files import refuse_existing, write_text
 
     source = scenario_file(scenario)
     target = out or Path(source.name)

@@ -5,7 +5,7 @@ import math
 import networkx as nx
 
 from sim import Channel, Node, simulate
-from sim.events import Steps
+from sim.engine.events import Steps
 
 AIRTIME = 1e-3
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators import Tracker
 from sim import Clock, Message, Motion, Node, network, simulate
-from sim.events import Steps
+from sim.engine.events import Steps
 from sim.log.site import Site, StampFormat
 
 ANCHORS: dict[str, tuple[float, ...]] = {

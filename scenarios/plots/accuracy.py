@@ -14,7 +14,7 @@ from scenarios.scoring import UNITS
 from scenarios.study import Study
 from scenarios.summary import paired_ratio
 from scenarios.wording import number, scale, variant_text
-from sim.log.errors import InputError, choices
+from sim.log.base.errors import InputError, choices
 
 _MOST_ROWS = 24
 _KEY_UNITS = {"sigma": " (s)", "tx_sigma": " (s)", "duration": " (s)"}

@@ -15,10 +15,10 @@ from estimators.result import Estimate, solution_of
 from estimators.rigidity import aligned
 from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
 from scenarios.wording import scale
-from sim.log.arrays import Array
-from sim.log.errors import InputError
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError
 from sim.log.site import Site
-from sim.truth import Truth
+from sim.recording.truth import Truth
 
 # The radius, in standard deviations, that holds 95 % in two dimensions.
 _RADIUS = 2.448

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 
 from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
 from scenarios.wording import scale
-from sim.log.errors import InputError
+from sim.log.base.errors import InputError
 from sim.run import Run
 
 _MOST_LANES = 14

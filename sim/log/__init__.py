@@ -1,6 +1,6 @@
 """The log and site formats: all that passes from a simulator, or from real radios, to an estimator."""
 
-from sim.log.errors import InputError, TicklocWarning
+from sim.log.base.errors import InputError, TicklocWarning
 from sim.log.links import link_view
 from sim.log.read import read_log
 from sim.log.site import Site, read_site, write_site

@@ -8,14 +8,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log import decimals
-from sim.log.arrays import Array, groups, run_starts
-from sim.log.errors import MAX_NODES, InputError, check_limit, listing, warn
-from sim.log.files import PathLike
+from sim.log.base import decimals
+from sim.log.base.arrays import Array, groups, run_starts
+from sim.log.base.errors import MAX_NODES, InputError, check_limit, listing, warn
+from sim.log.base.files import PathLike
 from sim.log.read import read_with_notes
 from sim.log.schema import EVENTS, as_names, exact_stamps, name_codes, recoded, stamp_series
 from sim.log.site import Site, StampFormat
-from sim.log.table import flags, nulls
+from sim.log.text.table import flags, nulls
 from sim.log.unwrap import add_wraps, wraps_by_host_time, wraps_by_order
 
 

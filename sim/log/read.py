@@ -9,11 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from sim.log import cells
-from sim.log.errors import MAX_STAMPS, InputError, check_limit, warn
-from sim.log.exchanges import read_exchanges
-from sim.log.files import PathLike, naming
-from sim.log.ntp import is_rawstats, read_rawstats
+from sim.log.base.errors import MAX_STAMPS, InputError, check_limit, warn
+from sim.log.base.files import PathLike, naming
+from sim.log.formats.exchange_table import read_exchanges
+from sim.log.formats.rawstats import is_rawstats, read_rawstats
 from sim.log.schema import (
     EVENTS,
     KNOWN,
@@ -25,7 +24,8 @@ from sim.log.schema import (
     stamp_series,
 )
 from sim.log.site import Site, as_site
-from sim.log.table import Table, flags, key, read_table, trim
+from sim.log.text import cells
+from sim.log.text.table import Table, flags, key, read_table, trim
 
 
 class _NotALogError(InputError):

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sim.log import cells
-from sim.log.arrays import Array
-from sim.log.decimals import SECONDS
-from sim.log.errors import InputError, listing
-from sim.log.table import table_of
+from sim.log.base.arrays import Array
+from sim.log.base.decimals import SECONDS
+from sim.log.base.errors import InputError, listing
+from sim.log.text import cells
+from sim.log.text.table import table_of
 
 REQUIRED = ("message", "node", "event")
 EVENTS = ("rx", "tx")

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from sim.log.errors import MAX_NODES
-from sim.log.files import PathLike, naming, write_text
-from sim.log.settings import Name, NonNegative, Number, Point, Positive, Settings, lower, read_toml, toml_text
+from sim.log.base.errors import MAX_NODES
+from sim.log.base.files import PathLike, naming, write_text
+from sim.log.base.settings import Name, NonNegative, Number, Point, Positive, Settings, lower, read_toml, toml_text
 
 TickRate = Annotated[int, Field(gt=0, le=10**15)]
 CounterBits = Annotated[int, Field(ge=1, le=64)]

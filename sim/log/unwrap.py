@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sim.log.arrays import Array, groups
-from sim.log.errors import InputError
+from sim.log.base.arrays import Array, groups
+from sim.log.base.errors import InputError
 
 # Two crystals, or a crystal and the host, may differ by this much in rate.
 _RATE_TOLERANCE = 50e-6

@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from sim.log import decimals
-from sim.log.cells import guard
-from sim.log.errors import InputError
-from sim.log.files import PathLike, replacing
+from sim.log.base import decimals
+from sim.log.base.errors import InputError
+from sim.log.base.files import PathLike, replacing
 from sim.log.schema import exact_stamps, stamp_column, stamp_series, to_arrow
+from sim.log.text.cells import guard
 
 _BATCH = 200_000
 

@@ -1,8 +1,8 @@
 """Protocols in which nobody replies."""
 
-from sim.events import Steps
-from sim.node import Node
+from sim.engine.events import Steps
 from sim.protocols.slots import turns
+from sim.scripting.node import Node
 
 
 def all_to_all(node: Node, period: float = 1.0, rounds: int | None = None) -> Steps:

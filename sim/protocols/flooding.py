@@ -1,8 +1,8 @@
 """Multi-hop flooding from the reference."""
 
-from sim.events import Steps
-from sim.node import Node
+from sim.engine.events import Steps
 from sim.protocols.slots import turns
+from sim.scripting.node import Node
 
 
 def flooding(node: Node, period: float = 1.0, backoff: float = 0.02, rounds: int | None = None) -> Steps:

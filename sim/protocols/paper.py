@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import chain, cycle, islice, zip_longest
 
 from sim import streams
-from sim.log.errors import MAX_SCHEDULE_ROWS, InputError, check_limit, choices
-from sim.schedule import Schedule, Slot
+from sim.log.base.errors import MAX_SCHEDULE_ROWS, InputError, check_limit, choices
+from sim.scripting.schedule import Schedule, Slot
 
 ORDERS = ("round-robin", "burst", "one-way-first", "random")
 SENSOR_SENDS = ("each", "burst", "end")

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from sim.events import Steps
-from sim.mailbox import Message
-from sim.node import Node
+from sim.engine.events import Steps
+from sim.engine.mailbox import Message
 from sim.protocols.slots import turns
+from sim.scripting.node import Node
 
 Report = Callable[[str, float, float], object]
 

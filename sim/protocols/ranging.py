@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from sim.events import Steps
-from sim.mailbox import Message
-from sim.node import Node
+from sim.engine.events import Steps
+from sim.engine.mailbox import Message
 from sim.protocols.slots import turns
+from sim.scripting.node import Node
 from sim.time import Instant
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from itertools import repeat
 
-from sim.log.errors import InputError
-from sim.node import Node
+from sim.log.base.errors import InputError
+from sim.scripting.node import Node
 from sim.time import Instant
 
 

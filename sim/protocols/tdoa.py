@@ -1,8 +1,8 @@
 """Time difference of arrival, in both directions."""
 
-from sim.events import Steps
-from sim.node import Node
+from sim.engine.events import Steps
 from sim.protocols.slots import turns
+from sim.scripting.node import Node
 
 
 def blinks(node: Node, period: float = 0.1, rounds: int | None = None) -> Steps:

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sim import Channel, Clock, Motion, network, simulate
-from sim.events import Engine
+from sim.engine.events import Engine
 from sim.log import link_view, read_log
 from sim.log.links import to_links
 from sim.protocols import all_to_all, atpl, double_sided, flooding
@@ -115,7 +115,7 @@ def test_a_streamed_log_is_the_same_log(tmp_path, monkeypatch, clock, name):
     keys = {"clock": clock, "channel": ROUGH, "options": {"period": 0.05}}
     graph = network(ANCHORS, {"T": (3, 4)})
     kept = simulate(graph, double_sided, 1, **keys)
-    monkeypatch.setattr("sim.recorder._BLOCK_ROWS", 7)
+    monkeypatch.setattr("sim.recording.blocks._BLOCK_ROWS", 7)
     monkeypatch.setattr("sim.run._STREAMED_ROWS", 30)
     streamed = simulate(graph, double_sided, 1, stream_to=tmp_path / name, **keys)
     assert read_log(tmp_path / name).to_csv() == kept.log.to_csv()

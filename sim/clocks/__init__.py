@@ -1,0 +1,1 @@
+"""Clocks: their settings and presets, and the running oscillator with its effects."""

@@ -1,0 +1,157 @@
+"""A running clock: from true time to local readings, and back."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sim import streams
+from sim.clocks.power_law import PowerLaw
+from sim.clocks.settings import Clock
+from sim.log.base.arrays import Array
+from sim.log.base.decimals import FEMTO
+from sim.log.base.errors import InputError
+from sim.time import femto
+
+Effect = Callable[[Array], Array]
+
+
+class Oscillator:
+    """One node's clock, with its random parts drawn. Times and readings are integers of femtoseconds."""
+
+    def __init__(self, clock: Clock, seed: int, name: str) -> None:
+        def drawn(value: float, spread: float, label: str) -> float:
+            return value + spread * streams.spread(seed, label, name) if spread else value
+
+        self.settings = clock
+        self.name = name
+        self.tick_rate = clock.tick_rate
+        self.steering = 0.0
+        self.rate = drawn(clock.skew - 1.0, clock.skew_spread, "skew")
+        if isinstance(clock.origin, str):
+            self.origin = self.from_ticks(streams.key(seed, "origin", name) % 2 ** (clock.counter_bits or 0))
+        else:
+            self.origin = femto(clock.origin)
+        self.base = self.origin + femto(drawn(clock.offset, clock.offset_spread, "offset"))
+        self.effects: list[Effect] = list(clock.effects)
+        if ageing := drawn(clock.ageing, clock.ageing_spread, "ageing"):
+            self.effects.append(lambda time: 0.5 * ageing * time * time)
+        if any(levels := (clock.white_fm, clock.flicker_fm, clock.random_walk_fm)):
+            self.effects.append(PowerLaw(streams.key(seed, "wander", name), *levels))
+        if clock.temperature is not None:
+            course = clock.temperature if isinstance(clock.temperature, tuple) else [(0.0, clock.temperature)]
+            self.effects.append(_thermal(course, clock.temperature_coefficient, clock.turnover))
+        if clock.replay is not None:
+            self.effects.append(_replayed(clock.replay, name))
+        self.straight = not self.effects
+        # The script's steps and steering: from each time on, (the shift so far, the added rate).
+        self.adjusted_at: list[int] = []
+        self._adjustments: list[tuple[int, float]] = []
+
+    def wander(self, time: Array) -> Array:
+        """The phase error (s) beyond the straight line, at true times in seconds."""
+        phase = np.zeros(len(time))
+        for effect in self.effects:
+            phase += effect(time)
+        if not np.isfinite(phase).all():
+            raise InputError(f"an effect of node {self.name}'s clock gave a phase that is not a finite number")
+        return phase
+
+    def read(self, time: int) -> int:
+        """The reading at a true time, after any step made at that very time."""
+        if self.straight:
+            return time + self.base + (self.rate * (time / FEMTO) * 1e15).__round__()
+        return self.arrival(time, time / FEMTO, 0, time + 1)
+
+    def arrival(self, sent: int, sent_seconds: float, lag: int, before: int) -> int:
+        """The reading `lag` after `sent`, counting the adjustments made before true time `before`.
+
+        `Recorder` and `Medium` have this same arithmetic for speed, and all must round alike.
+        """
+        seconds = sent_seconds + lag * 1e-15
+        error = self.rate * seconds
+        if self.effects:
+            error += float(self.wander(np.array([seconds]))[0])
+        local = sent + lag + self.base + round(error * 1e15)
+        return local + self._shift(sent + lag, before) if self.adjusted_at else local
+
+    def _shift(self, time: int, before: int) -> int:
+        last = bisect_left(self.adjusted_at, before) - 1
+        if last < 0:
+            return 0
+        shift, rate = self._adjustments[last]
+        return shift + round(rate * (time - self.adjusted_at[last]))
+
+    def adjust(self, time: int, step: int, steering: float) -> None:
+        if not abs(steering) < 0.25:
+            raise InputError(f"steering is a small fractional rate, such as -20e-6, not {steering}")
+        self._adjustments.append((self._shift(time, time + 1) + step, steering))
+        self.adjusted_at.append(time)
+        self.straight, self.steering = False, steering
+
+    def when(self, local: int, now: int, local_now: int) -> int:
+        """The true time at which the clock reaches a reading that lies ahead of `local_now`."""
+        rate = 1.0 + self.rate + self.steering
+        # Aiming a femtosecond late mostly saves a second try.
+        time, short = now + (rate != 1.0), local - local_now
+        for _ in range(200):
+            time += (short / rate).__round__() or 1
+            short = local - self.read(time)
+            # A float of the time resolves the clock's error only so finely.
+            if short <= 0 and (short >= -2 or -short <= 2 + abs(time + self.base - local) * 1e-15 + time * 1e-19):
+                return time if time > now else now
+        raise InputError(f"node {self.name}'s clock stops or runs backwards; make its effects smaller")
+
+    def to_ticks(self, local: int) -> int:
+        """The nearest tick, before any wrap."""
+        whole, part = divmod(local, FEMTO)
+        rate = self.tick_rate or FEMTO
+        return whole * rate + round(part * (rate / FEMTO))
+
+    def from_ticks(self, ticks: int) -> int:
+        rate = self.tick_rate or FEMTO
+        whole, part = divmod(ticks, rate)
+        return whole * FEMTO + round(part * (FEMTO / rate))
+
+    def quantise(self, local: int) -> int:
+        return self.from_ticks(self.to_ticks(local)) if self.tick_rate else local
+
+    def departure(self, local: int) -> int:
+        """When a send asked for at `local` really leaves: the radio drops the counter's low bits."""
+        if not self.tick_rate:
+            return local
+        ticks = self.to_ticks(local)
+        return self.from_ticks(ticks - ticks % self.settings.send_granularity)
+
+
+def _thermal(course: Sequence[tuple[float, float]], coefficient: float, turnover: float) -> Effect:
+    """The integral of coefficient·(T − turnover)², with T linear between points and level outside them."""
+    given = np.array(course).T
+    times = np.r_[0.0, given[0][given[0] > 0]]
+    excess = np.interp(times, given[0], given[1]) - turnover
+    slopes = np.r_[np.diff(excess) / np.diff(times), 0.0]
+
+    def area(piece: Array, span: Array) -> Array:
+        start, rise = excess[piece], slopes[piece] * span
+        return np.asarray(coefficient * span * (start * start + start * rise + rise * rise / 3))
+
+    totals = np.r_[0.0, np.cumsum(area(np.arange(len(times) - 1), np.diff(times)))]
+
+    def phase(time: Array) -> Array:
+        piece = np.maximum(np.searchsorted(times, time, side="right") - 1, 0)
+        return np.asarray(totals[piece] + area(piece, time - times[piece]))
+
+    return phase
+
+
+def _replayed(series: Sequence[tuple[float, float]], name: str) -> Effect:
+    times, phases = np.array(series).T
+    # Messages still in the air when the run ends may be stamped just beyond the last sample.
+    end = times[-1] + np.diff(times, prepend=times[0]).max()
+
+    def phase(time: Array) -> Array:
+        if time.max(initial=0.0) > end:
+            raise InputError(f"node {name}'s replayed phase ends at {times[-1]:g} s; shorten the run")
+        return np.asarray(np.interp(time, times, phases))
+
+    return phase

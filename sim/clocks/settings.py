@@ -1,0 +1,86 @@
+"""What a clock is like: the settings that users write, and the presets."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from sim.log.base.arrays import Array
+from sim.log.base.errors import choices
+from sim.log.base.settings import NonNegative, Number, Series, Settings, lower
+from sim.log.site import DW1000_STAMPS, DW1000_WANDER, CounterBits, TickRate
+
+# docs/simulation.md says where each figure comes from.
+PRESETS: dict[str, dict[str, Any]] = {
+    "ideal": {},
+    "watch-crystal": {
+        "skew_spread": 20e-6,
+        "tick_rate": 32768,
+    },
+    "tcxo": {"skew_spread": 2e-6, "white_fm": 2e-19, "flicker_fm": 7e-21, "random_walk_fm": 2e-20},
+    "ocxo": {"skew_spread": 2e-8, "white_fm": 2e-25, "flicker_fm": 7e-25, "random_walk_fm": 6e-25},
+    "dw1000": {
+        **DW1000_STAMPS,
+        "origin": "random",
+        "skew_spread": 10e-6,
+        "ageing_spread": 3**0.5 * DW1000_WANDER["ageing_sigma"],
+        "white_fm": DW1000_WANDER["white_fm"],
+        "random_walk_fm": DW1000_WANDER["random_walk_fm"],
+        "send_granularity": 512,
+    },
+}
+
+Noise = Annotated[NonNegative, Field(le=100)]
+
+
+class Clock(Settings):
+    """At true time t a clock reads `origin + offset + skew·t`, plus each effect that is turned on.
+
+    `skew` is the paper's ω, near 1. `origin` is the part of the first reading that the node itself knows,
+    such as Unix time or wherever its counter woke up, and `offset` (φ) is the error on top. A `_spread` adds
+    a uniform draw within ± that much for each node. `effects` are functions from an array of true times to
+    phase errors, both in seconds. A `preset` fills in the keys that are not given.
+    """
+
+    preset: Annotated[str, BeforeValidator(lower)] = "ideal"
+    skew: Number = 1.0
+    skew_spread: Annotated[NonNegative, Field(lt=0.25)] = 0.0
+    offset: Annotated[Number, Field(ge=-1e12, le=1e12)] = 0.0
+    offset_spread: Annotated[NonNegative, Field(le=1e12)] = 0.0
+    origin: Annotated[Number, Field(ge=-1e12, le=1e12)] | Literal["random"] = 0.0
+    ageing: Number = 0.0
+    ageing_spread: NonNegative = 0.0
+    white_fm: NonNegative = 0.0
+    flicker_fm: NonNegative = 0.0
+    random_walk_fm: NonNegative = 0.0
+    temperature: Number | Series | None = None
+    temperature_coefficient: Number = -0.030e-6
+    turnover: Number = 25.0
+    replay: Series | None = None
+    effects: tuple[Callable[[Array], Array], ...] = ()
+    rx_sigma: Noise = 0.0
+    tx_sigma: Noise = 0.0
+    tick_rate: TickRate | None = None
+    counter_bits: CounterBits | None = None
+    send_granularity: Annotated[int, Field(ge=1)] = 1
+
+    @classmethod
+    def _with_defaults(cls, values: dict[str, Any]) -> dict[str, Any]:
+        preset = str(lower(values.get("preset", "ideal")))
+        if preset not in PRESETS:
+            raise ValueError(f"unknown preset {preset!r}; {choices(preset, PRESETS)}")
+        return {**PRESETS[preset], **values}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not 0.5 < self.skew < 2:
+            raise ValueError(f"skew is the clock's rate, near 1, not {self.skew}; 20 ppm fast is 1.00002")
+        if not self.tick_rate and (self.counter_bits or self.send_granularity > 1):
+            raise ValueError("counter_bits and send_granularity count ticks; add tick_rate")
+        if self.origin == "random" and not self.counter_bits:
+            raise ValueError("a random origin is drawn over the counter's range; add counter_bits")
+        for name, series in (("temperature", self.temperature), ("replay", self.replay)):
+            if isinstance(series, tuple) and any(a[0] >= b[0] for a, b in pairwise(series)):
+                raise ValueError(f"{name} is a list of [time, value]; its times must increase")
+        return self

@@ -1,0 +1,134 @@
+"""The SimPy environment, its guards, and the light events built on it.
+
+This is the only module that touches the private state of SimPy's events and queue.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+from heapq import heappush
+from typing import Any
+
+import simpy
+from simpy.events import NORMAL, Event
+
+from sim.log.base.decimals import FEMTO
+from sim.log.base.errors import MAX_EVENTS, InputError
+
+Steps = Generator[Event, Any, Any]
+
+
+class ScriptError(InputError):
+    """A protocol script failed. The message names the node and the time; the cause is chained."""
+
+
+class Engine(simpy.Environment):
+    """SimPy on integer femtoseconds of true time, stopping scripts that never let it advance."""
+
+    def __init__(self, patience: int) -> None:
+        super().__init__(0)
+        self.time = 0
+        self._until = 0
+        self.spins = 0
+        self.patience = patience
+        self.running: str | None = None
+        self.failure: tuple[str, BaseException] | None = None
+
+    def call(self, delay: int, action: Callable[[Any], None], value: Any = None) -> None:
+        """Run `action(event)` after a delay, with the value in `event.value`."""
+        event = _blank(Event)
+        event.env, event.callbacks, event._ok, event._value = self, [action], True, value
+        heappush(self._queue, (self.time + delay, NORMAL, next(self._eid), event))
+
+    def series(self, times: Iterator[int]) -> None:
+        """Resume a generator at each true time that it yields, just as if an event for each were scheduled now.
+
+        The whole series holds one place in the queue, and goes back to it only when another event comes between.
+        """
+        event, number = _blank(Event), next(self._eid)
+        event.env, event.callbacks, event._ok, event._value = self, [self._continue], True, (times, number)
+        heappush(self._queue, (next(times), NORMAL, number, event))
+
+    def _continue(self, event: Event) -> None:
+        times, number = event._value
+        queue, until = self._queue, self._until
+        for time in times:
+            if time >= until or (queue and queue[0][0] <= time and queue[0] < (time, NORMAL, number)):
+                event.callbacks = [self._continue]
+                heappush(queue, (time, NORMAL, number, event))
+                return
+            if time != self.time:
+                self._now = self.time = time
+                self.spins, self.failure = 0, None
+
+    def done(self, value: Any) -> Event:
+        """An event that has already happened, so that yielding it costs no trip through the queue."""
+        event = _blank(Event)
+        event.env, event._ok, event._value = self, True, value
+        event.callbacks = None  # type: ignore[assignment]
+        return event
+
+    def stalled(self) -> ScriptError:
+        return ScriptError(
+            f"time has not advanced in {self.patience:,} steps; every loop must yield a sleep, a receive "
+            "or a send at a later time"
+        )
+
+    def supervise(self, name: str, steps: Steps, until: int) -> Steps:
+        """Drive a script's generator until its node fails, noting whose it is when something goes wrong."""
+        resume = send = steps.send
+        value = None
+        while self.time < until:
+            self.running = name
+            self.spins += 1
+            try:
+                if self.spins > self.patience:
+                    raise self.stalled()
+                event = resume(value)
+                if not isinstance(event, Event):
+                    raise ScriptError(f"it yielded {event!r}; yield an event, such as node.sleep(seconds)")
+            except StopIteration as end:
+                return end.value
+            except Exception as error:
+                self.failure = (name, error)
+                raise
+            try:
+                resume, value = send, (yield event)
+            except Exception as error:
+                resume, value = steps.throw, error
+        return None
+
+    def advance(self, until: int) -> None:
+        """Process every event before true time `until`."""
+        queue, step, self._until = self._queue, self.step, until
+        try:
+            for _ in range(MAX_EVENTS):
+                if not queue:
+                    return
+                time = queue[0][0]
+                if time != self.time:
+                    if time >= until:
+                        return
+                    if type(time) is not int:
+                        raise ScriptError("SimPy's own time-outs count whole femtoseconds; use node.sleep")
+                    self.time, self.spins, self.failure = time, 0, None
+                else:
+                    self.spins += 1
+                    if self.spins > self.patience:
+                        raise self.stalled()
+                step()
+        except Exception as error:
+            name, cause = self.failure or (self.running, error)
+            what = str(cause) if isinstance(cause, InputError) else f"{type(cause).__name__}: {cause}"
+            raise ScriptError(f"node {name} at true time {self.time / FEMTO:.12g} s: {what}") from cause
+        raise InputError(f"the run passed the limit of {MAX_EVENTS:,} events; give it a shorter duration")
+
+
+_blank = object.__new__
+
+
+def fire(event: Event, value: Any) -> None:
+    """Succeed an event and resume what waits for it at once, from within the event being processed."""
+    callbacks = event.callbacks
+    event._ok, event._value = True, value
+    event.callbacks = None  # type: ignore[assignment]
+    for callback in callbacks:
+        callback(event)

@@ -1,0 +1,130 @@
+"""A node's received messages: buffered, or handed to the processes and handlers that wait for them."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from types import GeneratorType
+from typing import Any
+
+import simpy
+
+from sim.engine.events import Engine, Steps, fire
+from sim.time import Instant
+
+# Unread messages of each kind that a node holds; older ones stay in the log only.
+CAPACITY = 256
+
+
+@dataclass(slots=True)
+class Message:
+    """A reception as firmware sees it. `stamp` is on the receiver's clock, and `id` is the log's `message`."""
+
+    kind: str
+    sender: str
+    to: str | None
+    stamp: Instant
+    payload: Any
+    id: int
+
+
+class Wait(simpy.Event):
+    """A receive in progress."""
+
+    kind: str | None
+    sender: str | None = None
+    where: Callable[[Message], object] | None = None
+    overheard = False
+
+    def accepts(self, message: Message, overheard: bool) -> bool:
+        return (
+            (self.kind is None or self.kind == message.kind)
+            and (self.overheard or not overheard)
+            and (self.sender is None or self.sender == message.sender)
+            and (self.where is None or bool(self.where(message)))
+        )
+
+
+class _Dormant(list[Any]):
+    """The callbacks of a receive that nobody is waiting for. Waiting for it again wakes it."""
+
+    def __init__(self, wake: Callable[[], None]) -> None:
+        self._wake = wake
+
+    def append(self, callback: Any) -> None:
+        super().append(callback)
+        if len(self) == 1:
+            self._wake()
+
+
+class Mailbox:
+    def __init__(self, engine: Engine, name: str) -> None:
+        self._engine, self._name = engine, name
+        self.subscriptions: set[tuple[str | None, bool]] = set()
+        self.handlers: list[tuple[str | None, bool, Callable[[Message], object]]] = []
+        self.start_process: Callable[[Steps], object]
+        self.waits: list[Wait] = []
+        self.unread: dict[tuple[str, bool], deque[tuple[int, Message]]] = {}
+
+    def wants(self, kind: str, to: str | None) -> bool:
+        own = to is None or to == self._name
+        return any(wanted in (None, kind) and (own or overheard) for wanted, overheard in self.subscriptions)
+
+    def deliver(self, message: Message, overheard: bool) -> None:
+        """Give a message to every handler of its kind and to the first process that waits for it."""
+        self._engine.running = self._name
+        handled, waits = False, self.waits
+        for kind, takes_overheard, handler in self.handlers:
+            if (kind == message.kind or kind is None) and (takes_overheard or not overheard):
+                handled = True
+                if type(result := handler(message)) is GeneratorType:
+                    self.start_process(result)
+        if waits:
+            # Mostly the first wait is for this kind, with no other condition.
+            wait = waits[0]
+            if wait.kind in (message.kind, None) and wait.callbacks and not (overheard or wait.sender or wait.where):
+                del waits[0]
+                return fire(wait, message)
+            for wait in waits[:]:
+                if not wait.callbacks:
+                    # It lost a race with another event, and must not swallow this message.
+                    waits.remove(wait)
+                    wait.callbacks = _Dormant(partial(self._wake, wait))
+                elif wait.accepts(message, overheard):
+                    waits.remove(wait)
+                    return fire(wait, message)
+        if not handled:
+            self.keep(message, self._engine.time)
+
+    def keep(self, message: Message, arrival: int) -> None:
+        key = (message.kind, message.to not in (None, self._name))
+        if key not in self.unread:
+            self.unread[key] = deque(maxlen=CAPACITY)
+        self.unread[key].append((arrival, message))
+
+    def start(self, wait: Wait) -> bool:
+        """Satisfy a receive from the buffer and return True, or else queue it."""
+        oldest = None
+        for (kind, overheard), queue in self.unread.items():
+            if queue and wait.kind in (None, kind):
+                found = next((entry for entry in queue if wait.accepts(entry[1], overheard)), None)
+                if found and (oldest is None or found[0] < oldest[0][0]):
+                    oldest = (found, queue)
+        if oldest is None:
+            self.waits.append(wait)
+            return False
+        entry, queue = oldest
+        queue.remove(entry)
+        wait.succeed(entry[1])
+        return True
+
+    def _wake(self, wait: Wait) -> None:
+        if not wait.triggered:
+            wait.callbacks = list(wait.callbacks)
+            self.start(wait)
+
+    def give_up(self, wait: Wait) -> None:
+        if not wait.triggered:
+            if wait in self.waits:
+                self.waits.remove(wait)
+            fire(wait, None)

@@ -1,0 +1,244 @@
+"""The shared medium: who gets each transmission, when, and whether frames collide."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from sim import streams
+from sim.clocks.oscillator import Oscillator
+from sim.engine.events import Engine
+from sim.engine.mailbox import CAPACITY, Mailbox, Message
+from sim.log.base.decimals import FEMTO
+from sim.time import Instant, instant
+from sim.world.stations import UNREACHED, Fate, Passage, Station, World
+
+# A frame as a cause of interference: sender, start, airtime, and its delay to each node that it reaches.
+Frame = tuple[int, int, int, dict[int, int]]
+# A reception that a script reacts to: its delay, slot and lag (in seconds, and added to the clock's base), the
+# receiver's clock and mailbox, and whether it is addressed to another node.
+Stop = tuple[int, int, float, int, Oscillator, Mailbox, bool]
+_DRAWS = 64
+_blank = object.__new__
+
+
+class Audience:
+    """The nodes that stamp one sender's messages of one kind and addressee.
+
+    `members[0]` is the sender. `reacting` holds the slots whose scripts have asked for such messages, and `stops`
+    is how a message reaches them; the others cost no event.
+    """
+
+    def __init__(self, sender: Station, kind: str, to: Station | None, world: World) -> None:
+        self.sender, self.kind, self.to = sender, kind, to.name if to else None
+        receivers = [hop.receiver for hop in sender.hops.values() if hop.receiver.listens]
+        if to is not None:
+            receivers = [station for station in receivers if station is to or station.overhears]
+        self.hops = [sender.hops[station.index] for station in receivers]
+        # An addressee that cannot get the message still has its loss recorded.
+        self.missed: list[Passage] = []
+        if to is not None and to not in receivers:
+            receivers.append(to)
+            self.missed.append((0, 0, Fate.RECEIVER_OFF) if to.index in sender.hops else UNREACHED)
+        self.members = [sender, *receivers]
+        salt = streams.key(world.seed, sender.name, kind, self.to)
+        self.keys = np.array([member.key ^ salt for member in self.members], dtype=np.uint64)
+        self.passages: list[Passage] = [(0, 0, 0), *(hop.fixed or UNREACHED for hop in self.hops), *self.missed]
+        self.varies = not all(hop.fixed for hop in self.hops)
+        self.reacting: list[int] = []
+        self.stops: list[Stop] = []
+        self.recent: deque[Transmission] = deque(maxlen=CAPACITY)
+        self.count = 0
+        self._drawn: tuple[int, list[list[int]]] = (-1, [])
+
+    def noise(self, count: int) -> list[int]:
+        """Each member's stamp noise on one of these messages."""
+        page = count // _DRAWS
+        if page != self._drawn[0]:
+            settings = [member.clock.settings for member in self.members]
+            sigmas = np.array([settings[0].tx_sigma, *(own.rx_sigma for own in settings[1:])]) * 1e15
+            draws = streams.normals(self.keys, np.arange(page * _DRAWS, (page + 1) * _DRAWS)[:, None])
+            self._drawn = (page, np.rint(draws * sigmas).astype(np.int64).tolist())
+        return self._drawn[1][count % _DRAWS]
+
+    def stamp(self, slot: int, count: int, local: int) -> int:
+        """A true reading as the radio reports it, with its noise and on its ticks."""
+        return self.members[slot].clock.quantise(local + self.noise(count)[slot])
+
+
+class Transmission:
+    __slots__ = (
+        "airtime",
+        "audience",
+        "count",
+        "id",
+        "local",
+        "passages",
+        "payload",
+        "rivals",
+        "seconds",
+        "time",
+    )
+
+    def __init__(
+        self, number: int, audience: Audience, time: int, local: int | None, airtime: int, payload: Any
+    ) -> None:
+        self.id, self.audience, self.time, self.local = number, audience, time, local
+        self.airtime, self.payload = airtime, payload
+        self.seconds = time / FEMTO
+        self.count = audience.count
+        self.passages = audience.passages
+        self.rivals: list[Frame] | None = None
+
+
+class Medium:
+    def __init__(self, world: World, engine: Engine, record: Callable[[Transmission], None]) -> None:
+        self.world, self.engine, self._record = world, engine, record
+        self.mailboxes = [Mailbox(engine, station.name) for station in world.stations]
+        self.count = 0
+        self.late = 0
+        self.aired = False
+        self.stamps_seen = False
+        self._contended = world.channel.collisions or world.channel.half_duplex
+        self._audiences: dict[tuple[int, str, Station | None], Audience] = {}
+        self._counts: dict[tuple[int, str, Station | None], int] = {}
+        self._memberships: list[list[tuple[Audience, int]]] = [[] for _ in world.stations]
+        self._reach: dict[int, tuple[dict[int, int], int]] = {}
+        self._on_air: list[tuple[int, Frame, Transmission]] = []
+
+    def transmit(
+        self, sender: Station, kind: str, to: Station | None, local: int | None, airtime: int, payload: Any
+    ) -> Transmission:
+        audience = self._audiences.get((sender.index, kind, to)) or self._gather(sender, kind, to)
+        sent = Transmission(self.count, audience, self.engine.time, local, airtime, payload)
+        self.count += 1
+        audience.count += 1
+        if audience.varies:
+            drawn = [hop.cross(sent.time, sent.seconds, airtime) for hop in audience.hops]
+            sent.passages = [(0, 0, 0), *drawn, *audience.missed]
+        if airtime:
+            self._occupy(sent)
+        if audience.reacting:
+            if audience.varies or not audience.stops:
+                audience.stops = self._stops(sent, audience.reacting)
+            if audience.stops:
+                self.engine.series(self._arrivals(sent, audience.stops))
+        audience.recent.append(sent)
+        self._record(sent)
+        return sent
+
+    def _gather(self, sender: Station, kind: str, to: Station | None) -> Audience:
+        audience = self._audiences[sender.index, kind, to] = Audience(sender, kind, to, self.world)
+        audience.count = self._counts.get((sender.index, kind, to), 0)
+        for slot, member in enumerate(audience.members[1:], 1):
+            self._memberships[member.index].append((audience, slot))
+            if self.mailboxes[member.index].wants(kind, audience.to):
+                audience.reacting.append(slot)
+        return audience
+
+    def tune(self, station: Station, listens: bool, overhears: bool) -> None:
+        if (station.listens, station.overhears) != (listens, overhears):
+            station.listens, station.overhears = listens, overhears
+            for key in [key for key, audience in self._audiences.items() if station.index in audience.sender.hops]:
+                self._counts[key] = self._audiences.pop(key).count
+
+    def subscribe(self, station: Station, kind: str | None, overheard: bool) -> None:
+        """Start delivering a kind of message to a node, catching up on what it would have buffered."""
+        mailbox = self.mailboxes[station.index]
+        mailbox.subscriptions.add((kind, overheard))
+        self.stamps_seen = True
+        missed = []
+        for audience, slot in self._memberships[station.index]:
+            if slot not in audience.reacting and mailbox.wants(audience.kind, audience.to):
+                audience.reacting.append(slot)
+                audience.stops = []
+                missed += [(s.time + s.passages[slot][0] + s.airtime, s.id, s, slot) for s in audience.recent]
+        for due, _, sent, slot in sorted(missed, key=lambda entry: entry[:2]):
+            if due >= self.engine.time and not sent.passages[slot][2]:
+                self.engine.series(self._arrivals(sent, self._stops(sent, [slot])))
+            elif not self.fate(sent, slot):
+                mailbox.keep(self._message(sent, slot), due)
+
+    def _stops(self, sent: Transmission, slots: list[int]) -> list[Stop]:
+        stops = []
+        for slot in slots:
+            (delay, lag, fate), member = sent.passages[slot], sent.audience.members[slot]
+            if not fate:
+                receiver = (member.clock, self.mailboxes[member.index], sent.audience.to not in (None, member.name))
+                stops.append((delay, slot, lag * 1e-15, lag + member.clock.base, *receiver))
+        return sorted(stops)
+
+    def _arrivals(self, sent: Transmission, stops: list[Stop]) -> Iterator[int]:
+        """Yield the time at which the frame ends at each receiver, and deliver it then."""
+        audience, time, seconds, payload, number = sent.audience, sent.time, sent.seconds, sent.payload, sent.id
+        kind, sender, to, end = audience.kind, audience.sender.name, audience.to, time + sent.airtime
+        noise = audience.noise(sent.count)
+        for delay, slot, lag, lead, clock, mailbox, overheard in stops:
+            yield end + delay
+            if sent.rivals and self.fate(sent, slot):
+                continue
+            if clock.straight and not clock.tick_rate:
+                stamp = _blank(Instant)
+                stamp.femtoseconds = time + lead + (clock.rate * (seconds + lag) * 1e15).__round__() + noise[slot]
+                mailbox.deliver(Message(kind, sender, to, stamp, payload, number), overheard)
+            else:
+                mailbox.deliver(self._message(sent, slot), overheard)
+
+    def _message(self, sent: Transmission, slot: int) -> Message:
+        audience = sent.audience
+        delay, lag, _ = sent.passages[slot]
+        local = audience.members[slot].clock.arrival(sent.time, sent.seconds, lag, sent.time + delay)
+        stamp = instant(audience.stamp(slot, sent.count, local))
+        return Message(audience.kind, audience.sender.name, audience.to, stamp, sent.payload, sent.id)
+
+    def _occupy(self, sent: Transmission) -> None:
+        """Put a frame on the air, and tell it and the frames still there about each other."""
+        sender, self.aired = sent.audience.sender, True
+        if sender.index in self._reach:
+            delays, longest = self._reach[sender.index]
+        else:
+            hops = sent.audience.hops
+            drawn = {hop.receiver.index: passage for hop, passage in zip(hops, sent.passages[1:], strict=False)}
+            passages = {
+                index: drawn.get(index) or hop.cross(sent.time, sent.seconds, sent.airtime)
+                for index, hop in sender.hops.items()
+            }
+            delays = {index: delay for index, (delay, _, fate) in passages.items() if fate != Fate.OUT_OF_RANGE}
+            longest = max(delays.values(), default=0)
+            if all(hop.fixed for hop in sender.hops.values()):
+                self._reach[sender.index] = (delays, longest)
+        frame = (sender.index, sent.time, sent.airtime, delays)
+        self._on_air = [entry for entry in self._on_air if entry[0] > sent.time]
+        if self._contended and self._on_air:
+            sent.rivals = [other_frame for _, other_frame, _ in self._on_air]
+            for _, _, other in self._on_air:
+                other.rivals = other.rivals or []
+                other.rivals.append(frame)
+        self._on_air.append((sent.time + sent.airtime + longest, frame, sent))
+
+    def fate(self, sent: Transmission, slot: int) -> int:
+        """What became of a reception, once its frame has ended."""
+        delay, _, fate = sent.passages[slot]
+        if fate or not sent.rivals:
+            return fate
+        receiver, channel = sent.audience.members[slot].index, self.world.channel
+        start = sent.time + delay
+        end = start + sent.airtime
+        for sender, time, airtime, delays in sent.rivals:
+            if sender == receiver:
+                if channel.half_duplex and time < end and start < time + airtime:
+                    return Fate.HALF_DUPLEX
+            elif channel.collisions and receiver in delays:
+                time += delays[receiver]
+                if time < end and start < time + airtime:
+                    return Fate.COLLISION
+        return Fate.RECEIVED
+
+    def busy(self, station: Station) -> bool:
+        """Whether any frame is passing the station's antenna now, its own included."""
+        for _, (sender, time, airtime, delays), _ in self._on_air:
+            delay = 0 if sender == station.index else delays.get(station.index)
+            if delay is not None and time + delay <= self.engine.time < time + delay + airtime:
+                return True
+        return False

@@ -1,0 +1,1 @@
+"""What all of tickloc stands on: errors, arrays, exact decimals, files and validated settings."""

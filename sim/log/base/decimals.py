@@ -1,0 +1,38 @@
+"""Exact stamps in arrays: 128-bit decimal seconds, and their two 64-bit parts."""
+
+import numpy as np
+import pyarrow as pa
+
+from sim.log.base.arrays import Array
+
+FEMTO = 10**15
+# Thirty digits leave room for Arrow to add and subtract such columns without overflow.
+SECONDS = pa.decimal128(30, 15)
+
+
+def words(seconds: Array, femtoseconds: Array) -> Array:
+    """The low and high words of each stamp, from whole seconds and any int64 count of femtoseconds."""
+    result = np.empty((len(seconds), 2), dtype=np.int64)
+    # The low word is right modulo 2⁶⁴, and floats are ample to count the multiples of 2⁶⁴ above it.
+    low = seconds * FEMTO + femtoseconds
+    result[:, 0] = low
+    result[:, 1] = np.rint((seconds * 1e15 + femtoseconds - low) * 2.0**-64).astype(np.int64) - (low < 0)
+    return result
+
+
+def from_words(pairs: Array, present: Array | None = None) -> pa.Array:
+    valid = None if present is None else pa.py_buffer(np.packbits(present, bitorder="little"))
+    return pa.Array.from_buffers(SECONDS, len(pairs), [valid, pa.py_buffer(pairs)])
+
+
+def split(column: pa.Array) -> tuple[Array, Array]:
+    """Whole seconds and femtoseconds in [0, 10¹⁵) of decimal seconds. A missing value gives zeros."""
+    if column.null_count:
+        column = column.fill_null(pa.scalar(0, SECONDS))
+    if not len(column):
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    pairs = np.frombuffer(column.buffers()[1], dtype=np.int64)[2 * column.offset :][: 2 * len(column)]
+    low, high = pairs[0::2], pairs[1::2]
+    rough = np.floor(((high + (low < 0)) * 2.0**64 + low) / 1e15).astype(np.int64)
+    carry, femtoseconds = np.divmod(low - rough * FEMTO, FEMTO)
+    return rough + carry, femtoseconds

@@ -1,0 +1,143 @@
+"""Turning cells of text into names and numbers without loss, and back."""
+
+import re
+from decimal import Decimal, localcontext
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sim.log.base.arrays import Array
+from sim.log.base.decimals import SECONDS
+from sim.log.text.table import NUMBER, Table, flags, trim
+
+_MISSING = ["", "nan", "na", "n/a", "#n/a", "null", "none", "-"]
+_INTEGER = r"^(0|-?[1-9]\d{0,17})$"
+_PLAIN_NUMBER = r"^-?(0|[1-9]\d{0,14})(\.\d{1,20})?([eE][+\-]?\d{1,3})?$"
+_PLAIN_SECONDS = r"^-?\d{1,14}(\.\d{1,15})?$"
+_FRAGILE = re.compile(r"^[=+\-@'\s\0\u200b\ufeff]|[\s\0\u200b\ufeff]$")
+_SHIFT = {"s": 0, "ms": 3, "us": 6, "ns": 9, "ps": 12}
+
+
+def guard(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run, or that reading would trim."""
+    return f"'{text}" if _FRAGILE.search(text) and not re.fullmatch(_PLAIN_NUMBER, text) else text
+
+
+def unguard(text: str, trimmed: str) -> str:
+    return text[1:] if text.startswith("'") and _FRAGILE.search(text[1:]) else trimmed
+
+
+def names(cells: pa.Array) -> pd.Categorical:
+    """Text, trimmed and unguarded; an empty cell is missing."""
+    coded = cells.dictionary_encode()
+    pairs = zip(coded.dictionary.to_pylist(), trim(coded.dictionary).to_pylist(), strict=True)
+    labels = [unguard(*pair) for pair in pairs]
+    known = sorted(set(labels) - {""})
+    number = {label: index for index, label in enumerate(known)}
+    codes = np.array([number.get(label, -1) for label in labels], dtype=np.int32)
+    return pd.Categorical.from_codes(codes[coded.indices.to_numpy()], known)
+
+
+def is_number(table: Table, column: str | int) -> Array:
+    return flags(pc.match_substring_regex(table.cells(column), NUMBER))
+
+
+def _all_match(cells: pa.Array, pattern: str) -> bool:
+    return bool(pc.all(pc.match_substring_regex(cells, pattern)).as_py())
+
+
+def _numeric_text(table: Table, column: str | int) -> pa.Array:
+    """The column with decimal points and ASCII signs, and null where a value is missing."""
+    cells = table.cells(column)
+    number = flags(pc.match_substring_regex(cells, NUMBER))
+    if not number.all():
+        missing = flags(pc.is_in(pc.utf8_lower(cells), pa.array(_MISSING)))
+        table.refuse(~number & ~missing, column, "write a plain number, with no unit or thousands separator")
+        cells = pc.if_else(pa.array(number), cells, None)
+    comma = flags(pc.match_substring(cells, ","))
+    if comma.any():
+        grouped = flags(pc.match_substring_regex(cells, r"^-?[1-9]\d{0,2},\d{3}$"))
+        mixed = flags(pc.match_substring(cells, ".")).any()
+        if mixed or (table.delimiter != ";" and grouped[comma].all()):
+            table.refuse(comma, column, "this comma could be a decimal mark or a thousands separator; use '.'")
+        cells = pc.replace_substring(cells, ",", ".")
+    elif table.delimiter == ";" and (point := flags(pc.match_substring(cells, "."))).any():
+        grouped = flags(pc.match_substring_regex(cells, r"^-?[1-9]\d{0,2}\.\d{3}$"))
+        if grouped[point].all() and any(
+            flags(pc.match_substring_regex(c, r"^\s*-?\d+,\d")).any() for c in table.columns
+        ):
+            table.refuse(point, column, "beside decimal commas this point may be a thousands separator; remove it")
+    return pc.utf8_ltrim(pc.replace_substring(cells, "−", "-"), "+")
+
+
+def floats(table: Table, column: str | int, unit: str = "s") -> Array:
+    """Ordinary floats, with NaN for a missing value."""
+    values = pc.cast(_numeric_text(table, column), pa.float64()).to_numpy(zero_copy_only=False)
+    table.refuse(np.abs(values) > 1e30, column, "the number is too large")
+    return np.asarray(values / 10 ** _SHIFT[unit])
+
+
+def seconds(table: Table, column: str | int, unit: str = "s") -> pa.Array:
+    """Decimal seconds, to the femtosecond."""
+    if unit == "s" and table.delimiter != ";" and _all_match(table.raw(column), _PLAIN_SECONDS):
+        return pc.cast(table.raw(column), SECONDS)
+    text = _numeric_text(table, column)
+    size = np.abs(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False))
+    table.refuse(size >= 1e14 * 10 ** _SHIFT[unit], column, "that is too large for seconds; check the unit")
+    unusual = flags(pc.match_substring_regex(text, r"[eE]|\.\d{16}|^.{32}"))
+    if unit == "s" and not unusual.any():
+        return pc.cast(text, SECONDS)
+    _note_lost_digits(table, column, text, 10.0 ** (_SHIFT[unit] - 6))
+    with localcontext(prec=60):
+        exact = [
+            None if cell is None else Decimal(cell).scaleb(-_SHIFT[unit]).quantize(Decimal("1e-15"))
+            for cell in text.to_pylist()
+        ]
+    return pa.array(exact, SECONDS)
+
+
+def ticks(table: Table, column: str | int) -> pa.Array:
+    """Whole counter values, signed unless only an unsigned 64-bit type can hold them."""
+    if _all_match(table.raw(column), _INTEGER):
+        return pc.cast(table.raw(column), pa.int64())
+    text = _numeric_text(table, column)
+    if not flags(pc.match_substring_regex(text, r"[.eE]|^.{19}")).any():
+        return pc.cast(text, pa.int64())
+    _note_lost_digits(table, column, text, 1.0)
+    exact = [None if cell is None else Decimal(cell) for cell in text.to_pylist()]
+    unsigned = any(value is not None and value >= 2**63 for value in exact)
+    low, high = (0, 2**64) if unsigned else (-(2**63), 2**63)
+    bad = [value is not None and not (low <= value < high and value == int(value)) for value in exact]
+    table.refuse(np.array(bad), column, "ticks are whole numbers of up to 64 bits; seconds go in 'time'")
+    whole = [None if value is None else int(value) for value in exact]
+    return pa.array(whole, pa.uint64() if unsigned else pa.int64())
+
+
+def _note_lost_digits(table: Table, column: str | int, text: pa.Array, finest: float) -> None:
+    """Spreadsheets save long numbers as they show them, such as 1.09951E+12."""
+    rows = np.flatnonzero(flags(pc.match_substring_regex(text, r"\.\d+[eE]")))[:1000]
+    for row in rows.tolist():
+        cell = text[row].as_py()
+        if float(Decimal(1).scaleb(int(Decimal(cell).as_tuple().exponent))) > 100 * finest:
+            table.notes.append(
+                f"line {table.lines[row]}, column {column!r}: {cell} looks rounded by a spreadsheet; "
+                "export the stamps again with all their digits"
+            )
+            return
+
+
+def inferred(cells: pa.Array, fractions: bool = True) -> pd.Series:
+    """Numbers if that keeps every value, otherwise text."""
+    text = trim(cells)
+    filled = pc.not_equal(text, "")
+    if flags(filled).any():
+        text = text if flags(filled).all() else pc.if_else(filled, text, None)
+        if _all_match(text, _INTEGER):
+            whole = pc.cast(text, pa.int64())
+            return whole.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get if whole.null_count else None)
+        if fractions and _all_match(text, _PLAIN_NUMBER):
+            return pc.cast(text, pa.float64()).to_pandas()
+    coded = pd.Series(names(cells))
+    return coded.astype(coded.cat.categories.dtype)

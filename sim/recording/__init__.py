@@ -1,0 +1,1 @@
+"""From what happened to the log's stamps and to the truth."""

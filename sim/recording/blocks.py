@@ -1,0 +1,177 @@
+"""Computing every stamp in arrays, a block of transmissions at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from sim import streams
+from sim.engine.medium import Audience, Medium, Transmission
+from sim.log.base.arrays import Array, groups
+from sim.log.base.decimals import FEMTO
+from sim.world.stations import World
+
+# Small enough for a block's arrays to stay in the processor's cache.
+_BLOCK_ROWS = 16_384
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some transmissions, and for each a row for its sender followed by one for each would-be receiver.
+
+    The reading without noise is `whole` seconds plus `part` femtoseconds, and `draw` is its unit noise.
+    """
+
+    first_id: int
+    # One entry per transmission:
+    sizes: Array
+    seconds: Array
+    airtime: Array
+    stamped: Array
+    kind: Array
+    to: Array
+    slot: Array
+    # One entry per row:
+    node: Array
+    delay: Array
+    fate: Array
+    whole: Array
+    part: Array
+    draw: Array
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.asarray(self.sizes.cumsum() - self.sizes)
+
+    @cached_property
+    def heard(self) -> tuple[Array, Array]:
+        """The rows of the receptions that succeeded, and each one's transmission."""
+        used = self.fate == 0
+        used[self.starts] = False
+        rows = used.nonzero()[0]
+        return rows, self.starts.searchsorted(rows) - 1
+
+
+class Recorder:
+    """Collects transmissions, and passes them on as blocks once nothing can change their receptions."""
+
+    def __init__(self, world: World, emit: Callable[[Block], None], scheduled: bool) -> None:
+        self._world, self._emit, self._scheduled = world, emit, scheduled
+        self.medium: Medium
+        self.kinds: dict[str, int] = {}
+        self._pending: list[Transmission] = []
+        self._rows = 0
+        clocks = [station.clock for station in world.stations]
+        self._rate = np.array([clock.rate for clock in clocks])
+        self._base_whole, self._base_part = np.array([divmod(clock.base, FEMTO) for clock in clocks]).T.copy()
+        self._wanders = np.array([bool(clock.effects) for clock in clocks])
+        self._tables: dict[Audience, tuple[Array, int, int]] = {}
+
+    def record(self, sent: Transmission) -> None:
+        self._pending.append(sent)
+        self._rows += len(sent.passages)
+        if self._rows >= _BLOCK_ROWS:
+            self._rows = 0
+            self._flush(self._finished(sent.time))
+
+    def finish(self) -> None:
+        self._flush(len(self._pending))
+
+    def _finished(self, now: int) -> int:
+        """How many of the oldest pending frames have ended everywhere."""
+        longest = {id(sent.passages): sent.passages for sent in self._pending}
+        reach = max(max(passages)[0] for passages in longest.values())
+        ends = (sent.time + sent.airtime + reach for sent in self._pending)
+        return next(index for index, end in enumerate(ends) if end >= now)
+
+    def _flush(self, count: int) -> None:
+        if count:
+            batch, self._pending = self._pending[:count], self._pending[count:]
+            self._emit(self._expand(batch))
+
+    def _table(self, audience: Audience) -> tuple[Array, int, int]:
+        """An audience's columns (node, key, delay, lag, fate), and the codes of its kind and addressee."""
+        if audience not in self._tables:
+            nodes = [member.index for member in audience.members]
+            columns = np.array([nodes, audience.keys.view(np.int64), *zip(*audience.passages, strict=True)])
+            kind = self.kinds.setdefault(audience.kind, len(self.kinds)) if audience.kind else -1
+            to = -1 if audience.to is None else self._world.named[audience.to].index
+            self._tables[audience] = (columns, kind, to)
+        return self._tables[audience]
+
+    def _expand(self, batch: list[Transmission]) -> Block:
+        numbers: dict[Audience, int] = {}
+        which = np.array([numbers.setdefault(sent.audience, len(numbers)) for sent in batch])
+        tables, kinds, addressees = zip(*map(self._table, numbers), strict=True)
+        widths = np.array([table.shape[1] for table in tables])
+        sizes = widths[which]
+        starts = sizes.cumsum() - sizes
+        entry = np.arange(sizes.sum()) + ((widths.cumsum() - widths)[which] - starts).repeat(sizes)
+        node, key, delay, lag, fate = (column.take(entry) for column in np.concatenate(tables, axis=1))
+        varies = np.array([audience.varies for audience in numbers])[which]
+        if varies.any():
+            drawn = chain.from_iterable(sent.passages for sent in batch if sent.audience.varies)
+            rows = varies.repeat(sizes)
+            delay[rows], lag[rows], fate[rows] = np.array(list(drawn)).T
+        for sent, start in zip(batch, starts.tolist(), strict=True):
+            if sent.rivals:
+                slots = range(1, len(sent.passages))
+                fate[start + 1 : start + slots.stop] = [self.medium.fate(sent, slot) for slot in slots]
+
+        seconds = np.array([sent.seconds for sent in batch])
+        whole, part = self._readings(batch, sizes, seconds, node, delay, lag)
+        whole[starts], part[starts] = _split([sent.local or 0 for sent in batch])
+        counts = np.array([sent.count for sent in batch]).repeat(sizes)
+        return Block(
+            batch[0].id,
+            sizes,
+            seconds,
+            np.array([sent.airtime for sent in batch]) / FEMTO,
+            np.array([sent.local is not None for sent in batch]),
+            np.array(kinds, dtype=np.int32)[which],
+            np.array(addressees, dtype=np.int16)[which],
+            np.array([sent.payload if self._scheduled else -1 for sent in batch], dtype=np.int32),
+            node.astype(np.int16),
+            delay,
+            fate.astype(np.int8),
+            whole,
+            part,
+            streams.normals(key.view(np.uint64), counts),
+        )
+
+    def _readings(
+        self, batch: list[Transmission], sizes: Array, seconds: Array, node: Array, delay: Array, lag: Array
+    ) -> tuple[Array, Array]:
+        """`Oscillator.arrival` for every row."""
+        stations = self._world.stations
+        time = seconds.repeat(sizes) + lag * 1e-15
+        error = self._rate.take(node) * time
+        if self._wanders.any():
+            for rows in groups(node):
+                if self._wanders[node[rows[0]]]:
+                    error[rows] += stations[node[rows[0]]].clock.wander(time[rows])
+        # Adjusted clocks, and errors too large for 64 bits of femtoseconds, are read one by one.
+        adjusted = np.array([bool(station.clock.adjusted_at) for station in stations])
+        singly = (adjusted.take(node) | (np.abs(error) > 4000)).nonzero()[0]
+        error[singly] = 0
+        sent_whole, sent_part = _split([sent.time for sent in batch])
+        whole = sent_whole.repeat(sizes) + self._base_whole.take(node)
+        part = sent_part.repeat(sizes) + self._base_part.take(node) + lag
+        part += np.rint(error * 1e15).astype(np.int64)
+        if len(singly):
+            owners = (batch[index] for index in np.arange(len(batch)).repeat(sizes)[singly])
+            entries = zip(owners, *(column[singly].tolist() for column in (node, delay, lag)), strict=True)
+            whole[singly], part[singly] = _split(
+                [stations[i].clock.arrival(s.time, s.seconds, late, s.time + due) for s, i, due, late in entries]
+            )
+        return whole, part
+
+
+def _split(times: list[int]) -> tuple[Array, Array]:
+    """Whole seconds and femtoseconds of integers that may not fit 64 bits."""
+    try:
+        return np.divmod(np.array(times, dtype=np.int64), FEMTO)
+    except OverflowError:
+        return np.array([time // FEMTO for time in times]), np.array([time % FEMTO for time in times])

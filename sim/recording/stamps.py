@@ -1,0 +1,158 @@
+"""From recorded blocks to the log: noise, ticks and wraps, as a DataFrame or straight as links."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import fields
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from sim.log.base import decimals
+from sim.log.base.arrays import Array
+from sim.log.base.decimals import FEMTO
+from sim.log.base.errors import InputError
+from sim.log.links import Links
+from sim.log.schema import EVENTS, recoded, stamp_series
+from sim.log.site import StampFormat
+from sim.recording.blocks import Block
+from sim.world.stations import World
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    columns = [field.name for field in fields(Block)][1:]
+    if not blocks:
+        return Block(0, *(np.zeros(0, dtype=bool if name == "stamped" else np.int64) for name in columns))
+    return Block(blocks[0].first_id, *(np.concatenate([getattr(b, name) for b in blocks]) for name in columns))
+
+
+class Logger:
+    """The log counts ticks when all nodes have the same kind of counter, and seconds otherwise."""
+
+    def __init__(self, world: World) -> None:
+        clocks = [station.clock.settings for station in world.stations]
+        self.names = [station.name for station in world.stations]
+        self.rx_sigma = np.array([clock.rx_sigma for clock in clocks])
+        self.tx_sigma = np.array([clock.tx_sigma for clock in clocks])
+        self.rates = np.array([clock.tick_rate or 0 for clock in clocks])
+        counters = {(clock.tick_rate, clock.counter_bits) for clock in clocks}
+        self.tick_rate, self.counter_bits = counters.pop() if len(counters) == 1 else (None, None)
+        self._sorted = tuple(sorted(self.names))
+        self._rank = recoded(np.arange(len(clocks)), self.names, list(self._sorted))
+        self._quantised = any(clock.tick_rate for clock in clocks)
+
+    def with_noise(self, rx_sigma: float | None, tx_sigma: float | None) -> "Logger":
+        other = copy.copy(self)
+        other.rx_sigma = self.rx_sigma if rx_sigma is None else np.full(len(self.names), rx_sigma)
+        other.tx_sigma = self.tx_sigma if tx_sigma is None else np.full(len(self.names), tx_sigma)
+        return other
+
+    @property
+    def stamp_format(self) -> StampFormat:
+        """Rounding to ticks is noise too, except on delayed sends, which leave on a tick."""
+        sigmas = zip(self.rx_sigma.tolist(), self.rates.tolist(), strict=True)
+        heard = [math.hypot(sigma, 12**-0.5 / rate) if rate else sigma for sigma, rate in sigmas]
+        return _stamp_format(_typical(heard), _typical(self.tx_sigma.tolist()), self.tick_rate, self.counter_bits)
+
+    def _stamps(self, block: Block, starts: Array) -> tuple[Array, Array]:
+        """Whole seconds and the rest: ticks if the log counts them, else femtoseconds. See `Audience.stamp`."""
+        sigma = self.rx_sigma.take(block.node)
+        sigma[starts] = self.tx_sigma.take(block.node[starts])
+        sigma *= 1e15
+        sigma *= block.draw
+        part = block.part + np.rint(sigma, out=sigma).astype(np.int64)
+        if not self._quantised:
+            return block.whole, part
+        carry, part = np.divmod(part, FEMTO)
+        rates = self.rates.take(block.node)
+        ticks = np.rint(part * (rates / FEMTO)).astype(np.int64)
+        if self.tick_rate:
+            return block.whole + carry, ticks
+        on_tick = np.rint(ticks * (FEMTO / np.maximum(rates, 1))).astype(np.int64)
+        return block.whole + carry, np.where(rates > 0, on_tick, part)
+
+    def columns(self, block: Block) -> dict[str, Array]:
+        """The log's rows for a block, with codes in place of names."""
+        starts, sizes = block.starts, block.sizes
+        whole, part = self._stamps(block, starts)
+        event = np.zeros(len(whole), dtype=np.int8)
+        event[starts] = 1
+        present = np.ones(len(whole), dtype=bool)
+        present[starts] = block.stamped
+        columns = {
+            "message": np.repeat(np.arange(block.first_id, block.first_id + len(sizes)), sizes),
+            "node": block.node,
+            "event": event,
+            "stamp": self._counter(whole, part) if self.tick_rate else decimals.words(whole, part),
+            "present": present,
+            "kind": np.repeat(block.kind, sizes),
+            "to": np.repeat(block.to, sizes),
+        }
+        if self.counter_bits:
+            # As coarse as a host's clock, but fine enough to count this counter's wraps.
+            period = 2**self.counter_bits / (self.tick_rate or 1)
+            digits = max(3, int(np.ceil(-np.log10(period / 100))))
+            columns["host_time"] = np.round(np.repeat(block.seconds, sizes) + block.delay * 1e-15, digits)
+        if block.fate.any():
+            return {name: column[block.fate == 0] for name, column in columns.items()}
+        return columns
+
+    def _counter(self, whole: Array, ticks: Array) -> Array:
+        count = whole * self.tick_rate + ticks
+        if self.counter_bits:
+            count = count.view(np.uint64) & np.uint64(2**self.counter_bits - 1)
+            return np.asarray(count if self.counter_bits == 64 else count.view(np.int64))
+        if len(whole) and float(np.abs(whole).max() + 1) * (self.tick_rate or 1) >= 2**63:
+            raise InputError("the clocks' counters pass 64 bits; set counter_bits, or a smaller origin")
+        return np.asarray(count)
+
+    def frame(self, parts: Sequence[dict[str, Array]], kinds: Sequence[str]) -> pd.DataFrame:
+        parts = parts or [self.columns(joined([]))]
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        stamps, present = columns["stamp"], None if columns["present"].all() else columns["present"]
+        if self.tick_rate:
+            values = pa.array(stamps, mask=None if present is None else ~present)
+        else:
+            values = decimals.from_words(stamps, present)
+        log = {
+            "message": columns["message"],
+            "node": _coded(columns["node"], self.names),
+            "event": _coded(columns["event"], EVENTS),
+            "ticks" if self.tick_rate else "time": stamp_series(values),
+            "kind": _coded(columns["kind"], kinds),
+            "to": _coded(columns["to"], self.names),
+        }
+        return pd.DataFrame(log | {name: columns[name] for name in ("host_time",) if name in columns}, copy=False)
+
+    def links(self, block: Block) -> Links:
+        """What `to_links` makes of a log in seconds, without building the log."""
+        starts, (heard, message) = block.starts, block.heard
+        whole, part = self._stamps(block, starts)
+        carry, part = np.divmod(part, FEMTO)
+        whole, seconds = whole + carry, part / FEMTO
+        seconds[starts[~block.stamped]] = np.nan
+        sent, node = starts[message], self._rank.take(block.node)
+        ids = np.arange(block.first_id, block.first_id + len(starts))
+        stamps = (whole[sent], seconds[sent], whole[heard], seconds[heard])
+        return Links(self._sorted, ids, message, node[sent], node[heard], *stamps)
+
+
+def _typical(sigmas: list[float]) -> float:
+    return sigmas[0] if min(sigmas) == max(sigmas) else math.hypot(*sigmas) / math.sqrt(len(sigmas))
+
+
+@lru_cache(maxsize=256)
+def _stamp_format(rx_sigma: float, tx_sigma: float, tick_rate: int | None, counter_bits: int | None) -> StampFormat:
+    counter: dict[str, Any] = {
+        key: value for key, value in (("tick_rate", tick_rate), ("counter_bits", counter_bits)) if value
+    }
+    return StampFormat(rx_sigma=rx_sigma, tx_sigma=tx_sigma, **counter)
+
+
+def _coded(codes: Array, labels: Sequence[str]) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=str), validate=False)

@@ -1,0 +1,194 @@
+"""What really happened in a run, kept apart from the log."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sim.log.base.arrays import Array
+from sim.log.base.decimals import FEMTO
+from sim.log.base.errors import InputError, choices
+from sim.recording.blocks import Block
+from sim.recording.disorder import disorder
+from sim.recording.stamps import joined
+from sim.scripting.schedule import Schedule
+from sim.time import femto
+from sim.world.stations import FATES, Station, World
+
+
+@dataclass(frozen=True)
+class TrueNode:
+    """A node's position at time 0, and its clock against the reference's: local = skew·reference + offset.
+
+    For a clock that wanders, this is the line through its first and last stamps. The offset is stated at the
+    site's epoch, and a wrapping counter is counted from the wrap that its first stamp is in.
+    """
+
+    position: tuple[float, ...]
+    skew: float
+    offset: float
+
+
+class Truth:
+    """Positions, clocks, and the true time and fate of every message."""
+
+    def __init__(self, world: World, counter_bits: int | None, keep: bool, schedule: Schedule | None) -> None:
+        self.schedule = schedule
+        self._world, self._counter_bits, self._keep = world, counter_bits, keep
+        self.blocks: list[Block] = []
+        self.kinds: list[str] = []
+        self.transmission_count = 0
+        self.airtime = 0.0
+        self._fates = np.zeros(len(FATES), dtype=np.int64)
+        self._first = np.full(len(world.stations), np.inf)
+        self._last = np.full(len(world.stations), -np.inf)
+
+    def add(self, block: Block) -> None:
+        self.transmission_count += len(block.sizes)
+        self.airtime += float(block.airtime.sum())
+        self._fates += np.bincount(block.fate, minlength=len(FATES))
+        self._fates[0] -= len(block.sizes)
+        # Only stamps that pair up into a link tell an estimator about a clock.
+        used, starts = block.fate == 0, block.starts
+        used[starts] = block.stamped & (np.add.reduceat(used, starts, dtype=np.int32) > 1)
+        node, time = block.node[used], (np.repeat(block.seconds, block.sizes) + block.delay * 1e-15)[used]
+        np.minimum.at(self._first, node, time)
+        np.maximum.at(self._last, node, time)
+        if self._keep:
+            self.blocks.append(block)
+
+    @property
+    def fates(self) -> dict[str, int]:
+        """How many receptions were `received`, and how many were lost for each reason."""
+        return dict(zip(FATES, self._fates.tolist(), strict=True))
+
+    @property
+    def end(self) -> float:
+        """The true time of the last stamp that is part of a link."""
+        return float(self._last.max(initial=0.0))
+
+    @property
+    def epoch(self) -> float:
+        """The reference time at which offsets are stated: the run's start, unless the counter wraps."""
+        return 0.0 if self._counter_bits else self._station(self._world.roster.reference).clock.origin / FEMTO
+
+    @cached_property
+    def nodes(self) -> dict[str, TrueNode]:
+        reference = self._station(self._world.roster.reference)
+        result = {}
+        for station in self._world.stations:
+            first, last = self._span(station)
+            own = [self._logged(station, time) for time in (first, last)]
+            common = [self._logged(reference, time) for time in (first, last)]
+            excess = (own[1] - own[0] - common[1] + common[0]) / ((common[1] - common[0]) or 1)
+            offset = (own[0] - common[0] + excess * (femto(self.epoch) - common[0])) / FEMTO
+            result[station.name] = TrueNode(station.start, 1.0 + excess, offset)
+        return result
+
+    def _span(self, station: Station) -> tuple[int, int]:
+        first, last = self._first[station.index], self._last[station.index]
+        start = round(first * 1e15) if np.isfinite(first) else 0
+        return start, round(last * 1e15) if last > first else start + FEMTO
+
+    def _logged(self, station: Station, time: int) -> int:
+        """A reading as it stands in the unwrapped log."""
+        clock = station.clock
+        if not self._counter_bits:
+            return clock.read(time)
+        first = clock.to_ticks(clock.read(self._span(station)[0]))
+        return clock.read(time) - clock.from_ticks(first - first % 2**self._counter_bits)
+
+    def _station(self, name: str) -> Station:
+        if name not in self._world.named:
+            raise InputError(f"there is no node {name!r}; {choices(name, self._world.named)}")
+        return self._world.named[name]
+
+    def moves(self, name: str) -> bool:
+        return self._station(name).path is not None
+
+    def position(self, name: str, times: ArrayLike) -> Array:
+        """A node's position at each true time in seconds."""
+        station = self._station(name)
+        return np.array([station.position(time) for time in np.atleast_1d(times).astype(float).tolist()])
+
+    def clock_error(self, name: str, times: ArrayLike) -> Array:
+        """A node's clock less the reference's at each true time, in seconds, each counted from its origin."""
+        own, common = (self._station(node).clock for node in (name, self._world.roster.reference))
+        moments = [round(time * 1e15) for time in np.atleast_1d(times).astype(float).tolist()]
+        return np.array([(own.read(t) - own.origin - common.read(t) + common.origin) / FEMTO for t in moments])
+
+    def true_time(self, reference_times: ArrayLike) -> Array:
+        """The true times at which the reference's clock, unwrapped as in the log, showed these readings."""
+        reference = self._station(self._world.roster.reference)
+        knots = np.linspace(0.0, (self.end + 1) * 1e15, 200)
+        shown = [self._logged(reference, round(knot)) / FEMTO for knot in knots.tolist()]
+        return np.asarray(np.interp(np.asarray(reference_times, dtype=float), shown, knots / FEMTO))
+
+    def _block(self) -> Block:
+        if not self._keep:
+            raise InputError("a streamed run keeps only counts of its messages; see truth.fates")
+        self.blocks[:] = [joined(self.blocks)]
+        return self.blocks[0]
+
+    def _names(self, codes: Array) -> pd.Categorical:
+        return pd.Categorical.from_codes(codes, list(self._world.named))
+
+    @cached_property
+    def _order(self) -> dict[str, Array]:
+        block = self._block()
+        if self.schedule is None:
+            return disorder(block, block.seconds)
+        planned = np.array([slot.time for slot in self.schedule.slots])[block.slot]
+        return {"slot": block.slot, "planned": planned, **disorder(block, planned)}
+
+    @property
+    def disorder(self) -> dict[str, int]:
+        """How many messages were `reordered`, `overtaken` or `overlapped`; see `transmissions`."""
+        return {name: int(np.count_nonzero(self._order[name])) for name in ("reordered", "overtaken", "overlapped")}
+
+    @cached_property
+    def transmissions(self) -> pd.DataFrame:
+        """`message, sender, to, kind, time, airtime` in true seconds, in the order that they really left.
+
+        A schedule adds each message's `slot` and `planned` time. `reordered` marks a message that left after
+        one planned later, `overtaken` one that reached some node after one that left later, and `overlapped`
+        one that left while an earlier frame was still in the air.
+        """
+        block = self._block()
+        return pd.DataFrame(
+            {
+                "message": np.arange(len(block.sizes)),
+                "sender": self._names(block.node[block.starts]),
+                "to": self._names(block.to),
+                "kind": pd.Categorical.from_codes(block.kind, self.kinds),
+                "time": block.seconds,
+                "airtime": block.airtime,
+                **self._order,
+            }
+        )
+
+    @cached_property
+    def receptions(self) -> pd.DataFrame:
+        """`message, sender, receiver, sent, delay, passive, fate` for every reception, lost or not."""
+        block = self._block()
+        heard = np.ones(len(block.node), dtype=bool)
+        heard[block.starts] = False
+        message = np.repeat(np.arange(len(block.sizes)), block.sizes - 1)
+        return pd.DataFrame(
+            {
+                "message": message,
+                "sender": self._names(block.node[block.starts][message]),
+                "receiver": self._names(block.node[heard]),
+                "sent": block.seconds[message],
+                "delay": block.delay[heard] / FEMTO,
+                "passive": (block.to[message] >= 0) & (block.to[message] != block.node[heard]),
+                "fate": pd.Categorical.from_codes(block.fate[heard], FATES),
+            }
+        )
+
+    def to_json(self) -> str:
+        nodes = {name: vars(node) for name, node in self.nodes.items()}
+        return json.dumps({"nodes": nodes, "receptions": self.fates}, indent=2, ensure_ascii=False) + "\n"

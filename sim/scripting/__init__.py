@@ -1,0 +1,1 @@
+"""What protocols are written against: the node, and schedules as data."""

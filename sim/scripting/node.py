@@ -1,0 +1,265 @@
+"""The scripting interface: a node as its firmware sees it."""
+
+from collections.abc import Callable
+from functools import cached_property
+from types import GeneratorType
+from typing import Any
+
+import numpy as np
+import simpy
+
+from sim import streams
+from sim.engine.events import Steps, fire
+from sim.engine.mailbox import Message, Wait
+from sim.engine.medium import Medium, Transmission
+from sim.log.base.errors import InputError, choices
+from sim.time import Instant, Seconds, femto, instant, reading
+from sim.world.channel import MAX_DELAY
+from sim.world.stations import Roster, Station
+
+# What a timer does, given the clock's reading and its own argument.
+Action = Callable[[int, Any], None]
+_blank = object.__new__
+
+
+class Sent:
+    """The result of a send: the message's `id` in the log, and its transmit `stamp` (None if unstamped)."""
+
+    __slots__ = ("_medium", "_sent")
+
+    def __init__(self, medium: Medium, sent: Transmission) -> None:
+        self._medium, self._sent = medium, sent
+
+    @property
+    def id(self) -> int:
+        return self._sent.id
+
+    @property
+    def stamp(self) -> Instant | None:
+        self._medium.stamps_seen = True
+        sent = self._sent
+        return None if sent.local is None else instant(sent.audience.stamp(0, sent.count, sent.local))
+
+
+class Node:
+    """What a script is given. All times are on the node's own clock, and all durations in seconds.
+
+    `roster` lists the anchors, the tags and the reference; `neighbours` are the nodes that can hear this one.
+    `origin` is what the clock would read at the start of the run if it had no offset. `env` is the SimPy
+    environment, for events, stores and resources of your own.
+    """
+
+    def __init__(self, _station: Station, _medium: Medium) -> None:
+        station, medium = _station, _medium
+        self._station, self._medium, self._engine = station, medium, medium.engine
+        self._clock = station.clock
+        self._mailbox = medium.mailboxes[station.index]
+        self._airtime = femto(medium.world.channel.airtime)
+        self._timers: dict[int, tuple[int, Action, Any]] = {}
+        self._timer_count = 0
+        self._known = (-1, 0)
+        self.name: str = station.name
+        self.roster: Roster = medium.world.roster
+        self.origin: Instant = instant(station.clock.origin)
+        self.env: simpy.Environment = medium.engine
+
+    def __repr__(self) -> str:
+        return f"<Node {self.name}>"
+
+    @property
+    def is_anchor(self) -> bool:
+        return self._station.settings.role == "anchor"
+
+    @property
+    def neighbours(self) -> tuple[str, ...]:
+        return tuple(hop.receiver.name for hop in self._station.hops.values())
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """The node's own random numbers."""
+        return streams.generator(self._medium.world.seed, "script", self.name)
+
+    @property
+    def now(self) -> Instant:
+        return instant(self._clock.quantise(self._read()))
+
+    def ticks(self, stamp: Instant) -> int:
+        """A stamp as the node's counter shows it, wrapped."""
+        settings = self._clock.settings
+        if not settings.tick_rate:
+            raise InputError("this clock has no counter; give it a tick_rate")
+        ticks = self._clock.to_ticks(stamp.femtoseconds)
+        return ticks % (1 << settings.counter_bits) if settings.counter_bits else ticks
+
+    def sleep(self, seconds: Seconds) -> simpy.Event:
+        if (span := femto(seconds)) < 0:
+            raise InputError(f"cannot sleep for {seconds} s; a duration must not be negative")
+        return self._alarm(self._read() + span)
+
+    def sleep_until(self, time: Instant | Seconds) -> simpy.Event:
+        """An event at the moment that the clock reaches, or is stepped past, a reading."""
+        self._read()
+        return self._alarm(reading(time))
+
+    def send(
+        self,
+        kind: str = "",
+        to: str | None = None,
+        at: Instant | Seconds | None = None,
+        payload: Any = None,
+        *,
+        airtime: float | None = None,
+        stamped: bool = True,
+    ) -> simpy.Event:
+        """Broadcast, or send `to` one node, now or `at` a local time.
+
+        The event happens when the frame has left, and its value is a `Sent`. There is no need to yield it.
+        """
+        addressee = None
+        if to is not None:
+            addressee = self._medium.world.named.get(str(to))
+            if addressee is None or addressee is self._station:
+                others = (name for name in self._medium.world.named if name != self.name)
+                raise InputError(f"cannot send to {to!r}, which is not another node; {choices(to, others)}")
+        if not isinstance(kind, str):
+            raise InputError(f"a message's kind is text, not {kind!r}; data goes in payload")
+        if airtime is not None and not 0 <= airtime <= MAX_DELAY:
+            raise InputError(f"airtime must lie between 0 and {MAX_DELAY:g} s, not {airtime}")
+        length = self._airtime if airtime is None else femto(airtime)
+        medium, engine, clock, now = self._medium, self._engine, self._clock, self._read()
+        if at is None and not length and engine.time < self._station.fails:
+            sent = medium.transmit(self._station, kind, addressee, now if stamped else None, 0, payload)
+            return engine.done(Sent(medium, sent))
+        event = simpy.Event(engine)
+        frame = (event, kind, addressee, stamped, length, payload)
+        if at is not None:
+            asked = reading(at)
+            # Being behind by no more than the clock can resolve is not being late.
+            if now > asked and clock.quantise(now) > asked:
+                medium.late += 1
+            self._set_timer(clock.departure(asked) if clock.tick_rate else asked, self._leave, frame)
+        elif engine.time < self._station.fails:
+            self._leave(now, frame)
+        return event
+
+    def _leave(self, local: int, frame: tuple[simpy.Event, str, Station | None, bool, int, Any]) -> None:
+        event, kind, addressee, stamped, length, payload = frame
+        medium = self._medium
+        sent = Sent(
+            medium, medium.transmit(self._station, kind, addressee, local if stamped else None, length, payload)
+        )
+        if length:
+            self._engine.call(length, lambda _: fire(event, sent))
+        else:
+            fire(event, sent)
+
+    def departure(self, at: Instant | Seconds) -> Instant:
+        """The local time at which a send asked for `at` will leave, for a message that carries its own stamp."""
+        return instant(self._clock.departure(reading(at)))
+
+    def receive(
+        self,
+        kind: str | None = None,
+        *,
+        sender: str | None = None,
+        where: Callable[[Message], object] | None = None,
+        timeout: Seconds | None = None,
+        overheard: bool = False,
+    ) -> simpy.Event:
+        """An event whose value is the oldest unread `Message` that matches, or None after `timeout`.
+
+        Messages addressed to other nodes match only with `overheard`, and only while the node overhears.
+        """
+        mailbox = self._mailbox
+        if (kind, overheard) not in mailbox.subscriptions:
+            self._medium.subscribe(self._station, kind, overheard)
+        wait = _blank(Wait)
+        wait.env, wait.callbacks, wait.kind = self._engine, [], kind
+        if sender is not None or where or overheard:
+            wait.sender, wait.where, wait.overheard = None if sender is None else str(sender), where, overheard
+        if not mailbox.unread:
+            mailbox.waits.append(wait)
+        elif mailbox.start(wait):
+            return wait
+        if timeout is not None:
+            self._set_timer(self._read() + femto(timeout), self._give_up, wait)
+        return wait
+
+    def _give_up(self, local: int, wait: Wait) -> None:
+        self._mailbox.give_up(wait)
+
+    def on(self, kind: str | None, handler: Callable[[Message], object], *, overheard: bool = False) -> None:
+        """Call `handler(message)` at each reception of a kind, or of any. A generator becomes a process."""
+        self._mailbox.start_process = self.start
+        self._mailbox.handlers.append((kind, overheard, handler))
+        self._medium.subscribe(self._station, kind, overheard)
+
+    def start(self, steps: Steps) -> simpy.Process:
+        """Run a generator as another process of this node."""
+        if not isinstance(steps, GeneratorType):
+            raise InputError(f"start needs a running generator, such as beacon(node), not {steps!r}")
+        engine, fails = self._engine, self._station.fails
+        return engine.process(engine.supervise(self.name, steps, fails))
+
+    def overhear(self, enabled: bool = True) -> None:
+        """Stamp and log messages that are addressed to other nodes, from now on."""
+        self._medium.tune(self._station, self._station.listens, enabled)
+
+    def listen(self, enabled: bool = True) -> None:
+        """Turn the receiver on or off, for messages sent from now on."""
+        self._medium.tune(self._station, enabled, self._station.overhears)
+
+    def channel_busy(self) -> bool:
+        """Carrier sense: whether a frame is at this node's antenna now."""
+        self._read()
+        return self._medium.busy(self._station)
+
+    def step_clock(self, seconds: Seconds) -> None:
+        """Add to the clock's reading. Timers keep their local times."""
+        self._adjust(femto(seconds), self._clock.steering)
+
+    def steer_clock(self, rate: float) -> None:
+        """Add `rate` (such as -20e-6) to the clock's skew from now on, in place of any earlier steering."""
+        self._adjust(0, float(rate))
+
+    def _adjust(self, step: int, steering: float) -> None:
+        self._clock.adjust(self._engine.time, step, steering)
+        self._known = (-1, 0)
+        self._read()
+        pending, self._timers = self._timers, {}
+        for timer in sorted(pending.values(), key=lambda timer: timer[0]):
+            self._set_timer(*timer)
+
+    def _read(self) -> int:
+        engine = self._engine
+        engine.spins += 1
+        if engine.spins > engine.patience:
+            raise engine.stalled()
+        if self._known[0] != engine.time:
+            self._known = (engine.time, self._clock.read(engine.time))
+        return self._known[1]
+
+    def _alarm(self, local: int) -> simpy.Event:
+        event = simpy.Event(self._engine)
+        self._set_timer(local, _wake, event)
+        return event
+
+    def _set_timer(self, local: int, action: Action, argument: Any) -> None:
+        """Act when the clock reaches `local`, or at once if it is past it. The clock must just have been read."""
+        now, local_now = self._known
+        self._timer_count = number = self._timer_count + 1
+        ahead = local > local_now
+        self._timers[number] = (local if ahead else local_now, action, argument)
+        self._engine.call(self._clock.when(local, now, local_now) - now if ahead else 0, self._ring, number)
+
+    def _ring(self, event: simpy.Event) -> None:
+        # A timer that was set again after a clock adjustment leaves its old event behind.
+        timer, engine = self._timers.pop(event.value, None), self._engine  # type: ignore[arg-type]
+        if timer and engine.time < self._station.fails:
+            local, action, argument = timer
+            engine.running, self._known = self.name, (engine.time, local)
+            action(local, argument)
+
+
+def _wake(local: int, event: simpy.Event) -> None:
+    fire(event, None)

@@ -1,0 +1,1 @@
+"""The true world: where nodes are, who hears whom, and what each link does to a message."""

@@ -1,0 +1,121 @@
+"""What happens to a message between two nodes: the settings that users write."""
+
+import copy
+from collections.abc import Callable
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from sim.log.base.settings import NonNegative, Number, Positive, Probability, Settings, lower
+
+LIGHT = 299_792_458.0
+MAX_DELAY = 3600.0
+
+# Both are called once for each message on a link, with that link's own generator, the true time (s) and the
+# distance (m). Every link gets its own copy of the object, so it may keep state.
+LossModel = Callable[[np.random.Generator, float, float], bool]
+DelayModel = Callable[[np.random.Generator, float, float], float]
+
+Lag = Annotated[Number, Field(ge=-MAX_DELAY, le=MAX_DELAY)]
+Wait = Annotated[NonNegative, Field(le=MAX_DELAY)]
+
+
+class Bursts(Settings):
+    """Gilbert's two-state loss: a share `rate` of messages is lost, in runs of `length` on average."""
+
+    rate: Annotated[Probability, Field(lt=1)]
+    length: Annotated[Number, Field(ge=1)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.rate > self.length / (self.length + 1):
+            raise ValueError(f"bursts of length {self.length:g} cannot lose so much; make them longer")
+        return self
+
+
+class Delay(Settings):
+    """A delay of `minimum` seconds plus a random part with the given mean."""
+
+    distribution: Annotated[Literal["exponential", "uniform", "gamma", "lognormal"], BeforeValidator(lower)]
+    mean: Annotated[Wait, Field(gt=0)]
+    minimum: Wait = 0.0
+    sigma: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.sigma is None) == (self.distribution in ("gamma", "lognormal")):
+            raise ValueError("give sigma, the standard deviation, for gamma and lognormal delays and no others")
+        return self
+
+    def __call__(self, rng: np.random.Generator, time: float, distance: float) -> float:
+        if self.sigma is None:
+            unit = rng.exponential() if self.distribution == "exponential" else rng.uniform(0, 2)
+        elif self.distribution == "gamma":
+            unit = rng.gamma((self.mean / self.sigma) ** 2, (self.sigma / self.mean) ** 2)
+        else:
+            variance = float(np.log1p((self.sigma / self.mean) ** 2))
+            unit = rng.lognormal(-variance / 2, variance**0.5)
+        return self.minimum + self.mean * unit
+
+
+class Outliers(Settings):
+    """With this probability a receive stamp is off by a uniform draw between `low` and `high` seconds."""
+
+    probability: Probability
+    low: Lag = 0.0
+    high: Lag
+
+    def __call__(self, rng: np.random.Generator) -> float:
+        chance, size = rng.random(2)
+        return float(self.low + size * (self.high - self.low)) if chance < self.probability else 0.0
+
+
+class Link(Settings):
+    """The settings that an edge of the graph may override.
+
+    `asymmetry` (s) delays messages from the node whose name sorts first; if negative, the other way.
+    `nlos_bias` (m) lengthens the path both ways, on a share `nlos_probability` of the links; `[low, high]`
+    draws it once for each link.
+    """
+
+    loss: Probability | Bursts | LossModel = 0.0
+    delay: Wait | Delay | DelayModel = 0.0
+    asymmetry: Lag = 0.0
+    nlos_bias: NonNegative | tuple[NonNegative, NonNegative] = 0.0
+    nlos_probability: Probability = 1.0
+    outliers: Outliers | None = None
+    radio_range: Positive | None = None
+
+
+class Channel(Link):
+    """The medium, and the defaults for every link. `antenna_delay` (s) is each of transmit and receive."""
+
+    speed: Annotated[Number, Field(ge=1e-3, le=1e10)] = LIGHT
+    airtime: Wait = 0.0
+    half_duplex: bool = False
+    collisions: bool = False
+    antenna_delay: Lag = 0.0
+    antenna_delay_spread: Wait = 0.0
+
+
+class _Gilbert:
+    def __init__(self, bursts: Bursts) -> None:
+        self._chance = bursts.rate
+        self._stay = 1 - 1 / bursts.length
+        self._enter = bursts.rate / (1 - bursts.rate) / bursts.length
+
+    def __call__(self, rng: np.random.Generator, time: float, distance: float) -> bool:
+        lost = rng.random() < self._chance
+        self._chance = self._stay if lost else self._enter
+        return lost
+
+
+def new_loss(link: Link) -> LossModel | None:
+    """A loss model with state of its own, for one direction of one link."""
+    loss = link.loss
+    if isinstance(loss, Bursts):
+        return _Gilbert(loss)
+    if callable(loss):
+        return copy.deepcopy(loss)
+    return (lambda rng, time, distance: rng.random() < loss) if loss else None

@@ -1,0 +1,54 @@
+"""How nodes move. Any function from true time (s) to a position (m) serves as well as these."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from sim import streams
+from sim.clocks.power_law import PowerLaw
+from sim.log.base.errors import InputError
+from sim.log.base.settings import NonNegative, Number, Point, Settings
+
+Path = Callable[[float], Sequence[float]]
+
+
+class Motion(Settings):
+    """Straight lines between `waypoints`, each `[time, x, y]` or `[time, x, y, z]`, and rest outside them.
+
+    Without waypoints the node starts from its position. `velocity` (m/s) and random `acceleration`
+    (white, in m/s²/√Hz along each axis) add to either.
+    """
+
+    waypoints: tuple[Annotated[tuple[Number, ...], Field(min_length=3, max_length=4)], ...] = ()
+    velocity: Point | None = None
+    acceleration: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if any(a[0] >= b[0] or len(a) != len(b) for a, b in pairwise(self.waypoints)):
+            raise ValueError("waypoints need increasing times and equally many coordinates")
+        return self
+
+
+def path_of(motion: Motion, start: Sequence[float] | None, seed: int, name: str) -> Path:
+    if not motion.waypoints and start is None:
+        raise InputError("give it a position to start from, or waypoints")
+    times, *axes = np.array(motion.waypoints or [(0.0, *(start or ()))]).T
+    velocity = motion.velocity or (0.0,) * len(axes)
+    if len(velocity) != len(axes):
+        raise InputError(f"its velocity needs {len(axes)} components")
+    # White acceleration moves a position just as random-walk frequency noise moves a phase.
+    level = motion.acceleration**2 / (2 * math.pi**2)
+    drifts = [PowerLaw(streams.key(seed, "motion", name, axis), 0, 0, level) for axis in range(len(axes))]
+
+    def position(time: float) -> list[float]:
+        point = [float(np.interp(time, times, axis)) + v * time for axis, v in zip(axes, velocity, strict=True)]
+        if level:
+            point = [x + float(drift(np.array([time]))[0]) for x, drift in zip(point, drifts, strict=True)]
+        return point
+
+    return position

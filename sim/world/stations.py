@@ -1,0 +1,203 @@
+"""The true state of a run: where each node is, its clock, and what each link does to a message."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import lru_cache
+from typing import Any
+
+from sim import streams
+from sim.clocks.oscillator import Oscillator
+from sim.clocks.settings import Clock
+from sim.log.base.errors import MAX_EDGES, InputError, check_limit, choices
+from sim.log.base.files import naming
+from sim.time import NEVER, femto
+from sim.world.channel import MAX_DELAY, Channel, Link, new_loss
+from sim.world.motion import Motion, Path, path_of
+from sim.world.topology import NodeSettings, check_names
+
+
+class Fate(IntEnum):
+    RECEIVED = 0
+    LOSS = 1
+    COLLISION = 2
+    HALF_DUPLEX = 3
+    OUT_OF_RANGE = 4
+    RECEIVER_OFF = 5
+
+
+FATES = tuple(fate.name.lower().replace("_", "-") for fate in Fate)
+
+# One message on one link: when it arrives and when it is stamped (fs after sending), and its fate.
+Passage = tuple[int, int, int]
+UNREACHED: Passage = (0, 0, Fate.OUT_OF_RANGE)
+_NODE_KEYS, _LINK_KEYS = NodeSettings.model_fields, Link.model_fields
+
+
+@dataclass(frozen=True)
+class Roster:
+    """The configuration that every node is given: who the anchors and the tags are, and the reference."""
+
+    anchors: tuple[str, ...]
+    tags: tuple[str, ...]
+    reference: str
+
+    @property
+    def everyone(self) -> tuple[str, ...]:
+        return self.anchors + self.tags
+
+
+class Station:
+    """A node as it really is, which its script cannot see."""
+
+    def __init__(self, index: int, name: str, settings: NodeSettings, world: "World", clock: Clock) -> None:
+        self.index, self.name, self.settings = index, name, settings
+        self.clock = Oscillator(settings.clock or clock, world.seed, name)
+        self.key = streams.key(world.seed, "stamps", name)
+        self.listens = True
+        self.overhears = settings.overhears or settings.role == "listener"
+        self.joins = femto(settings.joins)
+        self.fails = NEVER if settings.fails is None else femto(settings.fails)
+        motion = settings.motion
+        path = path_of(motion, settings.position, world.seed, name) if isinstance(motion, Motion) else motion
+        # One broadcast asks for its sender's position once for each receiver.
+        self.path: Path | None = None if path is None else lru_cache(maxsize=2)(path)
+        if self.path is None and settings.position is None:
+            raise InputError("it has no 'position'; give every node 2 or 3 coordinates")
+        self.start = tuple(map(float, self.path(0.0))) if self.path else settings.position or ()
+        self.steady = self.path is None and not settings.joins and settings.fails is None
+        delay, channel = settings.antenna_delay, world.channel
+        if delay is None:
+            delay = channel.antenna_delay
+            if channel.antenna_delay_spread:
+                delay += channel.antenna_delay_spread * streams.spread(world.seed, "antenna", name)
+        self.transmit_delay, self.receive_delay = delay if isinstance(delay, tuple) else (delay, delay)
+        self.hops: dict[int, Hop] = {}
+
+    def position(self, time: float) -> Sequence[float]:
+        return self.path(time) if self.path else self.start
+
+    def surveyed(self, seed: int) -> Sequence[float]:
+        if not self.settings.survey_sigma:
+            return self.start
+        return tuple(streams.generator(seed, "survey", self.name).normal(self.start, self.settings.survey_sigma))
+
+
+class Hop:
+    """One direction of one link. `fixed` is the passage of every message, where nothing varies."""
+
+    def __init__(self, sender: Station, receiver: Station, link: Link, world: "World") -> None:
+        self.sender, self.receiver, self._link, self._speed = sender, receiver, link, world.channel.speed
+        self._extra = 0.0 if callable(link.delay) else link.delay
+        if link.asymmetry and (link.asymmetry > 0) == (sender.name < receiver.name):
+            self._extra += abs(link.asymmetry)
+        if link.nlos_bias:
+            low, high = link.nlos_bias if isinstance(link.nlos_bias, tuple) else (link.nlos_bias,) * 2
+            chance, size = streams.generator(world.seed, "nlos", *sorted((sender.name, receiver.name))).random(2)
+            self._extra += float((chance < link.nlos_probability) * (low + size * (high - low)) / self._speed)
+        self._antennas = sender.transmit_delay + receiver.receive_delay
+        self.fixed: Passage | None = None
+        if sender.path is None and receiver.steady and not (link.loss or link.outliers or callable(link.delay)):
+            self.fixed = self._passage(math.dist(sender.start, receiver.start), 0.0, 0.0, Fate.RECEIVED)
+            return
+        self._loss = new_loss(link)
+        self._delay = copy.deepcopy(link.delay) if callable(link.delay) else None
+        self._rng = {
+            use: streams.generator(world.seed, use, sender.name, receiver.name)
+            for use, wanted in (("loss", self._loss), ("delay", self._delay), ("outliers", link.outliers))
+            if wanted
+        }
+
+    def cross(self, time: int, seconds: float, airtime: int) -> Passage:
+        """Draw what happens to a message that leaves now, apart from collisions."""
+        if self.fixed:
+            return self.fixed
+        link, receiver = self._link, self.receiver
+        source = self.sender.position(seconds)
+        distance = math.dist(source, receiver.position(seconds))
+        if receiver.path and distance / self._speed > 1e-5:
+            # A slow wave meets the receiver somewhere else than where it was.
+            for _ in range(4):
+                distance = math.dist(source, receiver.position(seconds + distance / self._speed))
+        fate = Fate.LOSS if self._loss and self._loss(self._rng["loss"], seconds, distance) else Fate.RECEIVED
+        delay = self._delay(self._rng["delay"], seconds, distance) if self._delay else 0.0
+        error = link.outliers(self._rng["outliers"]) if link.outliers else 0.0
+        if link.radio_range is not None and distance > link.radio_range:
+            return UNREACHED
+        arrival, lag, _ = passage = self._passage(distance, delay, error, fate)
+        awake = receiver.joins <= time + arrival and time + arrival + airtime < receiver.fails
+        return passage if awake else (arrival, lag, Fate.RECEIVER_OFF)
+
+    def _passage(self, distance: float, delay: float, error: float, fate: Fate) -> Passage:
+        total = distance / self._speed + self._extra + delay
+        if not (delay >= 0 and total + abs(self._antennas + error) <= MAX_DELAY):
+            raise InputError(
+                f"a message from {self.sender.name} to {self.receiver.name} would take {total:g} s; "
+                f"delays must lie between 0 and {MAX_DELAY:g} s, so check the speed, positions and delay model"
+            )
+        return round(total * 1e15), round((total + self._antennas + error) * 1e15), int(fate)
+
+
+class World:
+    """A graph, checked and with its random parts drawn."""
+
+    def __init__(
+        self, graph: Any, clock: Clock, channel: Channel, seed: int, reference: str | None, ideal_reference: bool
+    ) -> None:
+        self.seed, self.channel = seed, channel
+        names = [str(node) for node in graph]
+        check_names(names)
+        if graph.is_multigraph() or not names:
+            raise InputError("the topology must be a networkx Graph or DiGraph with at least one node")
+        check_limit(graph.number_of_edges(), MAX_EDGES, "links", "set a radio range")
+        settings = {}
+        for name, (_, attributes) in zip(names, graph.nodes(data=True), strict=True):
+            with naming(f"node {name}"):
+                place = {"position": attributes["pos"]} if "pos" in attributes else {}
+                settings[name] = NodeSettings(**{**place, **_known(attributes, _NODE_KEYS)})
+        anchors, tags = (tuple(n for n in names if settings[n].role == role) for role in ("anchor", "tag"))
+        reference = (anchors[-1] if anchors else names[0]) if reference is None else str(reference)
+        if reference not in settings:
+            raise InputError(f"the reference {reference!r} is not a node; {choices(reference, names)}")
+        self.roster = Roster(anchors, tags, reference)
+        if ideal_reference:
+            own = settings[reference].clock
+            nominal = {"skew_spread": 0.0, "offset_spread": 0.0} | ({} if own else {"skew": 1.0, "offset": 0.0})
+            settings[reference] = settings[reference].model_copy(
+                update={"clock": (own or clock).model_copy(update=nominal)}
+            )
+        self.stations: list[Station] = []
+        for index, name in enumerate(names):
+            with naming(f"node {name}"):
+                self.stations.append(Station(index, name, settings[name], self, clock))
+                if len(self.stations[-1].start) != len(self.stations[0].start):
+                    raise InputError(f"it needs as many coordinates as node {names[0]}")
+        self.named = {station.name: station for station in self.stations}
+        self._connect(graph)
+
+    def _connect(self, graph: Any) -> None:
+        if len(self.stations) > 1 and not graph.number_of_edges():
+            raise InputError("the graph has no edges, so nobody hears anybody; add them, or use sim.network")
+        for sender, (_, heard_by) in zip(self.stations, graph.adjacency(), strict=True):
+            for receiver, attributes in sorted(
+                ((self.named[str(node)], attributes) for node, attributes in heard_by.items()),
+                key=lambda edge: edge[0].index,
+            ):
+                link: Link = self.channel
+                if attributes:
+                    with naming(f"link {sender.name}-{receiver.name}"):
+                        link = link.changed(**_known(attributes, _LINK_KEYS))
+                fixed = link.radio_range and not (sender.path or receiver.path)
+                beyond = fixed and math.dist(sender.start, receiver.start) > (link.radio_range or 0)
+                if receiver is not sender and not beyond:
+                    sender.hops[receiver.index] = Hop(sender, receiver, link, self)
+
+
+def _known(attributes: Mapping[Any, Any], fields: Mapping[str, object]) -> dict[str, Any]:
+    """Graphs carry attributes for other tools too, so only a near miss of one of ours is an error."""
+    for name in attributes:
+        if name not in fields and name != "pos" and (mend := choices(name, fields, 0.8)).startswith("did"):
+            raise InputError(f"unknown attribute {name!r}; {mend}")
+    return {name: value for name, value in attributes.items() if name in fields}

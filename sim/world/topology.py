@@ -1,0 +1,79 @@
+"""The networkx graph that users build: node settings, and a helper for common layouts."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
+from typing import Annotated, Any, Literal, Self
+
+import networkx as nx
+from pydantic import BeforeValidator, model_validator
+
+from sim.clocks.settings import Clock
+from sim.log.base.errors import MAX_EDGES, MAX_NODES, InputError, check_limit, listing
+from sim.log.base.settings import NonNegative, Point, Settings, lower
+from sim.world.channel import Lag
+from sim.world.motion import Motion, Path
+
+Places = Mapping[Any, Sequence[float]] | Iterable[tuple[Any, Sequence[float]]]
+
+
+class NodeSettings(Settings):
+    """The attributes of a graph's node.
+
+    An anchor's position goes into the site. A listener runs no script and stamps all that it hears;
+    `overhears` makes any node stamp what is addressed to others. `antenna_delay` is one value for each of
+    transmit and receive, or `[transmit, receive]`. `joins` and `fails` are true times in seconds. With
+    `survey_sigma` (m), the site has an anchor's coordinates only to within that standard deviation.
+    """
+
+    position: Point | None = None
+    role: Annotated[Literal["anchor", "tag", "listener"], BeforeValidator(lower)] = "tag"
+    clock: Clock | None = None
+    motion: Motion | Path | None = None
+    antenna_delay: Lag | tuple[Lag, Lag] | None = None
+    overhears: bool = False
+    joins: NonNegative = 0.0
+    fails: NonNegative | None = None
+    survey_sigma: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.role == "anchor" and self.motion is not None:
+            raise ValueError("an anchor stays where the site says it is; make a moving node a tag")
+        if self.fails is not None and self.fails <= self.joins:
+            raise ValueError("a node must join before it fails")
+        return self
+
+
+def check_names(names: Sequence[str]) -> None:
+    check_limit(len(names), MAX_NODES, "nodes", "simulate a smaller network")
+    if len(set(names)) < len(names):
+        twice = [name for name, count in Counter(names).items() if count > 1]
+        raise InputError(f"two nodes are named {listing(map(repr, twice))}; give each its own name")
+    if "" in names:
+        raise InputError("a node has an empty name; give it one")
+
+
+def network(anchors: Places, tags: Places = (), listeners: Places = (), radio_range: float | None = None) -> Any:
+    """A graph from names and positions, in which all nodes, or those within `radio_range`, hear each other."""
+    nodes = [
+        (str(name), {"position": tuple(position), "role": role})
+        for role, places in (("anchor", anchors), ("tag", tags), ("listener", listeners))
+        for name, position in (places.items() if isinstance(places, Mapping) else places)
+    ]
+    check_names([name for name, _ in nodes])
+    graph = nx.Graph()
+    graph.add_nodes_from(nodes)
+    connect(graph, radio_range)
+    return graph
+
+
+def connect(graph: Any, radio_range: float | None) -> None:
+    if radio_range is None:
+        check_limit(len(graph) * (len(graph) - 1) / 2, MAX_EDGES, "links", "set a radio range")
+        graph.add_edges_from(combinations(graph, 2))
+        return
+    places = [place for _, place in graph.nodes(data="position")]
+    if None in places or len(set(map(len, places))) > 1:
+        raise InputError("to be linked by range, every node needs a position with equally many coordinates")
+    graph.add_edges_from(nx.geometric_edges(graph, radio_range, pos_name="position"))
