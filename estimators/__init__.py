@@ -1,12 +1,12 @@
 """Clocks, ranges and positions from a log and its site, with their uncertainty and their bounds."""
 
 from estimators import formulas
-from estimators.calibration import calibrate
-from estimators.design import bound_map, optimise_schedule, schedule_bound
-from estimators.exchanges import exchange_ranges, listener_differences
 from estimators.methods import bound, estimate
-from estimators.observations import UndeterminedError
+from estimators.model.observations import UndeterminedError
 from estimators.result import Estimate
+from estimators.tools.calibration import calibrate
+from estimators.tools.design import bound_map, optimise_schedule, schedule_bound
+from estimators.tools.exchanges import exchange_ranges, listener_differences
 from estimators.tracking.live import Tracker
 from estimators.tracking.recorded import track, track_bound
 

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators import diagnosis
-from estimators.bounds import Bounds, check_positions
-from estimators.fit import Fit, assess
-from estimators.likelihood import maximum_likelihood
-from estimators.observations import UndeterminedError
-from estimators.ranging import Ranging, step_one, step_one_together
+from estimators.checks import diagnosis
+from estimators.checks.fit import Fit, assess
+from estimators.checks.screening import jump
+from estimators.layout.rigidity import flatness
+from estimators.model.observations import UndeterminedError
+from estimators.paper.step_one import Ranging, step_one, step_one_together
+from estimators.paper.step_two import Answer, Batch
 from estimators.result import Estimate, Solution
-from estimators.rigidity import flatness
-from estimators.screening import jump
-from estimators.sensor import Answer, Batch
+from estimators.static.bounds import Bounds, check_positions
+from estimators.static.likelihood import maximum_likelihood
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, choices, listing, warn
 from sim.log.base.files import PathLike, naming

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.fit import Fit
+from estimators.checks.fit import Fit
 from sim.log.base.arrays import Array
 from sim.log.site import Wander
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from estimators.design import schedule_bound
 from estimators.result import solution_of
+from estimators.tools.design import schedule_bound
 from scenarios import plots
 from scenarios.findings import Sheet
 from scenarios.gallery import png

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from estimators.layout.rigidity import aligned
 from estimators.result import Estimate, Solution, solution_of
-from estimators.rigidity import aligned
 from estimators.tracking.filter import Paths
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError

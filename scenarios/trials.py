@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.methods import BOUND, METHODS, Problem, solve_all
-from estimators.observations import UndeterminedError
+from estimators.model.observations import UndeterminedError
 from estimators.result import Estimate
 from estimators.tracking.recorded import DEFAULT_LAG, Replay
 from scenarios.scenario import Scenario, methods_of, variants_of

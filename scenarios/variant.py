@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimators.design import Optimised, optimise_schedule, schedule_bound
+from estimators.tools.design import Optimised, optimise_schedule, schedule_bound
 from scenarios.layout import draw
 from scenarios.protocols import BUILT_IN, PLANNERS
 from scenarios.setup import OPTIMISED, Setup

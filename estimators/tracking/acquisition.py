@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from estimators.diagnosis import point
-from estimators.search import RIVAL_COST, directions, locate, unset_delay
+from estimators.checks.diagnosis import point
+from estimators.layout.search import RIVAL_COST, directions, locate, unset_delay
 from estimators.tracking.state import Member, Pair, State
 from sim.log.base.arrays import Array
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.noise import stated_sigma
+from estimators.model.covariance import stated_sigma
 from estimators.tracking.acquisition import tie_anchors, try_placing, unplace
 from estimators.tracking.state import Member, Pair, Stamp, State
 from sim.log.base.arrays import Array

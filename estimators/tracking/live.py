@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
+from estimators.model.wander_fit import stated_wander
 from estimators.tracking.filter import Filter, Fix, Look, fixes
 from estimators.tracking.state import Member, Stamp
-from estimators.wander import stated_wander
 from sim.log.base.errors import InputError
 from sim.log.base.files import PathLike
 from sim.log.site import Site, as_site

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from estimators import diagnosis
-from estimators.observations import Observations, UndeterminedError, observe
-from estimators.timing import rough_times
+from estimators.checks import diagnosis
+from estimators.model.observations import Observations, UndeterminedError, observe
+from estimators.model.wander_fit import fit_wander, stated_wander
+from estimators.timing.fitting import rough_times
 from estimators.tracking.filter import Filter, Look, Paths, fixes
 from estimators.tracking.live import Sorter
-from estimators.wander import fit_wander, stated_wander
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, warn
 from sim.log.base.files import PathLike, naming

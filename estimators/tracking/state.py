@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from estimators.clocks import Diffusion
-from estimators.geometry import limits
+from estimators.layout.geometry import limits
+from estimators.timing.curves import Diffusion
 from estimators.tracking.kalman import Dynamics, Kalman
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError

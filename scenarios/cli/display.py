@@ -12,9 +12,9 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from rich.table import Column, Table
 from rich.text import Text
 
-from estimators.calibration import Calibration
-from estimators.diagnosis import point
+from estimators.checks.diagnosis import point
 from estimators.result import Estimate
+from estimators.tools.calibration import Calibration
 from scenarios.findings import Sheet
 from scenarios.wording import MISSING, amount, measured
 from sim.log.site import Site

@@ -10,9 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, Patch
 from matplotlib.patheffects import withStroke
 
-from estimators import design
+from estimators.layout.rigidity import aligned
 from estimators.result import Estimate, solution_of
-from estimators.rigidity import aligned
+from estimators.tools import design
 from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
 from scenarios.wording import scale
 from sim.log.base.arrays import Array

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from estimators.algebra import RIDGE, Factor, Matrix, dense, rows_matrix
-from estimators.clocks import Basis, Diffusion, Straight, Wandering
-from estimators.fit import persistence
-from estimators.noise import FLOOR, Noise, stated_sigma
-from estimators.observations import Observations
-from estimators.wander import fit_wander
+from estimators.checks.fit import persistence
+from estimators.model.covariance import FLOOR, Noise, stated_sigma
+from estimators.model.observations import Observations
+from estimators.model.wander_fit import fit_wander
+from estimators.numerics.algebra import RIDGE, Factor, Matrix, dense, rows_matrix
+from estimators.timing.curves import Basis, Diffusion, Straight, Wandering
 from sim.log.base.arrays import Array
 from sim.log.site import DW1000_WANDER, Site, Wander
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import shortest_path
 
-from estimators.geometry import Facts, Geometry, Layout, lengths, student
-from estimators.rigidity import aligned
-from estimators.search import RIVAL_COST, locate
-from estimators.timing import Quadratic
+from estimators.layout.geometry import Facts, Geometry, Layout, lengths, student
+from estimators.layout.rigidity import aligned
+from estimators.layout.search import RIVAL_COST, locate
+from estimators.timing.fitting import Quadratic
 from sim.log.base.arrays import Array
 
 _STRAINED = 4.5

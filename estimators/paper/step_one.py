@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from estimators import diagnosis
-from estimators.algebra import Factor, dense
-from estimators.clocks import Straight, time_base
-from estimators.fit import Part, passes, persistence
-from estimators.noise import FLOOR, Noise, stated_sigma
-from estimators.observations import Observations, UndeterminedError, observe
-from estimators.timing import Equations, tolerance
+from estimators.checks import diagnosis
+from estimators.checks.fit import Part, passes, persistence
+from estimators.model.covariance import FLOOR, Noise, stated_sigma
+from estimators.model.observations import Observations, UndeterminedError, observe
+from estimators.numerics.algebra import Factor, dense
+from estimators.timing.curves import Straight, time_base
+from estimators.timing.fitting import Equations, tolerance
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, listing
 from sim.log.links import Links

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from estimators.algebra import Matrix, rows_matrix
-from estimators.observations import Observations
+from estimators.model.observations import Observations
+from estimators.numerics.algebra import Matrix, rows_matrix
 from sim.log.base.arrays import Array, groups
 from sim.log.site import Wander
 

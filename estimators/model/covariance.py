@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from estimators.algebra import Matrix, scaled
-from estimators.observations import Observations
+from estimators.model.observations import Observations
+from estimators.numerics.algebra import Matrix, scaled
 from sim.log.base.arrays import Array
 from sim.log.site import Site
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from estimators.flips import Flips
-from estimators.geometry import Facts, Geometry, Layout, lengths
-from estimators.rigidity import aligned, flatness, own_frame, pinned_down
-from estimators.search import RIVAL_COST, RIVAL_DISTANCE, locate, mirrored, unset_delay
-from estimators.timing import OUTLIER, Timing, tolerance
-from estimators.unfolding import Mesh, seeded
+from estimators.layout.flips import Flips
+from estimators.layout.geometry import Facts, Geometry, Layout, lengths
+from estimators.layout.rigidity import aligned, flatness, own_frame, pinned_down
+from estimators.layout.search import RIVAL_COST, RIVAL_DISTANCE, locate, mirrored, unset_delay
+from estimators.layout.unfolding import Mesh, seeded
+from estimators.timing.fitting import OUTLIER, Timing, tolerance
 from sim.log.base.arrays import Array
 
 # Other places for some nodes, which are tried together.

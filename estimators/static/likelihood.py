@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators import diagnosis
-from estimators.algebra import dense
-from estimators.clocks import clock_table, time_base
-from estimators.fit import Fit, assess
-from estimators.geometry import Facts
-from estimators.observations import Observations, UndeterminedError, observe
-from estimators.placing import Placement, Placer
+from estimators.checks import diagnosis
+from estimators.checks.fit import Fit, assess
+from estimators.checks.screening import wild_errors
+from estimators.layout.geometry import Facts
+from estimators.layout.placing import Placement, Placer
+from estimators.layout.rigidity import without_rigid_motion
+from estimators.model.observations import Observations, UndeterminedError, observe
+from estimators.numerics.algebra import dense
 from estimators.result import DistrustedLink, DistrustedStamp, Estimate, Solution
-from estimators.rigidity import without_rigid_motion
-from estimators.screening import wild_errors
-from estimators.timing import OUTLIER, Timing, fit_timing, loose_clocks, tolerance
+from estimators.timing.curves import clock_table, time_base
+from estimators.timing.fitting import OUTLIER, Timing, fit_timing, loose_clocks, tolerance
 from sim.log.base.arrays import Array, run_starts
 from sim.log.base.errors import listing
 from sim.log.links import Links

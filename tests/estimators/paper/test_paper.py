@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from estimators import UndeterminedError, bound, estimate
-from estimators.bounds import Bounds
-from estimators.likelihood import maximum_likelihood
 from estimators.methods import METHODS, Problem, solve_all
+from estimators.static.bounds import Bounds
+from estimators.static.likelihood import maximum_likelihood
 from sim import Schedule, network, simulate
 from sim.log import InputError, link_view
 from sim.log.links import to_links
@@ -119,10 +119,10 @@ def test_a_long_log_in_pieces_gives_what_it_gives_whole(monkeypatch, narrow):
     run = one_tag(all_to_all, sigma=1e-10, duration=30, clock={"tx_sigma": 2e-10})
     whole = [estimate(run.log, run.site, method).to_frame() for method in METHODS]
     for name, value in (
-        ("timing._DENSE_ENTRIES", 0),
-        ("noise._DENSE_ROWS", 77),
-        ("noise._SPARSE_ROWS", 77),
-        ("noise._NARROW", narrow),
+        ("timing.fitting._DENSE_ENTRIES", 0),
+        ("model.covariance._DENSE_ROWS", 77),
+        ("model.covariance._SPARSE_ROWS", 77),
+        ("model.covariance._NARROW", narrow),
     ):
         monkeypatch.setattr(f"estimators.{name}", value)
     for method, expected in zip(METHODS, whole, strict=True):

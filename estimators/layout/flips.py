@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from estimators.search import RIVAL_COST, RIVAL_DISTANCE, mirrored
-from estimators.unfolding import Mesh
+from estimators.layout.search import RIVAL_COST, RIVAL_DISTANCE, mirrored
+from estimators.layout.unfolding import Mesh
 from sim.log.base.arrays import Array, groups
 
 # Neighbours give way too, so an image that misses its ranges by far more than a rival's cost may still fit.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from estimators.fit import Fit
-from estimators.rigidity import flatness
+from estimators.checks.fit import Fit
+from estimators.layout.rigidity import flatness
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, listing
 from sim.log.links import Links

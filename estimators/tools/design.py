@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estimators.algebra import dense
-from estimators.bounds import Bounds
-from estimators.clocks import Straight
+from estimators.layout.search import directions
 from estimators.methods import bound
-from estimators.observations import UndeterminedError, observe
+from estimators.model.observations import UndeterminedError, observe
+from estimators.model.wander_fit import stated_wander
+from estimators.numerics.algebra import dense
 from estimators.result import Estimate, solution_of
-from estimators.search import directions
-from estimators.timing import Equations
-from estimators.wander import stated_wander
+from estimators.static.bounds import Bounds
+from estimators.timing.curves import Straight
+from estimators.timing.fitting import Equations
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, check_limit, choices
 from sim.log.links import Links

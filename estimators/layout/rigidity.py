@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from estimators.algebra import Factor, rows_matrix
+from estimators.numerics.algebra import Factor, rows_matrix
 from sim.log.base.arrays import Array
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimators import formulas
-from estimators.observations import known_delays
+from estimators.model.observations import known_delays
 from sim.log.base.arrays import Array, groups
 from sim.log.base.errors import InputError, warn
 from sim.log.base.files import PathLike, naming

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimators.geometry import student
+from estimators.layout.geometry import student
 from sim.log.base.arrays import Array
 
 # Another minimum is an answer too if its cost is within this of the best (a likelihood ratio of 400),

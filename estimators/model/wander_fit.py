@@ -8,8 +8,8 @@ is the Hadamard variance for uneven sampling, pooled over links and over lags of
 import numpy as np
 from scipy.optimize import nnls
 
-from estimators.clocks import Diffusion
-from estimators.observations import Observations
+from estimators.model.observations import Observations
+from estimators.timing.curves import Diffusion
 from sim.log.base.arrays import Array, groups
 from sim.log.base.errors import InputError
 from sim.log.site import DW1000_WANDER, Site, Wander

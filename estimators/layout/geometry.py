@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from estimators.algebra import RIDGE, Factor, Matrix, plus_diagonal, rows_matrix, scaled
-from estimators.observations import Observations
-from estimators.timing import Quadratic
+from estimators.model.observations import Observations
+from estimators.numerics.algebra import RIDGE, Factor, Matrix, plus_diagonal, rows_matrix, scaled
+from estimators.timing.fitting import Quadratic
 from sim.log.base.arrays import Array
 from sim.log.site import Site
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from estimators.noise import FLOOR
-from estimators.observations import Observations
+from estimators.model.covariance import FLOOR
+from estimators.model.observations import Observations
 from sim.log.base.arrays import Array
 from sim.log.site import Site
 

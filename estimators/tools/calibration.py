@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators import diagnosis
-from estimators.fit import Fit
-from estimators.geometry import Facts
-from estimators.likelihood import judge, solve, usable
-from estimators.observations import UndeterminedError
-from estimators.placing import Placer
-from estimators.timing import fit_timing, tolerance
+from estimators.checks import diagnosis
+from estimators.checks.fit import Fit
+from estimators.layout.geometry import Facts
+from estimators.layout.placing import Placer
+from estimators.model.observations import UndeterminedError
+from estimators.static.likelihood import judge, solve, usable
+from estimators.timing.fitting import fit_timing, tolerance
 from sim.log.base.errors import listing, warn
 from sim.log.base.files import PathLike, naming
 from sim.log.links import Log, to_links

@@ -160,7 +160,7 @@ def test_a_radio_whose_antenna_delay_was_never_set_is_still_placed():
 
 
 def test_a_log_too_long_to_follow_closely_is_followed_coarsely_and_says_so(monkeypatch):
-    monkeypatch.setattr("estimators.clocks._MOST_KNOTS", 300)
+    monkeypatch.setattr("estimators.timing.curves._MOST_KNOTS", 300)
     keys = {f"clock.{key}": value for key, value in worlds.WANDER.items()} | {"site.model.wander": worlds.WANDER}
     trials = worlds.room(20, duration=40, **keys, **{"options.period": 0.5}).trials
     assert trials["warning"].str.contains("followed only every").all()

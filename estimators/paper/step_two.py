@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from estimators.clocks import clock_table
-from estimators.ranging import LinearFit, Ranging
-from estimators.search import RIVAL_COST, RIVAL_DISTANCE, descend, directions, mirrored, quadratic_form
+from estimators.layout.search import RIVAL_COST, RIVAL_DISTANCE, descend, directions, mirrored, quadratic_form
+from estimators.paper.step_one import LinearFit, Ranging
+from estimators.timing.curves import clock_table
 from sim.log.base.arrays import Array
 
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators import diagnosis
-from estimators.geometry import Facts, Geometry, Layout
-from estimators.likelihood import solve, usable
-from estimators.noise import FLOOR
-from estimators.placing import Placement
+from estimators.checks import diagnosis
+from estimators.layout.geometry import Facts, Geometry, Layout
+from estimators.layout.placing import Placement
+from estimators.layout.rigidity import own_frame
+from estimators.model.covariance import FLOOR
 from estimators.result import Estimate
-from estimators.rigidity import own_frame
-from estimators.timing import fit_timing
+from estimators.static.likelihood import solve, usable
+from estimators.timing.fitting import fit_timing
 from sim.log.base.errors import InputError
 from sim.log.links import Links
 from sim.log.site import Site

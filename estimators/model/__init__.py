@@ -1,0 +1,1 @@
+"""The one measurement model, which the static estimators, the tracker and the bounds all share."""

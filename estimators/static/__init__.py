@@ -1,0 +1,1 @@
+"""Maximum likelihood and the Cramér-Rao bound for nodes at rest, in any log."""
