@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from scenarios import plots
-    from scenarios.catalogue import builtin_scenarios, load_scenario
-    from scenarios.report import write_report
-    from scenarios.scenario import Scenario
-    from scenarios.study import Study, open_study, run_study
+    from scenarios.definition.catalogue import builtin_scenarios, load_scenario
+    from scenarios.definition.scenario import Scenario
+    from scenarios.report.page import write_report
+    from scenarios.study.running import Study, open_study, run_study
 
 __all__ = [
     "Scenario",
@@ -24,13 +24,13 @@ __all__ = [
     "write_report",
 ]
 _MODULES = {
-    "Scenario": "scenario",
-    "Study": "study",
-    "builtin_scenarios": "catalogue",
-    "load_scenario": "catalogue",
-    "open_study": "study",
-    "run_study": "study",
-    "write_report": "report",
+    "Scenario": "definition.scenario",
+    "Study": "study.running",
+    "builtin_scenarios": "definition.catalogue",
+    "load_scenario": "definition.catalogue",
+    "open_study": "study.running",
+    "run_study": "study.running",
+    "write_report": "report.page",
 }
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from scenarios.scenario import Scenario
+    from scenarios.definition.scenario import Scenario
 
 Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A built-in name (see 'tickloc list') or a TOML file.")]
 Changes = Annotated[
@@ -29,8 +29,8 @@ class LogFormat(StrEnum):
 
 
 def _load(source: str, settings: list[str] | None, allow_code: bool, **flags: Any) -> "Scenario":
-    from scenarios.catalogue import load_scenario
-    from scenarios.keys import parse_setting
+    from scenarios.definition.catalogue import load_scenario
+    from scenarios.definition.keys import parse_setting
 
     changes = dict(map(parse_setting, settings or ()))
     changes.update((key, value) for key, value in flags.items() if value is not None)
@@ -52,9 +52,9 @@ def run(
 
     Trials are saved as they finish, and the same command resumes a study that was stopped.
     """
-    from scenarios import findings
     from scenarios.cli.display import progress_bar, show
-    from scenarios.study import run_study
+    from scenarios.prose import findings
+    from scenarios.study.running import run_study
     from sim.log.base.files import naming
 
     loaded, folder = (
@@ -67,7 +67,7 @@ def run(
     except KeyboardInterrupt:
         print(f"stopped; the finished trials are kept in {folder}, and the same command resumes", file=sys.stderr)
         raise typer.Exit(130) from None
-    from scenarios.report import write_report
+    from scenarios.report.page import write_report
 
     show(findings.accuracy_sheet(study))
     print(*findings.findings(study), sep="\n")
@@ -123,7 +123,7 @@ def design(
     The layout is the first trial's. With --out, write schedule.csv, optimised.csv and bound-map.png.
     """
     from scenarios.cli.display import show
-    from scenarios.designing import design_sheet, write_design
+    from scenarios.report.designing import design_sheet, write_design
     from sim.log.base.files import naming
 
     loaded = _load(scenario, settings, allow_code, seed=seed)
@@ -139,7 +139,7 @@ def init(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a built-in scenario out as a commented file to edit."""
-    from scenarios.catalogue import scenario_file
+    from scenarios.definition.catalogue import scenario_file
     from sim.log.base.files import refuse_existing, write_text
 
     source = scenario_file(scenario)
@@ -151,7 +151,7 @@ def init(
 
 def list_scenarios() -> None:
     """List the built-in scenarios."""
-    from scenarios.catalogue import builtin_scenarios
+    from scenarios.definition.catalogue import builtin_scenarios
 
     for name, title in builtin_scenarios().items():
         print(f"{name:<17}{title}")

@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from scenarios.findings import lead_method, varied_keys
 from scenarios.plots.style import COLOURS, FAINT, INK, MARKERS, legend, plain, prepared
-from scenarios.scoring import UNITS
-from scenarios.study import Study
-from scenarios.summary import paired_ratio
-from scenarios.wording import number, scale, variant_text
+from scenarios.prose.findings import lead_method, varied_keys
+from scenarios.prose.wording import number, scale, variant_text
+from scenarios.study.running import Study
+from scenarios.study.scoring import UNITS
+from scenarios.study.summary import paired_ratio
 from sim.log.base.errors import InputError, choices
 
 _MOST_ROWS = 24

@@ -14,7 +14,7 @@ from estimators.layout.rigidity import aligned
 from estimators.result import Estimate, solution_of
 from estimators.tools import design
 from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
-from scenarios.wording import scale
+from scenarios.prose.wording import scale
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError
 from sim.log.site import Site

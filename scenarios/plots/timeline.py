@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
-from scenarios.wording import scale
+from scenarios.prose.wording import scale
 from sim.log.base.errors import InputError
 from sim.run import Run
 

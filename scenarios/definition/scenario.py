@@ -7,11 +7,11 @@ from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
-from scenarios.keys import assigned, column, dotted, flattened, label, steps
-from scenarios.plugins import Origin
-from scenarios.protocols import PLANNERS, checked_options, find_protocol, parameters
-from scenarios.setup import Setup
-from scenarios.variant import Plan, Variant
+from scenarios.definition.keys import assigned, column, dotted, flattened, label, steps
+from scenarios.definition.plugins import Origin
+from scenarios.definition.protocols import PLANNERS, checked_options, find_protocol, parameters
+from scenarios.definition.setup import Setup
+from scenarios.definition.variant import Plan, Variant
 from sim.log.base.errors import MAX_TRIALS, MAX_VARIANTS, InputError, check_limit, choices
 from sim.log.base.files import PathLike
 from sim.run import Run

@@ -15,7 +15,7 @@ LOG = ("run/log.csv", "--site", "run/site.toml")
 
 def test_help_imports_no_numerical_library():
     command = [sys.executable, "-X", "importtime", "-m", "scenarios", "--help"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=Path(__file__).parents[2])
+    done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=Path(__file__).parents[3])
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"numpy", "scipy", "pandas", "pyarrow", "matplotlib", "networkx", "simpy"}

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimators.tools.design import Optimised, optimise_schedule, schedule_bound
-from scenarios.layout import draw
-from scenarios.protocols import BUILT_IN, PLANNERS
-from scenarios.setup import OPTIMISED, Setup
+from scenarios.definition.layout import draw
+from scenarios.definition.protocols import BUILT_IN, PLANNERS
+from scenarios.definition.setup import OPTIMISED, Setup
 from sim import streams
 from sim.clocks.settings import Clock
 from sim.log.base.errors import MAX_EVENTS, InputError, check_limit

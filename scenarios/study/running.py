@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from scenarios import summary
-from scenarios.catalogue import load_scenario
-from scenarios.recipe import Recipe
-from scenarios.scenario import Scenario, variants_of
-from scenarios.store import TABLES, Store
-from scenarios.trials import run_trials
-from scenarios.workers import finished
+from scenarios.definition.catalogue import load_scenario
+from scenarios.definition.scenario import Scenario, variants_of
+from scenarios.study import summary
+from scenarios.study.recipe import Recipe
+from scenarios.study.store import TABLES, Store
+from scenarios.study.trials import run_trials
+from scenarios.study.workers import finished
 from sim.log.base.errors import InputError, warn
 from sim.log.base.files import PathLike
 from sim.log.write import write_table

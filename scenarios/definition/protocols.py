@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from scenarios.plugins import Origin
+from scenarios.definition.plugins import Origin
 from sim import protocols
 from sim.log.base.errors import InputError, choices
 from sim.log.base.settings import NonNegative, explain

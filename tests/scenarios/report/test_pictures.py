@@ -10,7 +10,7 @@ from matplotlib.text import Text
 
 from estimators import estimate, track
 from scenarios import Scenario, load_scenario, open_study, plots, run_study, write_report
-from scenarios.gallery import png
+from scenarios.report.gallery import png
 from sim import Channel, network, simulate
 from sim.protocols import all_to_all, double_sided
 from tests.helpers import ANCHORS, one_tag

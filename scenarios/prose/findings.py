@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 from scipy.special import ndtri
 
-from scenarios.scoring import UNITS
-from scenarios.study import Study
-from scenarios.wording import MISSING, amount, number, value_text, variant_text
+from scenarios.prose.wording import MISSING, amount, number, value_text, variant_text
+from scenarios.study.running import Study
+from scenarios.study.scoring import UNITS
 
 
 @dataclass(frozen=True)

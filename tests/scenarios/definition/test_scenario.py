@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scenarios import Scenario, builtin_scenarios, load_scenario, run_study
-from scenarios.catalogue import scenario_file
-from scenarios.keys import parse_setting
-from scenarios.scenario import variants_of
+from scenarios.definition.catalogue import scenario_file
+from scenarios.definition.keys import parse_setting
+from scenarios.definition.scenario import variants_of
 from sim import Channel, Clock, network
 from sim.log import InputError
 from sim.protocols import all_to_all

@@ -14,10 +14,10 @@ from estimators.methods import BOUND, METHODS, Problem, solve_all
 from estimators.model.observations import UndeterminedError
 from estimators.result import Estimate
 from estimators.tracking.recorded import DEFAULT_LAG, Replay
-from scenarios.scenario import Scenario, methods_of, variants_of
-from scenarios.scoring import Course, Entry, Score, Target, as_estimate, failure, score_all
-from scenarios.setup import OPTIMISED, TRACKERS
-from scenarios.variant import Variant
+from scenarios.definition.scenario import Scenario, methods_of, variants_of
+from scenarios.definition.setup import OPTIMISED, TRACKERS
+from scenarios.definition.variant import Variant
+from scenarios.study.scoring import Course, Entry, Score, Target, as_estimate, failure, score_all
 from sim.log.base.errors import InputError, TicklocWarning
 from sim.log.base.files import naming
 from sim.run import Run, links_of, with_noise

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from scenarios.plugins import Origin
-from scenarios.scenario import Scenario, with_changes
+from scenarios.definition.plugins import Origin
+from scenarios.definition.scenario import Scenario, with_changes
 from sim.log.base.errors import InputError, choices
 from sim.log.base.files import PathLike, naming
 from sim.log.base.settings import read_toml
 
-_FOLDER = Path(__file__).with_name("builtin")
+_FOLDER = Path(__file__).parents[1] / "builtin"
 
 
 def builtin_scenarios() -> dict[str, str]:

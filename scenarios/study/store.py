@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from scenarios.recipe import Recipe
+from scenarios.study.recipe import Recipe
 from sim.log.base.errors import InputError, listing
 from sim.log.base.files import PathLike, naming, write_text
 from sim.log.write import write_table

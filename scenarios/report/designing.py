@@ -8,11 +8,11 @@ import numpy as np
 from estimators.result import solution_of
 from estimators.tools.design import schedule_bound
 from scenarios import plots
-from scenarios.findings import Sheet
-from scenarios.gallery import png
-from scenarios.scenario import Scenario, variants_of
-from scenarios.scoring import UNITS
-from scenarios.wording import amount, value_text
+from scenarios.definition.scenario import Scenario, variants_of
+from scenarios.prose.findings import Sheet
+from scenarios.prose.wording import amount, value_text
+from scenarios.report.gallery import png
+from scenarios.study.scoring import UNITS
 from sim.log.base.files import refuse_existing, write_bytes
 from sim.log.write import write_table
 

@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 
 from scenarios import load_scenario, run_study
-from scenarios.workers import finished
+from scenarios.study.workers import finished
 from sim.log import InputError
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 TRIALS = 400
 
 
@@ -125,7 +125,7 @@ def test_users_code_runs_in_forked_and_in_spawned_workers(tmp_path, monkeypatch,
         "def mine(log, site):\n    return estimate(log, site, 'joint')\n"
     )
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("scenarios.workers._FORKS", platform == "linux")
+    monkeypatch.setattr("scenarios.study.workers._FORKS", platform == "linux")
     changes = {"protocol": "mine.py:script", "methods": ["joint", "mine.py:mine"], "trials": 4, "sigma": 1e-4}
     rmse = run_study(load_scenario("paper", changes, allow_code=True), jobs=2).summary["rmse"].tolist()
     assert rmse[3:] == pytest.approx(rmse[:3])

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from estimators.methods import METHODS
-from scenarios.layout import Edge, Layout, check_nodes
+from scenarios.definition.layout import Edge, Layout, check_nodes
 from sim.clocks.settings import Clock, Noise
 from sim.log.base.errors import MAX_TRIALS, choices
 from sim.log.base.settings import Name, Point, Positive, Settings, lower

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import jinja2
 
-from scenarios import findings
-from scenarios.gallery import RESULT_PICTURES, TRIAL_PICTURES, Gallery
-from scenarios.study import Study, recipe_of
-from scenarios.workers import finished
+from scenarios.prose import findings
+from scenarios.report.gallery import RESULT_PICTURES, TRIAL_PICTURES, Gallery
+from scenarios.study.running import Study, recipe_of
+from scenarios.study.workers import finished
 from sim.log.base.files import PathLike, write_bytes, write_text
 
 _MOST_ROWS = 400

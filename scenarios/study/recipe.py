@@ -10,10 +10,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from scenarios.keys import label
-from scenarios.protocols import BUILT_IN
-from scenarios.scenario import Scenario, variants_of
-from scenarios.workers import VERSION
+from scenarios.definition.keys import label
+from scenarios.definition.protocols import BUILT_IN
+from scenarios.definition.scenario import Scenario, variants_of
+from scenarios.study.workers import VERSION
 from sim.log.base.settings import Settings, toml_text
 from sim.scripting.schedule import Schedule
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from scenarios.scoring import QUANTITIES
-from scenarios.setup import TRACKERS
-from scenarios.trials import COSTS
+from scenarios.definition.setup import TRACKERS
+from scenarios.study.scoring import QUANTITIES
+from scenarios.study.trials import COSTS
 from sim.log.base.arrays import Array
 
 _PAIRED = ("ratio", "low", "high")

@@ -13,13 +13,13 @@ from matplotlib.figure import Figure
 from estimators.methods import METHODS, estimate
 from estimators.tracking.recorded import track
 from scenarios import plots
-from scenarios.findings import lead_method, lead_quantity, varied_keys
+from scenarios.definition.scenario import variants_of
+from scenarios.definition.setup import TRACKERS
 from scenarios.plots.accuracy import numeric_key
 from scenarios.plots.style import SIZE
-from scenarios.scenario import variants_of
-from scenarios.setup import TRACKERS
-from scenarios.study import Study
-from scenarios.wording import variant_text
+from scenarios.prose.findings import lead_method, lead_quantity, varied_keys
+from scenarios.prose.wording import variant_text
+from scenarios.study.running import Study
 from sim.log.base.errors import InputError, TicklocWarning
 from sim.run import Run
 

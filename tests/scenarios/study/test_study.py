@@ -4,7 +4,7 @@ import pytest
 
 from estimators import estimate
 from scenarios import load_scenario, open_study, run_study
-from scenarios.summary import paired_ratio
+from scenarios.study.summary import paired_ratio
 from sim.log import InputError, TicklocWarning
 from tests.peers import plain_study
 

@@ -1,0 +1,1 @@
+"""What a scenario says: its keys, layout, protocol and variants."""

@@ -1,0 +1,1 @@
+"""Numbers and findings in words, for the terminal, the pictures and the report."""

@@ -1,0 +1,1 @@
+"""Running a scenario's trials, scoring them, and keeping the results."""
