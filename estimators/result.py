@@ -13,6 +13,15 @@ from estimators.checks.fit import Fit
 from sim.log.base.arrays import Array
 from sim.log.site import Wander
 
+# Values of `Estimate.method` besides those of the paper.
+ML, BOUND = "ml", "bound"
+
+# The columns of `Solution.clocks`, singly and in pairs.
+SKEW, OFFSET, SKEW_SIGMA, OFFSET_SIGMA = range(4)
+CLOCK_VALUES, CLOCK_SIGMAS = slice(SKEW, SKEW_SIGMA), slice(SKEW_SIGMA, None)
+# The columns of `Solution.ranges` and `Solution.delays`.
+VALUE, SIGMA = range(2)
+
 
 @dataclass(frozen=True)
 class NodeEstimate:
@@ -61,10 +70,7 @@ class DistrustedStamp:
 
 
 class Solution(NamedTuple):
-    """An estimate as arrays over the log's nodes and pairs, with NaN for what is unknown.
-
-    The columns of `clocks` are skew, offset and their deviations; `ranges` and `delays` hold value and deviation.
-    """
+    """An estimate as arrays over the log's nodes and pairs, with NaN for what is unknown."""
 
     names: tuple[str, ...]
     positions: Array
@@ -128,7 +134,8 @@ class Estimate:
         for number, axis in enumerate("xyz"[: solution.positions.shape[1]]):
             columns[axis] = solution.positions[:, number]
             columns[f"{axis}_sigma"] = np.sqrt(np.abs(solution.covariances[:, number, number]))
-        for name, number in (("skew", 0), ("skew_sigma", 2), ("offset", 1), ("offset_sigma", 3)):
+        clock = {"skew": SKEW, "skew_sigma": SKEW_SIGMA, "offset": OFFSET, "offset_sigma": OFFSET_SIGMA}
+        for name, number in clock.items():
             columns[name] = solution.clocks[:, number]
         return pd.DataFrame(columns, index=pd.Index(solution.names, name="node"))
 

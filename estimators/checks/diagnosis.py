@@ -3,11 +3,20 @@
 import numpy as np
 
 from estimators.checks.fit import Fit
-from estimators.layout.rigidity import flatness
+from estimators.model.assumptions import Assumptions
+from estimators.numerics.points import NEARLY_FLAT, extent, flatness
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, listing
 from sim.log.links import Links
-from sim.log.site import Site
+
+# Points with less `flatness` than this are in line, or in a plane, but for the rounding of their coordinates.
+_FLAT = 1e-6
+# A wrong unit is off by a thousand or more; no node is that many site lengths away.
+_WRONG_SCALE = 1e3
+# Rounding finer than a millimetre harms nobody. Beyond 1.7 deviations it adds a quarter to the noise's variance.
+_HARMLESS_STEP, _COARSE_STEP = 1e-3, 1.7
+# An epoch this many logs' lengths away multiplies the offsets' errors by as much. No log counts as under 10 s.
+_FAR_EPOCH, _SHORTEST_LOG = 1e3, 10.0
 
 
 def flat_word(space: int) -> str:
@@ -22,13 +31,13 @@ def neighbours(links: Links, node: int) -> Array:
     return np.union1d(links.receiver[links.sender == node], links.sender[links.receiver == node])
 
 
-def why_undetermined(links: Links, node: int, reached: bool, site: Site, space: int) -> str:
+def why_undetermined(links: Links, node: int, reached: bool, assumed: Assumptions, space: int) -> str:
     """The likeliest reason that a node has no position."""
     sends, hears = links.sender == node, links.receiver == node
     others = neighbours(links, node)
     names = [links.names[other] for other in others]
     if not reached and (sends.any() or hears.any()):
-        return f"it has no path to the reference {site.reference}, or too few messages along it"
+        return f"it has no path to the reference {assumed.reference}, or too few messages along it"
     if not len(others):
         return "nobody heard it and it heard nobody, so it has no path to the reference"
     if len(others) < space:
@@ -46,20 +55,17 @@ def why_undetermined(links: Links, node: int, reached: bool, site: Site, space: 
     if (counts >= 3).sum() < space + 1 and (counts < 3).any():
         which = listing(name for name, count in zip(names, counts, strict=True) if count < 3)
         return f"it has too few messages with {which}; each link needs at least 3, in both directions"
-    anchors = np.array([site.anchors[name] for name in names if name in site.anchors])
-    if len(anchors) == len(others) and flatness(anchors) < 1e-6:
+    anchors = np.array([assumed.anchors[name] for name in names if name in assumed.anchors])
+    if len(anchors) == len(others) and flatness(anchors) < _FLAT:
         return f"its anchors {listing(names)} are {flat_word(space)}"
     return "its links do not tie it rigidly to the anchors, so it can move or fold; add links or anchors"
 
 
-def wrong_scale(ranges: Array, site: Site) -> str | None:
+def wrong_scale(distances: Array, assumed: Assumptions) -> str | None:
     """A reason, if the ranges dwarf the site."""
-    known = np.abs(ranges[np.isfinite(ranges[:, 0]), 0])
-    if (
-        len(known)
-        and len(site.anchors) > 1
-        and np.median(known) > 1e3 * np.ptp(list(site.anchors.values()), axis=0).max()
-    ):
+    known = np.abs(distances[np.isfinite(distances)])
+    anchors = np.array(list(assumed.anchors.values()))
+    if len(known) and len(anchors) > 1 and np.median(known) > _WRONG_SCALE * extent(anchors):
         return f"the ranges come out near {np.median(known):.3g} m; check the stamps' unit, tick_rate and the speed"
     return None
 
@@ -71,15 +77,19 @@ def why_ambiguous(links: Links, node: int, positions: Array, others: list[Array]
     cause = "the ranges cannot tell them apart"
     if len(near) <= space:
         cause = f"it has links with only {len(near)} placed nodes"
-    elif flatness(near) < 0.1:
-        cause = f"its anchors are {'' if flatness(near) < 1e-6 else 'nearly '}{flat_word(space)}"
+    elif flatness(near) < NEARLY_FLAT:
+        cause = f"its anchors are {'' if flatness(near) < _FLAT else 'nearly '}{flat_word(space)}"
     places = " and ".join(point(place) for place in (positions[node], *others))
     return f"{places} fit about equally well, as {cause}; state a height or bounds for it in the site to pick one"
 
 
-def absent_names(links: Links, site: Site) -> list[str]:
+def input_notes(links: Links, assumed: Assumptions) -> tuple[str, ...]:
+    """Warnings about a log and its site that hold whatever is done with them."""
+    return (*links.notes, *_absent_names(links, assumed.named()), *assumed.idle_keys())
+
+
+def _absent_names(links: Links, named: set[str]) -> list[str]:
     """Warnings about names in the site that the log lacks. A near miss is an error, as it loses an anchor."""
-    named = {*site.anchors, *site.nodes, *site.asymmetry, *(name for to in site.asymmetry.values() for name in to)}
     absent = sorted(named.difference(links.names))
     if not absent:
         return []
@@ -90,18 +100,19 @@ def absent_names(links: Links, site: Site) -> list[str]:
     return [f"the site names {listing(absent)}, which the log does not have"]
 
 
-def cautions(links: Links, site: Site, fit: Fit, since_epoch: Array, span: Array) -> list[str]:
-    """`since_epoch` and `span` are those of `clocks.time_base`."""
+def cautions(links: Links, assumed: Assumptions, fit: Fit, since_epoch: Array, span: Array) -> list[str]:
+    """`since_epoch` and `span` are those of the log's `TimeBase`."""
     notes = []
-    step, reference = links.resolution, links.names.index(site.reference)
-    if step * site.speed > 1e-3 and step > 1.7 * min(fit.rx_sigma or 0.0, site.stamps.rx_sigma or np.inf):
+    step, reference = links.resolution, links.names.index(assumed.reference)
+    noise = min((fit.rx_sigma or 0.0) * assumed.speed, assumed.noise.receive or np.inf)
+    if step * assumed.speed > max(_HARMLESS_STEP, _COARSE_STEP * noise):
         notes.append(
-            f"the stamps are rounded to {step:.3g} s ({step * site.speed:.3g} m), which is coarser than their "
+            f"the stamps are rounded to {step:.3g} s ({step * assumed.speed:.3g} m), which is coarser than their "
             "noise; if a spreadsheet saved them, export them again with all their digits"
         )
-    if abs(start := since_epoch.item(reference)) > 1e3 * max(span.item(reference), 10.0):
+    if abs(start := since_epoch.item(reference)) > _FAR_EPOCH * max(span.item(reference), _SHORTEST_LOG):
         notes.append(
-            f"offsets are stated at reference time {site.epoch:g} s, far from the log, so they are uncertain; "
-            f"set epoch = {round(start + site.epoch)} in the site"
+            f"offsets are stated at reference time {assumed.epoch:g} s, far from the log, so they are uncertain; "
+            f"set epoch = {round(start + assumed.epoch)} in the site"
         )
     return notes

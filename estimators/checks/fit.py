@@ -2,20 +2,26 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from estimators.model.covariance import FLOOR
+from estimators.model.assumptions import Assumptions
+from estimators.model.noise_level import FLOOR, Level
 from estimators.model.observations import Observations
 from sim.log.base.arrays import Array
-from sim.log.site import Site
 
 # A correct model fails each test this often.
 _SIGNIFICANCE = 1e-4
+# A long log shows a few per cent of excess beyond doubt, so only a widening from here on is worth a warning.
+_POOR_WIDENING = 1.25
+# Successive residuals count as correlated from here on, if that is also so many deviations above chance.
+_LEAST_CORRELATION, _CORRELATION_DEVIATIONS = 0.4, 4.0
+# Keeps the factor finite for residuals that never change.
+_MOST_CORRELATION = 0.9999
 
-# A cost in units of variance, and its degrees of freedom.
-Part = tuple[float, int]
+NO_SPARE_STAMPS = "the log has no stamps to spare for estimating their noise; state rx_sigma to get uncertainties"
 
 
 @dataclass(frozen=True)
@@ -35,76 +41,126 @@ class Fit:
     good: bool
 
 
+class Misfit(NamedTuple):
+    """A cost in units of the noise's variance, and its degrees of freedom."""
+
+    cost: float
+    freedom: int
+
+    def ratio(self) -> float:
+        """The variance that the residuals show, over that of the noise."""
+        return max(self.cost, 0.0) / self.freedom if self.freedom > 0 else 0.0
+
+    def chance(self) -> float | None:
+        """That noise alone would cost so much; None if there is nothing to test."""
+        return float(chdtrc(self.freedom, max(self.cost, 0.0))) if self.freedom > 0 else None
+
+    def passes(self) -> bool:
+        return not _fails(self.chance())
+
+
+class Residuals(NamedTuple):
+    """What the stamps leave once the clocks are fitted: their misfit at a noise `level`, and their `persistence`."""
+
+    misfit: Misfit
+    level: Level
+    persistence: float = 1.0
+
+
+class Verdict(NamedTuple):
+    """`variance` is the factor for every covariance."""
+
+    fit: Fit
+    variance: float
+    warnings: tuple[str, ...]
+
+
 def persistence(data: Observations, residual: Array) -> float:
     """By how much the correlation of each link's successive residuals multiplies the variance of a mean."""
-    direction = 2 * data.pair + (data.links.sender > data.links.receiver)
+    direction = data.direction
     order = np.lexsort((data.heard, direction))
     follows = direction[order][1:] == direction[order][:-1]
     before, after = residual[order][:-1][follows], residual[order][1:][follows]
     power = float(before @ before + after @ after) / 2
     if power <= len(before) * FLOOR**2:
         return 1.0
-    correlation = min(float(before @ after) / power, 0.9999)
-    if correlation < max(0.4, 4 / math.sqrt(len(before))):
+    correlation = min(float(before @ after) / power, _MOST_CORRELATION)
+    if correlation < max(_LEAST_CORRELATION, _CORRELATION_DEVIATIONS / math.sqrt(len(before))):
         return 1.0
-    return min((1 + correlation) / (1 - correlation), len(order) / (len(order) - len(before)))
+    # At worst, all of a link's stamps say no more than one of them.
+    mean_length = len(order) / (len(order) - len(before))
+    return min((1 + correlation) / (1 - correlation), mean_length)
 
 
-def passes(part: Part) -> bool:
-    return part[1] <= 0 or bool(chdtrc(part[1], max(part[0], 0.0)) > _SIGNIFICANCE)
+def assess(residuals: Residuals, geometry: Misfit, assumed: Assumptions, by_paper: bool) -> Verdict:
+    """Test the stamps against the clocks and the ranges against the `geometry`, and widen for whichever fails."""
+    timing, (sigma, stated), persists = residuals
+    total = Misfit(max(timing.cost, 0.0) + max(geometry.cost, 0.0), timing.freedom + max(geometry.freedom, 0))
+    if not (stated or total.freedom):
+        return Verdict(Fit(total.cost, 0, None, None, 1.0, True), math.nan, (NO_SPARE_STAMPS,))
 
-
-def assess(
-    timing: Part, geometry: Part, sigma: float, stated: bool, persists: float, site: Site, simple: bool
-) -> tuple[Fit, float, list[str]]:
-    """The fit, the factor for every covariance, and warnings. `simple` means that the paper's model was used."""
-    cost, freedom = max(timing[0], 0.0) + max(geometry[0], 0.0), timing[1] + max(geometry[1], 0)
-    if not stated and not freedom:
-        note = "the log has no stamps to spare for estimating their noise; state rx_sigma to get uncertainties"
-        return Fit(cost, 0, None, None, 1.0, True), math.nan, [note]
-    ratios = [max(part[0], 0.0) / part[1] if part[1] > 0 else 0.0 for part in (timing, geometry)]
+    # `scale` is the noise's variance in units of sigma². A noise that was estimated takes in the geometry too.
     if stated:
-        scale = 1.0
-        chances = [
-            float(chdtrc(f, r * f)) if f > 0 else None for r, (_, f) in zip(ratios, (timing, geometry), strict=True)
-        ]
+        scale, timing_chance, geometry_chance = 1.0, timing.chance(), geometry.chance()
+        timing_fails = _fails(timing_chance)
     else:
-        lowest = (FLOOR / sigma) ** 2
-        scale = max(cost / freedom, lowest)
-        both = timing[1] > 0 and geometry[1] > 0
-        chances = [None, float(fdtrc(geometry[1], timing[1], ratios[1] / max(ratios[0], lowest))) if both else None]
-    bad_timing, bad_geometry = (chance is not None and chance < _SIGNIFICANCE for chance in chances)
-    bad_timing |= persists > 1 and not stated
-    variance = max(scale, max(ratios[0], scale) * persists * bad_timing, ratios[1] * bad_geometry)
+        least = (FLOOR / sigma) ** 2
+        scale, timing_chance, geometry_chance = max(total.ratio(), least), None, _chance_beside(geometry, timing, least)
+        # The size of the residuals set the noise, so only their pattern is left to test.
+        timing_fails = persists > 1
+
+    variance = scale
+    if timing_fails:
+        variance = max(timing.ratio(), scale) * persists
+    if _fails(geometry_chance):
+        variance = max(variance, geometry.ratio())
     widening = math.sqrt(variance / scale)
-    # A long log shows a few per cent of excess beyond doubt, which is not worth a warning.
-    good = widening < 1.25
-    notes = []
-    if not good:
-        metres = sigma * math.sqrt(ratios[0])
-        if bad_timing:
-            seen = f"stamps lie {metres / site.speed:.3g} s ({metres:.3g} m) from the fitted clocks"
-            mend = _timing_mend(site, persists > 1, simple)
-        else:
-            seen = f"the ranges disagree with the positions by {math.sqrt(ratios[1] / scale):.3g} times their noise"
-            mend = (
-                "check the anchors' coordinates and the speed, or allow for antenna delays and obstructed links "
-                "with method 'ml' and delay_sigma, link_sigma or robust under [model]"
-            )
-        notes.append(f"the model does not fit: {seen}, so uncertainties are widened {widening:.3g} times; {mend}")
-    p_value = min((chance for chance in chances if chance is not None), default=None)
-    return Fit(cost / scale, freedom, p_value, sigma * math.sqrt(scale) / site.speed, widening, good), variance, notes
+
+    p_value = min((chance for chance in (timing_chance, geometry_chance) if chance is not None), default=None)
+    rx_sigma = sigma * math.sqrt(scale) / assumed.speed
+    fit = Fit(total.cost / scale, total.freedom, p_value, rx_sigma, widening, good=widening < _POOR_WIDENING)
+    if fit.good:
+        return Verdict(fit, variance, ())
+    seen, mend = _timing_trouble(residuals, assumed, by_paper) if timing_fails else _geometry_trouble(geometry, scale)
+    warning = f"the model does not fit: {seen}, so uncertainties are widened {widening:.3g} times; {mend}"
+    return Verdict(fit, variance, (warning,))
 
 
-def _timing_mend(site: Site, persistent: bool, simple: bool) -> str:
-    if simple and site.model.wander != "none":
-        return "this method takes the clocks to be straight; use method 'ml', which allows for their wander"
-    if persistent and site.model.wander == "none":
-        return (
+def _fails(chance: float | None) -> bool:
+    return chance is not None and not chance >= _SIGNIFICANCE
+
+
+def _chance_beside(geometry: Misfit, timing: Misfit, least_ratio: float) -> float | None:
+    """Fisher's F test of the ranges against the noise that the stamps show."""
+    if geometry.freedom <= 0 or timing.freedom <= 0:
+        return None
+    return float(fdtrc(geometry.freedom, timing.freedom, geometry.ratio() / max(timing.ratio(), least_ratio)))
+
+
+def _geometry_trouble(geometry: Misfit, scale: float) -> tuple[str, str]:
+    """What was seen, and what to change."""
+    return (
+        f"the ranges disagree with the positions by {math.sqrt(geometry.ratio() / scale):.3g} times their noise",
+        "check the anchors' coordinates and the speed, or allow for antenna delays and obstructed links "
+        "with method 'ml' and delay_sigma, link_sigma or robust under [model]",
+    )
+
+
+def _timing_trouble(residuals: Residuals, assumed: Assumptions, by_paper: bool) -> tuple[str, str]:
+    metres = residuals.level.sigma * math.sqrt(residuals.misfit.ratio())
+    seen = f"stamps lie {metres / assumed.speed:.3g} s ({metres:.3g} m) from the fitted clocks"
+    persistent = residuals.persistence > 1
+    if by_paper and assumed.wanders:
+        return seen, "this method takes the clocks to be straight; use method 'ml', which allows for their wander"
+    if persistent and not assumed.wanders:
+        return seen, (
             "the clocks wander or a node moves: use method 'ml' with wander = \"fit\" under [model] "
             '(radio = "dw1000" sets it), a shorter log, or tickloc track'
         )
     if persistent:
-        return "a node may move (use tickloc track), or a clock may have been stepped or restarted (split the log)"
-    robust = "" if site.model.robust and not simple else ", or use method 'ml' with robust = true under [model]"
-    return f"check rx_sigma, tick_rate and counter_bits under [stamps]{robust}"
+        return (
+            seen,
+            "a node may move (use tickloc track), or a clock may have been stepped or restarted (split the log)",
+        )
+    robust = "" if assumed.robust and not by_paper else ", or use method 'ml' with robust = true under [model]"
+    return seen, f"check rx_sigma, tick_rate and counter_bits under [stamps]{robust}"

@@ -10,14 +10,17 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from estimators.layout.search import RIVAL_COST, RIVAL_DISTANCE, mirrored
+from estimators.layout.search import RIVAL_COST, RIVAL_DISTANCE
 from estimators.layout.unfolding import Mesh
+from estimators.numerics.points import mirrored
 from sim.log.base.arrays import Array, groups
 
 # Neighbours give way too, so an image that misses its ranges by far more than a rival's cost may still fit.
 _NODE_DOUBT, _PIECE_DOUBT = 40 * RIVAL_COST, 400 * RIVAL_COST
 _SETTLED_DOUBT = 4 * RIVAL_COST
-_HUDDLE = 5
+# Larger groups are found by the patch's growth. A node with more than three links for each axis, or a group with more
+# than four neighbours for each, hardly ever has them all in line.
+_SMALL_GROUP, _FEW_LINKS, _FEW_NEIGHBOURS = 5, 3, 4
 
 
 class Flips:
@@ -44,14 +47,16 @@ class Flips:
                     yield from self._if_doubtful(piece)
                 entered.append(piece[np.argmax(support[piece] * degree[piece])])
                 sure[entered[-1]] = True
-        sparse = np.flatnonzero(self._mesh.movable & (degree <= 3 * self._axes.sum() + 1))
-        pieces = {(node,) for node in entered} | {piece for node in sparse.tolist() for piece in self._huddles(node)}
+        sparse = np.flatnonzero(self._mesh.movable & (degree <= _FEW_LINKS * self._axes.sum() + 1))
+        pieces = {(node,) for node in entered} | {
+            piece for node in sparse.tolist() for piece in self._small_groups(node)
+        }
         for piece in map(np.array, sorted(pieces)):
             sure[piece] = False
             yield from self._if_doubtful(piece)
             sure[piece] = True
 
-    def _huddles(self, node: int) -> Iterator[tuple[int, ...]]:
+    def _small_groups(self, node: int) -> Iterator[tuple[int, ...]]:
         """Small groups around a node, each grown from the last so as to leave its neighbours most nearly in line."""
 
         def rim(group: set[int]) -> set[int]:
@@ -63,9 +68,9 @@ class Flips:
             return float(np.linalg.eigvalsh(points.T @ points)[0])
 
         group = {node}
-        while len(group) < _HUDDLE and (options := [n for n in sorted(rim(group)) if self._mesh.movable[n]]):
+        while len(group) < _SMALL_GROUP and (options := [n for n in sorted(rim(group)) if self._mesh.movable[n]]):
             group = min((group | {other} for other in options), key=thickness)
-            if len(rim(group)) > 4 * self._axes.sum():
+            if len(rim(group)) > _FEW_NEIGHBOURS * self._axes.sum():
                 return
             yield tuple(sorted(group))
 

@@ -4,13 +4,32 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from estimators.layout.facts import Facts
 from estimators.layout.flips import Flips
-from estimators.layout.geometry import Facts, Geometry, Layout, lengths
-from estimators.layout.rigidity import aligned, flatness, own_frame, pinned_down
-from estimators.layout.search import RIVAL_COST, RIVAL_DISTANCE, locate, mirrored, unset_delay
+from estimators.layout.geometry import OWN, ROUGH, SHARED, Geometry, Layout
+from estimators.layout.rigidity import own_frame, pinned_down
+from estimators.layout.rivals import COST_DECIMALS, rival_places
+from estimators.layout.search import RIVAL_COST, locate, unset_delay
 from estimators.layout.unfolding import Mesh, seeded
-from estimators.timing.fitting import OUTLIER, Timing, tolerance
+from estimators.model import link
+from estimators.model.losses import OUTLIER
+from estimators.numerics.points import NEARLY_FLAT, aligned, extent, flatness, lengths, mirrored
+from estimators.timing.fitting import Timing
 from sim.log.base.arrays import Array
+
+# With fewer degrees of freedom, the stamps' misfit is too unsteady to rescale the costs by.
+_LEAST_FREEDOM = 10
+# A node's search sees only its own links, so what costs this much more there may still win in the whole fit.
+_WORTH_FITTING = 3 * RIVAL_COST
+# In a search, a combination of flights that only this ridge holds gets 10⁹ times the variance of a measured flight.
+# From a thousandth of that, it is taken to be free.
+_SEARCH_RIDGE, _FREE_VARIANCE = 1e-9, 1e6
+# As multiples of the neighbours' extent: the deviation that a search then gives it, and the least for the others.
+_FREE_DEVIATION, _LEAST_DEVIATION = 10.0, 1e-4
+# The widest ratio of variances that can be inverted in double precision.
+_LEAST_VARIANCE_RATIO = 1e-15
+# Shifting one-way flights by their shared offset is nearly linear, and takes few steps.
+_OFFSET_ONLY = ROUGH._replace(most_steps=10)
 
 # Other places for some nodes, which are tried together.
 Move = dict[int, Array]
@@ -26,16 +45,20 @@ class Placement:
 
 
 class Placer:
+    """The search for a layout: first the network of unknown nodes that range to each other, then the rest singly."""
+
     def __init__(self, timing: Timing, facts: Facts) -> None:
         self._timing, self._facts, self._quadratic = timing, facts, timing.quadratic
-        self._tolerance = tolerance(timing.data, timing.sigma)
+        # Each flight's deviation if the clocks were known.
         self._deviation = self._quadratic.size[self._quadratic.clocks :] ** -0.5
         self._slack = np.full(len(facts.pairs), facts.link_sigma)
         if facts.robust and not facts.link_sigma:
             self._slack = self._deviation.copy()
+        # How far a range may be from the distance between two nodes' nominal places, whatever the noise.
         self._spread = float(np.hypot(facts.link_sigma, np.hypot(facts.delay_sigma, facts.survey_sigma.max())))
         # Costs are compared in units of the noise that the stamps really show.
-        self._unit = max(1.0, timing.cost / timing.freedom) if timing.freedom > 10 else 1.0
+        misfit = timing.residuals.misfit
+        self._unit = max(1.0, misfit.ratio()) if misfit.freedom > _LEAST_FREEDOM else 1.0
         self._rivals: dict[int, list[Array]] = {}
 
     def geometry(self, positions: Array) -> Geometry:
@@ -43,7 +66,7 @@ class Placer:
 
     def _fit(self, layout: Layout, positions: Array) -> Layout:
         geometry, layout = self.geometry(positions), replace(layout, positions=positions)
-        if self._facts.robust and self._timing.nullity:
+        if self._facts.robust and self._quadratic.nullity:
             # One-way flights share an unknown offset. Left where it was, it would make every link look wrong.
             placed = layout.placed[:, None]
             low, high = (np.where(placed, positions, limit) for limit in (self._facts.low, self._facts.high))
@@ -51,7 +74,7 @@ class Placer:
                 self._quadratic, replace(self._facts, low=low, high=high), layout.placed, self._slack, True
             )
             unbiased = layout.flights - np.where(geometry.soft, geometry.biases(layout), 0.0)
-            layout = still.fit(replace(layout, flights=unbiased), precision=0.1, steps=10)
+            layout = still.fit(replace(layout, flights=unbiased), _OFFSET_ONLY)
         return geometry.fit(layout)
 
     def unplaced(self) -> Placement:
@@ -61,9 +84,10 @@ class Placer:
         excess = flights - lengths(facts.pairs, facts.anchors)
         data = self._timing.data
         forward = np.bincount(data.pair, data.links.sender < data.links.receiver)
-        excess = excess[~np.isnan(excess) & (forward > 0) & (forward < np.bincount(data.pair))]
+        both_ways = (forward > 0) & (forward < np.bincount(data.pair))
+        excess = excess[~np.isnan(excess) & both_ways]
         if facts.shared_delay_sigma and len(excess):
-            start.delays[-1] = np.median(excess) / 2
+            start.delays[SHARED] = np.median(excess) / link.ENDS
         return Placement(self.geometry(facts.anchors), self._fit(start, facts.anchors))
 
     def place(self, base: Placement) -> Placement:
@@ -82,40 +106,45 @@ class Placer:
         return Placement(geometry, layout, {n: places for n, places in self._rivals.items() if layout.placed[n]})
 
     def _network(self, base: Placement) -> tuple[Layout, list[list[Move]]]:
-        """Place the nodes that depend on ranges to other unknown nodes."""
-        ranges, rows = base.geometry.ranges(base.layout)
-        unknown = ~self._facts.is_anchor[self._facts.pairs]
-        ranged = unknown.any(axis=1) & (base.geometry.factor(base.layout).leak(rows) < self._tolerance)
-        if not (ranged & unknown.all(axis=1)).any():
+        """Place the nodes that depend on ranges to other unknown nodes, and list the flips that are worth a try."""
+        mesh = self._mesh(base)
+        if mesh is None:
             return base.layout, []
-        facts: Facts | None = replace(self._facts, pairs=self._facts.pairs[ranged])
-        if facts and not facts.is_anchor.any():
-            facts = seeded(facts, ranges[ranged])
-        if facts is None:
-            return base.layout, []
-        space = int((facts.low < facts.high)[~self._facts.is_anchor].sum(axis=1).max())
-        members = pinned_down(facts.pairs, facts.is_anchor, max(space, 1))
-        inside = members[facts.pairs].all(axis=1)
-        if not (members & ~self._facts.is_anchor).any():
-            return base.layout, []
-        deviation = np.hypot(self._deviation * self._unit**0.5, self._spread)[ranged][inside]
-        ranges = ranges[ranged][inside]
-        mesh = Mesh(replace(facts, pairs=facts.pairs[inside]), members, ranges, deviation)
         start = mesh.layout()
         layout = self._fit(base.layout, start)
         if not self._facts.is_anchor.any():
             layout = self._framed(layout)
 
-        positions, movable = layout.positions, np.flatnonzero(members & ~self._facts.is_anchor)
+        positions, members = layout.positions, mesh.members
+        movable, anchors = np.flatnonzero(members & ~self._facts.is_anchor), positions[self._facts.is_anchor]
         moves = []
-        anchors = positions[self._facts.is_anchor]
-        if len(anchors) and flatness(anchors) < 0.1:
+        if len(anchors) and flatness(anchors) < NEARLY_FLAT:
             moves.append([dict(zip(movable.tolist(), mirrored(positions[movable], anchors), strict=True))])
-        axes = np.asarray((facts.low < facts.high)[movable].any(axis=0))
-        for move in Flips(mesh, start, axes):
+        for move in Flips(mesh, start, np.asarray(mesh.facts.is_free[movable].any(axis=0))):
             places = aligned(np.array(list(move.values())), start[members], positions[members])
             moves.append([dict(zip(move, places, strict=True))])
         return layout, moves
+
+    def _mesh(self, base: Placement) -> Mesh | None:
+        """The measured ranges among the nodes that they pin down, if any two unknown nodes have one."""
+        ranges, rows = base.geometry.ranges(base.layout)
+        unknown = ~self._facts.is_anchor[self._facts.pairs]
+        ranged = unknown.any(axis=1) & ~base.geometry.factor(base.layout).is_undetermined(rows, self._timing.tolerance)
+        if not (ranged & unknown.all(axis=1)).any():
+            return None
+        own = replace(self._facts, pairs=self._facts.pairs[ranged])
+        facts = own if own.is_anchor.any() else seeded(own, ranges[ranged])
+        if facts is None:
+            return None
+        space = int(facts.is_free[~own.is_anchor].sum(axis=1).max())
+        members = pinned_down(facts.pairs, facts.is_anchor, max(space, 1))
+        if not (members & ~own.is_anchor).any():
+            return None
+        inside = members[facts.pairs].all(axis=1)
+        deviation = np.hypot(self._deviation * self._unit**0.5, self._spread)
+        return Mesh(
+            replace(facts, pairs=facts.pairs[inside]), members, ranges[ranged][inside], deviation[ranged][inside]
+        )
 
     def _framed(self, layout: Layout) -> Layout:
         positions, fixed = own_frame(layout.positions)
@@ -125,45 +154,63 @@ class Placer:
 
     def _singles(self, layout: Layout, tried: Array) -> tuple[Layout, list[list[Move]]]:
         """Place each remaining node that has enough neighbours whose own place is beyond doubt."""
-        facts, sure = self._facts, layout.placed.copy()
-        sure[list(self._rivals)] = False
-        across = sure[facts.pairs].sum(axis=1) == 1
-        support = np.bincount(facts.pairs[across].ravel(), minlength=len(sure))
-        ready = ~tried & (support >= np.maximum((facts.low < facts.high).sum(axis=1), 1))
+        to_sure, ready = self._ready(layout, tried)
         if not ready.any():
             return layout, []
         geometry = self.geometry(layout.positions)
         ranges, rows = geometry.ranges(layout)
-        factor = geometry.factor(layout, ridge=1e-9)
+        factor = geometry.factor(layout, _SEARCH_RIDGE)
         positions, moves = layout.positions.copy(), []
         for node in np.flatnonzero(ready).tolist():
-            own = (facts.pairs == node).any(axis=1)
-            pairs = np.flatnonzero(own & across)
-            points = positions[facts.pairs[pairs].sum(axis=1) - node]
+            own = (self._facts.pairs == node).any(axis=1)
+            pairs = np.flatnonzero(own & to_sure)
+            neighbours = positions[self._facts.pairs[pairs].sum(axis=1) - node]
             covariance = factor.covariances(rows[pairs], len(pairs))[0] * self._unit
-            slack, box = self._spread if facts.robust else None, (facts.low[node], facts.high[node])
-            if slack is not None and facts.shared_delay_sigma and not layout.delays[-1]:
-                excess = unset_delay(points, ranges[pairs], covariance, box, slack, 2 * facts.shared_delay_sigma)
-                layout, ranges = replace(layout, delays=np.append(layout.delays[:-1], excess / 2)), ranges - excess
-            if slack is None:
-                covariance += self._spread**2 * np.eye(len(pairs))
-            information = self._for_search(covariance, pairs, float(np.ptp(points, axis=0).max()))
-            found, costs = locate(points, ranges[pairs], information, box, slack)
-            positions[node] = found[0]
-            moves.append([{node: place} for place in found[1:][costs[1:] < costs[0] + 3 * RIVAL_COST]])
-            if moves[-1] and len(pairs) <= positions.shape[1]:
+            if excess := self._unset_delay(layout, node, neighbours, ranges[pairs], covariance):
+                layout = replace(layout, delays=np.append(layout.delays[OWN], excess / link.ENDS))
+                ranges = ranges - excess
+
+            positions[node], *others = self._candidates(node, pairs, neighbours, ranges[pairs], covariance)
+            moves.append([{node: place} for place in others])
+            if others and len(pairs) <= positions.shape[1]:
                 # Which side it is on is anyone's guess, so its links to other such nodes cannot be used.
-                self._slack[own & ~across] = np.inf
+                self._slack[own & ~to_sure] = np.inf
         tried |= ready
         return self._fit(layout, positions), moves
 
-    def _for_search(self, covariance: Array, pairs: Array, extent: float) -> Array:
+    def _ready(self, layout: Layout, tried: Array) -> tuple[Array, Array]:
+        """The pairs of which one end is sure, and the untried nodes with one such pair for each free coordinate."""
+        facts, sure = self._facts, layout.placed.copy()
+        sure[list(self._rivals)] = False
+        to_sure = sure[facts.pairs].sum(axis=1) == 1
+        support = np.bincount(facts.pairs[to_sure].ravel(), minlength=len(sure))
+        return to_sure, ~tried & (support >= np.maximum(facts.is_free.sum(axis=1), 1))
+
+    def _unset_delay(self, layout: Layout, node: int, neighbours: Array, ranges: Array, covariance: Array) -> float:
+        """`search.unset_delay`, unless the model rules one out or the shared delay already has a value."""
+        facts = self._facts
+        if not (facts.robust and facts.shared_delay_sigma) or layout.delays[SHARED]:
+            return 0.0
+        sigma = link.ENDS * facts.shared_delay_sigma
+        return unset_delay(neighbours, ranges, covariance, facts.box(node), self._spread, sigma)
+
+    def _candidates(self, node: int, pairs: Array, neighbours: Array, ranges: Array, covariance: Array) -> Array:
+        """A node's likeliest position, and then the others that are worth fitting."""
+        slack = self._spread if self._facts.robust else None
+        if slack is None:
+            covariance = covariance + self._spread**2 * np.eye(len(pairs))
+        information = self._for_search(covariance, pairs, extent(neighbours))
+        found, costs = locate(neighbours, ranges, information, self._facts.box(node), slack)
+        return np.vstack((found[:1], found[1:][costs[1:] < costs[0] + _WORTH_FITTING]))
+
+    def _for_search(self, covariance: Array, pairs: Array, size: float) -> Array:
         """The information in some flights, with next to none where only the ridge held them, as in a shared offset."""
         values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
-        free = values > 1e6 * np.median(self._deviation[pairs]) ** 2 * self._unit + 2 * self._spread**2
+        measured = np.median(self._deviation[pairs]) ** 2 * self._unit
+        free = values > _FREE_VARIANCE * measured + 2 * self._spread**2
         if free.any():
-            values = np.maximum(values, np.where(free, 10 * extent, 1e-4 * extent) ** 2)
-        return np.asarray(vectors / np.maximum(values, 1e-15 * values.max()) @ vectors.T)
+            values = np.maximum(values, (np.where(free, _FREE_DEVIATION, _LEAST_DEVIATION) * size) ** 2)
+        return np.asarray(vectors / np.maximum(values, _LEAST_VARIANCE_RATIO * values.max()) @ vectors.T)
 
     def _best_of(self, layout: Layout, options: list[Move]) -> Layout:
         """The best of the layout and its variants, noting the others that fit nearly as well."""
@@ -174,33 +221,17 @@ class Placer:
             positions = layout.positions.copy()
             positions[list(move)] = list(move.values())
             fits.append(self._fit(layout, positions))
-        best, *others = sorted(fits, key=lambda fit: round(fit.cost - layout.cost, 3))
+        best, *others = sorted(fits, key=lambda fit: round(fit.cost - layout.cost, COST_DECIMALS))
         others = [other for other in others if other.cost - best.cost < RIVAL_COST * self._unit]
         if others:
-            geometry, space = self.geometry(best.positions), best.positions.shape[1]
-            factor, rows = geometry.factor(best), geometry.position_rows()
-            for node in options[0]:
-                covariance = factor.covariances(rows[node * space : (node + 1) * space], space)[0] * self._unit
-                information = np.linalg.pinv(covariance, hermitian=True)
-                places = [best.positions[node]]
-                for other in others:
-                    apart = other.positions[node] - np.array(places)
-                    # Exact twins are both answers even when their error ellipses overlap.
-                    twin = (
-                        abs(other.cost - best.cost) < 1e-3
-                        and np.linalg.norm(apart, axis=1).min() > 10 * self._timing.sigma
-                    )
-                    if twin or ((apart @ information * apart).sum(axis=1) > RIVAL_DISTANCE**2).all():
-                        places.append(other.positions[node])
-                if places[1:]:
-                    self._rivals[node] = places[1:]
+            geometry = self.geometry(best.positions)
+            self._rivals |= rival_places(geometry, best, others, options[0], self._timing.sigma, self._unit)
         return best
 
     def _without_loose(self, layout: Layout) -> Layout:
         while True:
             geometry = self.geometry(layout.positions)
-            leak = geometry.factor(layout).leak(geometry.position_rows()).reshape(layout.positions.shape)
-            loose = (leak.max(axis=1) > self._tolerance) & ~self._facts.is_anchor
+            loose = geometry.unfixed_nodes(geometry.factor(layout), self._timing.tolerance)
             if not loose.any():
                 return layout
             layout = self._fit(layout, np.where(loose[:, None], np.nan, layout.positions))

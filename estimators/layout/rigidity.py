@@ -6,6 +6,11 @@ from scipy import sparse
 from estimators.numerics.algebra import Factor, rows_matrix
 from sim.log.base.arrays import Array
 
+# Each pass takes out what the ridge left of a random stress's imbalance.
+_BALANCING_PASSES = 3
+# On points of unit spread, a node that is free moves by about 1, and one that is not by rounding.
+_STILL = 1e-6
+
 
 def pinned_down(edges: Array, pinned: Array, space: int) -> Array:
     """The nodes that generic ranges along `edges` place uniquely, given the `pinned` ones.
@@ -23,27 +28,25 @@ def pinned_down(edges: Array, pinned: Array, space: int) -> Array:
         loose = kept & ~pinned & (degree <= space)
         free = kept & ~pinned
         if not loose.any() and free.any():
-            number = np.where(free, free.cumsum() - 1, -1)[edges]
-            columns = np.where(number[..., None] >= 0, number[..., None] * space + np.arange(space), -1)
-            along = points[edges[:, 0]] - points[edges[:, 1]]
-            count = int(free.sum())
-            rigidity = rows_matrix(columns.reshape(len(edges), -1), np.hstack((along, -along)), count * space, False)
-            normal = rigidity.T @ rigidity
-            factor, stress = Factor(normal, normal.diagonal()), rng.standard_normal(len(edges))
-            for _ in range(3):
-                stress = stress - rigidity @ factor.solve(rigidity.T @ stress)
-            incidence = rows_matrix(number, np.array([1.0, -1.0]), count, dense=False)
-            matrix = incidence.T @ sparse.diags_array(stress) @ incidence
-            loose[free] = Factor(matrix, np.ones(count), definite=False).leak(sparse.eye_array(count)) > 1e-6
+            loose[free] = _movable_under_stress(edges, free, points, rng)
         if not loose.any():
             return kept
         kept &= ~loose
 
 
-def aligned(points: Array, model: Array, target: Array) -> Array:
-    """`points` after the rotation, reflection and shift that best take `model` to `target`."""
-    left, _, right = np.linalg.svd((model - model.mean(axis=0)).T @ (target - target.mean(axis=0)))
-    return np.asarray((points - model.mean(axis=0)) @ left @ right + target.mean(axis=0))
+def _movable_under_stress(edges: Array, free: Array, points: Array, rng: np.random.Generator) -> Array:
+    count, space = int(free.sum()), points.shape[1]
+    number = np.where(free, free.cumsum() - 1, -1)[edges]
+    columns = np.where(number[..., None] >= 0, number[..., None] * space + np.arange(space), -1)
+    along = points[edges[:, 0]] - points[edges[:, 1]]
+    rigidity = rows_matrix(columns.reshape(len(edges), -1), np.hstack((along, -along)), count * space, dense=False)
+    normal = rigidity.T @ rigidity
+    factor, stress = Factor(normal, normal.diagonal()), rng.standard_normal(len(edges))
+    for _ in range(_BALANCING_PASSES):
+        stress = stress - rigidity @ factor.solve(rigidity.T @ stress)
+    incidence = rows_matrix(number, np.array([1.0, -1.0]), count, dense=False)
+    matrix = incidence.T @ sparse.diags_array(stress) @ incidence
+    return Factor(matrix, np.ones(count), definite=False).is_undetermined(sparse.eye_array(count), _STILL)
 
 
 def own_frame(positions: Array) -> tuple[Array, Array]:
@@ -74,11 +77,3 @@ def without_rigid_motion(rows: Array, positions: Array) -> Array:
         motions[-1][:, a], motions[-1][:, b] = -centred[:, b], centred[:, a]
     basis = np.linalg.qr(np.reshape(motions, (len(motions), -1)).T)[0]
     return np.asarray(rows - basis @ (basis.T @ rows))
-
-
-def flatness(points: Array) -> Array:
-    """The points' least extent over their greatest. Leading axes may be a batch."""
-    if points.shape[-2] <= points.shape[-1]:
-        return np.zeros(points.shape[:-2])
-    extents = np.linalg.svd(points - points.mean(axis=-2, keepdims=True), compute_uv=False)
-    return np.asarray(extents[..., -1] / np.maximum(extents[..., 0], 1e-300))

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from estimators.layout.geometry import student
+from estimators.model.losses import BIAS_LOSS
+from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE
+from estimators.numerics.descent import Tolerance, held_by_limits, levenberg_marquardt
+from estimators.numerics.points import Box, directions, extent
 from sim.log.base.arrays import Array
 
 # Another minimum is an answer too if its cost is within this of the best (a likelihood ratio of 400),
@@ -10,27 +13,72 @@ RIVAL_COST = 12.0
 # and it is another minimum if it lies this many deviations away.
 RIVAL_DISTANCE = 5.0
 
-# The lowest and the highest value of each coordinate.
-Box = tuple[Array, Array]
+# A step of a thousandth of a deviation; a start with a large cost need not be followed so closely.
+_TOLERANCE, _MOST_STEPS = Tolerance(absolute=1e-6, relative=1e-6), 100
+# A flight with less than this share of the best one's information leads to a clock that is tied to no other.
+_UNINFORMATIVE = 1e-5
+# Minima count as one within this share of the points' extent, or within so many deviations of a heavy-tailed loss.
+_SAME_SHARE, _SAME_DEVIATIONS = 1e-3, 3.0
+# Ranges to a few points have at most a mirror image for each weak axis; wrong links add more.
+_MOST_MINIMA, _MOST_ROBUST_MINIMA = 4, 8
+# Enough random subsets that, with a third of the links wrong, some subset almost surely has none of them.
+_SUBSETS_PER_LINK, _MOST_SUBSETS = 12, 120
+# A subset is solved only from the closed-form starts and the two just beside them.
+_STARTS_PER_SUBSET = 8
+# Flights whose variances are this many times those of their differences are known only up to a shared offset.
+_SHARED_OFFSET = 100.0
+# An antenna delay counts as never set from this many deviations of its prior.
+_UNSET_DEVIATIONS = 10.0
 
 
-def quadratic_form(vector: Array, matrix: Array) -> Array:
-    return np.asarray((vector[..., None, :] @ matrix @ vector[..., None])[..., 0, 0])
+class _Descents:
+    """One node's position from each of many starts, as the `Problems` of a descent."""
 
+    def __init__(
+        self, starts: Array, points: Array, ranges: Array, information: Array, box: Box | None, squared: bool
+    ) -> None:
+        self._points, self._information, self._box, self._squared = points, information, box, squared
+        self._ranges = ranges**2 if squared else ranges
+        self._here = self._trial = self._limited(starts)
+        self._products = self._trial_products = self._linearised(self._here)
+        self._numbers = np.arange(len(starts))
+        self.found, self.costs = np.empty(starts.shape), np.empty(len(starts))
 
-def directions(position: Array, points: Array) -> tuple[Array, Array]:
-    """The distance from each point to the position, and the unit vector that way."""
-    apart = position[..., None, :] - points
-    distance = np.sqrt(np.einsum("...i,...i", apart, apart))
-    return distance, apart / np.maximum(distance, 1e-12)[..., None]
+    def _limited(self, position: Array) -> Array:
+        return position.copy() if self._box is None else np.clip(position, *self._box)
 
+    def _linearised(self, position: Array) -> Array:
+        """`[J r]ᵀ·W·[J r]`: the normal matrix, bordered by the way downhill, with the cost in the corner."""
+        distance, slope = directions(position, self._points)
+        if self._squared:
+            distance, slope = distance**2, 2 * distance[..., None] * slope
+        both = np.concatenate((slope, (self._ranges - distance)[..., None]), axis=2)
+        return np.asarray(both.mT @ self._information @ both)
 
-def mirrored(position: Array, points: Array) -> Array:
-    """A position reflected in the line or plane that the points lie closest to."""
-    centre = points.mean(axis=-2)
-    spread = points - centre[..., None, :]
-    normal = np.linalg.eigh(spread.mT @ spread)[1][..., 0]
-    return np.asarray(position - 2 * normal * ((position - centre) * normal).sum(axis=-1, keepdims=True))
+    @property
+    def cost(self) -> Array:
+        return self._products[:, -1, -1]
+
+    def attempt(self, damping: Array) -> tuple[Array, Array]:
+        normal, downhill = self._products[:, :-1, :-1], self._products[:, :-1, -1]
+        ridge = (damping + RIDGE)[:, None]
+        if self._box is not None:
+            ridge = np.where(held_by_limits(self._here, downhill, *self._box), HOLDING_RIDGE, ridge)
+        ridge = ridge * normal.trace(axis1=1, axis2=2)[:, None] + np.finfo(float).tiny
+        step = np.linalg.solve(normal + ridge[..., None] * np.eye(normal.shape[1]), downhill[..., None])[..., 0]
+        self._trial = self._limited(self._here + step)
+        self._trial_products = self._linearised(self._trial)
+        return (step * downhill).sum(axis=1), self._trial_products[:, -1, -1]
+
+    def accept(self, better: Array) -> None:
+        np.copyto(self._here, self._trial, where=better[:, None])
+        np.copyto(self._products, self._trial_products, where=better[:, None, None])
+
+    def retire(self, finished: Array) -> None:
+        self.found[self._numbers], self.costs[self._numbers] = self._here, self.cost
+        rest = np.flatnonzero(~finished)
+        self._numbers, self._here, self._products = self._numbers[rest], self._here[rest], self._products[rest]
+        self._points, self._ranges, self._information = self._points[rest], self._ranges[rest], self._information[rest]
 
 
 def descend(
@@ -41,46 +89,16 @@ def descend(
     box: Box | None = None,
     squared: bool = False,
 ) -> tuple[Array, Array]:
-    """The minimum reached from each start, and its cost, by Levenberg-Marquardt.
+    """The minimum reached from each start, and its cost.
 
     Shapes are problem × point × axis for `points`, and problem × start × axis for `starts`. The residuals
     are of the ranges, or with `squared` of their squares. Each descent is independent of the others.
     """
     problems, count, space = starts.shape
     owner = np.repeat(np.arange(problems), count)
-    position = starts.reshape(-1, space).copy() if box is None else np.clip(starts.reshape(-1, space), *box)
-    cost = np.empty(len(position))
-    points, ranges, information = points[owner], (ranges**2 if squared else ranges)[owner], information[owner]
-
-    def linearised(here: Array) -> tuple[Array, Array, Array]:
-        distance, slope = directions(here, points)
-        if squared:
-            distance, slope = distance**2, 2 * distance[..., None] * slope
-        both = np.concatenate((slope, (ranges - distance)[..., None]), axis=2)
-        products = both.mT @ information @ both
-        return products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1]
-
-    active, here, damping = np.arange(len(position)), position.copy(), np.full(len(position), 1e-9)
-    normal, pull, now = linearised(here)
-    for _ in range(100):
-        ridge = (damping * normal.trace(axis1=1, axis2=2) + 1e-300)[:, None] * np.ones(space)
-        if box is not None:
-            ridge[((here <= box[0]) & (pull < 0)) | ((here >= box[1]) & (pull > 0)) | (box[0] == box[1])] = 1e100
-        step = np.linalg.solve(normal + ridge[..., None] * np.eye(space), pull[..., None])[..., 0]
-        going = (step * pull).sum(axis=1) > 1e-6 * (1 + now)
-        trial = here + step if box is None else np.clip(here + step, *box)
-        new_normal, new_pull, new = linearised(trial)
-        better = new < now
-        here[better], now[better] = trial[better], new[better]
-        normal[better], pull[better] = new_normal[better], new_pull[better]
-        damping = np.where(better, np.maximum(damping / 10, 1e-12), np.maximum(damping * 10, 1e-3))
-        position[active], cost[active] = here, now
-        if not going.all():
-            if not going.any():
-                break
-            state = (active, here, damping, normal, pull, now, points, ranges, information)
-            active, here, damping, normal, pull, now, points, ranges, information = (part[going] for part in state)
-    return position.reshape(starts.shape), cost.reshape(problems, count)
+    descents = _Descents(starts.reshape(-1, space), points[owner], ranges[owner], information[owner], box, squared)
+    levenberg_marquardt(descents, _TOLERANCE, _MOST_STEPS)
+    return descents.found.reshape(starts.shape), descents.costs.reshape(problems, count)
 
 
 def guesses(points: Array, ranges: Array) -> Array:
@@ -129,38 +147,47 @@ def locate(points: Array, ranges: Array, information: Array, box: Box, slack: fl
 
     Given a `slack` (m), some links may be wrong: subsets of them are fitted, and ranked by a heavy-tailed loss.
     """
-    # A flight to a node whose clock is tied to no other says nothing, and would only mislead the starts.
-    told = information.diagonal() > 1e-5 * information.diagonal().max()
+    # A flight that says nothing would only mislead the starts.
+    told = information.diagonal() > _UNINFORMATIVE * information.diagonal().max()
     if told.sum() >= 2:
         points, ranges, information = points[told], ranges[told], information[np.ix_(told, told)]
-    count, space = points.shape
+    if slack is not None:
+        return _locate_robustly(points, ranges, information, box, slack)
     starts = guesses(points, ranges)
-    size = float(np.ptp(points, axis=0).max()) + 1e-9
-    if slack is None:
-        found, costs = (part[0] for part in descend(points[None], ranges[None], information[None], starts[None], box))
-        best = minima(found, costs, 1e-3 * size, 4)
-        return found[best], costs[best]
+    found, costs = (part[0] for part in descend(points[None], ranges[None], information[None], starts[None], box))
+    best = minima(found, costs, _SAME_SHARE * extent(points), _MOST_MINIMA)
+    return found[best], costs[best]
 
+
+def _locate_robustly(points: Array, ranges: Array, information: Array, box: Box, slack: float) -> tuple[Array, Array]:
+    count, space = points.shape
     covariance = np.linalg.inv(information) + slack**2 * np.eye(count)
-    rng = np.random.default_rng(0)
+    weights = _subset_weights(covariance, least=min(space + 1, count))
+    starts = guesses(points, ranges)[:_STARTS_PER_SUBSET]
+    many_points, many_ranges, many_starts = (
+        np.broadcast_to(part, (len(weights), *part.shape)) for part in (points, ranges, starts)
+    )
+    found = descend(many_points, many_ranges, weights, many_starts, box)[0].reshape(-1, space)
+    misses = ranges - directions(found, points)[0]
+    deviation = np.sqrt(1 / information.diagonal() + slack**2)
+    if np.median(covariance.diagonal() / deviation**2) > _SHARED_OFFSET:
+        misses -= np.median(misses, axis=1, keepdims=True)
+    costs = BIAS_LOSS.cost(misses / deviation).sum(axis=1)
+    best = minima(found, costs, _SAME_DEVIATIONS * float(np.median(deviation)), _MOST_ROBUST_MINIMA)
+    return found[best], costs[best]
+
+
+def _subset_weights(covariance: Array, least: int) -> Array:
+    """The information in all the links, and in each of some random subsets of at least so many."""
+    count, rng = len(covariance), np.random.default_rng(0)
     subsets = {tuple(range(count))} | {
-        tuple(sorted(rng.permutation(count)[: rng.integers(min(space + 1, count), count + 1)].tolist()))
-        for _ in range(12 * count if count < 10 else 120)
+        tuple(sorted(rng.permutation(count)[: rng.integers(least, count + 1)].tolist()))
+        for _ in range(min(_SUBSETS_PER_LINK * count, _MOST_SUBSETS))
     }
     weights = np.zeros((len(subsets), count, count))
     for weight, subset in zip(weights, sorted(subsets), strict=True):
         weight[np.ix_(subset, subset)] = np.linalg.inv(covariance[np.ix_(subset, subset)])
-    batch = (np.broadcast_to(part, (len(weights), *part.shape)) for part in (points, ranges, starts[:8]))
-    many_points, many_ranges, many_starts = batch
-    found = descend(many_points, many_ranges, weights, many_starts, box)[0].reshape(-1, space)
-    misses = ranges - directions(found, points)[0]
-    deviation = np.sqrt(1 / information.diagonal() + slack**2)
-    if np.median(covariance.diagonal() / deviation**2) > 100:
-        # The flights are known only up to a shared offset.
-        misses -= np.median(misses, axis=1, keepdims=True)
-    costs = student(misses / deviation)[0].sum(axis=1)
-    best = minima(found, costs, 3 * float(np.median(deviation)), 8)
-    return found[best], costs[best]
+    return weights
 
 
 def unset_delay(points: Array, ranges: Array, covariance: Array, box: Box, slack: float, sigma: float) -> float:
@@ -168,12 +195,15 @@ def unset_delay(points: Array, ranges: Array, covariance: Array, box: Box, slack
 
     A radio whose antenna delay was never set reads 150 m long, too far for any descent to come back from.
     """
-    if len(points) < (box[0] < box[1]).sum() + 2 or ranges.min() < 10 * sigma:
+    # One range goes to the delay, and one more is needed to test it.
+    if len(points) < (box[0] < box[1]).sum() + 2 or ranges.min() < _UNSET_DEVIATIONS * sigma:
         return 0.0
     own = covariance + slack**2 * np.eye(len(points))
     cost = locate(points, ranges, np.linalg.inv(own), box, slack)[1][0]
     if cost < RIVAL_COST:
         return 0.0
-    found, costs = locate(points, ranges, np.linalg.inv(own + (10 * ranges.max()) ** 2), box, slack)
+    any_offset = (10 * ranges.max()) ** 2
+    found, costs = locate(points, ranges, np.linalg.inv(own + any_offset), box, slack)
     excess = float(np.median(ranges - directions(found[0], points)[0]))
-    return excess if excess > 10 * sigma and costs[0] + student(np.array(excess / sigma))[0] < cost else 0.0
+    explains = costs[0] + BIAS_LOSS.cost(np.array(excess / sigma)) < cost
+    return excess if excess > _UNSET_DEVIATIONS * sigma and explains else 0.0

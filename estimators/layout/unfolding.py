@@ -6,14 +6,27 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import shortest_path
 
-from estimators.layout.geometry import Facts, Geometry, Layout, lengths, student
-from estimators.layout.rigidity import aligned
+from estimators.layout.facts import Facts
+from estimators.layout.geometry import ROUGH, Geometry, Layout
 from estimators.layout.search import RIVAL_COST, locate
-from estimators.timing.fitting import Quadratic
+from estimators.model.losses import BIAS_LOSS
+from estimators.numerics.points import aligned, lengths
+from estimators.timing.reduction import DENSE_PAIRS, Quadratic
 from sim.log.base.arrays import Array
 
+# A range that misses by this many deviations marks a fold. Noise gets there on one edge in 150,000.
 _STRAINED = 4.5
+# After so many folds in a row that would not mend, the ranges themselves are taken to be at fault.
 _HOPELESS = 3
+# A region is regrown so many times at each size, since close calls are tossed for, and widened by a hop so often.
+_TOSSES, _WIDENINGS = 2, 4
+# A layout that costs more than this share of the old one, less 1, is the same minimum fitted more closely.
+_CHEAPER = 0.98
+# As shares of the median range: a shake that takes a flat layout out of its plane, where it feels no force to
+# leave, and how far to trust a range to a neighbour that is itself strained.
+_SHAKE, _STRAINED_NEIGHBOUR = 0.02, 0.01
+# If the best connected nodes are in no triangle or tetrahedron, the rest will hardly be.
+_HUBS = 10
 
 
 def scaled_out(distances: Array, space: int) -> Array:
@@ -28,10 +41,10 @@ class Mesh:
     """Ranges with standard deviations along the edges `facts.pairs`, among `members`."""
 
     def __init__(self, facts: Facts, members: Array, ranges: Array, deviation: Array) -> None:
-        self._facts, self._members, self.ranges, self.deviation = facts, members, ranges, deviation
+        self.facts, self.members, self.ranges, self.deviation = facts, members, ranges, deviation
         self.movable = members & ~facts.is_anchor
         weight = deviation**-2.0
-        matrix = np.diag(weight) if len(weight) <= 150 else sparse.diags_array(weight, format="csr")
+        matrix = np.diag(weight) if len(weight) <= DENSE_PAIRS else sparse.diags_array(weight, format="csr")
         low, high = (np.where(facts.is_anchor[:, None], facts.anchors, limit) for limit in (facts.low, facts.high))
         plain = Facts(facts.pairs, facts.anchors, low, high, np.zeros(len(members)))
         self._geometry = Geometry(Quadratic(matrix, 0 * weight, weight, ranges), plain, members, 0 * weight, False)
@@ -48,9 +61,9 @@ class Mesh:
             if strain.max() < _STRAINED:
                 break
             worst = np.argmax(strain)
-            mended = self._mended(positions, self._facts.pairs[worst])
+            mended = self._mended(positions, self.facts.pairs[worst])
             if mended is None:
-                given_up[np.isin(self._facts.pairs, self._facts.pairs[worst]).any(axis=1)] = True
+                given_up[np.isin(self.facts.pairs, self.facts.pairs[worst]).any(axis=1)] = True
                 failures += 1
             else:
                 positions, failures = mended, 0
@@ -58,18 +71,18 @@ class Mesh:
         return positions
 
     def _strain(self, positions: Array) -> Array:
-        return np.asarray((self.ranges - lengths(self._facts.pairs, positions)) / self.deviation)
+        return np.asarray((self.ranges - lengths(self.facts.pairs, positions)) / self.deviation)
 
     def cost(self, positions: Array) -> float:
         strain = self._strain(positions)
-        return float(student(strain)[0].sum() if self._facts.robust else strain @ strain)
+        return float(BIAS_LOSS.cost(strain).sum() if self.facts.robust else strain @ strain)
 
     def relaxed(self, positions: Array) -> Array:
         start = Layout(positions, np.zeros(len(positions) + 1), self.ranges, np.zeros(0))
-        return self._geometry.fit(start, precision=0.1, steps=40).positions
+        return self._geometry.fit(start, ROUGH).positions
 
     def _from_shortest_paths(self) -> Array:
-        facts, members = self._facts, np.flatnonzero(self._members)
+        facts, members = self.facts, np.flatnonzero(self.members)
         graph = sparse.csr_array((np.maximum(self.ranges, 1e-9), tuple(facts.pairs.T)), shape=self.edges.shape)
         graph = graph[members][:, members].tolil()
         anchors = np.flatnonzero(facts.is_anchor[members])
@@ -78,17 +91,16 @@ class Mesh:
         scaled = scaled_out(shortest_path(graph.tocsr(), directed=False), known.shape[1])
         positions = facts.anchors.copy()
         positions[members] = aligned(scaled, scaled[anchors], known)
-        # A layout that lies exactly in a plane feels no force out of it.
-        return np.asarray(positions + self._rng.normal(0, 0.02 * np.median(self.ranges), positions.shape))
+        return np.asarray(positions + self._rng.normal(0, _SHAKE * np.median(self.ranges), positions.shape))
 
     def _mended(self, positions: Array, ends: Array) -> Array | None:
         """A cheaper layout, from regrowing ever larger regions around a strained edge."""
         cost = self.cost(positions)
         region = np.isin(np.arange(len(positions)), ends)
-        for _ in range(4):
-            for _ in range(2):
+        for _ in range(_WIDENINGS):
+            for _ in range(_TOSSES):
                 trial = self.relaxed(self._regrown(positions, region & self.movable))
-                if self.cost(trial) < 0.98 * cost - 1:
+                if self.cost(trial) < _CHEAPER * cost - 1:
                     return trial
             region = region | (self.edges @ region > 0)
         return None
@@ -104,9 +116,8 @@ class Mesh:
             neighbours, edges = neighbours[~waiting[neighbours]], edges[~waiting[neighbours]]
             waiting[node] = False
             if len(neighbours) >= positions.shape[1]:
-                # The neighbours are themselves strained, so their ranges are trusted only roughly.
-                deviation = self.deviation[edges] + 0.01 * np.median(self.ranges)
-                box = (self._facts.low[node], self._facts.high[node])
+                deviation = self.deviation[edges] + _STRAINED_NEIGHBOUR * np.median(self.ranges)
+                box = self.facts.box(node)
                 found, costs = locate(positions[neighbours], self.ranges[edges], np.diag(deviation**-2.0), box, None)
                 positions[node] = self._rng.choice(found[costs < costs[0] + RIVAL_COST])
         return positions
@@ -130,7 +141,7 @@ def seeded(facts: Facts, ranges: Array) -> Facts | None:
     def volume(clique: list[int]) -> float:
         return float(np.linalg.norm(shape(clique), axis=0).prod())
 
-    for hub in sorted(range(count), key=lambda node: -len(near[node]))[:10]:
+    for hub in sorted(range(count), key=lambda node: -len(near[node]))[:_HUBS]:
         for second in sorted(near[hub], key=lambda node: -near[hub][node]):
             clique = [hub, second]
             while len(clique) <= space and (common := set.intersection(*(set(near[node]) for node in clique))):

@@ -1,4 +1,4 @@
-"""The noise of links, in which the receptions of one message share its transmit error."""
+"""The covariance of links, in which the receptions of one message share its transmit error."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -9,21 +9,13 @@ from scipy import sparse
 from estimators.model.observations import Observations
 from estimators.numerics.algebra import Matrix, scaled
 from sim.log.base.arrays import Array
-from sim.log.site import Site
 
-# Where the noise is estimated it is never put below 0.1 mm, or rounding would pass for misfit.
-FLOOR = 1e-4
 # A piece of a design is dense up to this width.
 _NARROW = 48
 _DENSE_ROWS, _SPARSE_ROWS = 4000, 60_000
 
 
-def stated_sigma(site: Site) -> float | None:
-    """The receive noise in metres, or None if it is to be estimated."""
-    return max(site.stamps.rx_sigma * site.speed, 1e-6) if site.stamps.rx_sigma else None
-
-
-class Noise:
+class LinkCovariance:
     """Each link's own variance, and each message's shared one, which is infinite without a transmit stamp.
 
     A message's covariance is `shared·11ᵀ + diag(own)`, whose inverse is `W − W11ᵀW/(1/shared + 1ᵀW1)`.
@@ -67,6 +59,15 @@ class Noise:
                 sums = _sums(weighted, self._starts[messages] - rows.start)
                 shared = sums.T @ scaled(sums, 1 / self._total[messages]) + shared
         return white - shared, white.diagonal().copy()
+
+    def message_normals(self, design: Array) -> Array:
+        """Each message's own part of the normal matrix."""
+        weighted = scaled(design, self.weight)
+        parts = np.add.reduceat(weighted[:, :, None] * design[:, None], self._starts)
+        if self._prior is not None:
+            sums = np.add.reduceat(weighted, self._starts)
+            parts -= sums[:, :, None] * sums[:, None] / self._total[:, None, None]
+        return np.asarray(parts)
 
     def shared_normal(self, design: Matrix) -> Matrix:
         """`AᵀZZᵀA`, where Z says which message each link belongs to."""

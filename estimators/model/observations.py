@@ -1,19 +1,18 @@
-"""The one measurement model: each link as an equation in small numbers, in metres.
-
-Node i's stamp is `origin[i] + s` seconds, and happened at reference time `origin[reference] + s + x_i(s)/ν`.
-A link from i to j then says `gap + x_j(heard) − x_i(sent) − flight = noise`, with `gap = ν·(heard − sent)`.
-This is the paper's `α_j·R + β_j − α_i·T − β_i − τ_ij`, less parts that cancel exactly.
-"""
+"""A log's links as the small numbers that the link equation takes, for every node with a path to the reference."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from estimators.model import link
+from estimators.model.assumptions import Assumptions
 from sim.log.base.arrays import Array, run_starts
 from sim.log.base.errors import InputError, choices
 from sim.log.links import Links
-from sim.log.site import Site
+
+# Up to this many possible keys, a table numbers them faster than a sort.
+_MOST_TABLED = 4_000_000
 
 
 class UndeterminedError(InputError):
@@ -61,15 +60,20 @@ class Observations:
     def span(self) -> Array:
         return np.where(self.last > self.first, self.last - self.first, 1.0)
 
+    @property
+    def direction(self) -> Array:
+        """A number for each link that is the same for one sender and one receiver."""
+        return np.asarray(2 * self.pair + (self.links.sender > self.links.receiver))
 
-def observe(links: Links, site: Site) -> Observations:
+
+def observe(links: Links, assumed: Assumptions) -> Observations:
     names, count = links.names, len(links.names)
-    if site.reference not in names:
+    if assumed.reference not in names:
         raise UndeterminedError(
-            f"the reference {site.reference!r} is not in the log, so no node has a path to it; "
-            f"{choices(site.reference, names)}"
+            f"the reference {assumed.reference!r} is not in the log, so no node has a path to it; "
+            f"{choices(assumed.reference, names)}"
         )
-    reference = names.index(site.reference)
+    reference = names.index(assumed.reference)
     new = run_starts(links.message)
     starts, message = np.flatnonzero(new), np.cumsum(new) - 1
     stamped = ~np.isnan(links.sent_part.reshape(-1, len(links))[0]) if len(links) else new
@@ -78,7 +82,7 @@ def observe(links: Links, site: Site) -> Observations:
         # One reception of an unstamped message only tells when it was sent.
         useful = stamped | (np.diff(starts, append=len(new)) > 1)[message]
         if not useful.all():
-            return observe(links.select(useful), site)
+            return observe(links.select(useful), assumed)
         lead = starts[message]
         source = np.where(stamped, source, links.receiver[lead])
         source_whole = np.where(stamped, source_whole, links.heard_whole[lead])
@@ -87,15 +91,15 @@ def observe(links: Links, site: Site) -> Observations:
     origin, reached = _origins(count, reference, source, links.receiver, source_whole, links.heard_whole)
     if not reached[links.receiver].any():
         raise UndeterminedError(
-            f"no node has a path to the reference {site.reference}, which has too few usable stamps; "
+            f"no node has a path to the reference {assumed.reference}, which has too few usable stamps; "
             "choose another reference"
         )
     if not reached[links.receiver].all():
-        return observe(links.select(reached[links.receiver]), site)
+        return observe(links.select(reached[links.receiver]), assumed)
     sent_whole, heard_whole = source_whole - origin[..., source], links.heard_whole - origin[..., links.receiver]
-    gap = ((heard_whole - sent_whole) + (links.heard_part - source_part)) * site.speed
-    if site.nodes or site.asymmetry:
-        gap -= known_delays(links, site) * site.speed
+    gap = link.gap(
+        heard_whole - sent_whole, links.heard_part - source_part, known_delays(links, assumed), assumed.speed
+    )
     sent, heard = sent_whole + source_part, heard_whole + links.heard_part
     first, last = np.full(origin.shape, np.nan), np.full(origin.shape, np.nan)
     for node, stamp in ((source, sent), (links.receiver, heard)):
@@ -107,12 +111,12 @@ def observe(links: Links, site: Site) -> Observations:
     pairs = np.array(np.divmod(keys, count)).T
     reached[links.sender] = True
     measured = (starts, message, stamped, pair, pairs, sent, heard, gap, first, last, reached)
-    return Observations(links, site.speed, reference, origin, *measured)
+    return Observations(links, assumed.speed, reference, origin, *measured)
 
 
 def _numbered(key: Array, limit: int) -> tuple[Array, Array]:
-    """The distinct keys, and each row's number among them; without a sort where a table is small."""
-    if limit > 4_000_000:
+    """The distinct keys, and each row's number among them."""
+    if limit > _MOST_TABLED:
         return np.unique(key, return_inverse=True)
     seen = np.zeros(limit, dtype=bool)
     seen[key] = True
@@ -136,14 +140,11 @@ def _origins(
     return origin, reached
 
 
-def known_delays(links: Links, site: Site) -> Array:
-    """The seconds that calibrated antennas and stated asymmetries add to each link."""
-    index = {name: number for number, name in enumerate(links.names)}
-    delay = np.array([(site.nodes[name].delay or 0.0) if name in site.nodes else 0.0 for name in links.names])
-    total = delay[links.sender] + delay[links.receiver]
-    for sender, longer in site.asymmetry.items():
-        for receiver, seconds in longer.items():
-            a, b = index.get(sender, -1), index.get(receiver, -1)
-            total[(links.sender == a) & (links.receiver == b)] += seconds / 2
-            total[(links.sender == b) & (links.receiver == a)] -= seconds / 2
-    return np.asarray(total)
+def known_delays(links: Links, assumed: Assumptions) -> Array | float:
+    """`Assumptions.known_delay` for each link."""
+    if not assumed.knows_delays:
+        return 0.0
+    names, count = links.names, len(links.names)
+    keys, path = _numbered(links.sender.astype(np.int64) * count + links.receiver, count * count)
+    delays = [assumed.known_delay(names[key // count], names[key % count]) for key in keys.tolist()]
+    return np.asarray(np.array(delays)[path])

@@ -1,59 +1,104 @@
-"""Fitting the clocks' wander to a log, without knowing any position.
+"""Learning the clocks' wander and the stamps' noise from a log, without knowing any position.
 
 On one link the gaps follow the difference of two clocks plus a constant. A third divided difference of them
 removes offset, skew and ageing, and its variance is linear in the stamp noise and the two densities. This
 is the Hadamard variance for uneven sampling, pooled over links and over lags of 1, 2, 4, ... messages.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import nnls
 
+from estimators.model.assumptions import Assumptions
+from estimators.model.clock_dynamics import Diffusion
+from estimators.model.noise_level import MEDIAN_SIZE, Level
 from estimators.model.observations import Observations
-from estimators.timing.curves import Diffusion
 from sim.log.base.arrays import Array, groups
-from sim.log.base.errors import InputError
-from sim.log.site import DW1000_WANDER, Site, Wander
 
-_PER_LAG = 4000
-_FEWEST = 12
-# The median of a squared unit Gaussian, and its mean where it is below 9.
-_MEDIAN, _TRIMMED_MEAN = 0.4549, 0.9733
+TOO_SHORT = "the links have too few messages to fit the clocks' wander, so straight clocks were used"
+
+# More differences at one lag would cost time, and sharpen the levels by only a per cent or two.
+_MOST_PER_LAG = 4000
+# Four differences for each of the three levels.
+_FEWEST_DIFFERENCES = 12
+# It takes two lags to tell wander from noise, and so a link with this many messages.
+_TWO_LAGS = 7
+# Squares beyond three deviations are left out as outliers, and the rest of a unit Gaussian's have this mean.
+_MOST_SQUARE, _TRIMMED_MEAN = 9.0, 0.9733
+# The weights follow the fitted variances, which settle well within this many rounds.
+_ROUNDS = 15
+# Keeps the weights finite in a log without noise (m²).
+_LEAST_VARIANCE = 1e-16
+# However large the transmit noise is said to be, this share of a link's variance is left to the receiver.
+_LEAST_RECEIVE_SHARE = 0.1
 
 
-def fit_wander(data: Observations, site: Site) -> tuple[float, Diffusion] | None:
-    """The variance of a link's noise (m²) and one clock's wander, or None if the links are too short.
+class Learnt(NamedTuple):
+    """The wander to allow for, and the noise `level` if the log was asked for it and could tell.
 
-    It takes two lags to tell wander from noise; with fewer, a radio's typical wander is the better guess.
+    With `too_short`, the wander was to be fitted, but neither the log nor a radio gave it.
     """
+
+    wander: Diffusion | None
+    level: Level | None
+    too_short: bool = False
+
+
+class _Differences(NamedTuple):
+    """Squared third differences, each with the `factors` of the noise's variance and of the two densities in its mean.
+
+    `guess` is a first value for that mean, and `share` how much of the square is news.
+    """
+
+    square: Array
+    factors: Array
+    guess: Array
+    share: Array
+
+
+def learn(data: Observations, assumed: Assumptions) -> Learnt:
+    """What the site states, with all that it leaves to the log filled in."""
+    noise = assumed.noise
+    # On straight clocks, a fit's own residuals are the better measure of a noise about which nothing is stated.
+    asks_noise = noise.adapts and (assumed.wanders or noise.receive is not None)
+    fitted = _fitted(data, has_fallback=assumed.radio_wander is not None) if assumed.fits_wander or asks_noise else None
+    if fitted is None:
+        wander = assumed.radio_wander if assumed.fits_wander else assumed.wander
+        return Learnt(wander, None, too_short=assumed.fits_wander and wander is None)
+    variance, wander = fitted
+    seen = math.sqrt(max(variance - noise.transmit**2, _LEAST_RECEIVE_SHARE * variance))
+    return Learnt(wander if assumed.fits_wander else assumed.wander, noise.level(seen))
+
+
+def _fitted(data: Observations, has_fallback: bool) -> tuple[float, Diffusion] | None:
+    """The variance of a link's noise (m²) and one clock's wander, or None if the links are too short."""
     stamped = np.flatnonzero(data.stamped)
-    direction = 2 * data.pair[stamped] + (data.links.sender > data.links.receiver)[stamped]
-    series = [stamped[rows] for rows in groups(direction, data.heard[stamped])]
-    if sum(max(len(rows) - 3, 0) for rows in series) < _FEWEST or (site.stamps.radio and max(map(len, series)) <= 6):
+    series = [stamped[rows] for rows in groups(data.direction[stamped], data.heard[stamped])]
+    if sum(max(len(rows) - 3, 0) for rows in series) < _FEWEST_DIFFERENCES:
         return None
-    squares, factors, guesses, shares = [], [], [], []
-    lag = 1
-    while any(len(rows) > 3 * lag for rows in series):
-        picks = np.vstack([rows[np.arange(len(rows) - 3 * lag)[:, None] + lag * np.arange(4)] for rows in series])
-        picks = picks[:: len(picks) // _PER_LAG + 1]
-        picks = picks[(np.diff(data.heard[picks]) > 0).all(axis=1)]
-        if len(picks):
-            square, factor = _third_differences(data.heard[picks], data.gap[picks])
-            squares.append(square)
-            factors.append(factor)
-            guesses.append(np.full(len(square), np.median(square) / _MEDIAN + 1e-16))
-            # Overlapping differences at a long lag say the same thing many times.
-            shares.append(np.full(len(square), 1 / lag))
-        lag *= 2
-    if not squares:
+    longest = max(map(len, series))
+    if has_fallback and longest < _TWO_LAGS:
         return None
-    square, factor, variance, share = map(np.concatenate, (squares, factors, guesses, shares))
-    for _ in range(15):
-        weight = np.sqrt(share) * (square < 9 * variance) / variance
-        design = factor * weight[:, None]
-        norms = np.linalg.norm(design, axis=0) + 1e-300
-        levels = nnls(design / norms, square * weight / _TRIMMED_MEAN)[0] / norms
-        variance = factor @ levels + 1e-16
-    return float(levels[0]), Diffusion(float(levels[1]), float(levels[2]), _ageing(data, series))
+    lags = [2**power for power in range(longest.bit_length()) if 3 * 2**power < longest]
+    parts = [part for lag in lags if (part := _at_lag(data, series, lag))]
+    if not parts:
+        return None
+    noise, phase, rate = _levels(_Differences(*map(np.concatenate, zip(*parts, strict=True)))).tolist()
+    return noise, Diffusion(phase, rate, _ageing(data, series))
+
+
+def _at_lag(data: Observations, series: list[Array], lag: int) -> _Differences | None:
+    picks = np.vstack([rows[np.arange(len(rows) - 3 * lag)[:, None] + lag * np.arange(4)] for rows in series])
+    picks = picks[:: len(picks) // _MOST_PER_LAG + 1]
+    picks = picks[(np.diff(data.heard[picks]) > 0).all(axis=1)]
+    if not len(picks):
+        return None
+    square, factors = _third_differences(data.heard[picks], data.gap[picks])
+    guess = np.median(square) / MEDIAN_SIZE**2 + _LEAST_VARIANCE
+    # Overlapping differences at a long lag say the same thing many times.
+    return _Differences(square, factors, np.full(len(square), guess), np.full(len(square), 1 / lag))
 
 
 def _third_differences(time: Array, gap: Array) -> tuple[Array, Array]:
@@ -62,10 +107,23 @@ def _third_differences(time: Array, gap: Array) -> tuple[Array, Array]:
     weights = 1 / (apart + np.eye(4)).prod(axis=2)
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
     outer, lags = weights[:, :, None] * weights[:, None, :], np.abs(apart)
-    # Two clocks, with generalised covariances −|τ|/2 for white and |τ|³/12 for random-walk frequency noise.
-    white, walk = -(outer * lags).sum(axis=(1, 2)), (outer * lags**3).sum(axis=(1, 2)) / 6
+    # A link has two clocks.
+    units = (Diffusion(phase=2.0), Diffusion(rate=2.0))
+    gains = [(outer * unit.generalised_covariance(lags)).sum(axis=(1, 2)) for unit in units]
     difference = (weights * (gap - gap[:, :1])).sum(axis=1)
-    return difference**2, np.column_stack((np.ones(len(time)), white, walk)).clip(0)
+    return difference**2, np.column_stack((np.ones(len(time)), *gains)).clip(0)
+
+
+def _levels(differences: _Differences) -> Array:
+    """Least squares that keeps the levels positive, with each square weighted by its own mean."""
+    square, factors, variance, share = differences
+    for _ in range(_ROUNDS):
+        weight = np.sqrt(share) * (square < _MOST_SQUARE * variance) / variance
+        design = factors * weight[:, None]
+        norms = np.linalg.norm(design, axis=0) + 1e-300
+        levels = nnls(design / norms, square * weight / _TRIMMED_MEAN)[0] / norms
+        variance = factors @ levels + _LEAST_VARIANCE
+    return np.asarray(levels)
 
 
 def _ageing(data: Observations, series: list[Array]) -> float:
@@ -80,11 +138,3 @@ def _ageing(data: Observations, series: list[Array]) -> float:
             slopes = np.diff(data.gap[picks]) / np.diff(time)
             curvatures.append(np.median(2 * np.diff(slopes)[:, 0] / (time[:, 2] - time[:, 0])))
     return 2 * float(np.median(np.abs(curvatures))) if curvatures else 0.0
-
-
-def stated_wander(site: Site) -> Wander | None:
-    """The site's wander for uses that have no log to fit it to: a radio's typical one stands in for "fit"."""
-    wander = site.model.wander
-    if wander == "fit" and not site.stamps.radio:
-        raise InputError("there is no log to fit the clocks' wander to; state its levels under [model.wander]")
-    return wander if isinstance(wander, Wander) else Wander(**DW1000_WANDER) if wander == "fit" else None

@@ -13,8 +13,13 @@ from sim.log.base.arrays import Array
 # A NumPy array or a SciPy sparse array.
 Matrix = Any
 
-RIDGE = 1e-11
-_PROBES = 8
+# As shares of an unknown's natural diagonal entry: a ridge just above the rounding of a sum over a long log, and one
+# that holds the unknown where it is.
+RIDGE, HOLDING_RIDGE = 1e-11, 1e30
+# Random vectors that sample the null space, and how often each is filtered.
+_PROBES, _PROBE_PASSES = 8, 3
+# The most rows, and the most entries, that are solved for at once.
+_BLOCK_ROWS, _BLOCK_ENTRIES = 256, 4_000_000
 
 
 def rows_matrix(columns: Array, values: Array, width: int, dense: bool) -> Matrix:
@@ -69,8 +74,8 @@ def _sparse_solver(matrix: Matrix) -> Callable[[Array], Array]:
 class Factor:
     """A symmetric matrix, semi-definite unless told otherwise, factorised with a small ridge so that it always solves.
 
-    `size` is each unknown's natural diagonal entry. The ridge never stands in for information: `leak` tells
-    which combinations of the unknowns the matrix leaves free.
+    `size` is each unknown's natural diagonal entry. The ridge never stands in for information:
+    `is_undetermined` tells which combinations of the unknowns the matrix leaves free.
     """
 
     def __init__(self, matrix: Matrix, size: Array, ridge: float | Array = RIDGE, definite: bool = True) -> None:
@@ -95,13 +100,14 @@ class Factor:
     def _probes(self) -> Array:
         """Random vectors projected onto the null space: each pass shrinks all else by ridge/eigenvalue."""
         probes = np.random.default_rng(0).standard_normal((len(self._scale), _PROBES))
-        for _ in range(3):
+        for _ in range(_PROBE_PASSES):
             probes = RIDGE * self._solve(probes)
         return np.asarray(probes)
 
-    def leak(self, functionals: Matrix) -> Array:
-        """How far each row's combination of the unknowns can move at no cost; about 0 if it is determined."""
-        return np.asarray(np.abs(functionals @ (self._probes * self._scale[:, None])).max(axis=1, initial=0.0))
+    def is_undetermined(self, functionals: Matrix, tolerance: float) -> Array:
+        """Whether each row's combination of the unknowns moves by more than `tolerance` along the free directions."""
+        movement = functionals @ (self._probes * self._scale[:, None])
+        return np.asarray(np.abs(movement).max(axis=1, initial=0.0) > tolerance)
 
     def nullity(self) -> int:
         """The number of free directions: exact if dense, and estimated from the probes if sparse."""
@@ -112,9 +118,12 @@ class Factor:
     def covariances(self, functionals: Matrix, size: int) -> Array:
         """The covariance of each consecutive group of `size` rows."""
         blocks = [np.zeros((0, size, size))]
-        step = size * max(1, min(256, 4_000_000 // (len(self._scale) + 1)) // size)
+        step = size * max(1, min(_BLOCK_ROWS, _BLOCK_ENTRIES // (len(self._scale) + 1)) // size)
         for start in range(0, functionals.shape[0], step):
             rows = dense(functionals[start : start + step])
             shape = (len(rows) // size, size, rows.shape[1])
             blocks.append(rows.reshape(shape) @ self.solve(rows.T).T.reshape(shape).transpose(0, 2, 1))
         return np.concatenate(blocks)
+
+    def variances(self, functionals: Matrix) -> Array:
+        return self.covariances(functionals, 1)[:, 0, 0]

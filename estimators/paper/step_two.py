@@ -6,10 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from estimators.layout.search import RIVAL_COST, RIVAL_DISTANCE, descend, directions, mirrored, quadratic_form
+from estimators.layout.search import RIVAL_COST, RIVAL_DISTANCE, descend
+from estimators.numerics.points import directions, mirrored, quadratic_form
 from estimators.paper.step_one import LinearFit, Ranging
-from estimators.timing.curves import clock_table
+from estimators.timing.lines import FIRST, LAST, TimeBase, clock_table, excess_rate
 from sim.log.base.arrays import Array
+
+# Up to this many times its degrees of freedom, a cost passes every test, so a lower one would change nothing.
+_ORDINARY_COST = 3
+# As a share of the trace: just enough to invert the information where the anchors leave a direction free.
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,12 @@ class Answer:
     clocks: Array
     ranges: Array
     rival: Array | None = None
+
+    def rivals(self) -> dict[int, Array]:
+        """The other position, for the logs that have one."""
+        if self.rival is None:
+            return {}
+        return {row: self.rival[row] for row in np.flatnonzero(np.isfinite(self.rival[:, 0])).tolist()}
 
 
 class _Stack:
@@ -50,9 +62,8 @@ class Batch:
         self._centre = anchors.mean(axis=1)
         self._anchors = anchors - self._centre[:, None]
         self._space = anchors.shape[2]
-        lead, since_epoch, span = np.array([ranging.time_base for ranging in rangings]).transpose(1, 0, 2)
-        self._base = (lead, since_epoch, span)
-        self._speed = np.array([[ranging.site.speed] for ranging in rangings])
+        self._base = TimeBase(*np.array([ranging.time_base for ranging in rangings]).transpose(1, 0, 2))
+        self._speed = np.array([[ranging.assumed.speed] for ranging in rangings])
         nodes = len(rangings[0].positions)
         self._plain = self._weighted = _Stack([ranging.plain for ranging in rangings], nodes)
         if any(ranging.plain is not ranging.weighted for ranging in rangings):
@@ -74,7 +85,7 @@ class Batch:
         return Answer(
             p[:, : self._space] + self._centre,
             gain @ fit.range_covariance @ gain.mT,
-            clock_table(lines, fit.line_covariance, *self._base, self._speed),
+            clock_table(lines, fit.line_covariance, self._base, self._speed),
             np.stack((ranges, deviations), axis=2),
         )
 
@@ -94,9 +105,9 @@ class Batch:
         _, since_epoch, span = self._base
         length = span * self._speed
         # α − 1, and β for a local time that starts at the node's first stamp.
-        excess, start = (fit.lines[..., 1] - fit.lines[..., 0]) / length, fit.lines[..., 0] / self._speed
-        by_rate = (cross[:, :, 1] - cross[:, :, 0]) / length[..., None]
-        by_start = cross[:, :, 0] / self._speed[..., None]
+        excess, start = excess_rate(fit.lines, span, self._speed), fit.lines[..., FIRST] / self._speed
+        by_rate = (cross[:, :, LAST] - cross[:, :, FIRST]) / length[..., None]
+        by_start = cross[:, :, FIRST] / self._speed[..., None]
         to_gamma, to_delta = ((multipliers * by_rate * other).sum(axis=2) for other in (by_rate, by_start))
         gamma = (1 + excess) ** 2 + to_gamma
         alpha = np.sqrt(np.where(gamma > 0, gamma, np.nan))
@@ -144,16 +155,16 @@ class Batch:
         ranges = self._weighted.ranges
         position = self._squared_fit(ranges, None)[0][:, : self._space]
         distance, slope = directions(position, self._anchors)
-        pull = slope.mT @ self._information @ (ranges - distance)[..., None]
-        position = position + np.linalg.solve(self._position_information(slope), pull)[..., 0]
+        downhill = slope.mT @ self._information @ (ranges - distance)[..., None]
+        position = position + np.linalg.solve(self._position_information(slope), downhill)[..., 0]
         cost = quadratic_form(ranges - directions(position, self._anchors)[0], self._information)
-        ordinary = cost < 3 * (ranges.shape[1] - self._space)
+        ordinary = cost < _ORDINARY_COST * (ranges.shape[1] - self._space)
         return cost if ordinary.all() else np.where(ordinary, cost, self._ml[1])
 
     def _position_information(self, slope: Array) -> Array:
         information = slope.mT @ self._information @ slope
         return np.asarray(
-            information + 1e-15 * information.trace(axis1=1, axis2=2)[:, None, None] * np.eye(self._space)
+            information + _ROUNDING * information.trace(axis1=1, axis2=2)[:, None, None] * np.eye(self._space)
         )
 
     def wls(self) -> Answer:
@@ -178,7 +189,7 @@ class Batch:
         return Answer(
             position + self._centre,
             covariance,
-            clock_table(lines, line_covariance, *self._base, self._speed),
+            clock_table(lines, line_covariance, self._base, self._speed),
             np.stack((distance, np.sqrt(np.abs(spread.diagonal(axis1=1, axis2=2)))), axis=2),
             rival + self._centre,
         )

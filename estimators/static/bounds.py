@@ -1,5 +1,6 @@
 """The Cramér-Rao bound: the inverse of the same information matrix that `ml` uses, at the true positions."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -7,22 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.checks import diagnosis
-from estimators.layout.geometry import Facts, Geometry, Layout
+from estimators.checks.fit import NO_SPARE_STAMPS
+from estimators.layout.facts import Facts
+from estimators.layout.geometry import Geometry, Layout
 from estimators.layout.placing import Placement
 from estimators.layout.rigidity import own_frame
-from estimators.model.covariance import FLOOR
-from estimators.result import Estimate
-from estimators.static.likelihood import solve, usable
+from estimators.model.assumptions import Assumptions
+from estimators.model.noise_level import FLOOR
+from estimators.result import BOUND, Estimate
+from estimators.static.likelihood import usable
+from estimators.static.readout import Readout
 from estimators.timing.fitting import fit_timing
 from sim.log.base.errors import InputError
 from sim.log.links import Links
-from sim.log.site import Site
+
+Places = Mapping[str, ArrayLike]
 
 
-def check_positions(links: Links, site: Site, positions: Mapping[str, ArrayLike]) -> None:
-    space = site.space
+def check_positions(links: Links, assumed: Assumptions, positions: Places) -> None:
+    space = assumed.space
     for name in links.names:
-        if name not in site.anchors:
+        if name not in assumed.anchors:
             shape = np.shape(positions[name]) if name in positions else ()
             if shape not in (((space,),) if space else ((2,), (3,))):
                 raise InputError(f"the bound needs a position for node {name}, with {space or '2 or 3'} coordinates")
@@ -32,30 +38,50 @@ def check_positions(links: Links, site: Site, positions: Mapping[str, ArrayLike]
 class Bounds:
     """The bound for one log's messages, wherever its unknown nodes may be."""
 
-    def __init__(self, links: Links, site: Site) -> None:
-        self._links, self._site = links, site
+    def __init__(self, links: Links, assumed: Assumptions) -> None:
+        self._links, self._assumed = links, assumed
         # Outliers are sought only to keep them out of a noise level that has to be estimated.
-        self._timing = fit_timing(usable(links, site)[0], site, site.model.robust and not site.stamps.rx_sigma)
+        robust = assumed.robust and assumed.noise.receive is None
+        self._timing = fit_timing(usable(links, assumed)[0], assumed, robust)
 
-    def at(self, positions: Mapping[str, ArrayLike]) -> Estimate:
-        timing, site = self._timing, self._site
-        data, quadratic = timing.data, timing.quadratic
-        places = np.array([site.anchors.get(name) or positions[name] for name in data.names], dtype=float)
-        facts = replace(Facts.of(data, site, places.shape[1]), robust=False)
-        places[~data.reached & ~facts.is_anchor] = np.nan
-        known = facts.low == facts.high
-        relative = not facts.is_anchor.any()
-        if relative:
-            places, known = own_frame(places)
-        facts = replace(facts, low=np.where(known, places, -np.inf), high=np.where(known, places, np.inf))
-        slack = np.full(len(data.pairs), facts.link_sigma)
-        geometry = Geometry(quadratic, facts, ~np.isnan(places[:, 0]), slack, heavy=False)
-        layout = Layout(places, np.zeros(len(places) + 1), quadratic.flights, np.zeros(quadratic.clocks))
-        exact = not (timing.stated or timing.sigma > FLOOR or site.stamps.tx_sigma or timing.wander or geometry.priors)
-        solution = solve(timing, Placement(geometry, geometry.settle(layout)), site, 0.0 if exact else 1.0)
+    def at(self, positions: Places) -> Estimate:
+        timing, assumed, data = self._timing, self._assumed, self._timing.data
+        truth = self._placement(positions)
+        solution = Readout(timing, truth, self._variance(truth.geometry)).solution(assumed.epoch)
+        space = solution.positions.shape[1]
         reasons = {
-            name: diagnosis.why_undetermined(self._links, node, data.reached[node], site, places.shape[1])
+            name: diagnosis.why_undetermined(self._links, node, data.reached[node], assumed, space)
             for node, name in enumerate(data.names)
             if np.isnan(solution.positions[node, 0])
         }
-        return Estimate("bound", solution, undetermined=reasons, wander=timing.wander, relative=relative)
+        return Estimate(
+            BOUND,
+            solution,
+            warnings=timing.notes if timing.knows_noise else (*timing.notes, NO_SPARE_STAMPS),
+            undetermined=reasons,
+            wander=timing.wander.wander(assumed.speed) if timing.wander else None,
+            relative=not truth.geometry.facts.is_anchor.any(),
+        )
+
+    def _placement(self, positions: Places) -> Placement:
+        """The true layout. A known coordinate stays known, but limits on one carry no Fisher information."""
+        data, quadratic, assumed = self._timing.data, self._timing.quadratic, self._assumed
+        places = np.array([assumed.anchors.get(name) or positions[name] for name in data.names], dtype=float)
+        facts = Facts.of(data, assumed, places.shape[1])
+        places[~data.reached & ~facts.is_anchor] = np.nan
+        known = ~facts.is_free
+        if not facts.is_anchor.any():
+            places, known = own_frame(places)
+        facts = replace(facts, low=np.where(known, places, -np.inf), high=np.where(known, places, np.inf), robust=False)
+        slack = np.full(len(data.pairs), facts.link_sigma)
+        geometry = Geometry(quadratic, facts, ~np.isnan(places[:, 0]), slack, heavy=False)
+        layout = Layout(places, np.zeros(len(places) + 1), quadratic.flights, np.zeros(quadratic.clocks))
+        return Placement(geometry, geometry.settle(layout))
+
+    def _variance(self, geometry: Geometry) -> float:
+        """The factor for every covariance: unknown if the noise is, and 0 if nothing at all is uncertain."""
+        timing = self._timing
+        if not timing.knows_noise:
+            return math.nan
+        noisy = timing.residuals.level.stated or timing.sigma > FLOOR or self._assumed.noise.transmit
+        return 1.0 if noisy or timing.wander or geometry.priors else 0.0

@@ -1,18 +1,25 @@
 """Each clock's correction x(s) as a linear function of unknowns: a straight line, or a wandering curve."""
 
-import math
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
+from estimators.model.clock_dynamics import Diffusion, transition
 from estimators.model.observations import Observations
 from estimators.numerics.algebra import Matrix, rows_matrix
 from sim.log.base.arrays import Array, groups
-from sim.log.site import Wander
 
+# Over all clocks. More would take the fit past a gigabyte.
 _MOST_KNOTS = 12_000
+# Between knots the curve may err by this share of the noise, which adds about a tenth to a link's variance.
+_CURVE_ERROR = 1 / 3
+# Midway between two knots, the curve misses at most `phase·spacing/4` of variance, and `rate·spacing³/100`.
+_PHASE_DIVISOR, _RATE_DIVISOR = 4, 100
+# A level of zero would be a prior of infinite weight, so each bends a clock by at least this share of the noise.
+_LEAST_BEND = 0.02
+# The reference's curve may leave zero by these multiples of the noise: hardly at its ends, and freely in between.
+_PINNED, _LOOSE = 0.1, 1e4
 
 
 class Basis(Protocol):
@@ -48,31 +55,6 @@ class Straight:
         return rows_matrix(self.columns.reshape(-1, 1), np.ones(1), self.size, dense=False)
 
 
-@dataclass(frozen=True)
-class Diffusion:
-    """Wander in metres: the densities of white noise in x′ and in x″, and the spread of a constant x″."""
-
-    phase: float
-    rate: float
-    ageing: float
-
-    @classmethod
-    def of(cls, wander: Wander, speed: float) -> "Diffusion":
-        rate = 2 * math.pi**2 * wander.random_walk_fm * speed**2
-        return cls(wander.white_fm / 2 * speed**2, rate, wander.ageing_sigma * speed)
-
-    def wander(self, speed: float) -> Wander:
-        return Wander(
-            white_fm=2 * self.phase / speed**2,
-            random_walk_fm=self.rate / (2 * math.pi**2 * speed**2),
-            ageing_sigma=self.ageing / speed,
-        )
-
-    def step(self, span: Array) -> tuple[Array, Array, Array]:
-        """The covariance (xx, xy, yy) that x and its rate y gain over a span."""
-        return self.phase * span + self.rate * span**3 / 3, self.rate * span**2 / 2, self.rate * span
-
-
 class Wandering:
     """A two-state Gauss-Markov clock with ageing, the reference's included, held as (x, y) at knots.
 
@@ -86,12 +68,15 @@ class Wandering:
         """`ends` holds the rough reference time of each node's first and last stamp."""
         self._data, self._ends = data, ends
         length = float(np.nanmax(data.span))
-        tiny = 0.02 * sigma
+        tiny = _LEAST_BEND * sigma
         self._noise = Diffusion(
             diffusion.phase, max(diffusion.rate, tiny**2 / length**3), max(diffusion.ageing, tiny / length**2)
         )
-        allowed = (sigma / 3) ** 2
-        spacing = min(4 * allowed / (diffusion.phase or 1e-300), (100 * allowed / self._noise.rate) ** (1 / 3))
+        allowed = (_CURVE_ERROR * sigma) ** 2
+        spacing = min(
+            _PHASE_DIVISOR * allowed / (diffusion.phase or 1e-300),
+            (_RATE_DIVISOR * allowed / self._noise.rate) ** (1 / 3),
+        )
         links, others = data.links, ends[data.clocked].ravel()
         node = np.r_[links.sender[data.stamped], links.receiver, np.full(len(others), data.reference)]
         time = np.r_[data.sent[data.stamped], data.heard, others]
@@ -111,15 +96,20 @@ class Wandering:
         left, right = self._columns[node][interval], self._columns[node][interval + 1]
         return np.column_stack((left, left + 1, right, right + 1, np.full(len(left), self._ageing[node])))
 
-    def _transition(self, span: Array) -> tuple[Array, Array]:
-        """The factors of (x0, y0, x1, y1, ageing) that give the unforeseen change in x and in y."""
-        one, zero = np.ones(len(span)), np.zeros(len(span))
-        return np.array((-one, -span, one, zero, -span * span / 2)), np.array((zero, -one, zero, one, -span))
+    def _foreseen(self, span: Array) -> tuple[Array, Array]:
+        """The factors of (x0, y0, x1, y1, ageing) that give x and y as they would be after a span without noise."""
+        in_x, in_y = (np.array(np.broadcast_arrays(x, y, 0.0, 0.0, ageing)) for x, y, ageing in transition(span))
+        return in_x, in_y
+
+    def _unforeseen(self, span: Array) -> tuple[Array, Array]:
+        """The factors of the same that give what noise has added to x and to y over an interval."""
+        (in_x, in_y), (_, _, last_x, last_y, _) = self._foreseen(span), np.eye(5)[:, :, None]
+        return last_x - in_x, last_y - in_y
 
     def _prior(self, node: int, sigma: float) -> Matrix:
         span = np.diff(self._knots[node])
         xx, xy, yy = self._noise.step(span)
-        in_x, in_y = self._transition(span)
+        in_x, in_y = self._unforeseen(span)
         entries = self._entries(node, np.arange(len(span)))
         rows = [
             (entries, (in_y / np.sqrt(yy)).T),
@@ -127,7 +117,7 @@ class Wandering:
             (np.array([[self._ageing[node]]]), np.array(1 / self._noise.ageing)),
         ]
         if node == self._data.reference:
-            slack = np.r_[0.1 * sigma, np.full(len(span) - 1, 1e4 * sigma), 0.1 * sigma]
+            slack = sigma * np.r_[_PINNED, np.full(len(span) - 1, _LOOSE), _PINNED]
             rows.append((self._columns[node][:, None], 1 / slack[:, None]))
         return sparse.vstack([rows_matrix(*row, self.size, dense=False) for row in rows])
 
@@ -147,8 +137,8 @@ class Wandering:
             with_x, with_y = own + own_xy * (span - u), own_xy
             determinant = xx * yy - xy * xy
             gain_x, gain_y = (with_x * yy - with_y * xy) / determinant, (with_y * xx - with_x * xy) / determinant
-            in_x, in_y = self._transition(span)
-            factors = gain_x * in_x + gain_y * in_y + (np.ones(len(u)), u, 0 * u, 0 * u, u * u / 2)
+            in_x, in_y = self._unforeseen(span)
+            factors = gain_x * in_x + gain_y * in_y + self._foreseen(u)[0]
             columns[rows], values[rows] = self._entries(owner, interval), factors.T
             variance[rows] = np.maximum(own - gain_x * with_x - gain_y * with_y, 0)
         return columns, values, variance
@@ -170,32 +160,3 @@ def _knots(times: Array, spacing: float) -> Array:
     if knots[-1] < times[-1] or len(knots) == 1:
         knots.append(knots[-1] + spacing)
     return np.array(knots)
-
-
-def clock_table(
-    lines: Array, covariance: Array, lead: Array, since_epoch: Array, span: Array, speed: float | Array
-) -> Array:
-    """Skew ω, offset φ and their standard deviations, from x at each node's first and last stamp.
-
-    `lead` is the node's origin less the reference's, and `since_epoch` its first stamp on the reference's
-    origin, less the epoch. Leading axes may be a batch.
-    """
-    start = lines[..., 0] / speed
-    length = span * speed
-    excess = (lines[..., 1] - lines[..., 0]) / length
-    skew = 1 / np.where(excess > -1, 1 + excess, np.nan)
-    back = since_epoch + start
-    by_last = skew * skew * back / length
-    by_first = -skew / speed - by_last
-    c00, c01, c11 = covariance[..., 0, 0], covariance[..., 0, 1], covariance[..., 1, 1]
-    table = np.empty((*skew.shape, 4))
-    table[..., 0], table[..., 1] = skew, lead - start + excess * skew * back
-    table[..., 2] = skew * skew / length * np.sqrt(np.abs(c00 - 2 * c01 + c11))
-    table[..., 3] = np.sqrt(np.abs(by_first**2 * c00 + 2 * by_first * by_last * c01 + by_last**2 * c11))
-    return table
-
-
-def time_base(data: Observations, epoch: float) -> tuple[Array, Array, Array]:
-    """The `lead`, `since_epoch` and `span` that `clock_table` needs."""
-    origin = data.origin[..., data.reference, None]
-    return (data.origin - origin).astype(float), (origin - epoch) + data.first, data.span

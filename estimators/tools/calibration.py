@@ -6,11 +6,14 @@ import numpy as np
 
 from estimators.checks import diagnosis
 from estimators.checks.fit import Fit
-from estimators.layout.geometry import Facts
+from estimators.layout.facts import Facts
 from estimators.layout.placing import Placer
+from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError
-from estimators.static.likelihood import judge, solve, usable
-from estimators.timing.fitting import fit_timing, tolerance
+from estimators.result import SIGMA, VALUE
+from estimators.static.likelihood import judge, usable
+from estimators.static.readout import Readout
+from estimators.timing.fitting import fit_timing
 from sim.log.base.errors import listing, warn
 from sim.log.base.files import PathLike, naming
 from sim.log.links import Log, to_links
@@ -36,29 +39,31 @@ class Calibration:
 def calibrate(log: Log, site: Site | PathLike) -> Calibration:
     """Fit one antenna delay to each of the site's anchors. Links to other nodes serve only to tie the clocks."""
     site = as_site(site)
+    assumed = Assumptions(site)
     with naming(log):
         links = to_links(log, site)
-        notes = [*links.notes, *diagnosis.absent_names(links, site)]
-        data, _ = usable(links, site)
-        facts = replace(Facts.of(data, site, site.space or 2), delay_sigma=np.inf, shared_delay_sigma=np.inf)
-        timing = fit_timing(data, site, site.model.robust)
+        notes = list(diagnosis.input_notes(links, assumed))
+        data, _ = usable(links, assumed)
+        facts = replace(Facts.of(data, assumed, site.space or 2), delay_sigma=np.inf, shared_delay_sigma=np.inf)
+        timing = fit_timing(data, assumed, assumed.robust)
         placement = Placer(timing, facts).unplaced()
         geometry, layout = placement.geometry, placement.layout
         rows = geometry.delay_rows()
-        leak = geometry.factor(layout).leak(rows[data.pairs[:, 0]] + rows[data.pairs[:, 1]])
-        measured = facts.is_anchor[data.pairs].all(axis=1) & (leak < tolerance(data, timing.sigma))
+        sum_rows = rows[data.pairs[:, 0]] + rows[data.pairs[:, 1]]
+        undetermined = geometry.factor(layout).is_undetermined(sum_rows, timing.tolerance)
+        measured = facts.is_anchor[data.pairs].all(axis=1) & ~undetermined
         if not measured.any():
             raise UndeterminedError(
                 "no two anchors exchange messages in both directions; list the nodes at known positions as anchors"
             )
-    fit, variance, misfit = judge(timing, placement, site)
-    found = solve(timing, placement, site, variance).delays
+    fit, variance, misfit = judge(timing, placement, assumed)
+    found = Readout(timing, placement, variance).delays()
     assert found is not None
-    before = np.array([site.nodes.get(name, NodeFacts()).delay or 0.0 for name in data.names])
+    before = np.array([assumed.antenna_delay(name) for name in data.names])
     known = {name: node for node, name in enumerate(data.names) if name in site.anchors}
     delays, sigmas = (
         {name: float(column[node]) if np.isfinite(column[node]) else None for name, node in known.items()}
-        for column in (found[:, 0] + before, found[:, 1])
+        for column in (found[:, VALUE] + before, found[:, SIGMA])
     )
     totals = geometry.delay_sums(layout) / site.speed + before[data.pairs].sum(axis=1)
     sums = {
@@ -72,5 +77,5 @@ def calibrate(log: Log, site: Site | PathLike) -> Calibration:
             "other would split them"
         )
     solved = {name: site.nodes.get(name, NodeFacts()).changed(delay=d) for name, d in delays.items() if d is not None}
-    warn(notes + misfit)
+    warn((*notes, *misfit))
     return Calibration(delays, sigmas, sums, fit, (*notes, *misfit), site.changed(nodes={**site.nodes, **solved}))

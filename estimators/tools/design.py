@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estimators.layout.search import directions
 from estimators.methods import bound
+from estimators.model.assumptions import Assumptions
+from estimators.model.covariance import LinkCovariance
 from estimators.model.observations import UndeterminedError, observe
-from estimators.model.wander_fit import stated_wander
 from estimators.numerics.algebra import dense
+from estimators.numerics.points import separation
 from estimators.result import Estimate, solution_of
 from estimators.static.bounds import Bounds
 from estimators.timing.curves import Straight
-from estimators.timing.fitting import Equations
+from estimators.timing.equations import Equations
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, check_limit, choices
 from sim.log.links import Links
@@ -79,8 +80,11 @@ def _planned(schedule: Plan, site: Site, positions: Places, graph: Any) -> tuple
     if not site.stamps.rx_sigma:
         raise InputError("a bound needs the stamps' noise; set rx_sigma under [stamps], or sigma in a scenario")
     frame = _frame(schedule)
-    if site.model.wander == "fit":
-        site = site.changed(model=site.model.changed(wander=stated_wander(site)))
+    # Perfect stamps have nothing to teach about wander or noise.
+    if site.model.wander == "fit" and (wander := Assumptions(site).wander_without_log()):
+        site = site.changed(model=site.model.changed(wander=wander.wander(site.speed)))
+    if site.stamps.adapt_noise:
+        site = site.changed(stamps=site.stamps.changed(adapt_noise=False))
     return _ideal_links(frame["time"].to_numpy(dtype=float), _actions(frame), site, positions, graph), site
 
 
@@ -104,7 +108,7 @@ def bound_map(schedule: Plan, site: Site, positions: Places, node: str, points: 
     if node not in positions:
         raise InputError(f"{node!r} is not an unknown node; {choices(node, positions)}")
     links, site = _planned(schedule, site, positions, graph)
-    bounds, grid, index = Bounds(links, site), np.asarray(points, dtype=float), links.names.index(node)
+    bounds, grid, index = Bounds(links, Assumptions(site)), np.asarray(points, dtype=float), links.names.index(node)
     traces = [
         solution_of(bounds.at({**positions, node: point})).covariances[index].trace()
         for point in grid.reshape(-1, grid.shape[-1])
@@ -162,20 +166,18 @@ class _Search:
 
     def __init__(self, times: Array, actions: list[Action], site: Site, layouts: list[Places], graph: Any) -> None:
         links = _ideal_links(np.repeat(times, len(actions)), actions * len(times), site, layouts[0], graph)
-        data = observe(links, site)
+        assumed = Assumptions(site)
+        data = observe(links, assumed)
         unknown = np.array([name not in site.anchors for name in data.names])
         free = np.asarray(unknown[data.pairs].any(axis=1))
         basis = Straight(data)
         design = Equations(data, basis, free).design
         width = design.shape[1]
         check_limit(len(data.gap) * width**2, _MOST_ENTRIES, "table entries", "optimise fewer messages or nodes")
-        design = dense(design)
-        own, shared = ((sigma * site.speed) ** 2 for sigma in (site.stamps.rx_sigma or 0.0, site.stamps.tx_sigma))
-        sums, sizes = np.add.reduceat(design, data.starts), np.diff(data.starts, append=len(design))
-        common = sums[:, :, None] * sums[:, None] * (shared / (own + sizes * shared))[:, None, None]
+        own = (assumed.noise.receive or 0.0) ** 2
+        covariance = LinkCovariance(data, own, assumed.noise.transmit**2)
         shares = np.zeros((len(times) * len(actions), width, width))
-        products = np.add.reduceat(design[:, :, None] * design[:, None], data.starts)
-        shares[data.links.message[data.starts]] = (products - common) / own
+        shares[data.links.message[data.starts]] = covariance.message_normals(dense(design))
         self._shares = shares.reshape(len(times), len(actions), width, width)
         self._clocks, self._ridge = basis.size, 1e-10 / own * np.eye(width)
         self._count = int(unknown.sum())
@@ -225,7 +227,7 @@ class _Search:
 def _slopes(names: Sequence[str], pairs: Array, unknown: Array, site: Site, places: Places) -> Array:
     """The derivative of each pair's distance by the unknown nodes' coordinates."""
     points = np.array([site.anchors.get(name) or places[name] for name in names], dtype=float)
-    along = directions(points[pairs[:, 0]], points[pairs[:, 1], None])[1][:, 0]
+    along = separation(points[pairs[:, 0]], points[pairs[:, 1]])[1]
     slopes = np.zeros((len(pairs), *points.shape))
     slopes[np.arange(len(pairs)), pairs[:, 0]], slopes[np.arange(len(pairs)), pairs[:, 1]] = along, -along
     return slopes[:, unknown].reshape(len(pairs), -1)

@@ -2,257 +2,160 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.model.covariance import stated_sigma
+from estimators.model.assumptions import Assumptions
+from estimators.model.clock_dynamics import Diffusion
+from estimators.model.losses import OUTLIER, discount
+from estimators.model.noise_level import RunningLevel
 from estimators.tracking.acquisition import tie_anchors, try_placing, unplace
-from estimators.tracking.state import Member, Pair, Stamp, State
+from estimators.tracking.equation import Equation, Truth, reception
+from estimators.tracking.fixes import Snapshot
+from estimators.tracking.kalman import LEAST_NOISE_SHARE
+from estimators.tracking.members import ABSENT, Member, Message, Pair, Stamped
+from estimators.tracking.state import State
 from sim.log.base.arrays import Array
-from sim.log.site import Site, Wander
 
 # A node's true position at a reference time.
 Paths = Callable[[str, float], Sequence[float] | Array]
+Reception = tuple[Stamped, Pair]
 
-_GATE = 4.0
-# Where links may be obstructed, a residual counts for less from this many deviations on.
+# Where links may be obstructed, a miss counts for less from this many deviations on, as in Huber's loss.
 _KNEE = 1.5
-# A node is started afresh when the links that failed in a row count up to this; a wild one counts fourfold.
-_RESTART_STREAK, _WILD = 24, 100.0
-_LOST_SHARE, _LOST_MEMORY = 0.35, 40
-_PAIR_MEMORY = 10
-
-
-@dataclass(frozen=True)
-class Fix:
-    """A moving node after one update. `time` is on the reference's clock.
-
-    `offset` is the node's clock less the reference's at that time, and `skew` the ratio of their rates; both are
-    NaN for a node that takes no stamps. `covariance` is of the position, the velocity, the offset and the skew.
-    """
-
-    node: str
-    time: float
-    host_time: float | None
-    position: Array
-    velocity: Array
-    offset: float
-    skew: float
-    covariance: Array
-
-
-@dataclass(frozen=True)
-class Look:
-    """A fix as the filter holds it, `ahead` seconds before its time.
-
-    `lead` is the node's origin less the reference's, if it has a clock.
-    """
-
-    node: str
-    time: float
-    host_time: float | None
-    ahead: float
-    lead: float
-    mean: Array
-    covariance: Array
-
-
-def fixes(looks: Sequence[Look], speed: float) -> tuple[Array, Array]:
-    """For each look the position, velocity, offset and skew in SI units, and their covariance."""
-    mean, covariance = np.array([look.mean for look in looks]), np.array([look.covariance for look in looks])
-    lead, ahead = np.array([(look.lead, look.ahead) for look in looks]).T
-    space = mean.shape[1] // 2 - 1
-    values, rates = [*range(space), -2], [*range(space, 2 * space), -1]
-    mean[:, values] += ahead[:, None] * mean[:, rates]
-    covariance[:, values] += ahead[:, None, None] * covariance[:, rates]
-    covariance[:, :, values] += ahead[:, None, None] * covariance[:, :, rates]
-    mean[:, -2], mean[:, -1] = lead - mean[:, -2] / speed, 1 / (1 + mean[:, -1] / speed) + 0 * lead
-    scale = np.ones(mean.shape)
-    scale[:, -2:] = (0 * lead - 1 / speed)[:, None]
-    return mean, covariance * scale[:, :, None] * scale[:, None]
+# A node is started afresh when so many of its links fail in a row: several messages' worth, which outliers do not
+# manage. No obstruction explains a wild miss, so one of so many deviations counts for several.
+_RESTART_STREAK, _WILD, _WILD_COUNTS = 24, 100.0, 4
+# A node or pair is lost when more of its links fail than outliers explain, over about so many of the latest.
+_LOST_SHARE, _NODE_MEMORY, _PAIR_MEMORY = 0.35, 40, 10
+# Two clocks agree on a message's time within a few flights across the site, and what young clocks may be off by (s).
+_FLIGHTS, _CLOCK_DOUBT = 3, 1e-4
 
 
 class Filter:
     """With `paths`, the model is linearised at the truth, which makes the covariance the posterior bound."""
 
-    def __init__(self, site: Site, wander: Wander | None, record: bool = False, paths: Paths | None = None) -> None:
-        self.state = State(site, wander, record)
-        self.reference = self.state.member(site.reference)
+    def __init__(
+        self, assumed: Assumptions, wander: Diffusion | None, record: bool = False, paths: Paths | None = None
+    ) -> None:
+        self.state = State(assumed, wander, record)
+        self.reference = self.state.member(assumed.reference)
         # The first warning of each kind for each node, and how often it has come up.
         self.notes: dict[tuple[str, str], tuple[str, int]] = {}
         self.links = self.gated = self.restarts = 0
-        self._site, self._paths = site, paths
-        stated = stated_sigma(site)
-        self._least = max(stated or 0.0, 1e-3)
-        self._adapts = stated is None or site.stamps.typical
-        # Too small a noise at the start would lock in wrong skews; too large a one only slows things briefly.
-        self.sigma = max(10 * self._least, 0.5) if self._adapts else self._least
-        self._shared = (site.stamps.tx_sigma * site.speed) ** 2
+        self.longest_flight = _FLIGHTS * self.state.extent / assumed.speed
+        self._paths, self._noise = paths, RunningLevel(assumed.noise)
+        self._transmit_variance = assumed.noise.transmit**2
+        self._discounts = bool(assumed.robust and assumed.link_sigma)
         # Reported times are `_epoch + time − _slip`, so that they run on through a restart of the reference.
         self._epoch, self._slip = 0, 0.0
 
     def reported(self, time: float) -> float:
         return self._epoch + (time - self._slip)
 
-    def _note(self, member: Member, kind: str, text: str | None) -> None:
-        if text:
-            first, count = self.notes.get((member.name, kind), (f"node {member.name}: {text}", 0))
-            self.notes[member.name, kind] = (first, count + 1)
-
-    def time_of(self, stamps: Sequence[tuple[Member, Stamp]], near: float | None) -> float | None:
+    def time_of(self, stamps: Sequence[Stamped], near: float | None) -> float | None:
         """When a message was sent. A clock that has jumped is outvoted by the one that agrees with `near`."""
         times = [self.state.time_of(member, stamp) for member, stamp in stamps if member.origin is not None]
         if not times or near is None:
             return times[0] if times else None
         best = min(times, key=lambda time: abs(time - near))
-        return times[0] if abs(times[0] - best) < 1e-4 + 3 * self.state.extent / self.state.speed else best
+        return times[0] if abs(times[0] - best) < _CLOCK_DOUBT + self.longest_flight else best
 
-    def step(
-        self, sender: Member, sent: Stamp | None, heard: list[tuple[Member, Stamp]], host: float | None
-    ) -> list[Look]:
-        state = self.state
-        stamps = heard if sent is None else [(sender, sent), *heard]
-        if self.reference.origin is None:
-            self.reference.origin = next((stamp[0] for member, stamp in stamps if member is self.reference), None)
-            self._epoch = self.reference.origin or 0
+    def step(self, message: Message) -> list[Snapshot]:
+        """Take one message, and report each unknown node that sent or heard it and has a position."""
+        state, stamps = self.state, message.stamps()
+        self._start_reference(stamps)
         time = self.time_of(stamps, state.time)
         if time is None or len(stamps) < 2:
             return []
-        state.advance(time, self.sigma)
+        state.advance(time, self._noise.sigma)
+        self._start_clocks(stamps, time)
+
+        receptions = self._open(message, time)
+        truth = self._truth(time)
+        for heard, pair in receptions:
+            equation = reception(state, message, heard, pair, time, truth)
+            if not self._update(pair, equation) and self._restart_if_due(message, heard, time, equation.miss):
+                return []
+        if any(pair.unchecked for _, pair in receptions):
+            tie_anchors(state)
+
+        involved = (message.sender, *(receiver for receiver, _ in message.heard))
+        followed = [member for member in involved if not member.is_anchor and self._keeps_track(member, time)]
+        return [self._snapshot(member, time, message.host_time) for member in followed]
+
+    def _start_reference(self, stamps: list[Stamped]) -> None:
+        """Time counts from the whole second of the reference's first stamp."""
+        if self.reference.origin is None:
+            self.reference.origin = next((whole for member, (whole, _) in stamps if member is self.reference), None)
+            self._epoch = self.reference.origin or 0
+
+    def _start_clocks(self, stamps: list[Stamped], time: float) -> None:
         for member, stamp in stamps:
             if member.origin is None and member is not self.reference:
-                state.start_clock(member, stamp, time)
-        pairs = [state.pair(sender, receiver) for receiver, _ in heard]
-        links = [(pair, receiver, stamp) for pair, (receiver, stamp) in zip(pairs, heard, strict=True)]
-        base = heard[0] if sent is None else (sender, sent)
-        if sent is None:
-            # The send time is a new unknown. The middle reception sets it first, in case others are outliers.
-            misses = [self._equation(pair, sender, base, (r, s), time, False)[0] for pair, r, s in links]
-            middle = sorted(misses)[len(misses) // 2]
-            links = [links[index] for index in np.argsort(np.abs(np.subtract(misses, middle)), kind="stable")]
-            state.kalman.reset(state.message, [state.kalman.mean[state.message] + middle], [state.vague])
-        elif self._shared or state.kalman.covariance[state.message, state.message]:
-            state.kalman.reset(state.message, [0.0], [self._shared])
-        for pair, receiver, stamp in links:
-            equation = self._equation(pair, sender, base, (receiver, stamp), time, sent is not None)
-            if not self._take(pair, *equation):
-                suspects = [(receiver, stamp, equation[0]), *([] if sent is None else [(*base, -equation[0])])]
-                member, own, early = max(suspects, key=lambda entry: (entry[0].streak, entry[0] is not self.reference))
-                if member.streak >= max(_RESTART_STREAK, sender.streak):
-                    self._restart(member, own, time, early)
-                    return []
-        if state.biased and any(pair.unchecked for pair in pairs):
-            tie_anchors(state)
-        movers = [member for member in (sender, *(receiver for receiver, _ in heard)) if member.anchor is None]
-        return [look for member in movers if (look := self._tend(member, time, host))]
+                self.state.start_clock(member, stamp, time)
 
-    def _equation(
-        self,
-        pair: Pair,
-        sender: Member,
-        base: tuple[Member, Stamp],
-        heard: tuple[Member, Stamp],
-        time: float,
-        stamped: bool,
-    ) -> tuple[float, Array, Array]:
-        """The innovation of one link, and the states and factors of its prediction."""
-        state, (receiver, stamp), (source, start) = self.state, heard, base
-        mean, speed = state.kalman.mean, state.speed
-        whole = (stamp[0] - (receiver.origin or 0)) - (start[0] - (source.origin or 0))
-        miss = (whole + (stamp[1] - start[1])) * speed - mean.item(state.message)
-        miss -= sender.known_delay + receiver.known_delay + self._asymmetry(sender.name, receiver.name)
-        columns, factors = [state.message], [1.0]
-        for member, own, sign in ((receiver, stamp, -1.0), (source, start, 1.0))[: 1 + stamped]:
-            if member.clock >= 0:
-                _, x, ahead = state.correction(member, own)
-                miss -= sign * x
-                columns += (member.clock, member.clock + 1, member.clock + 2)
-                factors += (sign, sign * ahead, sign * ahead * ahead / 2)
-        constant = [(pair.state, 1.0)] if pair.state >= 0 else []
-        if pair.tied:
-            if state.biased:
-                constant += [(state.shared_delay, 2.0)] + [
-                    (end.delay, 1.0) for end in (sender, receiver) if end.delay >= 0
-                ]
-            miss -= self._distance(sender, receiver, time, columns, factors)
-        for column, factor in constant:
-            miss -= factor * mean.item(column)
-            columns.append(column)
-            factors.append(factor)
-        return miss, np.array(columns), np.array(factors)
+    def _open(self, message: Message, time: float) -> list[Reception]:
+        """Give the message's send time an error of its own, and list its receptions in the order to take them."""
+        state, kalman = self.state, self.state.kalman
+        receptions = [(heard, state.pair(message.sender, heard.member)) for heard in message.heard]
+        if message.sent is not None:
+            if self._transmit_variance or kalman.covariance[state.message, state.message]:
+                kalman.reset(state.message, [0.0], [self._transmit_variance])
+            return receptions
+        # The send time is a new unknown. The middle reception sets it first, in case others are outliers.
+        misses = [reception(state, message, heard, pair, time, None).miss for heard, pair in receptions]
+        middle = sorted(misses)[len(misses) // 2]
+        kalman.reset(state.message, [kalman.mean[state.message] + middle], [state.vague])
+        return [receptions[index] for index in np.argsort(np.abs(np.subtract(misses, middle)), kind="stable")]
 
-    def _asymmetry(self, sender: str, receiver: str) -> float:
-        stated = self._site.asymmetry
-        if not stated:
-            return 0.0
-        return (
-            (stated.get(sender, {}).get(receiver, 0.0) - stated.get(receiver, {}).get(sender, 0.0))
-            / 2
-            * self._site.speed
-        )
+    def _truth(self, time: float) -> Truth | None:
+        if not (paths := self._paths):
+            return None
+        return lambda member: member.prior.anchor or tuple(paths(member.name, self.reported(time)))
 
-    def _distance(
-        self, sender: Member, receiver: Member, time: float, columns: list[int], factors: list[float]
-    ) -> float:
-        """From where the sender was to where the receiver will be, adding its derivatives to the lists."""
-        state, space = self.state, self.state.space
-        if sender.anchor and receiver.anchor:
-            return math.dist(sender.anchor, receiver.anchor)
+    def _update(self, pair: Pair, equation: Equation) -> bool:
+        """Update on one link, unless it is an outlier. Returns whether it passed."""
+        kalman, columns, factors = self.state.kalman, np.array(equation.columns), np.array(equation.factors)
+        cross, predicted = kalman.foresee(columns, factors)
+        variance = predicted + max(self._noise.sigma**2, LEAST_NOISE_SHARE * predicted)
+        size = abs(equation.miss) / math.sqrt(variance) if variance > 0 else math.inf
+        self._noise.follow(size, predicted)
+        passed = size < OUTLIER
+        if passed:
+            if self._discounts and size > _KNEE:
+                variance *= discount(size, to=_KNEE)
+            kalman.update(columns, factors, cross, equation.miss, variance)
+        self._count(pair, passed, wild=size > _WILD)
+        return passed
 
-        def place(member: Member, ahead: float) -> Sequence[float]:
-            if member.anchor:
-                return member.anchor
-            own = state.kalman.mean[member.motion : member.motion + 2 * space].tolist()
-            return [own[axis] + ahead * own[space + axis] for axis in range(space)]
-
-        leaves = time - (state.time or 0.0)
-        source = place(sender, leaves)
-        arrives = leaves + math.dist(source, place(receiver, leaves)) / state.speed
-        target = place(receiver, arrives)
-        distance = math.dist(source, target)
-        if self._paths:
-            source, target = (
-                end.anchor or tuple(self._paths(end.name, self.reported(time))) for end in (sender, receiver)
-            )
-        length = math.dist(source, target) or 1.0
-        along = [(b - a) / length for a, b in zip(source, target, strict=True)]
-        for member, sign, ahead in ((sender, -1.0, leaves), (receiver, 1.0, arrives)):
-            if member.motion >= 0:
-                columns += range(member.motion, member.motion + 2 * space)
-                factors += [sign * part for part in along] + [sign * ahead * part for part in along]
-        return distance
-
-    def _take(self, pair: Pair, miss: float, columns: Array, factors: Array) -> bool:
-        """Update on one link, unless it fails the gate."""
-        kalman = self.state.kalman
-        cross, foreseen = kalman.foresee(columns, factors)
-        # The floor keeps the covariance positive while a new clock is uncertain by kilometres.
-        variance = foreseen + max(self.sigma**2, 1e-10 * foreseen)
-        size = abs(miss) / math.sqrt(variance) if variance > 0 else math.inf
-        passed = size < _GATE
+    def _count(self, pair: Pair, passed: bool, wild: bool) -> None:
+        """Keep the tallies by which a node is restarted or given up. A free flight that keeps failing starts anew."""
         self.links += 1
         self.gated += not passed
-        if self._adapts and foreseen < 10 * self.sigma**2:
-            # Follows the median of the innovations, so outliers do not count for more than any other.
-            self.sigma = max(self.sigma * (1.01 if size > 0.6745 else 1 / 1.01), self._least)
-        if passed:
-            if size > _KNEE and self._site.model.robust and self._site.model.link_sigma:
-                variance *= (size / _KNEE) ** 2
-            kalman.update(columns, factors, cross, miss, variance)
-            pair.links += 1
+        pair.links += passed
         for member in (pair.a, pair.b):
             member.links += 1
-            member.trouble += ((not passed) - member.trouble) / _LOST_MEMORY
-            member.streak = 0 if passed else member.streak + (4 if size > _WILD else 1)
+            member.trouble += ((not passed) - member.trouble) / _NODE_MEMORY
+            member.streak = 0 if passed else member.streak + (_WILD_COUNTS if wild else 1)
         pair.trouble += ((not passed) - pair.trouble) / _PAIR_MEMORY
         if pair.trouble > _LOST_SHARE and not pair.tied:
             self.state.set_tied(pair, False)
-        return passed
 
-    def _restart(self, member: Member, stamp: Stamp, time: float, early: float) -> None:
+    def _restart_if_due(self, message: Message, heard: Stamped, time: float, miss: float) -> bool:
+        """After a failed link, blame the clock with the longer streak, and in a tie not the reference's."""
+        suspects = [(heard, miss)]
+        if message.sent is not None:
+            suspects.append((Stamped(message.sender, message.sent), -miss))
+        blamed, early = max(suspects, key=lambda entry: (entry[0].member.streak, entry[0].member is not self.reference))
+        due = blamed.member.streak >= max(_RESTART_STREAK, message.sender.streak)
+        if due:
+            self._restart(blamed, time, early)
+        return due
+
+    def _restart(self, blamed: Stamped, time: float, early: float) -> None:
         """Start a node afresh after all its recent links failed. Its stamp is `early` metres ahead."""
-        state = self.state
+        state, member = self.state, blamed.member
         self.restarts += 1
         if member is self.reference:
             whole = round(early / state.speed)
@@ -260,31 +163,37 @@ class Filter:
             state.shift_clocks(early - whole * state.speed)
             self._slip += early / state.speed - whole
         else:
-            state.start_clock(member, stamp, time)
-        if member.anchor is None:
+            state.start_clock(member, blamed.stamp, time)
+        if not member.is_anchor:
             unplace(state, member)
         for other in state.members.values():
             other.streak, other.trouble = 0, 0.0
-        self._note(
-            member,
-            "restart",
-            f"its clock or position jumped near time {self.reported(time):.3f} s, so it was started afresh",
-        )
+        when = self.reported(time)
+        self._note(member, "restart", f"its clock or position jumped near time {when:.3f} s, so it was started afresh")
 
-    def _tend(self, member: Member, time: float, host: float | None) -> Look | None:
-        """Place a moving node, or keep it within its limits, or give it up for lost; then report it."""
-        state, space = self.state, self.state.space
-        time, ahead = self.reported(time), time - (state.time or 0.0)
+    def _keeps_track(self, member: Member, time: float) -> bool:
+        """Try to place an unknown node, or give it up for lost, or else keep it within its limits."""
+        state = self.state
         if not member.placed:
             self._note(member, "rival", try_placing(state, member))
-            return None
+            return False
         if member.trouble > _LOST_SHARE:
             unplace(state, member)
-            self._note(member, "lost", f"lost near time {time:.3f} s, and sought again")
-            return None
-        position = state.kalman.mean[member.motion : member.motion + space]
-        np.clip(position, *member.box, out=position)
-        clock = (member.clock, member.clock + 1) if member.clock >= 0 else (state.zero, state.zero)
-        mean, covariance = state.kalman.look(np.array([*range(member.motion, member.motion + 2 * space), *clock]))
+            self._note(member, "lost", f"lost near time {self.reported(time):.3f} s, and sought again")
+            return False
+        position = state.kalman.mean[member.position : member.velocity]
+        np.clip(position, member.prior.low, member.prior.high, out=position)
+        return True
+
+    def _snapshot(self, member: Member, time: float, host_time: float | None) -> Snapshot:
+        state = self.state
+        clock = (state.zero, state.zero) if member.clock == ABSENT else (member.clock, member.clock + 1)
+        states = np.array([*range(member.position, member.velocity + state.space), *clock])
         lead = math.nan if member.origin is None else member.origin - self._epoch + self._slip
-        return Look(member.name, time, host, ahead, lead, mean, covariance)
+        ahead = time - (state.time or 0.0)
+        return Snapshot(member.name, self.reported(time), host_time, ahead, lead, *state.kalman.snapshot(states))
+
+    def _note(self, member: Member, kind: str, text: str | None) -> None:
+        if text:
+            first, count = self.notes.get((member.name, kind), (f"node {member.name}: {text}", 0))
+            self.notes[member.name, kind] = (first, count + 1)

@@ -8,7 +8,12 @@ from scipy.linalg.blas import dger
 
 from sim.log.base.arrays import Array
 
-_PREDICT, _UPDATE, _RESET, _LOOK = range(4)
+_PREDICT, _UPDATE, _RESET, _SNAPSHOT = range(4)
+# A measurement's noise counts as at least this share of its predicted variance. That keeps the covariance positive
+# while a new clock is uncertain by kilometres.
+LEAST_NOISE_SHARE = 1e-10
+# Rounding makes the covariance lopsided only slowly, so it is evened out once in so many predictions.
+_EVEN_OUT = 16
 
 
 class Dynamics:
@@ -61,7 +66,7 @@ class Kalman:
         covariance[:, rows] += covariance @ change.T
         covariance.reshape(-1)[noisy] += noise
         self._count += 1
-        if self._count % 16 == 0:
+        if self._count % _EVEN_OUT == 0:
             self.covariance = (covariance + covariance.T) / 2
         self._note(_PREDICT, dynamics, values)
 
@@ -76,23 +81,26 @@ class Kalman:
         dger(-1.0, gain, cross, a=self.covariance.T, overwrite_a=True)
         self._note(_UPDATE, columns, factors, gain, innovation, variance)
 
-    def look(self, states: Array) -> tuple[Array, Array]:
+    def snapshot(self, states: Array) -> tuple[Array, Array]:
         """The mean and covariance of some states, which `smoothed` will give again with hindsight."""
         rows = self.covariance.take(states, axis=0)
         mean, covariance = self.mean.take(states), rows.take(states, axis=1)
-        self._note(_LOOK, mean, covariance, rows)
+        self._note(_SNAPSHOT, mean, covariance, rows)
         return mean, covariance
 
     def smoothed(self) -> list[tuple[Array, Array]]:
-        """Each look given all the measurements, by the modified Bryson-Frazier pass, which inverts nothing."""
+        """Each snapshot given all the measurements, by the modified Bryson-Frazier pass, which inverts nothing.
+
+        `adjoint` and `information` are the slope and the curvature that all later measurements give the likelihood.
+        """
         size = len(self.mean)
-        pull, information = np.zeros(size), np.zeros((size, size))
-        looks = []
+        adjoint, information = np.zeros(size), np.zeros((size, size))
+        snapshots = []
         for kind, details in reversed(self._steps or []):
             if kind == _UPDATE:
                 columns, factors, gain, innovation, variance = details
                 spread = information[:, : len(gain)] @ gain
-                pull[columns] += factors * (innovation / variance - gain @ pull[: len(gain)])
+                adjoint[columns] += factors * (innovation / variance - gain @ adjoint[: len(gain)])
                 spread[columns] -= factors * ((gain @ spread[: len(gain)] + 1 / variance) / 2)
                 change = factors[:, None] * spread
                 information[columns] -= change
@@ -101,13 +109,15 @@ class Kalman:
                 dynamics, values = details
                 change, rows = dynamics.change(values), dynamics.rows
                 width = change.shape[1]
-                pull[:width] += pull[rows] @ change
+                adjoint[:width] += adjoint[rows] @ change
                 information[:width] += change.T @ information[rows]
                 information[:, :width] += information[:, rows] @ change
             elif kind == _RESET:
-                pull[details[0]] = information[details[0]] = information[:, details[0]] = 0.0
+                adjoint[details[0]] = information[details[0]] = information[:, details[0]] = 0.0
             else:
                 mean, covariance, rows = details
                 width = rows.shape[1]
-                looks.append((mean + rows @ pull[:width], covariance - rows @ information[:width, :width] @ rows.T))
-        return looks[::-1]
+                snapshots.append(
+                    (mean + rows @ adjoint[:width], covariance - rows @ information[:width, :width] @ rows.T)
+                )
+        return snapshots[::-1]

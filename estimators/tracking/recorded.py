@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks import diagnosis
+from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations, UndeterminedError, observe
-from estimators.model.wander_fit import fit_wander, stated_wander
-from estimators.timing.fitting import rough_times
-from estimators.tracking.filter import Filter, Look, Paths, fixes
-from estimators.tracking.live import Sorter
+from estimators.model.wander_fit import TOO_SHORT, learn
+from estimators.timing.equations import rough_times
+from estimators.tracking.filter import Filter, Paths
+from estimators.tracking.fixes import Snapshot, in_si_units
+from estimators.tracking.members import Message, Stamped
+from estimators.tracking.sorter import Sorter
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, warn
 from sim.log.base.files import PathLike, naming
@@ -49,20 +52,21 @@ class Replay:
     """One pass of the filter over a log."""
 
     def __init__(self, links: Links, site: Site, lag: float, record: bool, paths: Paths | None = None) -> None:
-        self.warnings = [*links.notes, *diagnosis.absent_names(links, site)]
-        moving = [node for node, name in enumerate(links.names) if name not in site.anchors]
+        assumed = Assumptions(site)
+        self.warnings = list(diagnosis.input_notes(links, assumed))
+        moving = [node for node, name in enumerate(links.names) if name not in assumed.anchors]
         if not moving:
             raise InputError("every node in the log is an anchor, so there is nothing to track")
-        data = observe(links, site)
-        fitted = fit_wander(data, site) if site.model.wander == "fit" else None
-        wander = fitted[1].wander(site.speed) if fitted else stated_wander(site)
-        self._site, self._filter = site, Filter(site, wander, record, paths)
+        data = observe(links, assumed)
+        learnt = learn(data, assumed)
+        self.warnings += [TOO_SHORT] * learnt.too_short
+        self._filter = Filter(assumed, learnt.wander, record, paths)
         sorter = Sorter(self._filter, lag)
-        self._looks = _fed(sorter, data)
+        self._snapshots = _fed(sorter, data)
         self.warnings += sorter.warnings()
-        space, seen = self._filter.state.space, {look.node for look in self._looks}
+        space, seen = self._filter.state.space, {own.node for own in self._snapshots}
         reasons = [
-            f"node {links.names[node]}: {diagnosis.why_undetermined(links, node, data.reached[node], site, space)}"
+            f"node {links.names[node]}: {diagnosis.why_undetermined(links, node, data.reached[node], assumed, space)}"
             for node in moving
             if links.names[node] not in seen
         ]
@@ -71,21 +75,22 @@ class Replay:
         self.warnings += [f"never placed: {reason}" for reason in reasons]
 
     def table(self, smooth: bool) -> pd.DataFrame:
-        looks, state = self._looks, self._filter.state
+        snapshots, state = self._snapshots, self._filter.state
         if smooth:
-            looks = [
-                replace(look, mean=m, covariance=c) for look, (m, c) in zip(looks, state.kalman.smoothed(), strict=True)
+            snapshots = [
+                replace(own, mean=m, covariance=c)
+                for own, (m, c) in zip(snapshots, state.kalman.smoothed(), strict=True)
             ]
-        mean, covariance = fixes(looks, self._site.speed)
+        mean, covariance = in_si_units(snapshots, state.speed)
         axes = "xyz"[: state.space]
-        low, high = (np.array([state.members[look.node].box[end] for look in looks]) for end in (0, 1))
+        low, high = (np.array([state.members[own.node].prior.box[end] for own in snapshots]) for end in (0, 1))
         mean[:, : len(axes)] = np.clip(mean[:, : len(axes)], low, high)
         names = [*axes, *(f"v{axis}" for axis in axes), "offset", "skew"]
         deviations = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2)))
         columns = {
-            "node": [look.node for look in looks],
-            "time": [look.time for look in looks],
-            "host_time": np.array([look.host_time for look in looks], dtype=float),
+            "node": [own.node for own in snapshots],
+            "time": [own.time for own in snapshots],
+            "host_time": np.array([own.host_time for own in snapshots], dtype=float),
             **dict(zip(names, mean.T, strict=True)),
             **{f"{name}_sigma": column for name, column in zip(names, deviations.T, strict=True)},
         }
@@ -102,16 +107,19 @@ def _order(data: Observations) -> Array:
     return np.arange(len(data.starts)) if times is None else np.argsort(times, kind="stable")
 
 
-def _fed(sorter: Sorter, data: Observations) -> list[Look]:
+def _fed(sorter: Sorter, data: Observations) -> list[Snapshot]:
     links, state = data.links, sorter.filter.state
     members = [state.member(name) for name in links.names]
     ends = np.append(data.starts[1:], len(links))
-    looks = []
+    snapshots = []
     for message in _order(data).tolist():
         rows = range(data.starts.item(message), ends.item(message))
         row = rows.start
         sent = (links.sent_whole.item(row), links.sent_part.item(row)) if data.stamped[row] else None
-        heard = [(members[links.receiver.item(r)], (links.heard_whole.item(r), links.heard_part.item(r))) for r in rows]
+        heard = [
+            Stamped(members[links.receiver.item(r)], (links.heard_whole.item(r), links.heard_part.item(r)))
+            for r in rows
+        ]
         host = None if links.host_time is None else links.host_time.item(row)
-        looks += sorter.add(members[links.sender.item(row)], sent, heard, host)
-    return looks + sorter.release(float("inf"))
+        snapshots += sorter.add(Message(members[links.sender.item(row)], sent, heard, host))
+    return snapshots + sorter.release()

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, Patch
 from matplotlib.patheffects import withStroke
 
-from estimators.layout.rigidity import aligned
+from estimators.numerics.points import aligned
 from estimators.result import Estimate, solution_of
 from estimators.tools import design
 from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from estimators.result import solution_of
+from estimators.result import CLOCK_SIGMAS, solution_of
 from estimators.tools.design import schedule_bound
 from scenarios import plots
 from scenarios.definition.scenario import Scenario, variants_of
@@ -25,7 +25,7 @@ def design_sheet(scenario: Scenario) -> Sheet:
         found = solution_of(schedule_bound(*plan))
         unknown = [name in plan.positions for name in found.names]
         clocks = found.clocks[[name != plan.site.reference for name in found.names]]
-        variances = (found.covariances[unknown].trace(axis1=1, axis2=2), clocks[:, 2] ** 2, clocks[:, 3] ** 2)
+        variances = (found.covariances[unknown].trace(axis1=1, axis2=2), *clocks[:, CLOCK_SIGMAS].T ** 2)
         bounds = [
             amount(float(np.mean(part) ** 0.5), unit) for part, unit in zip(variances, UNITS.values(), strict=True)
         ]

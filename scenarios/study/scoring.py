@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.layout.rigidity import aligned
-from estimators.result import Estimate, Solution, solution_of
+from estimators.numerics.points import aligned
+from estimators.result import CLOCK_SIGMAS, CLOCK_VALUES, OFFSET, SKEW, Estimate, Solution, solution_of
 from estimators.tracking.filter import Paths
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError
@@ -97,9 +97,10 @@ def _scored(entries: list[Entry]) -> list[list[Any]]:
             covariances[row] = np.nan
     traces = np.array([limit.covariances for limit in limits]).trace(axis1=2, axis2=3)
     columns = _roots(((positions - truths) ** 2).sum(axis=2), traces * bounded)
-    errors = np.array([solution.clocks for solution in solutions])[..., :2] - [target.clocks for target in targets]
-    deviations = np.array([limit.clocks for limit in limits])[..., 2:]
-    for column in range(2):
+    clocks = np.array([solution.clocks for solution in solutions])[..., CLOCK_VALUES]
+    errors = clocks - [target.clocks for target in targets]
+    deviations = np.array([limit.clocks for limit in limits])[..., CLOCK_SIGMAS]
+    for column in (SKEW, OFFSET):
         columns += _roots(errors[..., column] ** 2, deviations[..., column] ** 2 * bounded)
     unsolved = [len(target.places) - count for target, count in zip(targets, columns[2], strict=True)]
     notes = [estimate.warnings[0] if estimate.warnings else "" for estimate, _, _ in entries]
@@ -149,7 +150,7 @@ def as_estimate(answer: object, target: Target) -> Estimate:
         if table.get("position") is not None and np.shape(table["position"]) != (space,):
             raise InputError(f"the estimator's position for {name} must have {space} coordinates")
         positions[node], covariances[node] = table.get("position"), table.get("position_covariance")
-        clocks[node, :2] = table.get("skew"), table.get("offset")
+        clocks[node, CLOCK_VALUES] = table.get("skew"), table.get("offset")
     if np.isnan(positions[target.unknown]).all() and np.isnan(clocks).all():
         raise InputError("the estimator gave no position and no clock")
     nothing = np.zeros((0, 2))

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.methods import BOUND, METHODS, Problem, solve_all
+from estimators.methods import METHODS, Problem, solve_all
 from estimators.model.observations import UndeterminedError
-from estimators.result import Estimate
+from estimators.result import BOUND, Estimate
 from estimators.tracking.recorded import DEFAULT_LAG, Replay
 from scenarios.definition.scenario import Scenario, methods_of, variants_of
 from scenarios.definition.setup import OPTIMISED, TRACKERS

@@ -31,28 +31,31 @@ _DW1000_MODEL: dict[str, Any] = {
 
 
 class StampFormat(Settings):
-    """How stamps are counted, and how noisy they are (standard deviations in seconds)."""
+    """How stamps are counted, and how noisy they are (standard deviations in seconds).
+
+    With `adapt_noise`, `rx_sigma` is raised if the log shows more. That is the default only where it is the radio's.
+    """
 
     rx_sigma: NonNegative | None = None
     tx_sigma: NonNegative = 0.0
     tick_rate: TickRate | None = None
     counter_bits: CounterBits | None = None
     radio: Annotated[Literal["dw1000", "dw3000"], BeforeValidator(lower)] | None = None
+    adapt_noise: bool | None = None
 
     @classmethod
     def _with_defaults(cls, values: dict[str, Any]) -> dict[str, Any]:
-        return {**DW1000_STAMPS, **values} if values.get("radio") else values
+        if not values.get("radio"):
+            return values
+        return {**DW1000_STAMPS, "adapt_noise": None if "rx_sigma" in values else True, **values}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.counter_bits and not self.tick_rate:
             raise ValueError("counter_bits needs tick_rate, the counter's ticks per second")
+        if self.adapt_noise is False and not self.rx_sigma:
+            raise ValueError("adapt_noise = false needs rx_sigma, the noise to hold to")
         return self
-
-    @property
-    def typical(self) -> bool:
-        """Whether `rx_sigma` is only the radio's default."""
-        return self.radio is not None and self.rx_sigma == DW1000_STAMPS["rx_sigma"]
 
 
 class Wander(Settings):

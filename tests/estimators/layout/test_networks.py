@@ -85,7 +85,7 @@ def test_a_network_of_100_nodes_comes_near_its_bound_from_no_guess():
 def test_sparse_and_dense_algebra_agree(monkeypatch):
     run = load_scenario("cooperative", {"layout": {"size": (30, 30), "anchors": 4, "tags": 6}}).simulate()
     dense = estimate(run.log, run.site).to_frame()
-    monkeypatch.setattr("estimators.timing.fitting._DENSE_PAIRS", 0)
+    monkeypatch.setattr("estimators.timing.reduction.DENSE_PAIRS", 0)
     assert estimate(run.log, run.site).to_frame().to_numpy() == pytest.approx(dense.to_numpy(), rel=1e-3, abs=1e-15)
 
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from estimators import UndeterminedError, bound, estimate
 from estimators.methods import METHODS, Problem, solve_all
+from estimators.model.assumptions import Assumptions
 from estimators.static.bounds import Bounds
 from estimators.static.likelihood import maximum_likelihood
 from sim import Schedule, network, simulate
@@ -62,7 +63,10 @@ def test_the_bound_equals_one_from_a_numerical_jacobian(protocol, anchors, tag, 
     truth = np.r_[tag, [node.skew for node in true], [node.offset for node in true]]
     expected = paper.numerical_bound(links, view["message"].to_numpy(), places, 300, truth, 1e-3, tx_sigma)
     space = len(tag)
-    for found in (bound(run.log, run.site, {"T": tag}), Bounds(to_links(run.log, run.site), run.site).at({"T": tag})):
+    for found in (
+        bound(run.log, run.site, {"T": tag}),
+        Bounds(to_links(run.log, run.site), Assumptions(run.site)).at({"T": tag}),
+    ):
         assert found.nodes["T"].position_covariance == pytest.approx(expected[:space, :space], rel=1e-3)
         sigmas = [getattr(found.nodes[name], key) for key in ("skew_sigma", "offset_sigma") for name in clocked]
         assert sigmas == pytest.approx(np.sqrt(expected.diagonal()[space:]), rel=1e-3)
@@ -106,7 +110,10 @@ def test_the_fast_paths_give_what_the_general_one_does(tx_sigma):
     problems = [Problem(to_links(run.log, run.site), run.site) for run in runs]
     for problem, together in zip(problems, solve_all(problems, METHODS), strict=True):
         pd.testing.assert_frame_equal(
-            together["ml"].to_frame(), maximum_likelihood(*problem[:2]).to_frame(), rtol=1e-4, atol=1e-9
+            together["ml"].to_frame(),
+            maximum_likelihood(problem.links, Assumptions(problem.site)).to_frame(),
+            rtol=1e-4,
+            atol=1e-9,
         )
         for method in METHODS:
             alone = estimate(*problem[:2], method)
@@ -119,7 +126,7 @@ def test_a_long_log_in_pieces_gives_what_it_gives_whole(monkeypatch, narrow):
     run = one_tag(all_to_all, sigma=1e-10, duration=30, clock={"tx_sigma": 2e-10})
     whole = [estimate(run.log, run.site, method).to_frame() for method in METHODS]
     for name, value in (
-        ("timing.fitting._DENSE_ENTRIES", 0),
+        ("timing.equations._DENSE_ENTRIES", 0),
         ("model.covariance._DENSE_ROWS", 77),
         ("model.covariance._SPARSE_ROWS", 77),
         ("model.covariance._NARROW", narrow),

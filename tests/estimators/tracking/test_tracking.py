@@ -52,7 +52,7 @@ def test_the_smoother_equals_least_squares_over_the_whole_path():
             kalman.predict(Dynamics([(0, 1)], 2), np.array([0.5]), np.array([0, 3]), np.array([0.1, 0.2]))
         cross, variance = kalman.foresee(first, np.ones(1))
         kalman.update(first, np.ones(1), cross, value - kalman.mean[0], variance + 0.3)
-        kalman.look(np.arange(2))
+        kalman.snapshot(np.arange(2))
     motion = np.eye(2 * steps) - np.kron(np.eye(steps, k=-1), [[1, 0.5], [0, 1]])
     information = motion.T @ np.diag(1 / np.array([4, 1, *[0.1, 0.2] * (steps - 1)])) @ motion
     covariance = np.linalg.inv(information + np.diag([1 / 0.3, 0] * steps))

@@ -1,0 +1,53 @@
+"""What is assumed of a log's nodes, as arrays for the search for a layout."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from estimators.model.assumptions import Assumptions
+from estimators.model.observations import Observations
+from estimators.numerics.points import Box
+from sim.log.base.arrays import Array
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Each node's `NodePrior` as a row, in metres. `anchors` is NaN for an unknown node."""
+
+    pairs: Array
+    anchors: Array
+    low: Array
+    high: Array
+    survey_sigma: Array
+    delay_sigma: float = 0.0
+    shared_delay_sigma: float = 0.0
+    link_sigma: float = 0.0
+    robust: bool = False
+
+    @classmethod
+    def of(cls, data: Observations, assumed: Assumptions, space: int) -> "Facts":
+        priors = [assumed.node(name, space) for name in data.names]
+        return cls(
+            data.pairs,
+            anchors=np.array([prior.anchor or (np.nan,) * space for prior in priors]),
+            low=np.array([prior.low for prior in priors]),
+            high=np.array([prior.high for prior in priors]),
+            survey_sigma=np.array([prior.survey_sigma for prior in priors]),
+            delay_sigma=assumed.delay_sigma,
+            shared_delay_sigma=assumed.shared_delay_sigma,
+            link_sigma=assumed.link_sigma,
+            robust=assumed.robust,
+        )
+
+    @cached_property
+    def is_anchor(self) -> Array:
+        return np.asarray(~np.isnan(self.anchors[:, 0]))
+
+    @cached_property
+    def is_free(self) -> Array:
+        """Which coordinates are not known."""
+        return np.asarray(self.low < self.high)
+
+    def box(self, node: int) -> Box:
+        return self.low[node], self.high[node]

@@ -1,0 +1,39 @@
+"""How much less a measurement counts when it misses by far. A `size` is a miss in standard deviations."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sim.log.base.arrays import Array
+
+# A stamp or link beyond this size is an outlier. Gaussian noise gets there once in 16,000 times.
+OUTLIER = 4.0
+
+
+@dataclass(frozen=True)
+class Student:
+    """The loss of Student's distribution, with its ν for misses that are long and for those that are short."""
+
+    long: float
+    short: float
+
+    def cost(self, size: Array) -> Array:
+        """It starts as the square of the size, and then grows only as the logarithm."""
+        tail = np.where(size > 0, self.long, self.short)
+        return np.asarray(tail * np.log1p(size * size / tail))
+
+    def weight(self, size: Array) -> Array:
+        """The weight with which least squares has the same slope."""
+        return np.asarray(1 / (1 + size * size / np.where(size > 0, self.long, self.short)))
+
+
+# An obstruction only ever lengthens a path, so that tail of a link's bias is the heavier.
+BIAS_LOSS = Student(long=2.0, short=6.0)
+# Cauchy's loss, at the width that keeps 95 % of the efficiency of least squares on Gaussian noise.
+STAMP_LOSS = Student(long=2.4**2, short=2.4**2)
+
+
+def discount(size: Any, to: float = 1.0) -> Any:
+    """The factor on a measurement's variance that scales a larger miss back `to` so many deviations."""
+    return np.maximum(size / to, 1.0) ** 2

@@ -1,0 +1,66 @@
+"""Levenberg-Marquardt, for one large problem or for many small ones at once.
+
+The damping, the choice of steps and the end of the search are here. A problem supplies the linear algebra.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from sim.log.base.arrays import Array
+
+# Damping is a share of the diagonal. The first step has none, since most starts are close. A failed step brings in
+# enough to shorten the weakest directions, and each further failure or success changes it tenfold.
+_FIRST_DAMPING, _DAMPING_RATIO = 1e-4, 10.0
+# Less than the first is as good as none. With more than the second, a step that still fails is lost in rounding.
+_LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e6
+
+
+class Tolerance(NamedTuple):
+    """A gain in cost is negligible if it is below `absolute`, or below `relative` times the cost."""
+
+    absolute: float
+    relative: float
+
+
+class Problems(Protocol):
+    """Independent least-squares problems, each of which stands at a point. Arrays have an entry for each."""
+
+    @property
+    def cost(self) -> Array: ...
+
+    def attempt(self, damping: Array) -> tuple[Array, Array]:
+        """Try a damped Gauss-Newton step. Returns the gain that the linear model promises, and the cost reached."""
+
+    def accept(self, better: Array) -> None:
+        """Move these to the points that were just tried."""
+
+    def retire(self, finished: Array) -> None:
+        """Keep the results of these, and leave them out of all later arrays."""
+
+
+def levenberg_marquardt(problems: Problems, tolerance: Tolerance, most_steps: int) -> None:
+    """Take each problem to its nearest minimum, or as far as `most_steps` successful steps go."""
+    damping = np.zeros(len(problems.cost))
+    steps = np.zeros(len(damping), dtype=int)
+    while len(damping):
+        before = problems.cost.copy()
+        promised, reached = problems.attempt(damping)
+        better = reached <= before
+        problems.accept(better)
+        steps += better
+
+        gain = np.fmax(before - reached, promised)
+        worthwhile = gain > np.maximum(tolerance.absolute, tolerance.relative * problems.cost)
+        going = worthwhile & (steps < most_steps) & (better | (damping <= _MOST_DAMPING))
+
+        eased = damping / _DAMPING_RATIO * (damping > _LEAST_DAMPING)
+        damping = np.where(better, eased, np.maximum(damping * _DAMPING_RATIO, _FIRST_DAMPING))
+        if not going.all():
+            problems.retire(~going)
+            damping, steps = damping[going], steps[going]
+
+
+def held_by_limits(value: Array, downhill: Array, low: Array, high: Array) -> Array:
+    """The unknowns that must sit out a step: those that are known, and those pressing against a limit."""
+    return np.asarray((low == high) | ((value <= low) & (downhill < 0)) | ((value >= high) & (downhill > 0)))

@@ -1,0 +1,121 @@
+"""From step I of many logs to their estimates and bounds, with the logs of each shape solved together."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimators.checks import diagnosis
+from estimators.checks.fit import Misfit, Verdict, assess
+from estimators.model.observations import UndeterminedError
+from estimators.numerics.points import flatness
+from estimators.paper.step_one import Ranging
+from estimators.paper.step_two import Answer, Batch
+from estimators.result import BOUND, CLOCK_SIGMAS, ML, SIGMA, Estimate, Solution, solution_of
+from estimators.timing.lines import TimeBase
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError, listing
+
+_SOLVERS = {"two-step": Batch.two_step, "joint": Batch.joint, "wls": Batch.wls, ML: Batch.ml}
+# Step II squares the anchors' `flatness`, so below this its matrix is singular in double precision.
+_FLAT = 1e-7
+
+# A log's number, a method, and what it gave.
+Found = tuple[int, str, Estimate | InputError]
+
+
+def paper_estimates(
+    rangings: Mapping[int, Ranging], methods: Sequence[str], truths: Sequence[Mapping[str, ArrayLike]]
+) -> Iterator[Found]:
+    """Every outcome of the paper's own methods, and those of `ml` and the bound that the paper's model settles."""
+    shapes: dict[tuple[int, ...], list[int]] = {}
+    for index, ranging in rangings.items():
+        shapes.setdefault((len(ranging.links.names), *ranging.anchors.shape), []).append(index)
+    for indices in shapes.values():
+        flat = flatness(np.array([rangings[index].anchors for index in indices])) < _FLAT
+        for index in np.compress(flat, indices).tolist():
+            refusal = _flat_refusal(rangings[index])
+            yield from ((index, method, refusal) for method in methods if method not in (ML, BOUND))
+        if rest := np.compress(~flat, indices).tolist():
+            alike = [rangings[index] for index in rest]
+            batch = Batch(alike)
+            if BOUND in methods:
+                yield from ((rest[row], BOUND, own) for row, own in _bounds(batch, alike, [truths[i] for i in rest]))
+            yield from ((rest[row], own.method, own) for row, own in _estimates(batch, alike, methods))
+
+
+def _bounds(
+    batch: Batch, rangings: list[Ranging], truths: list[Mapping[str, ArrayLike]]
+) -> Iterator[tuple[int, Estimate]]:
+    places = [truth[own.links.names[own.sensor]] for own, truth in zip(rangings, truths, strict=True)]
+    solutions = _solutions(rangings, batch.bound(np.array(places, float)), np.ones(len(rangings)))
+    for row, (ranging, solution) in enumerate(zip(rangings, solutions, strict=True)):
+        if ranging.residuals.level.stated and not ranging.assumed.beyond_the_paper:
+            yield row, Estimate(BOUND, solution)
+
+
+def _estimates(batch: Batch, rangings: list[Ranging], methods: Sequence[str]) -> Iterator[tuple[int, Estimate]]:
+    answers = {method: _SOLVERS[method](batch) for method in methods if method != BOUND}
+    if not answers:
+        return
+    verdicts = list(map(_verdict, rangings, batch.misfits().tolist()))
+    variances = np.array([verdict.variance for verdict in verdicts])
+    for method, answer in answers.items():
+        rivals = answer.rivals()
+        for row, solution in enumerate(_solutions(rangings, answer, variances)):
+            ranging, (fit, _, warnings) = rangings[row], verdicts[row]
+            # The general path has more to say about a richer model, a misfit or a second position.
+            if method == ML and (ranging.assumed.beyond_the_paper or fit.widening != 1 or row in rivals):
+                continue
+            estimate = Estimate(method, solution, fit, warnings)
+            yield row, _with_rival(estimate, ranging, rivals[row]) if row in rivals else estimate
+
+
+def _verdict(ranging: Ranging, cost: float) -> Verdict:
+    assumed, (count, space) = ranging.assumed, ranging.anchors.shape
+    fit, variance, warnings = assess(ranging.residuals, Misfit(cost, count - space), assumed, by_paper=True)
+    base = TimeBase(*ranging.time_base)
+    notes = diagnosis.cautions(ranging.links, assumed, fit, base.since_epoch, base.span)
+    if assumed.beyond_the_paper:
+        notes.append(
+            "this method ignores the site's [model], radio and limits on positions "
+            f"({listing(assumed.beyond_the_paper)}); 'ml' uses them"
+        )
+    return Verdict(fit, variance, (*warnings, *notes))
+
+
+def _solutions(rangings: list[Ranging], answer: Answer, variances: Array) -> list[Solution]:
+    rows, sensors = np.arange(len(rangings)), [ranging.sensor for ranging in rangings]
+    positions = np.array([ranging.positions for ranging in rangings])
+    covariances = np.zeros((*positions.shape, positions.shape[2]))
+    positions[rows, sensors], covariances[rows, sensors] = answer.position, answer.covariance * variances[:, None, None]
+    clocks, ranges = answer.clocks.copy(), answer.ranges.copy()
+    clocks[..., CLOCK_SIGMAS] *= np.sqrt(variances)[:, None, None]
+    ranges[..., SIGMA] *= np.sqrt(variances)[:, None]
+    return [
+        Solution(ranging.links.names, position, covariance, clock, ranging.pairs, distances)
+        for ranging, position, covariance, clock, distances in zip(
+            rangings, positions, covariances, clocks, ranges, strict=True
+        )
+    ]
+
+
+def _with_rival(estimate: Estimate, ranging: Ranging, rival: Array) -> Estimate:
+    solution = solution_of(estimate)._replace(alternatives={ranging.sensor: [rival]})
+    name = solution.names[ranging.sensor]
+    reason = diagnosis.why_ambiguous(ranging.links, ranging.sensor, solution.positions, [rival])
+    warnings = (*estimate.warnings, f"node {name}: {reason}")
+    return replace(estimate, _solution=solution, undetermined={name: reason}, warnings=warnings)
+
+
+def _flat_refusal(ranging: Ranging) -> InputError:
+    names, (count, space) = ranging.links.names, ranging.anchors.shape
+    which, flat = (
+        listing(names[node] for node in ranging.pairs.sum(axis=1) - ranging.sensor),
+        diagnosis.flat_word(space),
+    )
+    reason = f"its anchors {which} are {flat}"
+    if count <= space:
+        reason = f"it has ranges only to {which}, and needs {space + 1} anchors that are not {flat}"
+    return UndeterminedError(f"node {names[ranging.sensor]}: {reason}; method 'ml' reports the positions that fit")

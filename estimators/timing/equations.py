@@ -1,0 +1,127 @@
+"""The link equation for a whole log as one linear system, and its weighted least-squares solution."""
+
+import numpy as np
+from scipy import sparse
+
+from estimators.model import link
+from estimators.model.covariance import LinkCovariance
+from estimators.model.observations import Observations
+from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE, Factor, rows_matrix
+from estimators.timing.curves import Basis, Straight
+from sim.log.base.arrays import Array
+
+# A design is dense up to this many entries, and is built in pieces of as many rows.
+_DENSE_ENTRIES = _PIECE = 200_000
+# Clocks start light-seconds from their values, so their ridge must be far below the usual one. That of the flights
+# holds one where it is if the stamps cannot tell it from an offset.
+_CLOCK_RIDGE, _FLIGHT_RIDGE = 1e-3 * RIDGE, 1e-7
+# The first Newton step solves the system, and the others take back what the ridge and rounding left.
+_NEWTON_STEPS = 4
+# Along a free direction a length moves by about its own deviation, and along others by less than this share of it.
+_UNDETERMINED_SHARE = 1e-5
+# Straight clocks that miss the stamps by more seconds than this cannot be trusted to order the messages.
+_MOST_ORDER_DOUBT = 1e-3
+
+
+class Equations:
+    """`gap + design·unknowns = noise`, where the unknowns are the basis's and then the flights of the `free` pairs.
+
+    `own` and `shared` are the variances that the basis leaves out, for each link and for each message.
+    """
+
+    def __init__(self, data: Observations, basis: Basis, free: Array | None = None) -> None:
+        self.data, self.basis = data, basis
+        free = np.ones(len(data.pairs), dtype=bool) if free is None else free
+        flight = np.where(free, basis.size + free.cumsum() - 1, -1).astype(np.int32)[data.pair]
+        width = basis.size + int(free.sum())
+        small = basis.prior is None and len(flight) * width <= _DENSE_ENTRIES
+        parts, self.own, shared = [], np.zeros(len(flight)), np.zeros(len(flight))
+        for start in range(0, len(flight), _PIECE):
+            rows = slice(start, start + _PIECE)
+            heard_columns, heard, self.own[rows] = basis.at(data.links.receiver[rows], data.heard[..., rows])
+            sent_columns, sent, shared[rows] = basis.at(data.links.sender[rows], data.sent[..., rows])
+            sent_columns[~data.stamped[rows]] = -1
+            columns = np.concatenate((heard_columns, sent_columns, flight[rows, None]), axis=1)
+            terms = (link.RECEIVER_CLOCK * heard, link.SENDER_CLOCK * sent, np.full((*sent.shape[:-1], 1), link.FLIGHT))
+            parts.append(rows_matrix(columns, np.concatenate(terms, axis=-1), width, small))
+        self.design = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+        self.shared = shared[data.starts]
+
+
+class Solver:
+    """Weighted fits of one set of equations, the first at the receive noise `sigma` and each later one from the last.
+
+    `point` holds the unknowns, of which the first `clocks` are the basis's. `own` is each link's variance.
+    """
+
+    def __init__(self, equations: Equations, sigma: float, tx_sigma: float) -> None:
+        self.equations, self._tx_sigma = equations, tx_sigma
+        self.clocks = equations.basis.size
+        self.point = np.zeros(equations.design.shape[1])
+        prior = equations.basis.prior
+        padding = sparse.csr_array((0 if prior is None else prior.shape[0], len(self.point) - self.clocks))
+        self._prior = None if prior is None else sparse.hstack((prior, padding), format="csr")
+        self._stiffness = None if self._prior is None else self._prior.T @ self._prior
+        self._weigh(sigma, 1.0)
+        # Offsets are light-seconds long, and must not end up in the flights.
+        self._solve(HOLDING_RIDGE)
+        self._solve(_FLIGHT_RIDGE)
+
+    def refit(self, sigma: float, inflation: float | Array = 1.0) -> float:
+        """Fit at another noise, with each link's variance times its `inflation`. Returns the cost."""
+        self._weigh(sigma, inflation)
+        self._solve(_FLIGHT_RIDGE)
+        return self.cost()
+
+    def _weigh(self, sigma: float, inflation: float | Array) -> None:
+        equations = self.equations
+        self.own = sigma**2 + equations.own
+        self.covariance = LinkCovariance(equations.data, self.own * inflation, self._tx_sigma**2 + equations.shared)
+        self.normal, self.size = self.covariance.normal(equations.design)
+        if self._stiffness is not None:
+            self.normal, self.size = self.normal + self._stiffness, self.size + self._stiffness.diagonal()
+
+    def _solve(self, flight_ridge: float) -> None:
+        ridge = np.where(np.arange(len(self.point)) < self.clocks, _CLOCK_RIDGE, flight_ridge)
+        factor = Factor(self.normal, self.size, ridge)
+        for _ in range(_NEWTON_STEPS):
+            self.point = self.point + factor.solve(self.downhill())
+        self.residual = self._residual()
+
+    def _residual(self) -> Array:
+        return np.asarray(self.equations.data.gap + self.equations.design @ self.point)
+
+    def downhill(self) -> Array:
+        """Minus half the gradient of the cost."""
+        downhill = -(self.equations.design.T @ self.covariance.weigh(self._residual()))
+        return np.asarray(downhill if self._prior is None else downhill - self._prior.T @ (self._prior @ self.point))
+
+    def cost(self) -> float:
+        bending = 0.0 if self._prior is None else float(np.sum((self._prior @ self.point) ** 2))
+        return self.covariance.cost(self.residual) + bending
+
+    def surprise(self) -> tuple[Array, Array]:
+        """Each link's miss (m) against the other receptions of its message, and the deviation expected of it."""
+        return self.covariance.surprise(self.residual, self.own)
+
+
+def tolerance(data: Observations, sigma: float) -> float:
+    """What `Factor.is_undetermined` needs for a length. No deviation is below that of a mean over all the links."""
+    return _UNDETERMINED_SHARE * sigma / float(np.sqrt(len(data.gap)))
+
+
+def loose_clocks(data: Observations) -> Array:
+    """The nodes whose straight clocks the log could not determine even if all distances were known."""
+    basis = Straight(data)
+    design = Equations(data, basis, free=np.zeros(len(data.pairs), bool)).design
+    factor = Factor(*LinkCovariance(data, 1.0, 0.0).normal(design))
+    return np.asarray(factor.is_undetermined(basis.lines(), tolerance(data, 1.0)).reshape(-1, 2).any(axis=1))
+
+
+def rough_times(data: Observations) -> Array | None:
+    """Each message's reference time on straight clocks, or None if they leave the order in doubt."""
+    solver = Solver(Equations(data, Straight(data)), sigma=1.0, tx_sigma=0.0)
+    columns, values, _ = solver.equations.basis.at(data.links.receiver, data.heard)
+    correction = (np.append(solver.point, 0.0)[columns] * values).sum(axis=1) - solver.point[solver.clocks + data.pair]
+    doubt = np.median(np.abs(solver.covariance.centred(solver.residual))) / data.speed
+    return (data.heard + correction / data.speed)[data.starts] if doubt < _MOST_ORDER_DOUBT else None
