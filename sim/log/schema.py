@@ -1,6 +1,6 @@
 """The log as a DataFrame: its columns and their types."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import compress
 
 import numpy as np
@@ -19,6 +19,9 @@ NAME_COLUMNS = ("node", "kind", "to", "sender")
 KNOWN = (*REQUIRED, "time", "ticks", "kind", "to", "sender", "host_time")
 
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+
+# What a format's writer gives: a function that adds rows to the file.
+Append = Callable[[pa.Table], None]
 
 
 def stamp_column(columns: Iterable[object]) -> str:
