@@ -1,8 +1,10 @@
 """The simulator: drifting clocks and their messages, on a networkx topology."""
 
+from sim._old_paths import keep_importable
 from sim.clocks.settings import Clock
-from sim.engine.events import ScriptError
+from sim.engine.events import ScriptError, Steps
 from sim.engine.mailbox import Message
+from sim.recording.truth import Truth
 from sim.run import Run, simulate
 from sim.scripting.node import Node
 from sim.scripting.schedule import Schedule, read_schedule
@@ -21,7 +23,11 @@ __all__ = [
     "Run",
     "Schedule",
     "ScriptError",
+    "Steps",
+    "Truth",
     "network",
     "read_schedule",
     "simulate",
 ]
+
+keep_importable()

@@ -4,8 +4,7 @@ import math
 
 import networkx as nx
 
-from sim import Channel, Node, simulate
-from sim.engine.events import Steps
+from sim import Channel, Node, Steps, simulate
 
 AIRTIME = 1e-3
 

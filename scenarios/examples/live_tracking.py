@@ -3,8 +3,7 @@
 import numpy as np
 
 from estimators import Tracker
-from sim import Clock, Message, Motion, Node, network, simulate
-from sim.engine.events import Steps
+from sim import Clock, Message, Motion, Node, Steps, network, simulate
 from sim.log.site import Site, StampFormat
 
 ANCHORS: dict[str, tuple[float, ...]] = {

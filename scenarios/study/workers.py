@@ -11,12 +11,14 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from sim.log.base.errors import InputError
+from tickloc._packages import call_pickled
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -62,17 +64,11 @@ def _tuned() -> ExitStack:
 
 def _in_processes(work: Callable[[Task], Result], tasks: Sequence[Task], count: int) -> Iterator[tuple[Task, Result]]:
     context = multiprocessing.get_context("fork" if _FORKS else "spawn")
-    if not _FORKS:
-        try:
-            pickle.dumps(work)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise InputError(
-                f"workers cannot be sent this scenario ({error}); name its code by path, or use one job"
-            ) from None
+    start = partial(_start_worker, work) if _FORKS else partial(call_pickled, _pickled(partial(_start_worker, work)))
     left = dict(enumerate(tasks))
     for _ in range(_POOL_LIVES):
         others = set(multiprocessing.active_children())
-        pool = ProcessPoolExecutor(count, context, _start_worker, (work,))
+        pool = ProcessPoolExecutor(count, context, start)
         try:
             futures = {pool.submit(_apply, task): number for number, task in left.items()}
             for future in as_completed(futures):
@@ -88,6 +84,15 @@ def _in_processes(work: Callable[[Task], Result], tasks: Sequence[Task], count: 
         if not left:
             return
     raise InputError(f"worker processes died {_POOL_LIVES} times, perhaps for want of memory; try fewer jobs")
+
+
+def _pickled(start: Callable[[], None]) -> bytes:
+    try:
+        return pickle.dumps(start)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"workers cannot be sent this scenario ({error}); name its code by path, or use one job"
+        ) from None
 
 
 def _start_worker(work: Callable[[Any], Any]) -> None:
