@@ -11,6 +11,7 @@ import pandas as pd
 
 from estimators.checks.fit import Fit
 from sim.log.base.arrays import Array
+from sim.log.base.display import counted, in_ppm, shown
 from sim.log.site import Wander
 
 # Values of `Estimate.method` besides those of the paper.
@@ -101,7 +102,15 @@ class Estimate:
     relative: bool = False
 
     def __repr__(self) -> str:
-        return "\n".join((f"Estimate by {self.method!r}", self.to_frame().to_string(), *self.warnings))
+        what = "Cramér-Rao bound" if self.method == BOUND else f"Estimate by {self.method!r}"
+        heading = f"{what} for {counted(len(self._solution.names), 'node')}, in metres and seconds"
+        if self.fit:
+            heading += f"; the fit is {'good' if self.fit.good else 'poor'}"
+        table = self.to_frame().rename_axis(None)
+        # Unknown nodes come first, since a long table is cut.
+        table = table.iloc[np.argsort(table["x_sigma"].to_numpy() == 0, kind="stable")]
+        reasons = [f"node {name}: {reason}" for name, reason in self.undetermined.items()]
+        return shown(heading, in_ppm(table), self.warnings or reasons)
 
     @cached_property
     def nodes(self) -> dict[str, NodeEstimate]:

@@ -15,6 +15,7 @@ from sim.clocks.settings import Clock
 from sim.engine.events import Engine, Steps
 from sim.engine.medium import Medium
 from sim.log.base.arrays import Array
+from sim.log.base.display import counted, shown
 from sim.log.base.errors import MAX_STAMPS, InputError, check_limit, choices, warn
 from sim.log.base.files import PathLike, naming, write_text
 from sim.log.base.settings import merged
@@ -24,7 +25,7 @@ from sim.log.site import Site, write_site
 from sim.log.write import table_writer, write_log
 from sim.recording.blocks import Block, Recorder
 from sim.recording.stamps import Logger, joined
-from sim.recording.truth import Truth
+from sim.recording.truth import Truth, traffic
 from sim.scripting.node import Node
 from sim.scripting.schedule import Schedule, check_senders
 from sim.time import NEVER, femto
@@ -37,7 +38,7 @@ Protocol = Script | Mapping[str, Script | Sequence[Script]]
 _STREAMED_ROWS = 250_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Run:
     """One simulation: the `log`, the `site` that an estimator may know, and separately the `truth`."""
 
@@ -48,6 +49,13 @@ class Run:
     _stamps_seen: bool
     _stream: Path | None
     _known: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        roster = self._world.roster
+        nodes = f"{counted(len(roster.anchors), 'anchor')} and {counted(len(roster.tags), 'tag')}"
+        where = f"the log is in {self._stream}" if self._stream else "the stamps are in .log"
+        heading = f"Run of {nodes}, seed {self._world.seed}, reference {roster.reference}\n{traffic(self.truth)}"
+        return shown(f"{heading}\n{where}; see also .site and .truth", warnings=self.warnings)
 
     @cached_property
     def log(self) -> pd.DataFrame:

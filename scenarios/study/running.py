@@ -15,6 +15,7 @@ from scenarios.study.recipe import Recipe
 from scenarios.study.store import TABLES, Store
 from scenarios.study.trials import run_trials
 from scenarios.study.workers import finished
+from sim.log.base.display import counted, shown
 from sim.log.base.errors import InputError, warn
 from sim.log.base.files import PathLike
 from sim.log.write import write_table
@@ -32,7 +33,19 @@ class Study:
     scenario: Scenario | None = None
 
     def __repr__(self) -> str:
-        return "\n".join((self.summary.to_string(index=False), *self.warnings))
+        trials, variants = (counted(self.trials[name].nunique(), name) for name in ("trial", "variant"))
+        heading = f"Study {self._recipe.title!r}: {trials} of {variants}, seed {self._recipe.seed}"
+        # The positions are what people ask first; a study without any shows its clocks.
+        rows = self.summary[self.summary["quantity"] == "position"]
+        if rows["rmse"].notna().any():
+            heading += "\nposition error in metres; .summary has the clocks too"
+            rows = rows.drop(columns="quantity")
+        else:
+            rows = self.summary
+        table = rows.drop(columns="trials").assign(**{"rmse/bound": (rows["rmse"] / rows["bound"]).round(2)})
+        return shown(
+            heading, table.astype(dict.fromkeys(self.keys, str)).set_index([*self.keys, "method"]), self.warnings
+        )
 
     @property
     def keys(self) -> list[str]:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from sim.log.base.arrays import Array
 from sim.log.base.decimals import FEMTO
+from sim.log.base.display import counted, in_ppm, shown
 from sim.log.base.errors import InputError, choices
 from sim.recording.blocks import Block
 from sim.recording.disorder import disorder
@@ -45,6 +46,14 @@ class Truth:
         self._fates = np.zeros(len(FATES), dtype=np.int64)
         self._first = np.full(len(world.stations), np.inf)
         self._last = np.full(len(world.stations), -np.inf)
+
+    def __repr__(self) -> str:
+        rows = {
+            name: {**dict(zip("xyz", node.position, strict=False)), "skew": node.skew, "offset": node.offset}
+            for name, node in self.nodes.items()
+        }
+        heading = f"Truth of {counted(len(rows), 'node')}, in metres at time 0 and in seconds\n{traffic(self)}"
+        return shown(heading, in_ppm(pd.DataFrame.from_dict(rows, orient="index")))
 
     def add(self, block: Block) -> None:
         self.transmission_count += len(block.sizes)
@@ -192,3 +201,12 @@ class Truth:
     def to_json(self) -> str:
         nodes = {name: vars(node) for name, node in self.nodes.items()}
         return json.dumps({"nodes": nodes, "receptions": self.fates}, indent=2, ensure_ascii=False) + "\n"
+
+
+def traffic(truth: Truth) -> str:
+    """The messages and their fates, in a line."""
+    received, *lost = truth.fates.values()
+    reasons = ", ".join(f"{fate} {count:,}" for fate, count in zip(FATES[1:], lost, strict=True) if count)
+    losses = f", and {sum(lost):,} lost ({reasons})" if reasons else ""
+    messages = counted(truth.transmission_count, "message")
+    return f"{messages} in {truth.end:.4g} s; {counted(received, 'reception')}{losses}"
