@@ -159,9 +159,8 @@ class Site(Settings):
     def _check(self) -> Self:
         for name, point in self.anchors.items():
             if len(point) != self.space:
-                raise ValueError(
-                    f"anchors.{name} has {len(point)} coordinates in a {self.space}-D site; give all the same"
-                )
+                mend = "change dimensions or the anchors" if self.dimensions else "give all the same"
+                raise ValueError(f"anchors.{name} has {len(point)} coordinates in a {self.space}-D site; {mend}")
         if self.space == 2 and any(limits.z is not None for limits in (self.unknown, *self.nodes.values())):
             raise ValueError("z is limited in a 2-D site; give the anchors three coordinates")
         if self.table and self.table.unit == "ticks" and not self.stamps.tick_rate:
