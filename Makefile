@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Each worker takes seconds to import the libraries, so more than four cost more than they save.
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 
-.PHONY: study test lint bench
+.PHONY: study test test-long lint bench
 
 study: $(VENV)/.run
 	$(BIN)/tickloc run paper --out results/paper
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto
+	$(PYTEST)
+
+test-long: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

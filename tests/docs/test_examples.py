@@ -1,32 +1,63 @@
 """Each page's examples run in order in an empty folder. A block that starts with a file's name is saved as that."""
 
+import os
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+SAVED = re.compile(r"# (\w+\.(py|toml|csv))\n")
+
+
+def commands(text):
+    return [shlex.split(line, comments=True) for line in text.splitlines()]
 
 
 def blocks(page):
     return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def example(page):
+    """The pages that run whole studies are slow."""
+    studies = any(re.search(r"tickloc (run|design)|run_study", text) for _, text in blocks(page))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * studies)
+
+
+@pytest.mark.parametrize("page", [example(page) for page in PAGES if blocks(page)])
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     names = {}
     for language, text in blocks(page):
-        if saved := re.match(r"# (\w+\.(py|toml|csv))\n", text):
+        if saved := SAVED.match(text):
             Path(saved[1]).write_text(text, encoding="utf-8")
         elif language == "python":
             exec(compile(text, page.name, "exec"), names)
         else:
-            for program, *arguments in (shlex.split(line, comments=True) for line in text.splitlines()):
+            for program, *arguments in commands(text):
                 assert program == "tickloc"
                 cli(*arguments)
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_from_a_script_named_sim(tmp_path):
+    """With the tickloc that is installed for `TICKLOC_PYTHON`, by default this one."""
+    python = os.environ.get("TICKLOC_PYTHON", sys.executable)
+    lines = ["import subprocess, sys"]
+    for language, text in blocks(ROOT / "docs/tutorial.md"):
+        if saved := SAVED.match(text):
+            (tmp_path / saved[1]).write_text(text, encoding="utf-8")
+        elif language == "python":
+            lines.append(text)
+        else:
+            lines += [f"subprocess.run([sys.executable, '-m', *{own}], check=True)" for own in commands(text)]
+    (tmp_path / "sim.py").write_text("\n".join(lines), encoding="utf-8")
+    subprocess.run([python, "sim.py"], cwd=tmp_path, check=True)
+    assert (tmp_path / "study/report.html").exists()
 
 
 def test_the_tutorials_protocol_has_at_most_25_lines():

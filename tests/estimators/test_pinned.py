@@ -40,6 +40,7 @@ def pinned():
     return pd.read_csv(FILE, dtype={"node": str}).set_index(["variant", "method", "node"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", LABELS)
 def test_estimates_are_within_a_hundredth_of_a_deviation_of_the_pinned_ones(label, pinned):
     found, expected = results(label), pinned[pinned.index.get_level_values("variant") == label]

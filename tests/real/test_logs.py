@@ -8,6 +8,7 @@ from tests.real import figures
 from tests.real.sites import SPEED, data, nesl_positions, nesl_site
 
 
+@pytest.mark.slow
 def test_nesl_nodes_left_out_in_turn_beat_the_baseline_with_honest_uncertainty():
     results = {name: figures.left_out(name) for name in nesl_positions()}
     assert np.median([result[1] for result in results.values()]) <= 0.113
@@ -29,6 +30,7 @@ def test_calibration_finds_the_known_antenna_delay():
     assert 2 * SPEED * np.median(list(delays.values())) == pytest.approx(0.72, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_converted_log_gives_the_same_estimate(cli):
     write_site(nesl_site("5"), "site.toml")
     cli("convert", data("nesl/static.csv"), "--site", "site.toml", "--out", "log.csv")
@@ -38,6 +40,7 @@ def test_a_converted_log_gives_the_same_estimate(cli):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smooth", [False, True])
 def test_the_moving_node_is_tracked(smooth):
     fixes, errors = figures.tracked(smooth)
@@ -65,6 +68,7 @@ def test_hanyang_ranges_are_corrected_for_skew_from_the_stamps(metres, uncorrect
     assert corrected == pytest.approx(firmware, abs=0.1)
 
 
+@pytest.mark.slow
 def test_simulated_dw1000_clocks_are_within_a_factor_of_two_of_the_real_ones():
     real, simulated = figures.hardware_and_simulation()
     assert (np.abs(np.log2(simulated / real)) < 1).all()

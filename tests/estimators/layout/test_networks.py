@@ -20,6 +20,7 @@ def test_a_tag_that_only_listens_or_only_blinks_is_placed_within_5_mm(protocol, 
     assert miss(estimate(run.log, run.site), run) < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["beacons", "blinks"])
 def test_such_tags_come_near_their_bounds(protocol):
     assert worlds.over_bound(worlds.room(200, protocol=protocol)) == pytest.approx([1], abs=0.15)
@@ -62,11 +63,13 @@ def test_without_anchors_come_clocks_ranges_and_the_shape(space):
     assert offsets[0] == pytest.approx(offsets[1], abs=1e-13)
 
 
+@pytest.mark.slow
 def test_a_self_survey_comes_near_its_bound():
     study = worlds.room(100, nodes={}, layout={"size": (30, 30), "tags": 8})
     assert worlds.over_bound(study) == pytest.approx([1], abs=0.15)
 
 
+@pytest.mark.slow
 def test_uncertain_anchors_widen_the_bound_and_the_estimate_follows_it():
     study = worlds.room(200, sweep={"layout.survey_sigma": [0, 0.2]})
     exact, surveyed = worlds.position(study)["bound"]
@@ -74,6 +77,7 @@ def test_uncertain_anchors_widen_the_bound_and_the_estimate_follows_it():
     assert worlds.over_bound(study) == pytest.approx([1, 1], abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_network_of_100_nodes_comes_near_its_bound_from_no_guess():
     study = worlds.built_in("cooperative", 16)
     assert worlds.over_bound(study)[0] <= 1.2

@@ -87,12 +87,14 @@ def test_early_and_late_stamps_are_both_named():
     assert [stamp.error for stamp in found] == pytest.approx([-2e-8, 5e-8], abs=5e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["all-to-all", "two-way"])
 @pytest.mark.parametrize("low", [0, -1e-7])
 def test_a_tenth_of_gross_outliers_costs_little(protocol, low):
     assert worlds.outlier_cost(60, protocol, low) < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wander", [worlds.WANDER, "fit"])
 def test_ellipses_hold_the_truth_when_clocks_wander(wander):
     """The limits are three deviations of 200 trials about 95 %; the benchmark holds 1000 trials to 92-98 %."""
@@ -110,6 +112,7 @@ def test_wander_is_noticed_and_its_level_is_fitted():
     assert miss(found, run) < 0.01
 
 
+@pytest.mark.slow
 def test_ml_gains_from_knowing_that_a_broadcast_shares_its_error():
     study = worlds.room(300, tx_sigma=1e-9, methods=["two-step", "ml"])
     plain, likely = worlds.over_bound(study)
@@ -159,6 +162,7 @@ def test_a_radio_whose_antenna_delay_was_never_set_is_still_placed():
     assert track(run.log, run.site)[["x", "y"]].iloc[-1].tolist() == pytest.approx(TAG, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_log_too_long_to_follow_closely_is_followed_coarsely_and_says_so(monkeypatch):
     monkeypatch.setattr("estimators.timing.curves._MOST_KNOTS", 300)
     keys = {f"clock.{key}": value for key, value in worlds.WANDER.items()} | {"site.model.wander": worlds.WANDER}

@@ -43,6 +43,7 @@ def test_the_optimisers_figures_are_the_true_bounds(protocol, region):
     assert best.gain >= (0.005 if region == [TAG] else 0)
 
 
+@pytest.mark.slow
 def test_the_optimiser_against_exhaustive_search():
     plain, restarted = gaps(layouts=1).T
     assert (restarted > -1e-4).all()

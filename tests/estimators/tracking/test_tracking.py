@@ -29,6 +29,7 @@ def messages(run):
         yield rows["sender"].iloc[0], rows["sent"].iloc[0], dict(zip(rows["receiver"], rows["heard"], strict=True))
 
 
+@pytest.mark.slow
 def test_filter_and_smoother_follow_the_posterior_bound_with_consistent_covariance():
     study = worlds.built_in("tracking", 8)
     assert worlds.over_bound(study) == pytest.approx([1, 1], abs=0.2)
@@ -69,6 +70,7 @@ def test_velocity_and_clock_are_tracked_too():
     assert last["skew"] == pytest.approx(run.truth.nodes["T1"].skew, abs=3e-8, rel=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -130,6 +132,7 @@ def test_messages_within_the_lag_may_come_in_any_order_and_later_ones_are_counte
     assert "late and were left out" in fed(shuffled, 0)[1][0]
 
 
+@pytest.mark.slow
 def test_a_live_tracker_takes_raw_counters_in_memory_that_does_not_grow():
     run = staged(clock={"preset": "dw1000"}, site={"stamps": {"radio": "dw1000"}}, duration=40)
     tracker, everything, sizes = Tracker(run.site), list(messages(run)), []

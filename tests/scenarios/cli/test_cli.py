@@ -82,6 +82,7 @@ def test_a_built_in_scenario_is_listed_and_written_out_to_edit(cli):
     assert "already exists" in cli("init", "ordering", status=2)[1]
 
 
+@pytest.mark.slow
 def test_a_designed_schedule_runs_as_a_file(cli):
     out, _ = cli("design", "ordering", "--set", "order=round-robin", "--out", "plans")
     assert "gain" in out

@@ -130,6 +130,7 @@ def test_a_graph_may_be_drawn_by_a_function_for_each_trial():
     assert run_study(scenario, jobs=1).summary["rmse"][0] < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", builtin_scenarios())
 def test_every_built_in_scenario_runs_and_comes_near_its_bound(name):
     shorter = {"duration": 4} if name == "dw1000-lab" else {}
@@ -160,6 +161,7 @@ values = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.sampled_from(["ordering", "underwater", "tracking"]), st.floats(0, 1, exclude_max=True), values)
 def test_a_damaged_scenario_gives_a_run_or_a_clear_error(tmp_path, name, share, value):

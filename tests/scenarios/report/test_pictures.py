@@ -50,6 +50,7 @@ def odd():
     )
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_leads_with_its_finding_and_ends_with_the_recipe(tmp_path, odd):
     study = run_study(odd, jobs=1)
     page = Page(write_report(study, tmp_path))
@@ -62,6 +63,7 @@ def test_the_report_is_self_contained_leads_with_its_finding_and_ends_with_the_r
     assert run_study(Scenario(**tomllib.loads(page.texts[-2])), jobs=1).summary.equals(study.summary)
 
 
+@pytest.mark.slow
 def test_a_study_opened_from_its_folder_has_a_report_too(tmp_path):
     run_study(load_scenario("paper", {"trials": 2}), tmp_path, jobs=1)
     assert len(Page(write_report(open_study(tmp_path), tmp_path)).links) == 4
@@ -94,6 +96,7 @@ def test_the_chart_tells_passive_receptions_losses_and_collisions_apart():
     assert sum(len(line.get_xdata()) for line in ax.lines) == len(run.truth.receptions) + run.truth.transmission_count
 
 
+@pytest.mark.slow
 def test_a_million_stamps_still_give_a_legible_chart():
     run = simulate(network({n: (n % 10, n // 10) for n in range(100)}), all_to_all, options={"rounds": 100})
     assert len(run.log) == 10**6

@@ -18,6 +18,7 @@ def paper():
     return study_of("paper")
 
 
+@pytest.mark.slow
 def test_the_papers_study_reproduces(paper):
     rows = paper.summary.query("sigma <= 1e-3").assign(ratio=lambda rows: rows["rmse"] / rows["bound"])
     assert (rows["trials"] == 1000).all()
@@ -31,6 +32,7 @@ def test_the_papers_study_reproduces(paper):
     assert nees.between(0.9, 1.1).all()
 
 
+@pytest.mark.slow
 def test_a_plain_script_finds_the_same(paper):
     plain = plain_study.study(300, [1e-4])
     for (protocol, method), rows in paper.summary.query("sigma == 1e-4").groupby(["protocol", "method"]):
@@ -38,6 +40,7 @@ def test_a_plain_script_finds_the_same(paper):
         assert rows["rmse"].tolist()[1:] == pytest.approx(plain[protocol, 1e-4, method][1:], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_trials_row_is_what_its_own_run_gives(paper):
     """Studies share simulations between noise levels and solve in stacks; this does neither."""
     run = load_scenario("paper", {"protocol": "atpl", "sigma": 1e-3}).simulate(trial=77)
@@ -49,6 +52,7 @@ def test_a_trials_row_is_what_its_own_run_gives(paper):
         assert (row.transmissions, row.receptions) == (50, 250)
 
 
+@pytest.mark.slow
 def test_the_order_of_messages_matters():
     study = study_of("ordering", trials=250, protocol="two-way", methods=["ml"])
     rows = study.summary.query("quantity == 'position'").set_index("order")

@@ -32,6 +32,8 @@ def start(tmp_path):
         def started(*arguments, **environment):
             environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
             keys = {"env": environment, "cwd": tmp_path, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            # A background job ignores SIGINT, and so would its children. One that is handled is reset for them.
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
             process = stack.enter_context(subprocess.Popen([sys.executable, "-m", *map(str, arguments)], **keys))
             stack.callback(process.kill)
             return process
@@ -55,10 +57,12 @@ def study(folder, **keys):
     return outputs(folder)
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_same_bytes(tmp_path, expected):
     assert study(tmp_path, jobs=2) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
 def test_a_stopped_run_resumes_to_the_same_bytes(tmp_path, start, expected, how):
     process, parts = (
@@ -75,6 +79,7 @@ def test_a_stopped_run_resumes_to_the_same_bytes(tmp_path, start, expected, how)
     assert not parts.exists()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_bytes(tmp_path, start, expected):
     distributed = pytest.importorskip("distributed")
     local = (
@@ -116,7 +121,7 @@ def test_a_local_worker_that_dies_loses_nothing(tmp_path):
         list(finished(os._exit, [1, 1], jobs=2))
 
 
-@pytest.mark.parametrize("platform", ["linux", "darwin"])
+@pytest.mark.parametrize("platform", ["linux", pytest.param("darwin", marks=pytest.mark.slow)])
 def test_users_code_runs_in_forked_and_in_spawned_workers(tmp_path, monkeypatch, platform):
     (tmp_path / "mine.py").write_text(
         "from estimators import estimate\n"
@@ -131,6 +136,7 @@ def test_users_code_runs_in_forked_and_in_spawned_workers(tmp_path, monkeypatch,
     assert rmse[3:] == pytest.approx(rmse[:3])
 
 
+@pytest.mark.slow
 def test_output_does_not_depend_on_the_hash_seed(tmp_path, start):
     for seed in "12":
         for command in (

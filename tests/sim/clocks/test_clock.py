@@ -32,6 +32,7 @@ ALLAN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ALLAN)
 def test_allan_deviation_follows_theory_over_three_decades(noise):
     """Read from the stamps of a simulated log, with a round of messages for each of two time scales."""
@@ -45,6 +46,7 @@ def test_allan_deviation_follows_theory_over_three_decades(noise):
         assert found == pytest.approx(np.sqrt(ALLAN[noise](1e-19, taus)), rel=0.1, abs=0)
 
 
+@pytest.mark.slow
 def test_case_19_reading_a_wandering_clock_does_not_change_it():
     def stamps(readings):
         def reader(node):

@@ -141,6 +141,7 @@ edits = st.lists(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.sampled_from(["seconds", "ticks"]),

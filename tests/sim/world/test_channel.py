@@ -39,6 +39,7 @@ def test_slow_frames_collide_where_they_meet_and_not_when_they_leave():
     assert (fates["near"], fates["far"]) == ("collision", "received")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.1, 0.5, 1.5])
 def test_pure_aloha_follows_theory(load):
     frames, theory = 10_000, load * math.exp(-2 * load)
@@ -63,6 +64,7 @@ def test_carrier_sense_sees_a_frame_only_while_it_passes():
     assert seen == [False, True, False]
 
 
+@pytest.mark.slow
 def test_independent_and_bursty_loss_have_their_rates_and_lengths():
     for loss, length in ((0.2, 1.25), ({"rate": 0.2, "length": 5}, 5)):
         lost = (receptions(pair(loss=loss), 20_000)["fate"] == "loss").to_numpy()
