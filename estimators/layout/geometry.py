@@ -109,10 +109,8 @@ class Geometry:
         weight[columns] = self.facts.survey_sigma[self._surveyed.nonzero()[0]] ** -2.0
         excess[columns] = (layout.positions - self.facts.anchors)[self._surveyed]
         columns = self._delay_columns[self._free_delays]
-        weight[columns], excess[columns] = (
-            self._delay_sigma[self._free_delays] ** -2.0,
-            layout.delays[self._free_delays],
-        )
+        weight[columns] = self._delay_sigma[self._free_delays] ** -2.0
+        excess[columns] = layout.delays[self._free_delays]
         loss = weight * excess**2
         if self.facts.robust and self.facts.shared_delay_sigma:
             # A radio whose delay was never set is off by hundreds of deviations.

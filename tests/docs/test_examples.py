@@ -45,8 +45,9 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_tutorial_runs_from_a_script_named_sim(tmp_path):
-    """With the tickloc that is installed for `TICKLOC_PYTHON`, by default this one."""
-    python = os.environ.get("TICKLOC_PYTHON", sys.executable)
+    """With the tickloc that is installed for `TICKLOC_PYTHON`, or else with this checkout."""
+    python = os.environ.get("TICKLOC_PYTHON")
+    environment = os.environ | {"PYTHONPATH": "" if python else str(ROOT)}
     lines = ["import subprocess, sys"]
     for language, text in blocks(ROOT / "docs/tutorial.md"):
         if saved := SAVED.match(text):
@@ -56,7 +57,7 @@ def test_the_tutorial_runs_from_a_script_named_sim(tmp_path):
         else:
             lines += [f"subprocess.run([sys.executable, '-m', *{own}], check=True)" for own in commands(text)]
     (tmp_path / "sim.py").write_text("\n".join(lines), encoding="utf-8")
-    subprocess.run([python, "sim.py"], cwd=tmp_path, check=True)
+    subprocess.run([python or sys.executable, "sim.py"], cwd=tmp_path, env=environment, check=True)
     assert (tmp_path / "study/report.html").exists()
 
 
