@@ -1,18 +1,16 @@
 """The estimators' front door: any method on any log, one at a time or many at once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
-
-from numpy.typing import ArrayLike
 
 from estimators.checks import diagnosis
 from estimators.checks.screening import jump
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError
-from estimators.paper.estimates import paper_estimates
+from estimators.paper.estimates import PAPER_METHODS, paper_estimates
 from estimators.paper.step_one import Ranging, step_one, step_one_together
-from estimators.result import BOUND, ML, Estimate
+from estimators.result import BOUND, ML, Estimate, Places
 from estimators.static.bounds import Bounds, check_positions
 from estimators.static.likelihood import maximum_likelihood
 from sim.log.base.errors import InputError, choices, warn
@@ -20,8 +18,7 @@ from sim.log.base.files import PathLike, naming
 from sim.log.links import Links, Log, to_links
 from sim.log.site import Site, as_site
 
-_PAPER_METHODS = ("two-step", "joint", "wls")
-METHODS = (*_PAPER_METHODS, ML)
+METHODS = (*PAPER_METHODS, ML)
 
 Outcome = Estimate | InputError
 
@@ -31,7 +28,7 @@ class Problem(NamedTuple):
 
     links: Links
     site: Site
-    positions: Mapping[str, ArrayLike] = {}
+    positions: Places = {}
 
 
 def estimate(log: Log, site: Site | PathLike, method: str = "ml") -> Estimate:
@@ -48,7 +45,7 @@ def estimate(log: Log, site: Site | PathLike, method: str = "ml") -> Estimate:
     return result
 
 
-def bound(log: Log, site: Site | PathLike, positions: Mapping[str, ArrayLike]) -> Estimate:
+def bound(log: Log, site: Site | PathLike, positions: Places) -> Estimate:
     """The Cramér-Rao bound for a log's messages, if the unknown nodes are at `positions`.
 
     It has the form of an estimate, whose covariances and standard deviations are the bounds. The site's
@@ -59,7 +56,7 @@ def bound(log: Log, site: Site | PathLike, positions: Mapping[str, ArrayLike]) -
     return result
 
 
-def _single(log: Log, site: Site, method: str, positions: Mapping[str, ArrayLike]) -> Estimate:
+def _single(log: Log, site: Site, method: str, positions: Places) -> Estimate:
     with naming(log):
         links = to_links(log, site)
         outcome = solve_all([Problem(links, site, positions)], [method])[0][method]
@@ -108,7 +105,7 @@ class _Case:
 
     def ranging(self, stacked: Ranging | None) -> Ranging | None:
         """The paper's step I, if a method can use it. If it fails, so do the paper's own methods."""
-        by_paper = [method for method in self._methods if method in _PAPER_METHODS]
+        by_paper = [method for method in self._methods if method in PAPER_METHODS]
         if self.outcomes or (self.assumed.beyond_the_paper and not by_paper):
             return None
         try:

@@ -2,12 +2,14 @@
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from estimators.checks.fit import Fit
 from sim.log.base.arrays import Array
@@ -16,6 +18,9 @@ from sim.log.site import Wander
 
 # Values of `Estimate.method` besides those of the paper.
 ML, BOUND = "ml", "bound"
+
+# The true or nominal position of each unknown node, at which a bound is taken.
+Places = Mapping[str, ArrayLike]
 
 # The columns of `Solution.clocks`, singly and in pairs.
 SKEW, OFFSET, SKEW_SIGMA, OFFSET_SIGMA = range(4)

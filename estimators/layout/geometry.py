@@ -1,7 +1,6 @@
 """The non-linear part of the model: flights as distances, antenna delays and each link's own bias."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from estimators.layout.facts import Facts
 from estimators.model import link
 from estimators.model.losses import BIAS_LOSS
 from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE, Factor, Matrix, plus_diagonal, rows_matrix, scaled
-from estimators.numerics.descent import Tolerance, held_by_limits, levenberg_marquardt
+from estimators.numerics.descent import Effort, held_by_limits, levenberg_marquardt
 from estimators.numerics.points import lengths, separation
 from estimators.timing.reduction import Quadratic
 from sim.log.base.arrays import Array
@@ -17,16 +16,10 @@ from sim.log.base.arrays import Array
 # Where `Layout.delays` has the nodes' own delays, and the one that they share.
 OWN, SHARED = slice(-1), -1
 
-
-class Effort(NamedTuple):
-    tolerance: Tolerance
-    most_steps: int
-
-
 # A gain of 1e-6 is a step of a thousandth of a deviation. Under a huge cost, rounding hides gains that small.
-EXACT = Effort(Tolerance(absolute=1e-6, relative=1e-9), most_steps=200)
+EXACT = Effort(least_gain=1e-6, least_share=1e-9, most_steps=200)
 # To a third of a deviation, for a layout that will be fitted again.
-ROUGH = Effort(Tolerance(absolute=0.1, relative=1e-4), most_steps=40)
+ROUGH = Effort(least_gain=0.1, least_share=1e-4, most_steps=40)
 
 
 @dataclass(frozen=True)
@@ -201,7 +194,7 @@ class Geometry:
     def fit(self, layout: Layout, effort: Effort = EXACT) -> Layout:
         """From a layout to the nearest minimum."""
         search = _Search(self, self.settle(layout))
-        levenberg_marquardt(search, *effort)
+        levenberg_marquardt(search, effort)
         return search.layout
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.model.losses import BIAS_LOSS
 from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE
-from estimators.numerics.descent import Tolerance, held_by_limits, levenberg_marquardt
+from estimators.numerics.descent import Effort, held_by_limits, levenberg_marquardt
 from estimators.numerics.points import Box, directions, extent
 from sim.log.base.arrays import Array
 
@@ -14,7 +14,7 @@ RIVAL_COST = 12.0
 RIVAL_DISTANCE = 5.0
 
 # A step of a thousandth of a deviation; a start with a large cost need not be followed so closely.
-_TOLERANCE, _MOST_STEPS = Tolerance(absolute=1e-6, relative=1e-6), 100
+_EFFORT = Effort(least_gain=1e-6, least_share=1e-6, most_steps=100)
 # A flight with less than this share of the best one's information leads to a clock that is tied to no other.
 _UNINFORMATIVE = 1e-5
 # Minima count as one within this share of the points' extent, or within so many deviations of a heavy-tailed loss.
@@ -97,7 +97,7 @@ def descend(
     problems, count, space = starts.shape
     owner = np.repeat(np.arange(problems), count)
     descents = _Descents(starts.reshape(-1, space), points[owner], ranges[owner], information[owner], box, squared)
-    levenberg_marquardt(descents, _TOLERANCE, _MOST_STEPS)
+    levenberg_marquardt(descents, _EFFORT)
     return descents.found.reshape(starts.shape), descents.costs.reshape(problems, count)
 
 

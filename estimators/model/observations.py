@@ -140,10 +140,10 @@ def _origins(
     return origin, reached
 
 
-def known_delays(links: Links, assumed: Assumptions) -> Array | float:
+def known_delays(links: Links, assumed: Assumptions) -> Array:
     """`Assumptions.known_delay` for each link."""
     if not assumed.knows_delays:
-        return 0.0
+        return np.broadcast_to(0.0, len(links))
     names, count = links.names, len(links.names)
     keys, path = _numbered(links.sender.astype(np.int64) * count + links.receiver, count * count)
     delays = [assumed.known_delay(names[key // count], names[key % count]) for key in keys.tolist()]

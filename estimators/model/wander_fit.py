@@ -58,11 +58,11 @@ class _Differences(NamedTuple):
     share: Array
 
 
-def learn(data: Observations, assumed: Assumptions) -> Learnt:
+def learn(data: Observations, assumed: Assumptions, wants_noise: bool = True) -> Learnt:
     """What the site states, with all that it leaves to the log filled in."""
     noise = assumed.noise
     # On straight clocks, a fit's own residuals are the better measure of a noise about which nothing is stated.
-    asks_noise = noise.adapts and (assumed.wanders or noise.receive is not None)
+    asks_noise = wants_noise and noise.adapts and (assumed.wanders or noise.receive is not None)
     fitted = _fitted(data, has_fallback=assumed.radio_wander is not None) if assumed.fits_wander or asks_noise else None
     if fitted is None:
         wander = assumed.radio_wander if assumed.fits_wander else assumed.wander

@@ -16,11 +16,12 @@ _FIRST_DAMPING, _DAMPING_RATIO = 1e-4, 10.0
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e6
 
 
-class Tolerance(NamedTuple):
-    """A gain in cost is negligible if it is below `absolute`, or below `relative` times the cost."""
+class Effort(NamedTuple):
+    """A descent ends at a gain below `least_gain` or `least_share` of the cost, or after `most_steps` that succeed."""
 
-    absolute: float
-    relative: float
+    least_gain: float
+    least_share: float
+    most_steps: int
 
 
 class Problems(Protocol):
@@ -39,8 +40,8 @@ class Problems(Protocol):
         """Keep the results of these, and leave them out of all later arrays."""
 
 
-def levenberg_marquardt(problems: Problems, tolerance: Tolerance, most_steps: int) -> None:
-    """Take each problem to its nearest minimum, or as far as `most_steps` successful steps go."""
+def levenberg_marquardt(problems: Problems, effort: Effort) -> None:
+    """Take each problem to its nearest minimum, or as far as the `effort` goes."""
     damping = np.zeros(len(problems.cost))
     steps = np.zeros(len(damping), dtype=int)
     while len(damping):
@@ -51,8 +52,8 @@ def levenberg_marquardt(problems: Problems, tolerance: Tolerance, most_steps: in
         steps += better
 
         gain = np.fmax(before - reached, promised)
-        worthwhile = gain > np.maximum(tolerance.absolute, tolerance.relative * problems.cost)
-        going = worthwhile & (steps < most_steps) & (better | (damping <= _MOST_DAMPING))
+        worthwhile = gain > np.maximum(effort.least_gain, effort.least_share * problems.cost)
+        going = worthwhile & (steps < effort.most_steps) & (better | (damping <= _MOST_DAMPING))
 
         eased = damping / _DAMPING_RATIO * (damping > _LEAST_DAMPING)
         damping = np.where(better, eased, np.maximum(damping * _DAMPING_RATIO, _FIRST_DAMPING))

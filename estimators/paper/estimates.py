@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from estimators.checks import diagnosis
 from estimators.checks.fit import Misfit, Verdict, assess
@@ -12,12 +11,13 @@ from estimators.model.observations import UndeterminedError
 from estimators.numerics.points import flatness
 from estimators.paper.step_one import Ranging
 from estimators.paper.step_two import Answer, Batch
-from estimators.result import BOUND, CLOCK_SIGMAS, ML, SIGMA, Estimate, Solution, solution_of
+from estimators.result import BOUND, CLOCK_SIGMAS, ML, SIGMA, Estimate, Places, Solution, solution_of
 from estimators.timing.lines import TimeBase
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, listing
 
-_SOLVERS = {"two-step": Batch.two_step, "joint": Batch.joint, "wls": Batch.wls, ML: Batch.ml}
+PAPER_METHODS = {"two-step": Batch.two_step, "joint": Batch.joint, "wls": Batch.wls}
+_SOLVERS = {**PAPER_METHODS, ML: Batch.ml}
 # Step II squares the anchors' `flatness`, so below this its matrix is singular in double precision.
 _FLAT = 1e-7
 
@@ -26,7 +26,7 @@ Found = tuple[int, str, Estimate | InputError]
 
 
 def paper_estimates(
-    rangings: Mapping[int, Ranging], methods: Sequence[str], truths: Sequence[Mapping[str, ArrayLike]]
+    rangings: Mapping[int, Ranging], methods: Sequence[str], truths: Sequence[Places]
 ) -> Iterator[Found]:
     """Every outcome of the paper's own methods, and those of `ml` and the bound that the paper's model settles."""
     shapes: dict[tuple[int, ...], list[int]] = {}
@@ -36,7 +36,7 @@ def paper_estimates(
         flat = flatness(np.array([rangings[index].anchors for index in indices])) < _FLAT
         for index in np.compress(flat, indices).tolist():
             refusal = _flat_refusal(rangings[index])
-            yield from ((index, method, refusal) for method in methods if method not in (ML, BOUND))
+            yield from ((index, method, refusal) for method in methods if method in PAPER_METHODS)
         if rest := np.compress(~flat, indices).tolist():
             alike = [rangings[index] for index in rest]
             batch = Batch(alike)
@@ -45,9 +45,7 @@ def paper_estimates(
             yield from ((rest[row], own.method, own) for row, own in _estimates(batch, alike, methods))
 
 
-def _bounds(
-    batch: Batch, rangings: list[Ranging], truths: list[Mapping[str, ArrayLike]]
-) -> Iterator[tuple[int, Estimate]]:
+def _bounds(batch: Batch, rangings: list[Ranging], truths: list[Places]) -> Iterator[tuple[int, Estimate]]:
     places = [truth[own.links.names[own.sensor]] for own, truth in zip(rangings, truths, strict=True)]
     solutions = _solutions(rangings, batch.bound(np.array(places, float)), np.ones(len(rangings)))
     for row, (ranging, solution) in enumerate(zip(rangings, solutions, strict=True)):
@@ -56,7 +54,7 @@ def _bounds(
 
 
 def _estimates(batch: Batch, rangings: list[Ranging], methods: Sequence[str]) -> Iterator[tuple[int, Estimate]]:
-    answers = {method: _SOLVERS[method](batch) for method in methods if method != BOUND}
+    answers = {method: _SOLVERS[method](batch) for method in methods if method in _SOLVERS}
     if not answers:
         return
     verdicts = list(map(_verdict, rangings, batch.misfits().tolist()))
@@ -111,10 +109,8 @@ def _with_rival(estimate: Estimate, ranging: Ranging, rival: Array) -> Estimate:
 
 def _flat_refusal(ranging: Ranging) -> InputError:
     names, (count, space) = ranging.links.names, ranging.anchors.shape
-    which, flat = (
-        listing(names[node] for node in ranging.pairs.sum(axis=1) - ranging.sensor),
-        diagnosis.flat_word(space),
-    )
+    which = listing(names[node] for node in ranging.pairs.sum(axis=1) - ranging.sensor)
+    flat = diagnosis.flat_word(space)
     reason = f"its anchors {which} are {flat}"
     if count <= space:
         reason = f"it has ranges only to {which}, and needs {space + 1} anchors that are not {flat}"

@@ -8,6 +8,7 @@ from estimators.checks import diagnosis
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError, observe
 from estimators.numerics.algebra import Factor
+from estimators.numerics.points import lengths
 from estimators.timing.curves import Straight
 from estimators.timing.equations import Equations, tolerance
 from estimators.timing.lines import TimeBase, stands_still
@@ -35,8 +36,7 @@ class System:
         places = [[own.anchors.get(name, nowhere) for name in links.names] for own in sites]
         self.positions = np.array(places if data.gap.ndim > 1 else places[0])
         free = (data.pairs == sensor).any(axis=1)
-        apart = self.positions[..., data.pairs[:, 0], :] - self.positions[..., data.pairs[:, 1], :]
-        known_flights = np.sqrt((apart * apart).sum(axis=-1)) * ~free
+        known_flights = lengths(data.pairs, self.positions) * ~free
         self.target = known_flights[..., data.pair] - data.gap
         self._basis = Straight(data)
         self.design = Equations(data, self._basis, free).design

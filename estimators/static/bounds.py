@@ -1,11 +1,9 @@
 """The Cramér-Rao bound: the inverse of the same information matrix that `ml` uses, at the true positions."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from estimators.checks import diagnosis
 from estimators.checks.fit import NO_SPARE_STAMPS
@@ -15,14 +13,12 @@ from estimators.layout.placing import Placement
 from estimators.layout.rigidity import own_frame
 from estimators.model.assumptions import Assumptions
 from estimators.model.noise_level import FLOOR
-from estimators.result import BOUND, Estimate
+from estimators.result import BOUND, Estimate, Places
 from estimators.static.likelihood import usable
 from estimators.static.readout import Readout
 from estimators.timing.fitting import fit_timing
 from sim.log.base.errors import InputError
 from sim.log.links import Links
-
-Places = Mapping[str, ArrayLike]
 
 
 def check_positions(links: Links, assumed: Assumptions, positions: Places) -> None:

@@ -116,7 +116,7 @@ def _position_notes(best: Placement, undetermined: dict[str, str], assumed: Assu
 
 
 def _clock_notes(links: Links, solution: Solution, undetermined: dict[str, str], assumed: Assumptions) -> list[str]:
-    stamping = np.union1d(links.receiver, links.sender[~np.isnan(links.sent_part)])
+    stamping = np.flatnonzero(np.bincount(np.r_[links.receiver, links.sender[~np.isnan(links.sent_part)]]))
     lost = stamping[np.isnan(solution.clocks[stamping, CLOCK_VALUES]).any(axis=1)]
     names = [links.names[node] for node in lost if links.names[node] not in undetermined]
     if not names:

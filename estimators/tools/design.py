@@ -14,7 +14,7 @@ from estimators.model.covariance import LinkCovariance
 from estimators.model.observations import UndeterminedError, observe
 from estimators.numerics.algebra import dense
 from estimators.numerics.points import separation
-from estimators.result import Estimate, solution_of
+from estimators.result import Estimate, Places, solution_of
 from estimators.static.bounds import Bounds
 from estimators.timing.curves import Straight
 from estimators.timing.equations import Equations
@@ -25,7 +25,6 @@ from sim.log.site import Site
 
 # A DataFrame with the columns time, sender and to, or an object such as `sim.Schedule` with one as `frame`.
 Plan = Any
-Places = Mapping[str, ArrayLike]
 Action = tuple[str, str | None]
 
 _MOST_ENTRIES = 50_000_000

@@ -59,10 +59,6 @@ class _Exchanges:
         wraps = np.floor(span / period + 0.5 * signed)
         return np.asarray((later[0] - earlier[0] - wraps * period) + (later[1] - earlier[1]))
 
-    def delays(self) -> Array:
-        """Each link's known delay in seconds."""
-        return np.broadcast_to(known_delays(self.links, Assumptions(self.site)), len(self.links))
-
     def sent(self, rows: Array) -> tuple[Array, Array]:
         return self.links.sent_whole[rows], np.where(rows < 0, np.nan, self.links.sent_part[rows])
 
@@ -138,7 +134,8 @@ def exchange_ranges(log: pd.DataFrame | PathLike, site: Site | PathLike) -> pd.D
             formulas.single_sided(round_a, reply_b, span_b / span_a),
         ),
     }
-    out, back = (found.delays()[rows] for rows in (found.poll, found.response))
+    delays = known_delays(found.links, Assumptions(site))
+    out, back = delays[found.poll], delays[found.response]
     outward = found.between(found.heard(found.poll), found.sent(found.poll), signed=True)
     return found.table().assign(
         **{name: (flight - (out + back) / 2) * site.speed for name, flight in flights.items()},
@@ -167,7 +164,7 @@ def listener_differences(log: pd.DataFrame | PathLike, site: Site | PathLike) ->
     span = found.between(found.heard(third), found.heard(np.where(found.final[which], poll, response)))
     gap = found.between(found.heard(response), found.heard(poll))
     difference = formulas.listener_difference(gap, round_a * span / span_a, reply_b * span / span_b)
-    delays = found.delays()
+    delays = known_delays(links, Assumptions(site))
     listeners = np.array(links.names, dtype=object)[table["listener"]]
     return found.table(which).assign(
         listener=listeners, difference=(difference - delays[response] + delays[poll]) * site.speed

@@ -8,7 +8,7 @@ from estimators.tracking.members import ABSENT, Member, Message, Pair, Stamp, St
 from estimators.tracking.state import State
 
 # Where a node truly is, for the bound.
-Truth = Callable[[Member], Sequence[float]]
+TruePlace = Callable[[Member], Sequence[float]]
 
 
 class Equation:
@@ -32,11 +32,11 @@ class Equation:
             self.factors += (factor * by_x, factor * by_rate, factor * by_ageing)
 
     def add_delays(self, pair: Pair, factor: float) -> None:
-        for column, own in self._state.delay_terms(pair):
+        for column, own in pair.delay_terms:
             self.add(column, factor * own)
 
     def add_distance(
-        self, sender: Member, receiver: Member, factor: float, leaves: float = 0.0, truth: Truth | None = None
+        self, sender: Member, receiver: Member, factor: float, leaves: float = 0.0, truth: TruePlace | None = None
     ) -> None:
         """From where the sender is when the message `leaves`, to where the receiver will be when it arrives."""
         state, arrives = self._state, leaves
@@ -58,7 +58,9 @@ class Equation:
                     self.factors += [lever * part for part in along]
 
 
-def reception(state: State, message: Message, heard: Stamped, pair: Pair, time: float, truth: Truth | None) -> Equation:
+def reception(
+    state: State, message: Message, heard: Stamped, pair: Pair, time: float, truth: TruePlace | None
+) -> Equation:
     """The gap of a message that was sent at `time`. Without a transmit stamp, it counts from the first reception.
 
     The other terms of the link equation predict the gap, so each has the opposite sign.

@@ -10,7 +10,7 @@ from estimators.model.clock_dynamics import Diffusion
 from estimators.model.losses import OUTLIER, discount
 from estimators.model.noise_level import RunningLevel
 from estimators.tracking.acquisition import tie_anchors, try_placing, unplace
-from estimators.tracking.equation import Equation, Truth, reception
+from estimators.tracking.equation import Equation, TruePlace, reception
 from estimators.tracking.fixes import Snapshot
 from estimators.tracking.kalman import LEAST_NOISE_SHARE
 from estimators.tracking.members import ABSENT, Member, Message, Pair, Stamped
@@ -109,7 +109,7 @@ class Filter:
         kalman.reset(state.message, [kalman.mean[state.message] + middle], [state.vague])
         return [receptions[index] for index in np.argsort(np.abs(np.subtract(misses, middle)), kind="stable")]
 
-    def _truth(self, time: float) -> Truth | None:
+    def _truth(self, time: float) -> TruePlace | None:
         if not (paths := self._paths):
             return None
         return lambda member: member.prior.anchor or tuple(paths(member.name, self.reported(time)))

@@ -45,7 +45,8 @@ class Pair:
     """While it is not `tied`, its state is the whole flight; after that, the bias on top of distance and delays.
 
     A pair of anchors keeps its whole flight, which is `unchecked` against their distance until it is measured.
-    `known_delays` are in seconds, by the sender's name.
+    `known_delays` are in seconds, by the sender's name, and `delay_terms` the states of the unknown ones with
+    their factors in the flight.
     """
 
     a: Member
@@ -53,6 +54,7 @@ class Pair:
     state: int
     tied: bool
     known_delays: dict[str, float]
+    delay_terms: list[tuple[int, float]]
     unchecked: bool = False
     links: int = 0
     trouble: float = 0.0

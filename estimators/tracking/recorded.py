@@ -58,7 +58,8 @@ class Replay:
         if not moving:
             raise InputError("every node in the log is an anchor, so there is nothing to track")
         data = observe(links, assumed)
-        learnt = learn(data, assumed)
+        # The filter follows the noise by itself.
+        learnt = learn(data, assumed, wants_noise=False)
         self.warnings += [TOO_SHORT] * learnt.too_short
         self._filter = Filter(assumed, learnt.wander, record, paths)
         sorter = Sorter(self._filter, lag)

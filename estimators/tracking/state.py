@@ -73,8 +73,10 @@ class State:
     def pair(self, a: Member, b: Member) -> Pair:
         if b.name not in a.pairs:
             known = {a.name: self.assumed.known_delay(a.name, b.name), b.name: self.assumed.known_delay(b.name, a.name)}
+            terms = zip((a.delay, b.delay, self.shared_delay), link.DELAY_FACTORS, strict=True)
+            unknown = [(column, factor) for column, factor in terms if column != ABSENT]
             exact = a.position == b.position == ABSENT and not self.biased
-            pair = Pair(a, b, ABSENT if exact else self.grow([self.vague]), exact, known)
+            pair = Pair(a, b, ABSENT if exact else self.grow([self.vague]), exact, known, unknown)
             pair.unchecked = pair.joins_anchors and not exact
             a.pairs[b.name] = b.pairs[a.name] = pair
             self.pairs.append(pair)
@@ -97,11 +99,6 @@ class State:
             return position
         velocity = mean[member.velocity : member.velocity + space].tolist()
         return [position[axis] + ahead * velocity[axis] for axis in range(space)]
-
-    def delay_terms(self, pair: Pair) -> list[tuple[int, float]]:
-        """The antenna delays' states in a pair's flight, and their factors."""
-        terms = zip((pair.a.delay, pair.b.delay, self.shared_delay), link.DELAY_FACTORS, strict=True)
-        return [(column, factor) for column, factor in terms if column != ABSENT]
 
     def start_clock(self, member: Member, stamp: Stamp, time: float) -> None:
         """Take it that the node's clock showed `stamp` at about this time, at a rate that is barely known."""

@@ -11,7 +11,7 @@ from matplotlib.patches import Ellipse, Patch
 from matplotlib.patheffects import withStroke
 
 from estimators.numerics.points import aligned
-from estimators.result import Estimate, solution_of
+from estimators.result import Estimate, Places, solution_of
 from estimators.tools import design
 from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
 from scenarios.prose.wording import scale
@@ -111,7 +111,7 @@ def track(fixes: pd.DataFrame, site: Site, truth: Truth | None = None, ax: Axes 
 def bound_map(
     schedule: Any,
     site: Site,
-    positions: design.Places,
+    positions: Places,
     graph: Any = None,
     node: str | None = None,
     ax: Axes | None = None,
