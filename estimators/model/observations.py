@@ -143,7 +143,7 @@ def _origins(
 def known_delays(links: Links, assumed: Assumptions) -> Array:
     """`Assumptions.known_delay` for each link."""
     if not assumed.knows_delays:
-        return np.broadcast_to(0.0, len(links))
+        return np.zeros(len(links))
     names, count = links.names, len(links.names)
     keys, path = _numbered(links.sender.astype(np.int64) * count + links.receiver, count * count)
     delays = [assumed.known_delay(names[key // count], names[key % count]) for key in keys.tolist()]

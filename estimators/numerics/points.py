@@ -31,7 +31,8 @@ def directions(position: Array, points: Array) -> tuple[Array, Array]:
 
 def lengths(pairs: Array, positions: Array) -> Array:
     """The distance within each pair. Leading axes of `positions` may be a batch."""
-    return np.asarray(np.linalg.norm(positions[..., pairs[:, 0], :] - positions[..., pairs[:, 1], :], axis=-1))
+    apart = positions[..., pairs[:, 0], :] - positions[..., pairs[:, 1], :]
+    return np.asarray(np.sqrt((apart * apart).sum(axis=-1)))
 
 
 def extent(points: Array) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -34,10 +35,10 @@ def paper_estimates(
         shapes.setdefault((len(ranging.links.names), *ranging.anchors.shape), []).append(index)
     for indices in shapes.values():
         flat = flatness(np.array([rangings[index].anchors for index in indices])) < _FLAT
-        for index in np.compress(flat, indices).tolist():
+        for index in compress(indices, flat):
             refusal = _flat_refusal(rangings[index])
             yield from ((index, method, refusal) for method in methods if method in PAPER_METHODS)
-        if rest := np.compress(~flat, indices).tolist():
+        if rest := list(compress(indices, ~flat)):
             alike = [rangings[index] for index in rest]
             batch = Batch(alike)
             if BOUND in methods:
