@@ -7,6 +7,7 @@ from estimators.result import Estimate
 from estimators.tools.calibration import calibrate
 from estimators.tools.design import bound_map, optimise_schedule, schedule_bound
 from estimators.tools.exchanges import exchange_ranges, listener_differences
+from estimators.tools.stability import mtie, tdev
 from estimators.tracking.live import Tracker
 from estimators.tracking.recorded import track, track_bound
 
@@ -21,8 +22,10 @@ __all__ = [
     "exchange_ranges",
     "formulas",
     "listener_differences",
+    "mtie",
     "optimise_schedule",
     "schedule_bound",
+    "tdev",
     "track",
     "track_bound",
 ]

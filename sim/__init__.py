@@ -10,16 +10,20 @@ from sim.scripting.node import Node
 from sim.scripting.schedule import Schedule, read_schedule
 from sim.time import Instant
 from sim.world.channel import Channel
+from sim.world.energy import Energy
 from sim.world.motion import Motion
+from sim.world.radio import Radio
 from sim.world.topology import network
 
 __all__ = [
     "Channel",
     "Clock",
+    "Energy",
     "Instant",
     "Message",
     "Motion",
     "Node",
+    "Radio",
     "Run",
     "Schedule",
     "ScriptError",

@@ -15,8 +15,7 @@ from rich.text import Text
 from estimators.checks.diagnosis import point
 from estimators.result import Estimate
 from estimators.tools.calibration import Calibration
-from scenarios.prose.findings import Sheet
-from scenarios.prose.wording import MISSING, amount, measured
+from scenarios.prose.wording import MISSING, Sheet, amount, measured
 from sim.log.site import Site
 
 _MOST_RANGES = 60

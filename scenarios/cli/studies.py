@@ -53,7 +53,7 @@ def run(
     Trials are saved as they finish, and the same command resumes a study that was stopped.
     """
     from scenarios.cli.display import progress_bar, show
-    from scenarios.prose import findings
+    from scenarios.prose import findings, reported
     from scenarios.study.running import run_study
     from sim.log.base.files import naming
 
@@ -69,7 +69,10 @@ def run(
         raise typer.Exit(130) from None
     from scenarios.report.page import write_report
 
-    show(findings.accuracy_sheet(study))
+    for sheet in reported.sheets(study):
+        show(sheet)
+    if study.online.empty or study.summary["method"].nunique() > 1:
+        show(findings.accuracy_sheet(study))
     print(*findings.findings(study), sep="\n")
     print(f"\nReport: {write_report(study, folder, jobs)}")
 
@@ -85,12 +88,17 @@ def simulate(
     settings: Changes = None,
     allow_code: AllowCode = False,
     overwrite: Overwrite = False,
+    reports: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write what the nodes report, with its errors, here too.")
+    ] = None,
 ) -> None:
     """Simulate once, and write log.csv, site.toml and truth.json.
 
     A swept key takes its first value unless it is set.
     """
+    from sim.log.base.errors import InputError
     from sim.log.base.files import naming, refuse_existing
+    from sim.log.write import write_table
 
     loaded, folder = (
         _load(scenario, settings, allow_code, seed=seed),
@@ -102,12 +110,18 @@ def simulate(
     refuse_existing(
         sorted({folder / name for name in ("log.csv", "log.parquet", "site.toml")} - replaceable), overwrite
     )
+    if reports and reports.resolve() in {own.resolve() for own in (log, folder / "site.toml", folder / "truth.json")}:
+        raise InputError(f"--reports {reports} is one of the run's own files; choose another name")
+    refuse_existing([reports] if reports else [], overwrite)
     with naming(scenario):
         result = loaded.simulate(trial, log)
     result.save(folder)
     fates = ", ".join(f"{count:,} {fate}" for fate, count in result.truth.fates.items() if count or fate == "received")
     print(f"{result.truth.transmission_count:,} messages sent; {fates}")
     print(f"Wrote {log}, {folder / 'site.toml'} and {folder / 'truth.json'}")
+    if reports:
+        write_table(result.reports, reports)
+        print(f"Wrote {len(result.reports):,} reports to {reports}")
 
 
 def design(

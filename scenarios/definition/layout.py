@@ -17,7 +17,7 @@ _ATTEMPTS = 200
 
 
 class Layout(Settings):
-    """Nodes A1…, T1… and L1… drawn uniformly in a box, anew for each trial.
+    """Nodes A1…, T1… and L1… drawn uniformly in a box, anew for each trial, or in a line `spacing` apart.
 
     `radio_range` links the nodes that start within it, and `links = "listed"` only the pairs under `[[links]]`.
     With `connected`, a layout in separate pieces is drawn again. `survey_sigma` applies to every anchor.
@@ -32,11 +32,16 @@ class Layout(Settings):
     links: Annotated[Literal["all", "listed"], BeforeValidator(lower)] = "all"
     connected: bool = False
     survey_sigma: NonNegative = 0.0
+    spacing: Positive | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.anchors or self.tags or self.listeners) and not self.size:
-            raise ValueError("add size, the box in metres that the nodes are drawn in")
+        if (self.anchors or self.tags or self.listeners) and not (self.size or self.spacing):
+            raise ValueError("add size, the box in metres that the nodes are drawn in, or the spacing of a line")
+        if self.size and self.spacing:
+            raise ValueError(
+                "the nodes are drawn in a box of some size, or stand in a line with some spacing; keep one"
+            )
         if self.size and (min(self.size) < 0 or len(self.corner or self.size) != len(self.size)):
             raise ValueError("size cannot be negative, and needs as many coordinates as corner")
         return self
@@ -45,6 +50,14 @@ class Layout(Settings):
     def roles(self) -> dict[str, str]:
         counts = (("A", "anchor", self.anchors), ("T", "tag", self.tags), ("L", "listener", self.listeners))
         return {f"{letter}{number + 1}": role for letter, role, count in counts for number in range(count)}
+
+    def place(self, number: int, name: str, seed: int, attempt: int) -> tuple[float, ...]:
+        """Where the node with this place among the `roles` stands."""
+        if self.spacing:
+            x, *others = self.corner or (0.0, 0.0)
+            return (x + number * self.spacing, *others)
+        shares = ((streams.spread(seed, "place", name, attempt, axis) + 1) for axis in range(len(self.size or ())))
+        return tuple(low + size * share / 2 for (low, size), share in zip(self.box, shares, strict=True))
 
     @property
     def box(self) -> list[tuple[float, float]]:
@@ -77,12 +90,10 @@ def check_nodes(layout: Layout, nodes: Mapping[str, NodeSettings], links: Sequen
 
 def draw(layout: Layout, nodes: Mapping[str, NodeSettings], links: Sequence[Edge], seed: int) -> Any:
     """One trial's graph. A node's place depends on its name alone, so adding nodes moves no other."""
-    box = list(enumerate(layout.box))
     for attempt in range(_ATTEMPTS):
         attributes: dict[str, dict[str, Any]] = {}
-        for name, role in layout.roles.items():
-            place = (low + size * (streams.spread(seed, "place", name, attempt, n) + 1) / 2 for n, (low, size) in box)
-            attributes[name] = {"role": role, "position": tuple(place)}
+        for number, (name, role) in enumerate(layout.roles.items()):
+            attributes[name] = {"role": role, "position": layout.place(number, name, seed, attempt)}
         for name, node in nodes.items():
             attributes[name] = attributes.get(name, {}) | node.stated()
         if layout.survey_sigma:

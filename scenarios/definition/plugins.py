@@ -14,7 +14,7 @@ from typing import Any
 from sim.log.base.errors import InputError, listing
 
 _IMPORT_PATH = re.compile(r"(.+\.py|[^\W\d][\w.]*):[^\W\d][\w.]*")
-_HOOKS = {"protocol", "methods", "graph", "loss", "delay", "motion", "effects"}
+_HOOKS = {"protocol", "methods", "graph", "loss", "delay", "motion", "effects", "stamp_noise", "stamp_bias"}
 
 
 def _replace_code(value: Any, replace: Callable[[str], Any], key: str = "") -> Any:

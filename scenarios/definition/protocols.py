@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from scenarios.definition.plugins import Origin
+from scenarios.definition.setup import ONLINE
 from sim import protocols
 from sim.log.base.errors import InputError, choices
 from sim.log.base.settings import NonNegative, explain
@@ -17,6 +18,11 @@ BUILT_IN: dict[str, Callable[..., Any]] = {
 }
 # These build a schedule, and get some of their arguments from the scenario itself.
 PLANNERS = (protocols.two_way, protocols.atpl)
+# A protocol whose work is to keep time is judged by that, unless the scenario names its methods.
+_USUAL_METHODS: dict[Any, tuple[str, ...]] = {
+    protocols.ptp: ("ml", ONLINE),
+    **dict.fromkeys((protocols.ftsp, protocols.pulse_sync, protocols.tpsn, protocols.gptp), (ONLINE,)),
+}
 _SUPPLIED = ("tags", "duration", "order", "seed")
 
 
@@ -35,6 +41,10 @@ def find_protocol(protocol: Any, origin: Origin) -> Any:
         f"protocol: unknown protocol {protocol!r}; {choices(name, BUILT_IN)} "
         "(or name a schedule's .csv file, or a script as file.py:function)"
     )
+
+
+def usual_methods(protocol: Any) -> tuple[str, ...]:
+    return _USUAL_METHODS.get(protocol, ("ml",)) if inspect.isfunction(protocol) else ("ml",)
 
 
 def parameters(protocol: Any, offered: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from typing import Any
 
 from scenarios.definition.keys import assigned, column, dotted, flattened, label, steps
 from scenarios.definition.plugins import Origin
-from scenarios.definition.protocols import PLANNERS, checked_options, find_protocol, parameters
-from scenarios.definition.setup import Setup
+from scenarios.definition.protocols import PLANNERS, checked_options, find_protocol, parameters, usual_methods
+from scenarios.definition.setup import ONLINE, Setup
 from scenarios.definition.variant import Plan, Variant
 from sim.log.base.errors import MAX_TRIALS, MAX_VARIANTS, InputError, check_limit, choices
 from sim.log.base.files import PathLike
@@ -37,7 +37,9 @@ class Scenario:
             for picks in product(*(range(len(values)) for values in shown.values()))
         ]
         setup = self._variants[0].setup
-        self._methods = dict(zip(_distinct("methods", list(map(label, setup.methods))), setup.methods, strict=True))
+        usual = dict.fromkeys(name for variant in self._variants for name in usual_methods(variant.protocol))
+        methods = setup.methods if "methods" in setup.model_fields_set else tuple(usual)
+        self._methods = dict(zip(_distinct("methods", list(map(label, methods))), methods, strict=True))
         check_limit(count * setup.trials, MAX_TRIALS, "trials over all variants", "ask for fewer")
         _check_used(self._variants)
 
@@ -147,6 +149,8 @@ def _check_used(variants: list[Variant]) -> None:
     taken = {name for variant in variants for name in parameters(variant.protocol, variant.setup.options)}
     for name in (name for variant in variants for name in variant.setup.options if name not in taken):
         raise InputError(f"options.{name}: no protocol here takes it; {choices(name, sorted(taken) or ['none'])}")
+    if ONLINE in variants[0].setup.methods and all(variant.scheduled for variant in variants):
+        raise InputError("methods: online scores what a script reports, and a schedule reports nothing; remove it")
     ordered = any(variant.setup.order != "round-robin" for variant in variants)
     if ordered and not any(variant.protocol in PLANNERS for variant in variants):
         raise InputError("order: only the protocols two-way and atpl have named orders; remove the key")

@@ -9,12 +9,15 @@ from estimators.methods import METHODS
 from scenarios.definition.layout import Edge, Layout, check_nodes
 from sim.clocks.settings import Clock, Noise
 from sim.log.base.errors import MAX_TRIALS, choices
-from sim.log.base.settings import Name, Point, Positive, Settings, lower
+from sim.log.base.settings import Name, NonNegative, Point, Positive, Settings, lower
 from sim.protocols.paper import ORDERS
 from sim.world.channel import Channel
+from sim.world.energy import Energy
+from sim.world.radio import Radio
 from sim.world.topology import NodeSettings
 
 TRACKERS = ("filter", "smoother")
+ONLINE = "online"
 OPTIMISED = "optimised"
 
 
@@ -27,7 +30,7 @@ def _one_of(what: str, known: tuple[str, ...]) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-Method = Annotated[str | Callable[..., Any], _one_of("method", METHODS + TRACKERS)]
+Method = Annotated[str | Callable[..., Any], _one_of("method", (*METHODS, *TRACKERS, ONLINE))]
 
 
 class Optimise(Settings):
@@ -36,6 +39,14 @@ class Optimise(Settings):
     target: Annotated[Literal["truth", "region"], BeforeValidator(lower)] | Point = "truth"
     minimum: Annotated[int, Field(ge=0)] = 2
     restarts: Annotated[int, Field(ge=0, le=1000)] = 0
+
+
+class Tolerance(Settings):
+    """The errors, in metres and seconds, within which a node counts as having converged."""
+
+    position: Positive | None = None
+    time: Positive | None = None
+    range: Positive | None = None
 
 
 class Setup(Settings):
@@ -66,6 +77,11 @@ class Setup(Settings):
     clock: Clock = Clock()
     channel: Channel = Channel()
     site: dict[Annotated[str, BeforeValidator(lower)], Any] = {}
+    radio: Radio | None = None
+    energy: Energy | None = None
+    settle: NonNegative = 0.0
+    tolerance: Tolerance = Tolerance()
+    sample_interval: Positive | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -80,6 +96,8 @@ class Setup(Settings):
             if any(key in clock.model_fields_set for clock in clocks):
                 top = key.removeprefix("rx_")
                 raise ValueError(f"the top-level {top} sets every clock's {key}, which is also given; keep one")
+        if self.settle >= self.duration:
+            raise ValueError(f"settle ({self.settle:g} s) leaves none of the duration ({self.duration:g} s); lower it")
         if self.optimise.target == "region" and not self.layout.size:
             raise ValueError("optimise.target: the region is the layout's box; add layout.size")
         return self

@@ -46,15 +46,17 @@ class Variant:
     def scheduled(self) -> bool:
         return isinstance(self.protocol, Schedule) or self.protocol in PLANNERS
 
-    def simulate(self, trial: int, stream_to: PathLike | None = None) -> Run:
+    def simulate(self, trial: int, stream_to: PathLike | None = None, reporting: bool | None = None) -> Run:
         seed, graph = self._world(trial)
+        asked = {"stream_to": stream_to, "energy": self.setup.energy}
         if self.scheduled:
-            return self._run(graph, self._schedule(graph, seed), seed, stream_to=stream_to)
+            return self._run(graph, self._schedule(graph, seed), seed, **asked)
         duration = self.setup.duration
         if self.protocol in BUILT_IN.values() and self.options.get("rounds") is None:
             period = self.options.get("period", 1.0)
             check_limit(duration / period if period > 0 else 0, MAX_EVENTS, "periods", "shorten the duration")
-        return self._run(graph, self.protocol, seed, duration=duration, options=self.options, stream_to=stream_to)
+        scripted = {"options": self.options, "sample_interval": self.setup.sample_interval, "reporting": reporting}
+        return self._run(graph, self.protocol, seed, duration=duration, **asked, **scripted)
 
     def plan(self, trial: int) -> Plan:
         if not self.scheduled:
@@ -100,6 +102,7 @@ class Variant:
     def _run(self, graph: Any, protocol: Any, seed: int, **more: Any) -> Run:
         setup = self.setup
         world: dict[str, Any] = {"clock": self._clock, "channel": setup.channel, "seed": seed, "site": setup.site}
+        world["radio"] = setup.radio
         return simulate(
             graph, protocol, reference=setup.reference, ideal_reference=setup.ideal_reference, **world | more
         )

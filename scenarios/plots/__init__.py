@@ -2,6 +2,21 @@
 
 from scenarios.plots.accuracy import comparison, rmse
 from scenarios.plots.floor import bound_map, layout, track
+from scenarios.plots.reported import by_hops, by_node, distribution, measure, over_time, stability
 from scenarios.plots.timeline import clock_error, sequence
 
-__all__ = ["bound_map", "clock_error", "comparison", "layout", "rmse", "sequence", "track"]
+__all__ = [
+    "bound_map",
+    "by_hops",
+    "by_node",
+    "clock_error",
+    "comparison",
+    "distribution",
+    "layout",
+    "measure",
+    "over_time",
+    "rmse",
+    "sequence",
+    "stability",
+    "track",
+]

@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from scenarios.plots.style import COLOURS, FAINT, INK, MARKERS, legend, plain, prepared
-from scenarios.prose.findings import lead_method, varied_keys
+from scenarios.definition.setup import ONLINE
+from scenarios.plots.style import COLOURS, FAINT, INK, MARKERS, first_of, legend, plain, prepared, spans_decades
+from scenarios.prose.findings import lead_estimator, lead_method, lead_quantity
 from scenarios.prose.wording import number, scale, variant_text
-from scenarios.study.running import Study
-from scenarios.study.scoring import UNITS
+from scenarios.study.running import Study, varied_keys
+from scenarios.study.scoring import QUANTITIES, UNITS
 from scenarios.study.summary import paired_ratio
 from sim.log.base.errors import InputError, choices
 
@@ -23,6 +24,8 @@ _KEY_UNITS = {"sigma": " (s)", "tx_sigma": " (s)", "duration": " (s)"}
 def _rows(study: Study, quantity: str) -> pd.DataFrame:
     if quantity not in UNITS:
         raise InputError(f"unknown quantity {quantity!r}; {choices(quantity, UNITS)}")
+    if quantity not in {*QUANTITIES, *study.summary["quantity"]}:
+        raise InputError(f"the study has no {quantity}; {choices(quantity, study.summary['quantity'].unique())}")
     return study.summary[study.summary["quantity"] == quantity]
 
 
@@ -31,8 +34,14 @@ def numeric_key(study: Study) -> str | None:
     return next(numeric, None)
 
 
-def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Axes:
+def _usual_quantity(study: Study, method: str | None = None) -> str:
+    """Position, unless a protocol that reports none leads."""
+    return lead_quantity(study) if (method or lead_method(study)) == ONLINE else "position"
+
+
+def rmse(study: Study, quantity: str | None = None, ax: Axes | None = None) -> Axes:
     """Each method's RMSE and the root of the bound: along the first swept number, or else for each variant."""
+    quantity = quantity or _usual_quantity(study)
     rows, along = _rows(study, quantity), numeric_key(study)
     others = [key for key in varied_keys(study) if key != along]
     methods = list(dict.fromkeys(rows["method"]))
@@ -48,8 +57,9 @@ def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Ax
     if not others and along is None:
         others = ["method"]
     groups = [rows] if not others else [group for _, group in rows.groupby(others, sort=False)]
+    bounded = bool(rows["bound"].notna().any())
     most = len(COLOURS) if along else _MOST_ROWS
-    ax = prepared(ax, f"{quantity.capitalize()} error against the bound{_first(most, len(groups))}")
+    ax = prepared(ax, f"{quantity.capitalize()} error{' against the bound' * bounded}{first_of(most, len(groups))}")
     groups = groups[:most]
     if along is None:
         for place, group in enumerate(groups):
@@ -75,12 +85,8 @@ def rmse(study: Study, quantity: str = "position", ax: Axes | None = None) -> Ax
         ax.set_xscale("log" if rows[along].max() >= 30 * rows[along].min() > 0 else "linear")
         _fit_axis(ax, "y", rows)
     ax.grid(color=FAINT, lw=0.5)
-    legend(ax, entries)
+    legend(ax, {name: entry for name, entry in entries.items() if bounded or name != "bound"})
     return ax
-
-
-def _first(most: int, count: int) -> str:
-    return f" (the first {most} of {count})" if count > most else ""
 
 
 def _fit_axis(ax: Axes, axis: str, rows: pd.DataFrame) -> None:
@@ -91,16 +97,18 @@ def _fit_axis(ax: Axes, axis: str, rows: pd.DataFrame) -> None:
 
 
 def _spans_decades(rows: pd.DataFrame) -> bool:
-    sizes = pd.concat((rows["rmse"], rows["bound"]))
-    return bool(sizes.max() > 30 * sizes.min() > 0)
+    return spans_decades(pd.concat((rows["rmse"], rows["bound"])))
 
 
-def comparison(study: Study, method: str | None = None, quantity: str = "position", ax: Axes | None = None) -> Axes:
+def comparison(study: Study, method: str | None = None, quantity: str | None = None, ax: Axes | None = None) -> Axes:
     """One method's RMSE for each variant, with its ratio to the first and the paired 95 % interval of that.
 
     A swept number is held at its middle value where there are other keys to compare.
     """
-    method = method or lead_method(study)
+    quantity = quantity or _usual_quantity(study, method)
+    if method is None:
+        own = set(_rows(study, quantity)["method"])
+        method = lead_method(study) if lead_method(study) in own else lead_estimator(study)
     rows, keys, along = _rows(study, quantity), varied_keys(study), numeric_key(study)
     if method not in set(rows["method"]):
         raise InputError(f"the study has no {quantity} from {method!r}; {choices(method, rows['method'].unique())}")
@@ -110,7 +118,7 @@ def comparison(study: Study, method: str | None = None, quantity: str = "positio
         values = rows[along].unique()
         rows, keys = rows[rows[along] == values[len(values) // 2]], [key for key in keys if key != along]
         title += f" at {variant_text(rows.iloc[0], [along])}"
-    ax = prepared(ax, title + _first(_MOST_ROWS, len(rows)))
+    ax = prepared(ax, title + first_of(_MOST_ROWS, len(rows)))
     rows = rows.head(_MOST_ROWS)
     own = study.trials[study.trials["method"] == method].groupby("variant")
     columns = [f"{quantity}_error", f"{quantity}_count"]
@@ -132,5 +140,6 @@ def comparison(study: Study, method: str | None = None, quantity: str = "positio
     ax.set_yticks(places, [plain(variant_text(row, keys)) for row in rows.to_dict("records")])
     ax.set(xlabel=f"RMSE ({unit})", ylim=(len(rows) - 0.4, -0.6), xlim=(0, 1.2 * np.nan_to_num(ends).max() or 1))
     ax.grid(axis="x", color=FAINT, lw=0.5)
-    legend(ax, {"bound": bounds, "95 % interval, paired": Line2D([], [], color=INK, lw=1.4)})
+    entries = {"bound": bounds} if rows["bound"].notna().any() else {}
+    legend(ax, entries | {"95 % interval, paired": Line2D([], [], color=INK, lw=1.4)})
     return ax

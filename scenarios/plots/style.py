@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -17,6 +18,15 @@ def plain(text: object, width: int = 40) -> str:
     """Text that matplotlib shows as typed, and never as mathematics."""
     shown = " ".join(str(text).split())
     return (shown if len(shown) <= width else f"{shown[: width - 1]}…").replace("$", r"\$")
+
+
+def first_of(most: int, count: int) -> str:
+    """What a title says when there is room for only some."""
+    return f" (the first {most} of {count})" if count > most else ""
+
+
+def spans_decades(sizes: pd.Series) -> bool:
+    return bool(sizes.max() > 30 * sizes.min() > 0)
 
 
 def prepared(ax: Axes | None, title: str) -> Axes:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
+from scenarios.plots.style import COLOURS, FAINT, INK, first_of, legend, plain, prepared
 from scenarios.prose.wording import scale
 from sim.log.base.errors import InputError
 from sim.run import Run
@@ -90,7 +90,8 @@ def clock_error(
     if remove == "line":
         errors -= errors[:, -1:] * np.linspace(0, 1, len(times))
     factor, unit = scale(float(np.abs(errors).max(initial=0.0)), "s")
-    ax = prepared(ax, f"Each clock against {run.site.reference}'s{titles[remove]}")
+    some = first_of(len(names), len(others)) if nodes is None else ""
+    ax = prepared(ax, f"Each clock against {run.site.reference}'s{titles[remove]}{some}")
     lines = [ax.plot(times, error / factor, color=COLOURS[n % 8], lw=1.3)[0] for n, error in enumerate(errors)]
     ax.set(xlabel="true time (s)", ylabel=f"clock error ({unit})")
     ax.grid(color=FAINT, lw=0.5)

@@ -1,33 +1,25 @@
 """What a study found, in sentences and in tables for people."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 from scipy.special import ndtri
 
-from scenarios.prose.wording import MISSING, amount, number, value_text, variant_text
-from scenarios.study.running import Study
+from scenarios.definition.setup import ONLINE
+from scenarios.prose import reported
+from scenarios.prose.wording import MISSING, Sheet, amount, number, value_text, variant_text
+from scenarios.study.running import Study, varied_keys
 from scenarios.study.scoring import UNITS
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """A table of text, whose first `labels` columns say what a row is about."""
-
-    title: str
-    headings: list[str]
-    rows: list[list[str]]
-    labels: int
-
-
-def varied_keys(study: Study) -> list[str]:
-    return [key for key in study.keys if study.summary[key].nunique() > 1]
-
-
 def lead_method(study: Study) -> str:
-    methods = list(dict.fromkeys(study.summary["method"]))
+    """The protocol itself if it reported anything, and otherwise the best estimator."""
+    return ONLINE if study.online["count"].any() else lead_estimator(study)
+
+
+def lead_estimator(study: Study) -> str:
+    methods = sorted(dict.fromkeys(study.summary["method"]), key=lambda name: name == ONLINE)
     return str(next((name for name in ("ml", "filter") if name in methods), methods[0]))
 
 
@@ -45,7 +37,7 @@ def findings(study: Study) -> list[str]:
     method, quantity, keys = lead_method(study), lead_quantity(study), varied_keys(study)
     own = _lead(study, study.summary).dropna(subset="rmse")
     if own.empty:
-        return [f"No trial gave a result with {method}."]
+        return [f"No trial gave a result with {method}.", *reported.measure_sentences(study)]
     found = []
     # That more noise gives more error is nobody's finding.
     for key in [key for key in keys if key not in ("sigma", "tx_sigma", "seed")][::-1][:3]:
@@ -61,7 +53,12 @@ def findings(study: Study) -> list[str]:
         top = amount(worst["rmse"], UNITS[quantity])
         size = f"from {size} ({variant_text(best, keys)}) to {top} ({variant_text(worst, keys)})"
     found.append(f"The {quantity} RMSE of {method} {'ranges' if len(own) > 1 else 'is'} {size}.")
-    rows = study.summary[study.summary["quantity"] == quantity]
+    if method == ONLINE:
+        found += reported.sentences(study, quantity)
+    # Where the number of fixes differs widely, that matters more than their error.
+    place = 0 if reported.fix_rate_varies(study) else len(found)
+    found[place:place] = reported.measure_sentences(study)
+    rows = study.summary[(study.summary["quantity"] == quantity) & (study.summary["method"] != ONLINE)]
     ratios = (
         (rows["rmse"] / rows["bound"].replace(0, math.nan))
         .groupby(rows["method"], sort=False)

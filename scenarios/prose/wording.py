@@ -2,11 +2,22 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 _PREFIXES = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: ""}
 _PARTS = {-12: "ppt", -9: "ppb", -6: "ppm"}
 MISSING = "–"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table of text, whose first `labels` columns say what a row is about."""
+
+    title: str
+    headings: list[str]
+    rows: list[list[str]]
+    labels: int
 
 
 def scale(size: float, unit: str) -> tuple[float, str]:

@@ -9,10 +9,9 @@ from estimators.result import CLOCK_SIGMAS, solution_of
 from estimators.tools.design import schedule_bound
 from scenarios import plots
 from scenarios.definition.scenario import Scenario, variants_of
-from scenarios.prose.findings import Sheet
-from scenarios.prose.wording import amount, value_text
+from scenarios.prose.wording import Sheet, amount, value_text
 from scenarios.report.gallery import png
-from scenarios.study.scoring import UNITS
+from scenarios.study.scoring import QUANTITIES, UNITS
 from sim.log.base.files import refuse_existing, write_bytes
 from sim.log.write import write_table
 
@@ -27,13 +26,13 @@ def design_sheet(scenario: Scenario) -> Sheet:
         clocks = found.clocks[[name != plan.site.reference for name in found.names]]
         variances = (found.covariances[unknown].trace(axis1=1, axis2=2), *clocks[:, CLOCK_SIGMAS].T ** 2)
         bounds = [
-            amount(float(np.mean(part) ** 0.5), unit) for part, unit in zip(variances, UNITS.values(), strict=True)
+            amount(float(np.mean(part) ** 0.5), UNITS[name]) for part, name in zip(variances, QUANTITIES, strict=True)
         ]
         labels = map(value_text, variant.values.values())
         rows.append([*labels, str(len(plan.schedule.slots)), *bounds, f"{variant.optimised(plan).gain:.1%}"])
     keys = list(variants[0].values)
     title = "The least possible RMSE, and how much an optimised schedule would take off that of position"
-    return Sheet(title, [*keys, "messages", *UNITS, "gain"], rows, len(keys))
+    return Sheet(title, [*keys, "messages", *QUANTITIES, "gain"], rows, len(keys))
 
 
 def write_design(scenario: Scenario, folder: Path, overwrite: bool) -> list[Path]:

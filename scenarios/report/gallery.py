@@ -14,18 +14,30 @@ from estimators.methods import METHODS, estimate
 from estimators.tracking.recorded import track
 from scenarios import plots
 from scenarios.definition.scenario import variants_of
-from scenarios.definition.setup import TRACKERS
+from scenarios.definition.setup import ONLINE, TRACKERS
 from scenarios.plots.accuracy import numeric_key
 from scenarios.plots.style import SIZE
-from scenarios.prose.findings import lead_method, lead_quantity, varied_keys
+from scenarios.prose.findings import lead_estimator, lead_method, lead_quantity
+from scenarios.prose.reported import fix_rate_varies, headline_measures, hop_rows
 from scenarios.prose.wording import variant_text
-from scenarios.study.running import Study
+from scenarios.study.running import Study, varied_keys
 from sim.log.base.errors import InputError, TicklocWarning
 from sim.run import Run
 
+REPORTED_PICTURES = {
+    "by-hops": "The reported error by hops from the reference",
+    "fix-rate": "Fixes a second",
+    "energy": "The energy used",
+    "distribution": "The distribution of the reported error",
+    "over-time": "The reported error over the run",
+    "by-node": "The reported error by node",
+    "stability": "MTIE and TDEV",
+}
 RESULT_PICTURES = {
     "comparison": "The variants compared on the same layouts and clocks",
     "rmse-position": "Position RMSE against the bound",
+    "rmse-time": "Time RMSE",
+    "rmse-range": "Range RMSE against the bound",
     "rmse-skew": "Skew RMSE against the bound",
     "rmse-offset": "Offset RMSE against the bound",
 }
@@ -49,6 +61,10 @@ def png(draw: Callable[..., Any]) -> bytes:
     return content.getvalue()
 
 
+def _python(name: str) -> str:
+    return name.replace("-", "_")
+
+
 class Gallery:
     """The pictures of one trial show the first trial of the first variant."""
 
@@ -63,7 +79,20 @@ class Gallery:
         names = [name for name in RESULT_PICTURES if name.removeprefix("rmse-") in scored]
         if scored and varied_keys(study):
             names.insert(len(names) if numeric_key(study) else 0, "comparison")
-        return names + (list(TRIAL_PICTURES) if study.scenario else [])
+        return self._reported + names + (list(TRIAL_PICTURES) if study.scenario else [])
+
+    @property
+    def _reported(self) -> list[str]:
+        study = self._study
+        scored, measures = lead_method(study) == ONLINE and len(study.online), set(headline_measures(study)["measure"])
+        wanted = {
+            "by-hops": scored and len(hop_rows(study, lead_quantity(study))),
+            "fix-rate": varied_keys(study) and "fix_rate" in measures,
+            "energy": varied_keys(study) and "energy" in measures,
+            "stability": len(study.stability),
+        }
+        names = [name for name in REPORTED_PICTURES if wanted.get(name, scored)]
+        return names if fix_rate_varies(study) else sorted(names, key=lambda name: name in ("fix-rate", "energy"))
 
     @property
     def example(self) -> str:
@@ -84,11 +113,16 @@ class Gallery:
 
     def _drawing(self, name: str) -> Callable[..., Any] | None:
         study = self._study
+        if name in ("fix-rate", "energy"):
+            per_fix = "energy_per_fix" in set(headline_measures(study)["measure"])
+            return partial(plots.measure, study, "energy_per_fix" if name == "energy" and per_fix else _python(name))
+        if name in REPORTED_PICTURES:
+            return partial(getattr(plots, _python(name)), study)
         if name == "comparison":
             return partial(plots.comparison, study, None, lead_quantity(study))
         if name in RESULT_PICTURES or study.scenario is None:
             return partial(plots.rmse, study, name.removeprefix("rmse-"))
-        run, method = self._run, lead_method(study)
+        run, method = self._run, lead_estimator(study)
         tracked = bool(set(TRACKERS) & set(study.summary["method"]))
         if name == "sequence":
             return partial(plots.sequence, run)
@@ -96,7 +130,7 @@ class Gallery:
             return partial(plots.clock_error, run, "line" if self._wanders() else "offset")
         if name == "track" and tracked:
             return partial(plots.track, track(run.log, run.site), run.site, run.truth)
-        if name == "layout" and method not in TRACKERS:
+        if name == "layout" and method not in (*TRACKERS, ONLINE):
             found = estimate(run.log, run.site, method if method in METHODS else "ml")
             return partial(plots.layout, found, run.site, run.truth)
         variant = variants_of(study.scenario)[0]

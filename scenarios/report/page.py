@@ -5,9 +5,9 @@ from pathlib import Path
 
 import jinja2
 
-from scenarios.prose import findings
-from scenarios.report.gallery import RESULT_PICTURES, TRIAL_PICTURES, Gallery
-from scenarios.study.running import Study, recipe_of
+from scenarios.prose import findings, reported
+from scenarios.report.gallery import REPORTED_PICTURES, RESULT_PICTURES, TRIAL_PICTURES, Gallery
+from scenarios.study.running import Study, recipe_of, varied_keys
 from scenarios.study.workers import finished
 from sim.log.base.files import PathLike, write_bytes, write_text
 
@@ -21,19 +21,22 @@ def write_report(study: Study, folder: PathLike, jobs: int | None = 1) -> Path:
     pictures = {name: content for name in gallery.names if (content := drawn[name])}
     for name, content in pictures.items():
         write_bytes(folder / f"{name}.png", content)
-    results, trial = (
+    own, results, trial = (
         [(texts[name], base64.b64encode(content).decode()) for name, content in pictures.items() if name in texts]
-        for texts in (RESULT_PICTURES, TRIAL_PICTURES)
+        for texts in (REPORTED_PICTURES, RESULT_PICTURES, TRIAL_PICTURES)
     )
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     page = environment.from_string(Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")).render(
         recipe=recipe_of(study),
         findings=findings.findings(study),
         warnings=study.warnings,
+        own=own,
+        own_sheets=reported.sheets(study),
+        bounded=study.summary["bound"].notna().any(),
         results=results,
         trial=trial,
         example=gallery.example,
-        swept=bool(findings.varied_keys(study)),
+        swept=bool(varied_keys(study)),
         costs=findings.cost_sheet(study),
         comparison=findings.comparison_sheet(study),
         accuracy=findings.accuracy_sheet(study),

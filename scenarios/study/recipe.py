@@ -11,11 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from scenarios.definition.keys import label
+from scenarios.definition.layout import Layout
 from scenarios.definition.protocols import BUILT_IN
-from scenarios.definition.scenario import Scenario, variants_of
+from scenarios.definition.scenario import Scenario, methods_of, variants_of
+from scenarios.definition.setup import Setup
 from scenarios.study.workers import VERSION
 from sim.log.base.settings import Settings, toml_text
 from sim.scripting.schedule import Schedule
+
+# Keys that format 1 began without. They count only where stated, so that earlier studies keep their fingerprints.
+_LATER_KEYS = {Setup: {"radio", "energy", "settle", "tolerance", "sample_interval"}, Layout: {"spacing"}}
 
 
 @dataclass(frozen=True)
@@ -38,9 +43,15 @@ class Recipe:
         digest = hashlib.sha256()
         for variant in variants:
             # Defaults count as given, and the title changes no result.
-            keys = {key: value for key, value in variant.setup if key not in ("title", "protocol")}
+            keys = {key: value for key, value in _keys(variant.setup).items() if key not in ("title", "protocol")}
+            keys["methods"] = list(methods_of(scenario).values())
             digest.update(json.dumps(_content([variant.values, keys, variant.protocol], 0)).encode())
         return cls(setup.title, list(variants[0].values), setup.seed, text, VERSION, digest.hexdigest())
+
+
+def _keys(settings: Settings) -> dict[str, Any]:
+    unstated = _LATER_KEYS.get(type(settings), set()) - settings.model_fields_set
+    return {key: value for key, value in settings if key not in unstated}
 
 
 def _as_toml(value: Any) -> Any:
@@ -80,7 +91,7 @@ def _content(value: Any, depth: int) -> Any:
     if isinstance(value, list | tuple):
         return [_content(entry, depth + 1) for entry in value]
     if isinstance(value, Settings):
-        return _content(dict(value), depth)
+        return _content(_keys(value), depth)
     if callable(value) and not inspect.isclass(value) and hasattr(value, "__dict__"):
         return _content([type(value).__call__, vars(value)], depth + 1)
     return value if isinstance(value, str | int | float) else label(value)

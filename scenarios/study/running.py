@@ -1,6 +1,6 @@
 """A Monte Carlo study: running it, keeping it, and opening it again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -9,10 +9,12 @@ from typing import Any
 import pandas as pd
 
 from scenarios.definition.catalogue import load_scenario
-from scenarios.definition.scenario import Scenario, variants_of
-from scenarios.study import summary
+from scenarios.definition.scenario import Scenario, methods_of, variants_of
+from scenarios.definition.setup import ONLINE
+from scenarios.study import summary, tallies
+from scenarios.study.breakdown import Breakdown, Results
 from scenarios.study.recipe import Recipe
-from scenarios.study.store import TABLES, Store
+from scenarios.study.store import ONLINE_TABLES, TABLES, Store
 from scenarios.study.trials import run_trials
 from scenarios.study.workers import finished
 from sim.log.base.display import counted, shown
@@ -23,21 +25,23 @@ from sim.log.write import write_table
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """`trials` has a row for each variant, trial and method; the other tables follow from it.
+    """`trials` has a row for each variant, trial and method; the summary, comparison and costs follow from it.
 
-    docs/formats.md describes the columns. A study opened from its folder has no `scenario`.
+    docs/formats.md describes the columns, and docs/reports.md the tables of `online`, which are empty without it.
+    A study opened from its folder has no `scenario`.
     """
 
     trials: pd.DataFrame
     _recipe: Recipe
     scenario: Scenario | None = None
+    _details: tuple[pd.DataFrame | None, ...] = ()
 
     def __repr__(self) -> str:
         trials, variants = (counted(self.trials[name].nunique(), name) for name in ("trial", "variant"))
         heading = f"Study {self._recipe.title!r}: {trials} of {variants}, seed {self._recipe.seed}"
         # The positions are what people ask first; a study without any shows its clocks.
         rows = self.summary[self.summary["quantity"] == "position"]
-        if rows["rmse"].notna().any():
+        if rows["rmse"].notna().any() and self.online.empty:
             heading += "\nposition error in metres; .summary has the clocks too"
             rows = rows.drop(columns="quantity")
         else:
@@ -67,8 +71,53 @@ class Study:
         return summary.mean_costs(self.trials, self.keys)
 
     @cached_property
+    def _breakdown(self) -> Breakdown:
+        return Breakdown(Results(self.trials, *self._details), self.keys)
+
+    @cached_property
+    def online(self) -> pd.DataFrame:
+        """The RMSE, median, 95 % and worst error of what the protocol reported, and when it converged."""
+        return self._breakdown.keyed(self._breakdown.online)
+
+    @cached_property
+    def by_node(self) -> pd.DataFrame:
+        return self._breakdown.keyed(self._breakdown.by_node)
+
+    @cached_property
+    def by_hops(self) -> pd.DataFrame:
+        return self._breakdown.keyed(self._breakdown.by_hops)
+
+    @cached_property
+    def over_time(self) -> pd.DataFrame:
+        return self._breakdown.keyed(self._breakdown.over_time)
+
+    @cached_property
+    def stability(self) -> pd.DataFrame:
+        """MTIE and TDEV of the time error, over nodes and trials."""
+        return self._breakdown.keyed(self._breakdown.stability)
+
+    @cached_property
+    def measures(self) -> pd.DataFrame:
+        """The mean trial's fixes a second, energy, users' numbers and more, for the network and for each node."""
+        return self._breakdown.keyed(self._breakdown.means)
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """The network's measures less those at each key's first value, with paired 95 % intervals."""
+        return self._breakdown.keyed(self._breakdown.differences)
+
+    @cached_property
     def warnings(self) -> list[str]:
-        return summary.troubles(self.trials)
+        detailed = any(table is not None for table in self._details)
+        return summary.troubles(self.trials) + (self._breakdown.troubles() if detailed else [])
+
+
+def varied_keys(study: Study) -> list[str]:
+    return [key for key in study.keys if study.summary[key].nunique() > 1]
+
+
+def breakdown_of(study: Study) -> Breakdown:
+    return study._breakdown
 
 
 def recipe_of(study: Study) -> Recipe:
@@ -94,15 +143,17 @@ def run_study(
         variant.check()
     recipe, store = Recipe.of(scenario), None if out is None else Store(out)
     if store:
-        store.claim(recipe, overwrite)
-    trials = store.load() if store else None
-    if trials is None:
-        trials = _all_trials(scenario, store, jobs, scheduler, progress or (lambda done, total: None))
-    study = Study(trials, recipe, scenario)
+        metered = any(variant.setup.energy for variant in variants_of(scenario))
+        store.claim(recipe, overwrite, metered or ONLINE in methods_of(scenario).values())
+    results = store.load() if store else None
+    if results is None:
+        results = _all_trials(scenario, store, jobs, scheduler, progress or (lambda done, total: None))
+    study = Study(results.trials, recipe, scenario, results[1:])
     if store:
-        write_table(trials, store.folder / "trials.parquet")
-        for name in TABLES:
-            write_table(getattr(study, name), store.folder / f"{name}.csv")
+        store.save(results)
+        for name in TABLES if results.measured is None else TABLES + ONLINE_TABLES:
+            if name in TABLES or len(getattr(study, name)):
+                write_table(getattr(study, name), store.folder / f"{name.replace('_', '-')}.csv")
         store.tidy()
     warn(study.warnings)
     return study
@@ -114,7 +165,7 @@ def _all_trials(
     jobs: int | None,
     scheduler: str | None,
     progress: Callable[[int, int], Any],
-) -> pd.DataFrame:
+) -> Results:
     total = variants_of(scenario)[0].setup.trials
     # The split depends on the study alone, so that neither workers nor a restart can change a digit.
     size = max(min(total // 16, 25), total // 2000, 1)
@@ -125,17 +176,28 @@ def _all_trials(
     with closing(finished(partial(run_trials, scenario), left, jobs, scheduler)) as results:
         for chunk, rows in results:
             if store:
-                store.save(chunk, rows)
+                store.save(rows, chunk)
             parts[chunk] = rows
             progress(sum(map(len, parts)), total)
-    trials = pd.concat([parts[chunk] for chunk in chunks], ignore_index=True)
-    return trials.sort_values(["variant", "trial"], kind="stable", ignore_index=True)
+    trials, tallied, measured = zip(*(parts[chunk] for chunk in chunks), strict=True)
+    return Results(
+        _in_order(trials),
+        None if tallied[0] is None else tallies.added(tallied).reset_index(drop=True),
+        None if measured[0] is None else _in_order(measured),
+    )
+
+
+def _in_order(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(parts, ignore_index=True).sort_values(["variant", "trial"], kind="stable", ignore_index=True)
 
 
 def open_study(folder: PathLike) -> Study:
     """The finished study in a folder. This runs none of its code."""
     store = Store(folder)
-    recipe, trials = store.recipe(), store.load()
-    if trials is None:
-        raise InputError(f"{folder}: trials.parquet is missing or damaged; run the study again to finish it")
-    return Study(trials, recipe)
+    recipe, results = store.recipe(), store.load()
+    if results is None:
+        raise InputError(
+            f"{folder}: trials.parquet is missing or damaged, or a .parquet file beside it is; "
+            "run the study again to finish it"
+        )
+    return Study(results.trials, recipe, None, results[1:])

@@ -16,7 +16,10 @@ from sim.log.site import Site
 from sim.recording.truth import Truth
 
 QUANTITIES = ("position", "skew", "offset")
-UNITS = {"position": "m", "skew": "", "offset": "s"}
+# What the method `online` scores, and the columns that only a study with it has.
+REPORTED = ("position", "time", "range")
+ONLINE_COLUMNS = tuple(f"{name}_{part}" for name in ("time", "range") for part in ("error", "bound", "count"))
+UNITS = {"position": "m", "skew": "", "offset": "s", "time": "s", "range": "m"}
 # The share of a track that is left out of its score while the filter settles.
 SETTLING = 0.1
 _MOST_FIXES = 1000
@@ -39,6 +42,18 @@ class Score(NamedTuple):
     warning: str = ""
     failed: bool = False
     error: str = ""
+    time_error: float = math.nan
+    time_bound: float = math.nan
+    time_count: int = 0
+    range_error: float = math.nan
+    range_bound: float = math.nan
+    range_count: int = 0
+
+
+def root_mean(values: Array, counts: Array) -> float:
+    """The root of the mean square of values that each stand for a count of others."""
+    used = (counts > 0) & ~np.isnan(values)
+    return float(np.sqrt(np.sum(values[used] ** 2 * counts[used]) / counts[used].sum())) if used.any() else math.nan
 
 
 def failure(error: Exception) -> Score:
@@ -61,8 +76,10 @@ class Target:
         self.clocks = np.array(
             [(nodes[name].skew, nodes[name].offset + (nodes[name].skew - 1) * moved) for name in names]
         )
-        # The reference's clock is right by definition.
-        self.clocks[[name == site.reference for name in names]] = np.nan
+        # The reference's clock is right by definition, and no line describes one that a script adjusts.
+        self.adjusted = [name for name in names if truth.adjusted(name)]
+        unscored = set(names if site.reference in self.adjusted else (site.reference, *self.adjusted))
+        self.clocks[[name in unscored for name in names]] = np.nan
 
 
 Entry = tuple[Estimate, Estimate | None, Target]

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from scenarios.definition.setup import TRACKERS
-from scenarios.study.scoring import QUANTITIES
+from scenarios.definition.setup import ONLINE, TRACKERS
+from scenarios.study.scoring import QUANTITIES, REPORTED, root_mean
 from scenarios.study.trials import COSTS
 from sim.log.base.arrays import Array
 
@@ -25,21 +25,24 @@ def _cells(trials: pd.DataFrame, keys: list[str]) -> dict[tuple[tuple[Any, ...],
     return cells
 
 
-def _quantities(method: str) -> tuple[str, ...]:
-    return QUANTITIES[:1] if method in TRACKERS else QUANTITIES
-
-
-def _root_mean(values: Array, counts: Array) -> float:
-    used = (counts > 0) & ~np.isnan(values)
-    return float(np.sqrt(np.sum(values[used] ** 2 * counts[used]) / counts[used].sum())) if used.any() else np.nan
+def _quantities(trials: pd.DataFrame) -> dict[str, tuple[str, ...]]:
+    """Each method's rows. `online` has those that were reported, and an estimator has `range` if it was too."""
+    found: dict[str, tuple[str, ...]] = {}
+    for method, rows in trials.groupby("method"):
+        scored = tuple(name for name in REPORTED if "time_count" in rows and rows[f"{name}_count"].any())
+        if method == ONLINE and "time_count" in rows:
+            found[method] = scored or ("position",)
+        else:
+            found[method] = ("position",) if method in TRACKERS else QUANTITIES + ("range",) * ("range" in scored)
+    return found
 
 
 def summarise(trials: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    rows = []
+    rows, quantities = [], _quantities(trials)
     for (values, method), cell in _cells(trials, keys).items():
-        for quantity in _quantities(method):
+        for quantity in quantities[method]:
             counts = cell[f"{quantity}_count"]
-            roots = (_root_mean(cell[f"{quantity}_{part}"], counts) for part in ("error", "bound"))
+            roots = (root_mean(cell[f"{quantity}_{part}"], counts) for part in ("error", "bound"))
             rows.append((*values, method, quantity, *roots, len(counts), int(cell["failed"].sum())))
     return pd.DataFrame(rows, columns=[*keys, "method", "quantity", "rmse", "bound", "trials", "failed"])
 
@@ -68,13 +71,13 @@ def paired_ratio(values: Array, counts: Array, baseline: Array, baseline_counts:
 def compare(trials: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """Each variant against the one that differs from it only in having one key at its first value."""
     cells = _cells(trials, keys)
-    first = next(iter(cells))[0]
+    first, quantities = next(iter(cells))[0], _quantities(trials)
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for place, key in enumerate(keys):
             for (values, method), cell in cells.items():
                 base = cells[(*values[:place], first[place], *values[place + 1 :]), method]
-                for quantity in _quantities(method) if base is not cell else ():
+                for quantity in quantities[method] if base is not cell else ():
                     count = f"{quantity}_count"
                     error, bound = (
                         paired_ratio(cell[name], cell[count], base[name], base[count])

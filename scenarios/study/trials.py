@@ -4,8 +4,8 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from itertools import chain
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,18 @@ from estimators.methods import METHODS, Problem, solve_all
 from estimators.model.observations import UndeterminedError
 from estimators.result import BOUND, Estimate
 from estimators.tracking.recorded import DEFAULT_LAG, Replay
+from scenarios.definition.protocols import BUILT_IN
 from scenarios.definition.scenario import Scenario, methods_of, variants_of
-from scenarios.definition.setup import OPTIMISED, TRACKERS
+from scenarios.definition.setup import ONLINE, OPTIMISED, TRACKERS
 from scenarios.definition.variant import Variant
-from scenarios.study.scoring import Course, Entry, Score, Target, as_estimate, failure, score_all
-from sim.log.base.errors import InputError, TicklocWarning
+from scenarios.study import measures
+from scenarios.study.breakdown import Results, measured_table
+from scenarios.study.online import Judged, Subjects
+from scenarios.study.scoring import ONLINE_COLUMNS, Course, Entry, Score, Target, as_estimate, failure, score_all
+from scenarios.study.tallies import Tallies
+from sim.log.base.errors import InputError, TicklocWarning, listing
 from sim.log.base.files import naming
-from sim.run import Run, links_of, with_noise
+from sim.run import Run, links_of, reported_of, with_noise
 
 COSTS = ("transmissions", "receptions", "lost", "airtime", "reordered", "overtaken", "overlapped")
 Costs = tuple[float, ...]
@@ -29,75 +34,169 @@ _BATCH_LINKS = 100_000
 _NOISE_KEYS = ("sigma", "tx_sigma")
 
 
-class _Case(NamedTuple):
-    """One variant's run in one trial."""
+@dataclass
+class _Simulated:
+    """A run, with what it shares with those that differ from it only in stamp noise."""
 
     run: Run
-    problem: Problem
-    target: Target
+    costs: Costs
+    target: Target | None = None
 
 
-def run_trials(scenario: Scenario, trials: range) -> pd.DataFrame:
-    """A row for each trial, variant and method."""
-    methods, variants = methods_of(scenario), variants_of(scenario)
-    scores: list[Score] = []
-    costs: list[Costs] = []
-    waiting: list[_Case | InputError] = []
-    links = 0
+@dataclass
+class _Case:
+    """One variant's run in one trial, and the `answers` that it has so far. The rest is solved with other logs."""
+
+    answers: dict[str, Score | Estimate | Exception] = field(default_factory=dict)
+    static: tuple[Problem, Target] | None = None
+    subjects: Subjects | None = None
+    # For the estimators, in place of their own warnings; and for any method that has none.
+    caution: str = ""
+    note: str = ""
+
+
+def run_trials(scenario: Scenario, trials: range) -> Results:
+    """Its `trials` have a row for each trial, variant and method."""
+    batch = _Batch(scenario)
     with warnings.catch_warnings():
         # They are kept in the rows instead.
         warnings.simplefilter("ignore", TicklocWarning)
-        for cost, case in chain.from_iterable(_staged(variants, trial) for trial in trials):
-            costs.append(cost)
-            waiting.append(case)
-            links += len(case.problem.links) if isinstance(case, _Case) else 0
-            if links > _BATCH_LINKS:
-                scores += _solved(waiting, methods)
-                waiting, links = [], 0
-        scores += _solved(waiting, methods)
-    trial, variant, method = np.indices((len(trials), len(variants), len(methods))).reshape(3, -1)
-    return pd.DataFrame(
-        {
+        for trial in trials:
+            batch.add(trial)
+        return batch.results(trials)
+
+
+class _Batch:
+    def __init__(self, scenario: Scenario) -> None:
+        self._methods, self._variants = methods_of(scenario), variants_of(scenario)
+        methods = self._methods.values()
+        self._online = ONLINE in methods
+        self._trackers = [method for method in methods if method in TRACKERS]
+        self._own = {name: method for name, method in self._methods.items() if callable(method)}
+        self._static = bool(self._own) or any(method in METHODS for method in methods)
+        self._metered = any(variant.setup.energy for variant in self._variants)
+        self._scores: list[Score] = []
+        self._costs: list[Costs] = []
+        self._tallies = Tallies()
+        self._measured: list[tuple[int, int, str, str, float]] = []
+        self._waiting: list[_Case] = []
+        self._links = 0
+
+    def add(self, trial: int) -> None:
+        for number, simulated in enumerate(self._simulations(trial)):
+            if isinstance(simulated, InputError):
+                self._costs.append((math.nan,) * len(COSTS))
+                self._waiting.append(_Case(dict.fromkeys(self._methods, simulated)))
+                continue
+            self._costs.append(simulated.costs)
+            self._waiting.append(case := self._case(simulated, number, trial))
+            self._links += len(case.static[0].links) if case.static else 0
+            if self._links > _BATCH_LINKS:
+                self._solve()
+
+    def _simulations(self, trial: int) -> Iterator[_Simulated | InputError]:
+        """Variants that differ only in stamp noise share one simulation, unless a script reacted to its stamps.
+
+        A user's estimator may read what the scripts left behind, so then each variant has a run of its own.
+        """
+        shared: dict[object, _Simulated] = {}
+        for variant in self._variants:
+            setup = variant.setup
+            same = tuple(value for key, value in variant.values.items() if key not in _NOISE_KEYS)
+            if (first := shared.get(same)) and (run := with_noise(first.run, setup.sigma, setup.tx_sigma)):
+                yield _Simulated(run, first.costs, first.target)
+                continue
+            try:
+                with naming(f"trial {trial}"):
+                    run = variant.simulate(trial, reporting=self._online or bool(setup.energy))
+            except UndeterminedError as error:
+                yield error
+                continue
+            simulated = _Simulated(run, _costs(run))
+            if setup.order != OPTIMISED and len(same) < len(variant.values) and not self._own:
+                shared[same] = simulated
+            yield simulated
+
+    def _case(self, simulated: _Simulated, number: int, trial: int) -> _Case:
+        """All that needs the run itself is done here, before the next one starts."""
+        run, variant = simulated.run, self._variants[number]
+        case = _Case(note=next(iter(run.warnings), ""))
+        if self._online:
+            judged = Judged(run, variant.setup)
+            case.answers[ONLINE], case.subjects = judged.score(), judged.subjects()
+            judged.tally(self._tallies, number)
+            self._measured += [(number, trial, *measure) for measure in measures.of_reports(judged)]
+        elif not variant.scheduled:
+            case.note = case.note or _unscored(run, variant)
+        if variant.setup.energy:
+            self._measured += [(number, trial, *measure) for measure in measures.of_energy(run)]
+        if self._static or self._trackers or (case.subjects and case.subjects.bounded):
+            self._estimate(case, simulated)
+        return case
+
+    def _estimate(self, case: _Case, simulated: _Simulated) -> None:
+        run, site = simulated.run, simulated.run.site
+        try:
+            links = links_of(run)
+        except InputError as error:
+            case.answers = dict.fromkeys(self._methods, error) | case.answers
+            return
+        target = simulated.target = simulated.target or Target(run.truth, site, links.names)
+        problem = Problem(links, site, target.places)
+        if target.adjusted:
+            case.caution = (
+                f"the clocks of {listing(target.adjusted)} are stepped or steered, so they have no one skew and offset "
+                "to score; the method online scores their time"
+            )
+        case.answers |= _tracked(run, problem, self._trackers)
+        case.answers |= {name: _own(method, run, target) for name, method in self._own.items()}
+        if self._static or (case.subjects and case.subjects.bounded):
+            case.static = (problem, target)
+
+    def _solve(self) -> None:
+        cases, self._waiting, self._links = self._waiting, [], 0
+        ours = [name for name, method in self._methods.items() if method in METHODS]
+        problems = [case.static[0] for case in cases if case.static]
+        outcomes = iter(solve_all(problems, [*ours, BOUND]) if problems else ())
+        answers: list[tuple[_Case, Score | Entry]] = []
+        for case in cases:
+            outcome = next(outcomes) if case.static else {}
+            bound = found if isinstance(found := outcome.get(BOUND), Estimate) else None
+            for name, method in self._methods.items():
+                answer = case.answers[name] if name in case.answers else outcome[name]
+                if isinstance(answer, Estimate):
+                    assert case.static
+                    answers.append((case, (answer, bound, case.static[1])))
+                elif isinstance(answer, Exception):
+                    answers.append((case, failure(answer)))
+                else:
+                    own = method == ONLINE and case.subjects
+                    answers.append((case, own.with_bounds(answer, bound) if own else answer))
+        scored = iter(score_all([answer for _, answer in answers if not isinstance(answer, Score)]))
+        for case, entry in answers:
+            score = entry if isinstance(entry, Score) else _finished(next(scored), entry, case)
+            self._scores.append(score._replace(warning=case.note) if case.note and not score.warning else score)
+
+    def results(self, trials: range) -> Results:
+        self._solve()
+        methods, variants = self._methods, self._variants
+        trial, variant, method = np.indices((len(trials), len(variants), len(methods))).reshape(3, -1)
+        scores = zip(Score._fields, zip(*self._scores, strict=True), strict=True)
+        rows = {
             "variant": variant,
             **{key: pd.Index([own.values[key] for own in variants])[variant] for key in variants[0].values},
             "trial": trial + trials.start,
             "method": pd.Index(list(methods))[method],
-            **dict(zip(Score._fields, map(_column, zip(*scores, strict=True)), strict=True)),
-            **dict(zip(COSTS, np.array(costs, dtype=float).repeat(len(methods), axis=0).T, strict=True)),
+            **{name: _column(values) for name, values in scores if self._online or name not in ONLINE_COLUMNS},
+            **dict(zip(COSTS, np.array(self._costs, dtype=float).repeat(len(methods), axis=0).T, strict=True)),
         }
-    )
+        tallies = self._tallies.table() if self._online else None
+        measured = measured_table(self._measured) if self._online or self._metered else None
+        return Results(pd.DataFrame(rows), tallies, measured)
 
 
 def _column(values: tuple[Any, ...]) -> Any:
     return list(values) if isinstance(values[0], str) else np.array(values)
-
-
-def _staged(variants: list[Variant], trial: int) -> Iterator[tuple[Costs, _Case | InputError]]:
-    """Variants that differ only in stamp noise share one simulation, unless a script reacted to its stamps."""
-    shared: dict[object, tuple[Run, Target, Costs]] = {}
-    for variant in variants:
-        setup = variant.setup
-        same = tuple(value for key, value in variant.values.items() if key not in _NOISE_KEYS)
-        first, target, costs = shared.get(same, (None, None, (math.nan,) * len(COSTS)))
-        run = with_noise(first, setup.sigma, setup.tx_sigma) if first else None
-        if run is None:
-            try:
-                with naming(f"trial {trial}"):
-                    run, target = variant.simulate(trial), None
-            except UndeterminedError as error:
-                yield costs, error
-                continue
-            costs = _costs(run)
-        site = run.site
-        try:
-            links = links_of(run)
-        except InputError as error:
-            yield costs, error
-            continue
-        target = target or Target(run.truth, site, links.names)
-        if setup.order != OPTIMISED and len(same) < len(variant.values):
-            shared[same] = (run, target, costs)
-        yield costs, _Case(run, Problem(links, site, target.places), target)
 
 
 def _costs(run: Run) -> Costs:
@@ -106,51 +205,36 @@ def _costs(run: Run) -> Costs:
     return (truth.transmission_count, received, sum(lost), truth.airtime, *truth.disorder.values())
 
 
-def _solved(cases: list[_Case | InputError], methods: Mapping[str, Any]) -> list[Score]:
-    ours = [name for name, method in methods.items() if method in METHODS]
-    trackers = [method for method in methods.values() if method in TRACKERS]
-    problems = [case.problem for case in cases if isinstance(case, _Case)]
-    outcomes = iter(solve_all(problems, [*ours, BOUND]) if len(trackers) < len(methods) else ())
-    answers: list[Score | Entry] = []
-    for case in cases:
-        if isinstance(case, InputError):
-            answers += [failure(case)] * len(methods)
-            continue
-        outcome, tracked = next(outcomes, {}), _tracked(case, trackers)
-        bound = found if isinstance(found := outcome.get(BOUND), Estimate) else None
-        for name, method in methods.items():
-            answer = tracked.get(name) or (_own(method, case) if callable(method) else outcome[name])
-            if isinstance(answer, Estimate):
-                answers.append((answer, bound, case.target))
-            else:
-                answers.append(failure(answer) if isinstance(answer, Exception) else answer)
-    scored = iter(score_all([answer for answer in answers if not isinstance(answer, Score)]))
-    scores = [answer if isinstance(answer, Score) else next(scored) for answer in answers]
-    for index, case in enumerate(cases):
-        if isinstance(case, _Case) and case.run.warnings:
-            rows = slice(index * len(methods), (index + 1) * len(methods))
-            scores[rows] = [score._replace(warning=score.warning or case.run.warnings[0]) for score in scores[rows]]
-    return scores
+def _unscored(run: Run, variant: Variant) -> str:
+    if variant.protocol in BUILT_IN.values() or not reported_of(run).journal.reports:
+        return ""
+    return "what the script reports is not scored; add online to the methods"
 
 
-def _own(method: Any, case: _Case) -> Estimate | Exception:
+def _finished(score: Score, entry: Entry, case: _Case) -> Score:
+    if case.subjects and not score.failed:
+        score = case.subjects.with_ranges(score, *entry)
+    return score._replace(warning=case.caution) if case.caution else score
+
+
+def _own(method: Any, run: Run, target: Target) -> Estimate | Exception:
     try:
-        return as_estimate(method(case.run.log.copy(), case.problem.site), case.target)
+        return as_estimate(method(run.log.copy(), run.site), target)
     except Exception as error:
         return error
 
 
-def _tracked(case: _Case, methods: list[str]) -> dict[str, Score]:
+def _tracked(run: Run, problem: Problem, methods: list[str]) -> Mapping[str, Score]:
     if not methods:
         return {}
-    links, site, places = case.problem
+    links, site, places = problem
     smooth = "smoother" in methods
     try:
         replay = Replay(links, site, DEFAULT_LAG, smooth)
     except InputError as error:
         return dict.fromkeys(methods, failure(error))
     tracks = {method: replay.table(method == "smoother") for method in methods}
-    course, ideal = Course(tracks[methods[0]], case.run.truth), None
+    course, ideal = Course(tracks[methods[0]], run.truth), None
     with suppress(InputError):
         ideal = Replay(links, site, DEFAULT_LAG, smooth, course.paths)
     scores = {}

@@ -73,9 +73,25 @@ class Oscillator:
         if self.effects:
             error += float(self.wander(np.array([seconds]))[0])
         local = sent + lag + self.base + round(error * 1e15)
-        return local + self._shift(sent + lag, before) if self.adjusted_at else local
+        return local + self.shift(sent + lag, before) if self.adjusted_at else local
 
-    def _shift(self, time: int, before: int) -> int:
+    def readings(self, times: Sequence[int]) -> list[int]:
+        """`read` at many times, at much less cost for a clock that wanders."""
+        return self.adjusted(times, self.free_readings(times))
+
+    def free_readings(self, times: Sequence[int]) -> list[int]:
+        """The readings, were the clock never stepped or steered."""
+        seconds = np.array([time / FEMTO for time in times])
+        errors = ((self.rate * seconds + self.wander(seconds)) * 1e15).tolist()
+        return [time + self.base + round(error) for time, error in zip(times, errors, strict=True)]
+
+    def adjusted(self, times: Sequence[int], free_readings: list[int]) -> list[int]:
+        if not self.adjusted_at:
+            return free_readings
+        return [local + self.shift(time, time + 1) for time, local in zip(times, free_readings, strict=True)]
+
+    def shift(self, time: int, before: int) -> int:
+        """What the steps and steering made before true time `before` add to the reading."""
         last = bisect_left(self.adjusted_at, before) - 1
         if last < 0:
             return 0
@@ -85,7 +101,7 @@ class Oscillator:
     def adjust(self, time: int, step: int, steering: float) -> None:
         if not abs(steering) < 0.25:
             raise InputError(f"steering is a small fractional rate, such as -20e-6, not {steering}")
-        self._adjustments.append((self._shift(time, time + 1) + step, steering))
+        self._adjustments.append((self.shift(time, time + 1) + step, steering))
         self.adjusted_at.append(time)
         self.straight, self.steering = False, steering
 

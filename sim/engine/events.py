@@ -12,6 +12,7 @@ from simpy.events import NORMAL, Event
 
 from sim.log.base.decimals import FEMTO
 from sim.log.base.errors import MAX_EVENTS, InputError
+from sim.time import NEVER
 
 Steps = Generator[Event, Any, Any]
 
@@ -27,6 +28,9 @@ class Engine(simpy.Environment):
         super().__init__(0)
         self.time = 0
         self._until = 0
+        # The earlier of the run's end and the time that is watched.
+        self._horizon = 0
+        self._look: Callable[[int], None]
         self.spins = 0
         self.patience = patience
         self.running: str | None = None
@@ -49,15 +53,24 @@ class Engine(simpy.Environment):
 
     def _continue(self, event: Event) -> None:
         times, number = event._value
-        queue, until = self._queue, self._until
+        queue = self._queue
         for time in times:
-            if time >= until or (queue and queue[0][0] <= time and queue[0] < (time, NORMAL, number)):
+            if time >= self._horizon or (queue and queue[0][0] <= time and queue[0] < (time, NORMAL, number)):
                 event.callbacks = [self._continue]
                 heappush(queue, (time, NORMAL, number, event))
                 return
             if time != self.time:
                 self._now = self.time = time
                 self.spins, self.failure = 0, None
+
+    def watch(self, time: int, look: Callable[[int], None]) -> None:
+        """Call `look(time)` before the events of a later true time. Being no event, this keeps no run going."""
+        self._horizon, self._look = min(time, self._until), look
+
+    @property
+    def ahead(self) -> int:
+        """The true time of the next event, or the present if there is none."""
+        return int(self._queue[0][0]) if self._queue else self.time
 
     def done(self, value: Any) -> Event:
         """An event that has already happened, so that yielding it costs no trip through the queue."""
@@ -98,15 +111,19 @@ class Engine(simpy.Environment):
 
     def advance(self, until: int) -> None:
         """Process every event before true time `until`."""
-        queue, step, self._until = self._queue, self.step, until
+        queue, step = self._queue, self.step
+        self._until = self._horizon = until
         try:
             for _ in range(MAX_EVENTS):
-                if not queue:
+                if not queue and until in (NEVER, self.time):
                     return
-                time = queue[0][0]
+                time = queue[0][0] if queue else until
                 if time != self.time:
-                    if time >= until:
-                        return
+                    if time >= self._horizon:
+                        if self._horizon == until:
+                            return
+                        self._pause()
+                        continue
                     if type(time) is not int:
                         raise ScriptError("SimPy's own time-outs count whole femtoseconds; use node.sleep")
                     self.time, self.spins, self.failure = time, 0, None
@@ -120,6 +137,11 @@ class Engine(simpy.Environment):
             what = str(cause) if isinstance(cause, InputError) else f"{type(cause).__name__}: {cause}"
             raise ScriptError(f"node {name} at true time {self.time / FEMTO:.12g} s: {what}") from cause
         raise InputError(f"the run passed the limit of {MAX_EVENTS:,} events; give it a shorter duration")
+
+    def _pause(self) -> None:
+        self._now = self.time = self._horizon
+        self.spins, self.failure, self._horizon = 0, None, self._until
+        self._look(self.time)
 
 
 _blank = object.__new__

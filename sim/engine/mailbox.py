@@ -18,7 +18,10 @@ CAPACITY = 256
 
 @dataclass(slots=True)
 class Message:
-    """A reception as firmware sees it. `stamp` is on the receiver's clock, and `id` is the log's `message`."""
+    """A reception as firmware sees it. `stamp` is on the receiver's clock, and `id` is the log's `message`.
+
+    `rssi` is its strength in dBm, if the run has a `Radio`.
+    """
 
     kind: str
     sender: str
@@ -26,6 +29,7 @@ class Message:
     stamp: Instant
     payload: Any
     id: int
+    rssi: float | None = None
 
 
 class Wait(simpy.Event):
@@ -61,7 +65,8 @@ class Mailbox:
     def __init__(self, engine: Engine, name: str) -> None:
         self._engine, self._name = engine, name
         self.subscriptions: set[tuple[str | None, bool]] = set()
-        self.handlers: list[tuple[str | None, bool, Callable[[Message], object]]] = []
+        # Each one's kind, whether it takes overheard messages, and whether it leaves a message unread.
+        self.handlers: list[tuple[str | None, bool, bool, Callable[[Message], object]]] = []
         self.start_process: Callable[[Steps], object]
         self.waits: list[Wait] = []
         self.unread: dict[tuple[str, bool], deque[tuple[int, Message]]] = {}
@@ -74,9 +79,9 @@ class Mailbox:
         """Give a message to every handler of its kind and to the first process that waits for it."""
         self._engine.running = self._name
         handled, waits = False, self.waits
-        for kind, takes_overheard, handler in self.handlers:
+        for kind, takes_overheard, keeps, handler in self.handlers:
             if (kind == message.kind or kind is None) and (takes_overheard or not overheard):
-                handled = True
+                handled = handled or not keeps
                 if type(result := handler(message)) is GeneratorType:
                     self.start_process(result)
         if waits:

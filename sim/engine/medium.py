@@ -12,13 +12,17 @@ from sim.engine.events import Engine
 from sim.engine.mailbox import CAPACITY, Mailbox, Message
 from sim.log.base.decimals import FEMTO
 from sim.time import Instant, instant
+from sim.world.energy import Meter
+from sim.world.radio import Airwaves, Strengths
 from sim.world.stations import UNREACHED, Fate, Passage, Station, World
 
-# A frame as a cause of interference: sender, start, airtime, and its delay to each node that it reaches.
-Frame = tuple[int, int, int, dict[int, int]]
+# A frame as a cause of interference: sender, start, airtime, and its delay and strength at each node that it reaches.
+Frame = tuple[int, int, int, dict[int, int], Strengths | None]
 # A reception that a script reacts to: its delay, slot and lag (in seconds, and added to the clock's base), the
 # receiver's clock and mailbox, and whether it is addressed to another node.
 Stop = tuple[int, int, float, int, Oscillator, Mailbox, bool]
+# A sender's index, and the kind and addressee of its messages.
+Stream = tuple[int, str, Station | None]
 _DRAWS = 64
 _blank = object.__new__
 
@@ -30,11 +34,8 @@ class Audience:
     is how a message reaches them; the others cost no event.
     """
 
-    def __init__(self, sender: Station, kind: str, to: Station | None, world: World) -> None:
+    def __init__(self, sender: Station, kind: str, to: Station | None, receivers: list[Station], world: World) -> None:
         self.sender, self.kind, self.to = sender, kind, to.name if to else None
-        receivers = [hop.receiver for hop in sender.hops.values() if hop.receiver.listens]
-        if to is not None:
-            receivers = [station for station in receivers if station is to or station.overhears]
         self.hops = [sender.hops[station.index] for station in receivers]
         # An addressee that cannot get the message still has its loss recorded.
         self.missed: list[Passage] = []
@@ -78,6 +79,7 @@ class Transmission:
         "payload",
         "rivals",
         "seconds",
+        "strengths",
         "time",
     )
 
@@ -90,19 +92,33 @@ class Transmission:
         self.count = audience.count
         self.passages = audience.passages
         self.rivals: list[Frame] | None = None
+        self.strengths: Strengths | None = None
 
 
 class Medium:
-    def __init__(self, world: World, engine: Engine, record: Callable[[Transmission], None]) -> None:
+    """`airwaves` is the run's radio, and `meters` count each node's energy. Both are off unless asked for."""
+
+    def __init__(
+        self,
+        world: World,
+        engine: Engine,
+        record: Callable[[Transmission], None],
+        airwaves: Airwaves | None,
+        meters: list[Meter],
+    ) -> None:
         self.world, self.engine, self._record = world, engine, record
+        self._airwaves, self._meters = airwaves, meters
         self.mailboxes = [Mailbox(engine, station.name) for station in world.stations]
         self.count = 0
         self.late = 0
         self.aired = False
         self.stamps_seen = False
         self._contended = world.channel.collisions or world.channel.half_duplex
-        self._audiences: dict[tuple[int, str, Station | None], Audience] = {}
-        self._counts: dict[tuple[int, str, Station | None], int] = {}
+        # Each stream's audience as receivers are tuned now; the one that it had last; and all that it has had, since
+        # nodes that sleep and wake bring the same few back.
+        self._audiences: dict[Stream, Audience] = {}
+        self._latest: dict[Stream, Audience] = {}
+        self._gathered: dict[tuple[Stream, tuple[Station, ...]], Audience] = {}
         self._memberships: list[list[tuple[Audience, int]]] = [[] for _ in world.stations]
         self._reach: dict[int, tuple[dict[int, int], int]] = {}
         self._on_air: list[tuple[int, Frame, Transmission]] = []
@@ -117,7 +133,9 @@ class Medium:
         if audience.varies:
             drawn = [hop.cross(sent.time, sent.seconds, airtime) for hop in audience.hops]
             sent.passages = [(0, 0, 0), *drawn, *audience.missed]
-        if airtime:
+        if self._airwaves:
+            self._radiate(sent, self._airwaves)
+        elif airtime:
             self._occupy(sent)
         if audience.reacting:
             if audience.varies or not audience.stops:
@@ -128,20 +146,35 @@ class Medium:
         self._record(sent)
         return sent
 
+    def next_stamp(self, sender: Station, kind: str, to: Station | None, local: int) -> Instant:
+        """The transmit stamp of a message that is about to leave."""
+        self.stamps_seen = True
+        audience = self._audiences.get((sender.index, kind, to)) or self._gather(sender, kind, to)
+        return instant(audience.stamp(0, audience.count, local))
+
     def _gather(self, sender: Station, kind: str, to: Station | None) -> Audience:
-        audience = self._audiences[sender.index, kind, to] = Audience(sender, kind, to, self.world)
-        audience.count = self._counts.get((sender.index, kind, to), 0)
-        for slot, member in enumerate(audience.members[1:], 1):
-            self._memberships[member.index].append((audience, slot))
-            if self.mailboxes[member.index].wants(kind, audience.to):
-                audience.reacting.append(slot)
+        stream = (sender.index, kind, to)
+        receivers = [hop.receiver for hop in sender.hops.values() if hop.receiver.listens]
+        if to is not None:
+            receivers = [station for station in receivers if station is to or station.overhears]
+        key = (stream, tuple(receivers))
+        if (audience := self._gathered.get(key)) is None:
+            audience = self._gathered[key] = Audience(sender, kind, to, receivers, self.world)
+            audience.varies |= self._airwaves is not None
+            for slot, member in enumerate(audience.members[1:], 1):
+                self._memberships[member.index].append((audience, slot))
+                if self.mailboxes[member.index].wants(kind, audience.to):
+                    audience.reacting.append(slot)
+        audience.count = self._latest[stream].count if stream in self._latest else 0
+        self._audiences[stream] = self._latest[stream] = audience
         return audience
 
     def tune(self, station: Station, listens: bool, overhears: bool) -> None:
         if (station.listens, station.overhears) != (listens, overhears):
+            if self._meters:
+                self._meters[station.index].count(self.engine.time)
             station.listens, station.overhears = listens, overhears
-            for key in [key for key, audience in self._audiences.items() if station.index in audience.sender.hops]:
-                self._counts[key] = self._audiences.pop(key).count
+            self._audiences.clear()
 
     def subscribe(self, station: Station, kind: str | None, overheard: bool) -> None:
         """Start delivering a kind of message to a node, catching up on what it would have buffered."""
@@ -173,12 +206,12 @@ class Medium:
         """Yield the time at which the frame ends at each receiver, and deliver it then."""
         audience, time, seconds, payload, number = sent.audience, sent.time, sent.seconds, sent.payload, sent.id
         kind, sender, to, end = audience.kind, audience.sender.name, audience.to, time + sent.airtime
-        noise = audience.noise(sent.count)
+        noise, plain = audience.noise(sent.count), sent.strengths is None
         for delay, slot, lag, lead, clock, mailbox, overheard in stops:
             yield end + delay
             if sent.rivals and self.fate(sent, slot):
                 continue
-            if clock.straight and not clock.tick_rate:
+            if plain and clock.straight and not clock.tick_rate:
                 stamp = _blank(Instant)
                 stamp.femtoseconds = time + lead + (clock.rate * (seconds + lag) * 1e15).__round__() + noise[slot]
                 mailbox.deliver(Message(kind, sender, to, stamp, payload, number), overheard)
@@ -188,13 +221,27 @@ class Medium:
     def _message(self, sent: Transmission, slot: int) -> Message:
         audience = sent.audience
         delay, lag, _ = sent.passages[slot]
-        local = audience.members[slot].clock.arrival(sent.time, sent.seconds, lag, sent.time + delay)
+        receiver = audience.members[slot]
+        local = receiver.clock.arrival(sent.time, sent.seconds, lag, sent.time + delay)
         stamp = instant(audience.stamp(slot, sent.count, local))
-        return Message(audience.kind, audience.sender.name, audience.to, stamp, sent.payload, sent.id)
+        rssi = sent.strengths[receiver.index] if sent.strengths else None
+        return Message(audience.kind, audience.sender.name, audience.to, stamp, sent.payload, sent.id, rssi)
+
+    def _radiate(self, sent: Transmission, airwaves: Airwaves) -> None:
+        """Give a frame its strengths. It goes on the air first, since it interferes even where it cannot be heard."""
+        audience = sent.audience
+        strengths, lags = airwaves.emit(audience.sender, sent.seconds)
+        sent.strengths = strengths
+        if sent.airtime:
+            self._occupy(sent)
+        for slot, hop in enumerate(audience.hops, 1):
+            sent.passages[slot] = airwaves.detected(hop, sent.passages[slot], strengths, lags)
 
     def _occupy(self, sent: Transmission) -> None:
         """Put a frame on the air, and tell it and the frames still there about each other."""
         sender, self.aired = sent.audience.sender, True
+        if self._meters:
+            self._meters[sender.index].send(sent.time, sent.airtime)
         if sender.index in self._reach:
             delays, longest = self._reach[sender.index]
         else:
@@ -208,7 +255,7 @@ class Medium:
             longest = max(delays.values(), default=0)
             if all(hop.fixed for hop in sender.hops.values()):
                 self._reach[sender.index] = (delays, longest)
-        frame = (sender.index, sent.time, sent.airtime, delays)
+        frame = (sender.index, sent.time, sent.airtime, delays, sent.strengths)
         self._on_air = [entry for entry in self._on_air if entry[0] > sent.time]
         if self._contended and self._on_air:
             sent.rivals = [other_frame for _, other_frame, _ in self._on_air]
@@ -225,20 +272,30 @@ class Medium:
         receiver, channel = sent.audience.members[slot].index, self.world.channel
         start = sent.time + delay
         end = start + sent.airtime
-        for sender, time, airtime, delays in sent.rivals:
+        others = []
+        for sender, time, airtime, delays, strengths in sent.rivals:
             if sender == receiver:
                 if channel.half_duplex and time < end and start < time + airtime:
                     return Fate.HALF_DUPLEX
             elif channel.collisions and receiver in delays:
                 time += delays[receiver]
                 if time < end and start < time + airtime:
-                    return Fate.COLLISION
+                    if strengths is None:
+                        return Fate.COLLISION
+                    others.append(strengths[receiver])
+        if others and self._airwaves and sent.strengths:
+            return (
+                Fate.RECEIVED if self._airwaves.survives(sent.strengths[receiver], others, receiver) else Fate.COLLISION
+            )
         return Fate.RECEIVED
 
     def busy(self, station: Station) -> bool:
-        """Whether any frame is passing the station's antenna now, its own included."""
-        for _, (sender, time, airtime, delays), _ in self._on_air:
-            delay = 0 if sender == station.index else delays.get(station.index)
+        """Whether any frame that it could hear is passing the station's antenna now, its own included."""
+        index, airwaves = station.index, self._airwaves
+        for _, (sender, time, airtime, delays, strengths), _ in self._on_air:
+            delay = 0 if sender == index else delays.get(index)
             if delay is not None and time + delay <= self.engine.time < time + delay + airtime:
-                return True
+                faint = airwaves and strengths and sender != index and strengths[index] < airwaves.sensitivity[index]
+                if not faint:
+                    return True
         return False

@@ -3,23 +3,34 @@
 `two_way` and `atpl` build a schedule. The others are scripts whose keyword arguments are their options.
 """
 
+from sim.protocols.access import aloha, tdma
 from sim.protocols.broadcast import all_to_all, reference_broadcast
 from sim.protocols.flooding import flooding
+from sim.protocols.ftsp import ftsp
+from sim.protocols.gptp import gptp
 from sim.protocols.paper import atpl, two_way
 from sim.protocols.ptp import ptp
+from sim.protocols.pulse_sync import pulse_sync
 from sim.protocols.ranging import double_sided, group_ranging, single_sided
 from sim.protocols.tdoa import beacons, blinks
+from sim.protocols.tpsn import tpsn
 
 __all__ = [
     "all_to_all",
+    "aloha",
     "atpl",
     "beacons",
     "blinks",
     "double_sided",
     "flooding",
+    "ftsp",
+    "gptp",
     "group_ranging",
     "ptp",
+    "pulse_sync",
     "reference_broadcast",
     "single_sided",
+    "tdma",
+    "tpsn",
     "two_way",
 ]

@@ -1,7 +1,7 @@
 """Multi-hop flooding from the reference."""
 
 from sim.engine.events import Steps
-from sim.protocols.slots import turns
+from sim.protocols.slots import back_off, turns
 from sim.scripting.node import Node
 
 
@@ -19,7 +19,5 @@ def flooding(node: Node, period: float = 1.0, backoff: float = 0.02, rounds: int
         number, hops = (yield node.receive("flood")).payload
         if number > newest:
             newest = number
-            yield node.sleep(node.rng.uniform(0, backoff))
-            while node.channel_busy():
-                yield node.sleep(node.rng.uniform(0, backoff))
+            yield from back_off(node, backoff)
             yield node.send("flood", payload=(number, hops + 1))

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sim.engine.events import Steps
-from sim.engine.mailbox import Message
-from sim.protocols.slots import turns
+from sim.protocols.slots import answers, turns
 from sim.scripting.node import Node
 
 Report = Callable[[str, float, float], object]
@@ -25,7 +24,7 @@ def ptp(
 
     An offset beyond `step_above` seconds is stepped out, and a smaller one steered. `asymmetry` is how much
     longer the path from the master is known to be than the path back. `report(name, offset, delay)` is
-    called with each measurement.
+    called with each measurement. The clock is scored as it reads, and each node reports its `path_delay`.
     """
     master = node.roster.reference
     if node.name == master:
@@ -36,10 +35,7 @@ def ptp(
         return
 
     def answer(kind: str, number: int) -> Any:
-        def matches(message: Message) -> bool:
-            return bool(message.payload[0] == number)
-
-        return node.receive(kind, where=matches, timeout=period / 2)
+        return node.receive(kind, where=answers(number), timeout=period / 2)
 
     drift, adjusted = 0.0, node.now
     while True:
@@ -60,3 +56,4 @@ def ptp(
         else:
             drift += integral * offset / period
             node.steer_clock(-drift - proportional * offset / period)
+        node.report(time=node.now, path_delay=(down + up) / 2)

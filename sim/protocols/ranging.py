@@ -4,16 +4,17 @@ from collections.abc import Iterator
 
 from sim.engine.events import Steps
 from sim.engine.mailbox import Message
+from sim.protocols.ranger import Ranger
 from sim.protocols.slots import turns
 from sim.scripting.node import Node
 from sim.time import Instant
 
 
 def single_sided(node: Node, period: float = 0.1, reply: float = 1e-3, rounds: int | None = None) -> Steps:
-    """A poll, and a response `reply` seconds after it is heard."""
-    node.on("poll", lambda poll: node.send("response", to=poll.sender, at=poll.stamp + reply))
-    for start, anchor in _polls(node, period, rounds):
-        yield node.send("poll", to=anchor, at=start)
+    """A poll, and a response `reply` seconds after it is heard. The tag reports ranges, skew and all, and fixes."""
+    if ranger := _ranger(node, period):
+        node.on("response", ranger.single_sided, keep=True)
+    yield from _poll_and_respond(node, ranger, period, reply, rounds)
 
 
 def double_sided(
@@ -24,28 +25,61 @@ def double_sided(
     passive: bool = False,
     rounds: int | None = None,
 ) -> Steps:
-    """Poll, response and final: symmetric unless `final_reply` differs. With `passive`, everyone listens."""
-    wait = reply if final_reply is None else final_reply
+    """Poll, response and final: symmetric unless `final_reply` differs. With `passive`, everyone listens.
+
+    The anchor reports the range, and tells the tag in its next response, so the tag's fixes come a period late.
+    """
     if passive:
         node.overhear()
-    node.on("response", lambda response: node.send("final", to=response.sender, at=response.stamp + wait))
-    yield from single_sided(node, period, reply, rounds)
+    if ranger := _ranger(node, period):
+        node.on("response", ranger.take_last_range)
+    _send_finals(node, ranger, reply if final_reply is None else final_reply)
+    yield from _poll_and_respond(node, ranger, period, reply, rounds)
 
 
 def group_ranging(
     node: Node, period: float = 0.4, slot: float = 2e-3, reply: float = 5e-4, rounds: int | None = None
 ) -> Steps:
-    """Every node in turn broadcasts one poll. The others respond a `slot` apart, and each gets a final."""
+    """Every node in turn broadcasts one poll. The others respond a `slot` apart, get a final, and report the range."""
+    ranger = _ranger(node, period)
 
     def respond(poll: Message) -> None:
         if node.name in poll.payload:
-            node.send("response", to=poll.sender, at=poll.stamp + reply + slot * poll.payload.index(node.name))
+            at = poll.stamp + reply + slot * poll.payload.index(node.name)
+            node.send("response", to=poll.sender, at=at, embed=ranger.response_to(poll) if ranger else None)
 
     node.on("poll", respond)
-    node.on("response", lambda response: node.send("final", to=response.sender, at=response.stamp + reply))
+    _send_finals(node, ranger, reply)
     peers = [name for name in node.roster.everyone if name in node.neighbours]
     for start in turns(node, node.roster.everyone, period, rounds):
-        yield node.send("poll", at=start, payload=peers)
+        poll = yield node.send("poll", at=start, payload=peers)
+        if ranger:
+            ranger.polled(poll)
+
+
+def _ranger(node: Node, period: float) -> Ranger | None:
+    return Ranger(node, period) if node.reporting else None
+
+
+def _poll_and_respond(node: Node, ranger: Ranger | None, period: float, reply: float, rounds: int | None) -> Steps:
+    def respond(poll: Message) -> None:
+        node.send("response", to=poll.sender, at=poll.stamp + reply, embed=ranger.response_to(poll) if ranger else None)
+
+    node.on("poll", respond)
+    for start, anchor in _polls(node, period, rounds):
+        poll = yield node.send("poll", to=anchor, at=start)
+        if ranger:
+            ranger.polled(poll)
+
+
+def _send_finals(node: Node, ranger: Ranger | None, wait: float) -> None:
+    def conclude(response: Message) -> None:
+        embed = ranger.final_to(response) if ranger else None
+        node.send("final", to=response.sender, at=response.stamp + wait, embed=embed)
+
+    node.on("response", conclude)
+    if ranger:
+        node.on("final", ranger.double_sided, keep=True)
 
 
 def _polls(node: Node, period: float, rounds: int | None) -> Iterator[tuple[Instant, str]]:

@@ -1,8 +1,10 @@
-"""Sharing a period among several senders."""
+"""Steps that many protocols share: taking turns, backing off, and matching an answer."""
 
-from collections.abc import Iterator, Sequence
-from itertools import repeat
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import count
 
+from sim.engine.events import Steps
+from sim.engine.mailbox import Message
 from sim.log.base.errors import InputError
 from sim.scripting.node import Node
 from sim.time import Instant
@@ -18,6 +20,23 @@ def turns(node: Node, senders: Sequence[str], period: float, rounds: int | None)
     first = node.origin + period * (senders.index(node.name) + 0.05) / len(senders)
     missed = max(0, -int((first - node.now) // period))
     start = first + missed * period
-    for _ in repeat(None) if rounds is None else range(rounds):
+    for _ in repeated(rounds):
         yield start
         start += period
+
+
+def repeated(rounds: int | None) -> Iterable[int]:
+    """The numbers of some rounds, or of rounds without end."""
+    return count() if rounds is None else range(rounds)
+
+
+def back_off(node: Node, longest: float) -> Steps:
+    """Wait a random time within `longest`, and again for as long as the channel is busy."""
+    yield node.sleep(node.rng.uniform(0, longest))
+    while node.channel_busy():
+        yield node.sleep(node.rng.uniform(0, longest))
+
+
+def answers(number: int) -> Callable[[Message], bool]:
+    """A test for `receive`: whether a message's payload begins with this sequence number."""
+    return lambda message: bool(message.payload[0] == number)

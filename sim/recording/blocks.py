@@ -40,6 +40,8 @@ class Block:
     whole: Array
     part: Array
     draw: Array
+    # Empty if the run has no radio:
+    strength: Array
 
     @cached_property
     def starts(self) -> Array:
@@ -139,6 +141,7 @@ class Recorder:
             whole,
             part,
             streams.normals(key.view(np.uint64), counts),
+            _strengths(batch),
         )
 
     def _readings(
@@ -167,6 +170,14 @@ class Recorder:
                 [stations[i].clock.arrival(s.time, s.seconds, late, s.time + due) for s, i, due, late in entries]
             )
         return whole, part
+
+
+def _strengths(batch: list[Transmission]) -> Array:
+    """Each row's signal strength, which is NaN for a sender and for an addressee that the frame has no link to."""
+    if batch[0].strengths is None:
+        return np.zeros(0)
+    rows = ((sent.strengths or {}).get(member.index, np.nan) for sent in batch for member in sent.audience.members)
+    return np.fromiter(rows, float)
 
 
 def _split(times: list[int]) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from sim.log.links import Links
 from sim.log.schema import EVENTS, recoded, stamp_series
 from sim.log.site import StampFormat
 from sim.recording.blocks import Block
+from sim.world.radio import Radio
 from sim.world.stations import World
 
 
@@ -34,7 +35,8 @@ def joined(blocks: Sequence[Block]) -> Block:
 class Logger:
     """The log counts ticks when all nodes have the same kind of counter, and seconds otherwise."""
 
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: World, radio: Radio | None) -> None:
+        self._radio = radio
         clocks = [station.clock.settings for station in world.stations]
         self.names = [station.name for station in world.stations]
         self.rx_sigma = np.array([clock.rx_sigma for clock in clocks])
@@ -57,7 +59,9 @@ class Logger:
         """Rounding to ticks is noise too, except on delayed sends, which leave on a tick."""
         sigmas = zip(self.rx_sigma.tolist(), self.rates.tolist(), strict=True)
         heard = [math.hypot(sigma, 12**-0.5 / rate) if rate else sigma for sigma, rate in sigmas]
-        return _stamp_format(_typical(heard), _typical(self.tx_sigma.tolist()), self.tick_rate, self.counter_bits)
+        stamps = _stamp_format(_typical(heard), _typical(self.tx_sigma.tolist()), self.tick_rate, self.counter_bits)
+        # Weak signals add noise that no single figure states.
+        return stamps.changed(adapt_noise=True) if self._radio and self._radio.stamp_noise else stamps
 
     def _stamps(self, block: Block, starts: Array) -> tuple[Array, Array]:
         """Whole seconds and the rest: ticks if the log counts them, else femtoseconds. See `Audience.stamp`."""
@@ -98,6 +102,8 @@ class Logger:
             period = 2**self.counter_bits / (self.tick_rate or 1)
             digits = max(3, int(np.ceil(-np.log10(period / 100))))
             columns["host_time"] = np.round(np.repeat(block.seconds, sizes) + block.delay * 1e-15, digits)
+        if self._radio:
+            columns["rssi"] = block.strength.astype(float)
         if block.fate.any():
             return {name: column[block.fate == 0] for name, column in columns.items()}
         return columns
@@ -127,7 +133,8 @@ class Logger:
             "kind": _coded(columns["kind"], kinds),
             "to": _coded(columns["to"], self.names),
         }
-        return pd.DataFrame(log | {name: columns[name] for name in ("host_time",) if name in columns}, copy=False)
+        optional = {name: columns[name] for name in ("host_time", "rssi") if name in columns}
+        return pd.DataFrame(log | optional, copy=False)
 
     def links(self, block: Block) -> Links:
         """What `to_links` makes of a log in seconds, without building the log."""

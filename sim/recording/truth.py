@@ -14,6 +14,7 @@ from sim.log.base.display import counted, in_ppm, shown
 from sim.log.base.errors import InputError, choices
 from sim.recording.blocks import Block
 from sim.recording.disorder import disorder
+from sim.recording.site import epoch_of
 from sim.recording.stamps import joined
 from sim.scripting.schedule import Schedule
 from sim.time import femto
@@ -81,8 +82,7 @@ class Truth:
 
     @property
     def epoch(self) -> float:
-        """The reference time at which offsets are stated: the run's start, unless the counter wraps."""
-        return 0.0 if self._counter_bits else self._station(self._world.roster.reference).clock.origin / FEMTO
+        return epoch_of(self._world, self._counter_bits)
 
     @cached_property
     def nodes(self) -> dict[str, TrueNode]:
@@ -117,6 +117,10 @@ class Truth:
 
     def moves(self, name: str) -> bool:
         return self._station(name).path is not None
+
+    def adjusted(self, name: str) -> bool:
+        """Whether the node's script stepped or steered its clock."""
+        return bool(self._station(name).clock.adjusted_at)
 
     def position(self, name: str, times: ArrayLike) -> Array:
         """A node's position at each true time in seconds."""
@@ -181,7 +185,10 @@ class Truth:
 
     @cached_property
     def receptions(self) -> pd.DataFrame:
-        """`message, sender, receiver, sent, delay, passive, fate` for every reception, lost or not."""
+        """`message, sender, receiver, sent, delay, passive, fate` for every reception, lost or not.
+
+        A run with a radio adds `rssi`.
+        """
         block = self._block()
         heard = np.ones(len(block.node), dtype=bool)
         heard[block.starts] = False
@@ -195,6 +202,7 @@ class Truth:
                 "delay": block.delay[heard] / FEMTO,
                 "passive": (block.to[message] >= 0) & (block.to[message] != block.node[heard]),
                 "fate": pd.Categorical.from_codes(block.fate[heard], FATES),
+                **({"rssi": block.strength[heard]} if len(block.strength) else {}),
             }
         )
 

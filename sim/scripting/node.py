@@ -1,24 +1,29 @@
 """The scripting interface: a node as its firmware sees it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import GeneratorType
 from typing import Any
 
 import numpy as np
 import simpy
+from numpy.typing import ArrayLike
 
 from sim import streams
 from sim.engine.events import Steps, fire
 from sim.engine.mailbox import Message, Wait
 from sim.engine.medium import Medium, Transmission
 from sim.log.base.errors import InputError, choices
+from sim.log.site import Site
+from sim.scripting.journal import Conversion, Journal
 from sim.time import Instant, Seconds, femto, instant, reading
 from sim.world.channel import MAX_DELAY
 from sim.world.stations import Roster, Station
 
 # What a timer does, given the clock's reading and its own argument.
 Action = Callable[[int, Any], None]
+# From a message's transmit stamp to its payload.
+Embed = Callable[[Instant], Any]
 _blank = object.__new__
 
 
@@ -49,8 +54,9 @@ class Node:
     environment, for events, stores and resources of your own.
     """
 
-    def __init__(self, _station: Station, _medium: Medium) -> None:
+    def __init__(self, _station: Station, _medium: Medium, _journal: Journal, _site: Callable[[], Site]) -> None:
         station, medium = _station, _medium
+        self._journal, self._site = _journal, _site
         self._station, self._medium, self._engine = station, medium, medium.engine
         self._clock = station.clock
         self._mailbox = medium.mailboxes[station.index]
@@ -73,6 +79,11 @@ class Node:
     @property
     def neighbours(self) -> tuple[str, ...]:
         return tuple(hop.receiver.name for hop in self._station.hops.values())
+
+    @property
+    def site(self) -> Site:
+        """What was known when the nodes were installed, such as the `speed` and where the `anchors` are."""
+        return self._site()
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -110,10 +121,12 @@ class Node:
         *,
         airtime: float | None = None,
         stamped: bool = True,
+        embed: Embed | None = None,
     ) -> simpy.Event:
         """Broadcast, or send `to` one node, now or `at` a local time.
 
         The event happens when the frame has left, and its value is a `Sent`. There is no need to yield it.
+        With `embed`, the payload is `embed(stamp)`, made as the frame leaves so that it can carry its own stamp.
         """
         addressee = None
         if to is not None:
@@ -125,13 +138,19 @@ class Node:
             raise InputError(f"a message's kind is text, not {kind!r}; data goes in payload")
         if airtime is not None and not 0 <= airtime <= MAX_DELAY:
             raise InputError(f"airtime must lie between 0 and {MAX_DELAY:g} s, not {airtime}")
+        if embed is not None and (payload is not None or not stamped or not callable(embed)):
+            raise InputError(
+                "embed is a function from the transmit stamp to the payload; it needs a stamp, and no payload"
+            )
         length = self._airtime if airtime is None else femto(airtime)
         medium, engine, clock, now = self._medium, self._engine, self._clock, self._read()
         if at is None and not length and engine.time < self._station.fails:
+            if embed:
+                payload = embed(medium.next_stamp(self._station, kind, addressee, now))
             sent = medium.transmit(self._station, kind, addressee, now if stamped else None, 0, payload)
             return engine.done(Sent(medium, sent))
         event = simpy.Event(engine)
-        frame = (event, kind, addressee, stamped, length, payload)
+        frame = (event, kind, addressee, stamped, length, payload, embed)
         if at is not None:
             asked = reading(at)
             # Being behind by no more than the clock can resolve is not being late.
@@ -142,9 +161,11 @@ class Node:
             self._leave(now, frame)
         return event
 
-    def _leave(self, local: int, frame: tuple[simpy.Event, str, Station | None, bool, int, Any]) -> None:
-        event, kind, addressee, stamped, length, payload = frame
+    def _leave(self, local: int, frame: tuple[simpy.Event, str, Station | None, bool, int, Any, Embed | None]) -> None:
+        event, kind, addressee, stamped, length, payload, embed = frame
         medium = self._medium
+        if embed:
+            payload = embed(medium.next_stamp(self._station, kind, addressee, local))
         sent = Sent(
             medium, medium.transmit(self._station, kind, addressee, local if stamped else None, length, payload)
         )
@@ -188,10 +209,15 @@ class Node:
     def _give_up(self, local: int, wait: Wait) -> None:
         self._mailbox.give_up(wait)
 
-    def on(self, kind: str | None, handler: Callable[[Message], object], *, overheard: bool = False) -> None:
-        """Call `handler(message)` at each reception of a kind, or of any. A generator becomes a process."""
+    def on(
+        self, kind: str | None, handler: Callable[[Message], object], *, overheard: bool = False, keep: bool = False
+    ) -> None:
+        """Call `handler(message)` at each reception of a kind, or of any. A generator becomes a process.
+
+        With `keep`, the message stays unread, for a later `receive`.
+        """
         self._mailbox.start_process = self.start
-        self._mailbox.handlers.append((kind, overheard, handler))
+        self._mailbox.handlers.append((kind, overheard, keep, handler))
         self._medium.subscribe(self._station, kind, overheard)
 
     def start(self, steps: Steps) -> simpy.Process:
@@ -214,6 +240,30 @@ class Node:
         self._read()
         return self._medium.busy(self._station)
 
+    def report(
+        self,
+        position: ArrayLike | None = None,
+        time: Instant | Conversion | None = None,
+        ranges: Mapping[str, float] | None = None,
+        *,
+        about: str | None = None,
+        **numbers: float,
+    ) -> None:
+        """State what the node believes now, for `Run.reports` and the method `online`. It changes nothing in the run.
+
+        `ranges` maps other nodes' names to metres. `time` is what the reference's clock is taken to read: an
+        instant, or a function from this node's reading to one. Either holds until another `time` is reported.
+        With `about`, the rest concerns that node, as when an anchor locates a tag.
+        """
+        if self._engine.time < self._station.fails:
+            self._journal.add(self._station, self._read(), about, position, time, ranges, numbers)
+
+    @property
+    def reporting(self) -> bool:
+        """Whether this run's reports will be read. If not, a script may skip work that serves only them."""
+        self._journal.declined = not self._journal.wanted
+        return self._journal.wanted
+
     def step_clock(self, seconds: Seconds) -> None:
         """Add to the clock's reading. Timers keep their local times."""
         self._adjust(femto(seconds), self._clock.steering)
@@ -224,6 +274,7 @@ class Node:
 
     def _adjust(self, step: int, steering: float) -> None:
         self._clock.adjust(self._engine.time, step, steering)
+        self._journal.adjusted(self._station, stepped=bool(step))
         self._known = (-1, 0)
         self._read()
         pending, self._timers = self._timers, {}

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
@@ -110,6 +110,11 @@ class Hop:
             if wanted
         }
 
+    def spans(self, seconds: float) -> bool:
+        """Whether the two nodes are within the link's radio range at a true time."""
+        reach = self._link.radio_range
+        return reach is None or math.dist(self.sender.position(seconds), self.receiver.position(seconds)) <= reach
+
     def cross(self, time: int, seconds: float, airtime: int) -> Passage:
         """Draw what happens to a message that leaves now, apart from collisions."""
         if self.fixed:
@@ -176,6 +181,11 @@ class World:
                     raise InputError(f"it needs as many coordinates as node {names[0]}")
         self.named = {station.name: station for station in self.stations}
         self._connect(graph)
+
+    def check_named(self, key: str, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self.named:
+                raise InputError(f"{key}: there is no node {name!r}; {choices(name, self.named)}")
 
     def _connect(self, graph: Any) -> None:
         if len(self.stations) > 1 and not graph.number_of_edges():

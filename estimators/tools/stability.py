@@ -1,0 +1,72 @@
+"""MTIE and TDEV: how far a time error moves within an interval τ, as ITU-T G.810 defines them."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError
+
+
+def mtie(errors: ArrayLike, interval: float, taus: ArrayLike | None = None) -> pd.Series:
+    """The maximum time interval error: the widest peak-to-peak span within any window of length τ.
+
+    `errors` are seconds, sampled `interval` apart; NaN at either end is passed over. The `taus` are rounded to whole
+    samples, and those that the series is too short for are left out. By default they double from one sample.
+    """
+    return _at_each_tau("mtie", _widest_span, 1, errors, interval, taus)
+
+
+def tdev(errors: ArrayLike, interval: float, taus: ArrayLike | None = None) -> pd.Series:
+    """The time deviation, `√(⟨(x̄₊ − 2·x̄ + x̄₋)²⟩/6)` over the means of three adjoining windows of length τ.
+
+    The arguments are those of `mtie`.
+    """
+    return _at_each_tau("tdev", _deviation, 3, errors, interval, taus)
+
+
+def _widest_span(errors: Array, steps: int) -> float:
+    highest, lowest, covered = errors, errors, 0
+    while covered < steps:
+        # Two windows that overlap or adjoin make a longer one.
+        shift = min(covered + 1, steps - covered)
+        highest, lowest = np.maximum(highest[shift:], highest[:-shift]), np.minimum(lowest[shift:], lowest[:-shift])
+        covered += shift
+    return float((highest - lowest).max())
+
+
+def _deviation(errors: Array, steps: int) -> float:
+    curvature = errors[2 * steps :] - 2 * errors[steps:-steps] + errors[: -2 * steps]
+    sums = np.concatenate([[0.0], np.cumsum(curvature)])
+    means = (sums[steps:] - sums[:-steps]) / steps
+    return float(np.sqrt(np.mean(means**2) / 6))
+
+
+def _at_each_tau(
+    name: str,
+    statistic: Callable[[Array, int], float],
+    windows: int,
+    errors: ArrayLike,
+    interval: float,
+    taus: ArrayLike | None,
+) -> pd.Series:
+    if not 0 < interval < np.inf:
+        raise InputError(f"the interval between samples must be a positive number of seconds, not {interval}")
+    series = _unbroken(errors)
+    wanted = 2 ** np.arange(len(series).bit_length()) if taus is None else np.rint(np.asarray(taus, float) / interval)
+    counts = [int(steps) for steps in np.unique(wanted) if steps >= 1 and windows * steps < len(series)]
+    index = pd.Index([steps * interval for steps in counts], float, name="tau")
+    return pd.Series([statistic(series, steps) for steps in counts], index, float, name=name)
+
+
+def _unbroken(errors: ArrayLike) -> Array:
+    series = np.asarray(errors, dtype=float)
+    if series.ndim != 1:
+        raise InputError("give one node's errors, as a single series")
+    known = np.flatnonzero(~np.isnan(series))
+    series = series[known[0] : known[-1] + 1] if len(known) else series[:0]
+    if not np.isfinite(series).all():
+        raise InputError("the errors have a gap or an infinite value; give each unbroken stretch by itself")
+    return series

@@ -1,0 +1,42 @@
+"""The Flooding Time Synchronization Protocol (Maróti, Kusy, Simon and Lédeczi, 2004), with the reference as root."""
+
+from sim.engine.events import Steps
+from sim.engine.mailbox import Message
+from sim.log.base.errors import InputError
+from sim.protocols.lines import Line, Regression, numbered
+from sim.protocols.slots import repeated
+from sim.scripting.node import Node
+
+
+def ftsp(
+    node: Node, period: float = 30.0, table: int = 8, needed: int = 3, delay: float = 0.0, rounds: int | None = None
+) -> Steps:
+    """Every node broadcasts its own estimate of the root's time, on a timer of its own.
+
+    The estimate is a line through the last `table` that it heard, one for each of the root's sequence numbers. A node
+    is synchronised, and sends, once it has `needed` of them. `delay` is the known time from stamp to stamp on a hop.
+    Each hop extrapolates the errors of the hop before, so they grow exponentially.
+    """
+    if not (period > 0 and 1 <= needed <= table):
+        raise InputError(f"ftsp needs a positive period, and needed ({needed}) between 1 and table ({table})")
+    is_root, entries, newest = node.name == node.roster.reference, Regression(table), -1
+    line = Line(node.origin, node.origin) if is_root else None
+
+    def learn(message: Message) -> None:
+        nonlocal line, newest
+        number, time = message.payload
+        if number > newest:
+            newest, fitted = number, entries.add(message.stamp, time + delay)
+            if len(entries.pairs) >= needed:
+                line = fitted
+                node.report(time=line)
+
+    if not is_root:
+        node.on("sync", learn)
+    due = node.now + node.rng.uniform(0, period)
+    for _ in repeated(rounds):
+        yield node.sleep_until(due)
+        due += period
+        newest += is_root
+        if line:
+            yield node.send("sync", embed=numbered(newest, line))

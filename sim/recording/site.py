@@ -1,0 +1,35 @@
+"""The site of a run: what its estimators, and its nodes' firmware, may know."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sim.log.base.decimals import FEMTO
+from sim.log.base.files import naming
+from sim.log.base.settings import merged
+from sim.log.site import Site
+from sim.recording.stamps import Logger
+from sim.world.stations import World
+
+
+def epoch_of(world: World, counter_bits: int | None) -> float:
+    """The reference time at which offsets are stated: the run's start, unless the counter wraps."""
+    return 0.0 if counter_bits else world.named[world.roster.reference].clock.origin / FEMTO
+
+
+def site_of(world: World, logger: Logger, known: Mapping[str, Any]) -> Site:
+    """`known` holds the user's own keys, which take precedence."""
+    anchors = [world.named[name] for name in world.roster.anchors]
+    keys: dict[str, Any] = {
+        "speed": world.channel.speed,
+        "reference": world.roster.reference,
+        "anchors": {anchor.name: anchor.surveyed(world.seed) for anchor in anchors},
+        "stamps": logger.stamp_format,
+    }
+    optional = {
+        "epoch": epoch_of(world, logger.counter_bits),
+        "dimensions": None if anchors else len(world.stations[0].start),
+        "nodes": {a.name: {"survey_sigma": a.settings.survey_sigma} for a in anchors if a.settings.survey_sigma},
+    }
+    keys.update((key, value) for key, value in optional.items() if value)
+    with naming("site"):
+        return Site(**(merged(keys, known) if known else keys))

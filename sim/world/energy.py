@@ -1,0 +1,79 @@
+"""The time that a node spends sending, listening and asleep, and the energy that this takes."""
+
+from typing import NamedTuple
+
+from sim.log.base.decimals import FEMTO
+from sim.log.base.settings import Name, NonNegative, Positive, Settings
+from sim.world.stations import Station, World
+
+
+class Supply(Settings):
+    """What one node has in place of the common values."""
+
+    voltage: Positive | None = None
+    send: NonNegative | None = None
+    listen: NonNegative | None = None
+    sleep: NonNegative | None = None
+
+
+class Energy(Settings):
+    """The supply's `voltage` (V), and the current (A) drawn to `send`, to `listen`, and to `sleep`.
+
+    A node sends for the airtime of its frames. Otherwise it listens, or sleeps after `node.listen(False)`.
+    """
+
+    voltage: Positive
+    send: NonNegative
+    listen: NonNegative
+    sleep: NonNegative = 0.0
+    nodes: dict[Name, Supply] = {}
+
+
+class Usage(NamedTuple):
+    """Seconds in each state, and joules in all."""
+
+    sending: float
+    listening: float
+    asleep: float
+    energy: float
+
+
+class Meter:
+    """One node's femtoseconds in each state, from when it joins until it fails."""
+
+    def __init__(self, station: Station, energy: Energy) -> None:
+        own = energy.nodes.get(station.name, Supply()).model_dump(exclude_none=True)
+        self._station, self._supply = station, energy.model_copy(update=own)
+        self._sending = self._listening = self._asleep = 0
+        self._counted_to = self._sends_until = station.joins
+
+    def send(self, time: int, airtime: int) -> None:
+        self.count(time)
+        self._sends_until = max(self._sends_until, time + airtime)
+
+    def count(self, time: int) -> None:
+        """Bring the totals up to a true time. This must be done before the receiver is turned on or off."""
+        start, end = self._counted_to, min(time, self._station.fails)
+        if end > start:
+            sending = max(0, min(end, self._sends_until) - start)
+            self._sending += sending
+            if self._station.listens:
+                self._listening += end - start - sending
+            else:
+                self._asleep += end - start - sending
+            self._counted_to = end
+
+    def usage(self, end: int) -> Usage:
+        self.count(end)
+        sending, listening, asleep = (span / FEMTO for span in (self._sending, self._listening, self._asleep))
+        supply = self._supply
+        charge = sending * supply.send + listening * supply.listen + asleep * supply.sleep
+        return Usage(sending, listening, asleep, supply.voltage * charge)
+
+
+def meters_of(world: World, energy: Energy | None) -> list[Meter]:
+    """One for each node, or none if no energy is counted."""
+    if energy is None:
+        return []
+    world.check_named("energy.nodes", energy.nodes)
+    return [Meter(station, energy) for station in world.stations]

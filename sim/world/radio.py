@@ -1,0 +1,181 @@
+"""How strong each frame is at each receiver, and what follows from that."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from sim import streams
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError
+from sim.log.base.settings import Name, Number, Positive, Series, Settings, lower
+from sim.world.channel import MAX_DELAY
+from sim.world.stations import Fate, Hop, Passage, Station, World
+
+Level = Annotated[Number, Field(ge=-300, le=300)]
+Spread = Annotated[Number, Field(ge=0, le=100)]
+# Seconds against signal strength: points to interpolate between, or a function of an array of dBm.
+Curve = Series | Callable[[Array], Array]
+# A frame's strength in dBm at each node that it reaches, by the node's index.
+Strengths = dict[int, float]
+
+# Each frame takes this many draws from each link's stream: two for its fading, and one for its stamp.
+_DRAWS = np.arange(3)
+
+
+class Fading(Settings):
+    """A change of strength drawn for each frame and receiver.
+
+    `rayleigh` and `rician` keep the mean power; `k` is the direct path's power over the scattered power, as a plain
+    ratio. `lognormal` has the standard deviation `sigma` in dB.
+    """
+
+    distribution: Annotated[Literal["rayleigh", "rician", "lognormal"], BeforeValidator(lower)]
+    k: Annotated[Number, Field(ge=0)] | None = None
+    sigma: Spread | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.k is None) == (self.distribution == "rician"):
+            raise ValueError("give k, the ratio of direct to scattered power, for rician fading and no other")
+        if (self.sigma is None) == (self.distribution == "lognormal"):
+            raise ValueError("give sigma, in dB, for lognormal fading and no other")
+        return self
+
+    def gain(self, first: Array, second: Array) -> Array:
+        """In dB, from two standard normal draws."""
+        if self.sigma is not None:
+            return self.sigma * first
+        direct = self.k or 0.0
+        power = ((first + math.sqrt(2 * direct)) ** 2 + second**2) / (2 * (direct + 1))
+        return np.asarray(10 * np.log10(power))
+
+
+def _as_table(value: Any) -> Any:
+    if isinstance(value, str):
+        return None if lower(value) == "none" else {"distribution": value}
+    return value
+
+
+class Transceiver(Settings):
+    """What one node has in place of the radio's own values."""
+
+    tx_power: Level | None = None
+    sensitivity: Level | None = None
+
+
+class Radio(Settings):
+    """Log-distance path loss. Powers are in dBm, and their ratios in dB.
+
+    At distance d a frame has `tx_power − reference_loss − 10·exponent·log10(d/reference_distance)`, plus its link's
+    `shadowing` (a standard deviation, drawn once for both directions) and its own `fading`. Below `sensitivity` it
+    is lost. Where frames collide, one survives if it is `capture` above the sum of the others. `stamp_noise` (a
+    standard deviation) and `stamp_bias` add to a receive stamp, in seconds against strength.
+    """
+
+    tx_power: Level = 0.0
+    sensitivity: Level = -95.0
+    reference_loss: Level = 40.0
+    reference_distance: Positive = 1.0
+    exponent: Annotated[Number, Field(ge=0, le=10)] = 2.0
+    shadowing: Spread = 0.0
+    fading: Annotated[Fading | None, BeforeValidator(_as_table)] = None
+    capture: Level | None = None
+    stamp_noise: Curve | None = None
+    stamp_bias: Curve | None = None
+    nodes: dict[Name, Transceiver] = {}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name, curve in (("stamp_noise", self.stamp_noise), ("stamp_bias", self.stamp_bias)):
+            if isinstance(curve, tuple) and any(a[0] >= b[0] for a, b in pairwise(curve)):
+                raise ValueError(f"{name} is a list of [dBm, seconds]; its strengths must increase")
+        if isinstance(self.stamp_noise, tuple) and any(sigma < 0 for _, sigma in self.stamp_noise):
+            raise ValueError("stamp_noise is a standard deviation, and cannot be negative")
+        return self
+
+
+class _Reach:
+    """One sender's links, as arrays in the order of its hops."""
+
+    def __init__(self, sender: Station, radio: Radio, seed: int) -> None:
+        self.sender, self._radio = sender, radio
+        self.receivers = [hop.receiver for hop in sender.hops.values()]
+        self.keys = np.array([streams.key(seed, "fading", sender.name, r.name) for r in self.receivers], np.uint64)
+        self.frames = 0
+        pairs = [streams.key(seed, "shadowing", *sorted((sender.name, r.name))) for r in self.receivers]
+        shadows = radio.shadowing * streams.normals(np.array(pairs, np.uint64), np.zeros(len(pairs), np.int64))
+        self._at_reference = _own(radio, sender, "tx_power") - radio.reference_loss + shadows
+        self.moves = any(station.path for station in (sender, *self.receivers))
+        self.at_start = self.unfaded(0.0)
+
+    def unfaded(self, seconds: float) -> Array:
+        source = self.sender.position(seconds)
+        distances = np.array([math.dist(source, receiver.position(seconds)) for receiver in self.receivers])
+        decades = np.log10(np.maximum(distances / self._radio.reference_distance, 1.0))
+        return np.asarray(self._at_reference - 10 * self._radio.exponent * decades)
+
+
+class Airwaves:
+    """A radio in one world."""
+
+    def __init__(self, radio: Radio, world: World) -> None:
+        world.check_named("radio.nodes", radio.nodes)
+        self.radio = radio
+        self.sensitivity = [_own(radio, station, "sensitivity") for station in world.stations]
+        self._reaches = [_Reach(station, radio, world.seed) for station in world.stations]
+
+    def emit(self, sender: Station, seconds: float) -> tuple[Strengths, dict[int, int]]:
+        """Draw a frame's strength at each receiver, and the femtoseconds that this adds to the stamp there."""
+        radio, reach = self.radio, self._reaches[sender.index]
+        strengths = reach.unfaded(seconds) if reach.moves else reach.at_start
+        errors = np.zeros(len(strengths))
+        if radio.fading or radio.stamp_noise:
+            first, second, third = streams.normals(reach.keys, (reach.frames * len(_DRAWS) + _DRAWS)[:, None])
+            reach.frames += 1
+            if radio.fading:
+                strengths = strengths + radio.fading.gain(first, second)
+            if radio.stamp_noise:
+                errors += third * _seconds("stamp_noise", radio.stamp_noise, strengths)
+        if radio.stamp_bias:
+            errors += _seconds("stamp_bias", radio.stamp_bias, strengths)
+        lags = np.rint(errors * 1e15).astype(np.int64)
+        return dict(zip(sender.hops, strengths.tolist(), strict=True)), dict(
+            zip(sender.hops, lags.tolist(), strict=True)
+        )
+
+    def detected(self, hop: Hop, passage: Passage, strengths: Strengths, lags: dict[int, int]) -> Passage:
+        """A passage as the frame's strength leaves it."""
+        (delay, lag, fate), receiver = passage, hop.receiver.index
+        if strengths[receiver] < self.sensitivity[receiver]:
+            fate = Fate.OUT_OF_RANGE
+        return delay, lag + lags[receiver], int(fate)
+
+    def survives(self, strength: float, others: Sequence[float], receiver: int) -> bool:
+        """Whether a frame outlasts those that overlap it. Without capture, only frames that can be heard harm it."""
+        if self.radio.capture is None:
+            return max(others) < self.sensitivity[receiver]
+        return strength - 10 * math.log10(sum(10 ** (other / 10) for other in others)) >= self.radio.capture
+
+    def audible(self, sender: Station) -> list[int]:
+        """The nodes that hear a sender at the start, fading aside."""
+        strengths = zip(sender.hops, self._reaches[sender.index].at_start.tolist(), strict=True)
+        return [receiver for receiver, strength in strengths if strength >= self.sensitivity[receiver]]
+
+
+def _own(radio: Radio, station: Station, key: str) -> float:
+    value = getattr(radio.nodes.get(station.name), key, None)
+    return float(getattr(radio, key) if value is None else value)
+
+
+def _seconds(name: str, curve: Curve, strengths: Array) -> Array:
+    if callable(curve):
+        values = np.asarray(curve(strengths.copy()))
+    else:
+        values = np.interp(strengths, [strength for strength, _ in curve], [seconds for _, seconds in curve])
+    if not (np.abs(values) <= MAX_DELAY / 100).all():
+        raise InputError(f"radio.{name} must give a few seconds at most, and not {np.abs(values).max():g}")
+    return values
