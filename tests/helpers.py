@@ -1,5 +1,6 @@
 """Small worlds that many tests share."""
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -19,6 +20,13 @@ def pair(distance=10.0, a=None, b=None, **link):
     graph.nodes["a"].update(a or {})
     graph.nodes["b"].update(b or {})
     graph.edges["a", "b"].update(link)
+    return graph
+
+
+def line(count, spacing=10.0):
+    """Nodes named from 0, each of which hears its neighbours. The first is the reference."""
+    graph = nx.path_graph(count)
+    nx.set_node_attributes(graph, {node: (spacing * node, 0) for node in graph}, "position")
     return graph
 
 

@@ -92,6 +92,7 @@ def rmse(study: Study, quantity: str | None = None, ax: Axes | None = None) -> A
 def _fit_axis(ax: Axes, axis: str, rows: pd.DataFrame) -> None:
     if _spans_decades(rows):
         ax.set(**{f"{axis}scale": "log"})
+        ax.tick_params(which="minor", labelbottom=False)
     elif (largest := rows[["rmse", "bound"]].max().max()) > 0:
         ax.set(**{f"{axis}lim": (0, 1.08 * largest)})
 

@@ -37,22 +37,26 @@ def _curves(
     ax: Axes | None,
     title: str,
     rows: pd.DataFrame,
-    keys: list[str],
+    study: Study,
     along: str,
     styles: dict[str, tuple[str, Any]],
     unit: str,
 ) -> Axes:
     """A line for each variant and each of the `styles`, which map a column to its name and its look."""
-    variants = [own for _, own in rows.groupby(keys, sort=False)] if keys else [rows]
-    ax = prepared(ax, title + first_of(len(COLOURS), len(variants)))
-    sizes = pd.concat([own[column] for own in variants[: len(COLOURS)] for column in styles])
+    keys, everyone = varied_keys(study), breakdown_of(study).variants
+    ax = prepared(ax, title + first_of(len(COLOURS), len(everyone)))
+    # A variant keeps its colour in every picture, whichever have rows in this one.
+    variants = [
+        rows[(rows[keys] == own).all(axis=1)] for _, own in everyone[keys].astype(object)[: len(COLOURS)].iterrows()
+    ]
+    sizes = pd.concat([own[column] for own in variants for column in styles])
     logarithmic = spans_decades(sizes)
     factor, name = (1.0, unit) if logarithmic else scale(sizes.max(), unit)
     entries = {}
     for colour, own in zip(COLOURS, variants, strict=False):
         for column, (_, style) in styles.items():
             ax.plot(own[along], own[column] / factor, color=colour, **style)
-        if keys:
+        if keys and len(own):
             entries[variant_text(own.iloc[0], keys)] = Line2D([], [], color=colour, lw=4)
     ax.set(ylabel=f"error ({name})", **({"yscale": "log"} if logarithmic else {"ylim": (0, None)}))
     ax.grid(color=FAINT, lw=0.5)
@@ -66,7 +70,7 @@ def by_hops(study: Study, quantity: str | None = None, ax: Axes | None = None) -
     rows = study.by_hops.query("quantity == @quantity").dropna(subset="hops").astype({"hops": int})
     styles = {"rmse": ("RMSE", _SOLID | {"marker": "o", "ms": 4}), "worst": ("worst", _DOTTED | {"marker": "_"})}
     title = f"{quantity.capitalize()} error by hops from the reference"
-    ax = _curves(ax, title, rows, varied_keys(study), "hops", styles, UNITS[quantity])
+    ax = _curves(ax, title, rows, study, "hops", styles, UNITS[quantity])
     ax.set_xlabel("hops")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax
@@ -77,7 +81,7 @@ def over_time(study: Study, quantity: str | None = None, ax: Axes | None = None)
     quantity = _quantity(study, quantity)
     rows, title = study.over_time.query("quantity == @quantity"), f"{quantity.capitalize()} error over the whole run"
     styles = {"rmse": ("RMSE", _SOLID | {"marker": "."}), "worst": ("worst", _DOTTED)}
-    ax = _curves(ax, title, rows, varied_keys(study), "time", styles, UNITS[quantity])
+    ax = _curves(ax, title, rows, study, "time", styles, UNITS[quantity])
     ax.set(xlabel="true time (s)", xlim=(0, None))
     return ax
 
@@ -95,7 +99,7 @@ def by_node(study: Study, quantity: str | None = None, ax: Axes | None = None) -
         len(worst) > len(chosen)
     )
     styles = {"rmse": ("RMSE", {"marker": "o", "ms": 5, "ls": ""}), "worst": ("worst", {"marker": "_", "ls": ""})}
-    ax = _curves(ax, title, rows, varied_keys(study), "place", styles, UNITS[quantity])
+    ax = _curves(ax, title, rows, study, "place", styles, UNITS[quantity])
     ax.set_xticks(range(len(places)), [plain(name, 12) for name in places], rotation=90 * (len(places) > 8), size=8)
     ax.set_xlim(-0.5, len(places) - 0.5)
     return ax
@@ -108,7 +112,7 @@ def stability(study: Study, ax: Axes | None = None) -> Axes:
     is_mtie = rows["quantity"] == "mtie"
     rows = rows.assign(mtie=rows["worst"].where(is_mtie), tdev=rows["rms"].mask(is_mtie))
     styles = {"mtie": ("MTIE, worst", _SOLID | {"marker": "^", "ms": 4}), "tdev": ("TDEV", _DOTTED | {"marker": "."})}
-    ax = _curves(ax, "How far the time error moves within an interval", rows, varied_keys(study), "tau", styles, "s")
+    ax = _curves(ax, "How far the time error moves within an interval", rows, study, "tau", styles, "s")
     ax.set(xlabel="interval τ (s)", xscale="log" if len(rows) else "linear")
     return ax
 
@@ -124,8 +128,8 @@ def distribution(study: Study, quantity: str | None = None, ax: Axes | None = No
     logarithmic = spans_decades(pd.Series([*medians, worst]))
     factor, unit = (1.0, UNITS[quantity]) if logarithmic else scale(worst, UNITS[quantity])
     entries = {}
-    for colour, (variant, sizes) in zip(COLOURS, curves.items(), strict=False):
-        (line,) = ax.plot(sizes / factor, 100 * _SHARES, color=colour, **_SOLID)
+    for variant, sizes in curves.items():
+        (line,) = ax.plot(sizes / factor, 100 * _SHARES, color=COLOURS[variant % len(COLOURS)], **_SOLID)
         entries[variant_text(breakdown.variants.astype(object).loc[variant], keys)] = line
     ax.set(xscale="log" if logarithmic else "linear", xlim=(medians.min() / 30 if logarithmic else 0, None))
     ax.set(xlabel=f"error ({unit})", ylabel="share within it (%)", ylim=(0, 101))

@@ -45,14 +45,14 @@ def findings(study: Study) -> list[str]:
         rows = rows[rows["key"] == key]
         if len(rows):
             found.append(
-                _difference(rows, key, [other for other in keys if other != key], f"{quantity} error of {method}")
+                _difference(rows, key, [other for other in keys if other != key], _of(method, quantity, "error"))
             )
     best, worst = (own.loc[index] for index in (own["rmse"].idxmin(), own["rmse"].idxmax()))
     size = amount(best["rmse"], UNITS[quantity])
     if len(own) > 1:
         top = amount(worst["rmse"], UNITS[quantity])
         size = f"from {size} ({variant_text(best, keys)}) to {top} ({variant_text(worst, keys)})"
-    found.append(f"The {quantity} RMSE of {method} {'ranges' if len(own) > 1 else 'is'} {size}.")
+    found.append(f"The {_of(method, quantity, 'RMSE')} {'ranges' if len(own) > 1 else 'is'} {size}.")
     if method == ONLINE:
         found += reported.sentences(study, quantity)
     # Where the number of fixes differs widely, that matters more than their error.
@@ -71,6 +71,10 @@ def findings(study: Study) -> list[str]:
     if failed := int(study.trials["failed"].sum()):
         found.append(f"{failed:,} of {len(study.trials):,} estimates failed, and are not in these figures.")
     return found
+
+
+def _of(method: str, quantity: str, what: str) -> str:
+    return f"{what} of the reported {quantity}" if method == ONLINE else f"{quantity} {what} of {method}"
 
 
 def _difference(rows: pd.DataFrame, key: str, others: list[str], subject: str) -> str:

@@ -77,6 +77,8 @@ class Gallery:
         study = self._study
         scored = set(study.summary.dropna(subset="rmse")["quantity"])
         names = [name for name in RESULT_PICTURES if name.removeprefix("rmse-") in scored]
+        # With no bound and no other method beside it, that picture says more than the comparison only as a curve.
+        names = [name for name in names if name != "rmse-time" or numeric_key(study)]
         if scored and varied_keys(study):
             names.insert(len(names) if numeric_key(study) else 0, "comparison")
         return self._reported + names + (list(TRIAL_PICTURES) if study.scenario else [])

@@ -11,8 +11,10 @@ from sim.scripting.node import Node
 
 # Anchors that stand out of a line or a plane by less than this share of their extent count as flat.
 _FLAT = 1e-6
-# What `scipy.optimize.leastsq` returns when it has converged.
-_CONVERGED = (1, 2, 3, 4)
+# Metres of misfit that count as none.
+_EXACT = 1e-9
+# What `scipy.optimize.leastsq` returns when it runs out of steps.
+_GAVE_UP = 5
 
 
 def antenna_delay(site: Site, name: str) -> float:
@@ -98,7 +100,8 @@ class _Fit:
         from scipy.optimize import leastsq
 
         end, *_, status = leastsq(self.residuals, start, Dfun=self._jacobian, full_output=True)
-        return np.asarray(end) if status in _CONVERGED else None
+        # Its tolerances are relative, so an exact fit at the origin never meets them.
+        return np.asarray(end) if status != _GAVE_UP or np.abs(self.residuals(end)).max() < _EXACT else None
 
 
 class Fixer:

@@ -10,11 +10,12 @@ import pandas as pd
 import pytest
 
 from estimators import bound, estimate, track
-from scenarios import builtin_scenarios
+from scenarios import builtin_scenarios, load_scenario
 from tests.builtin import first_run, scenario_of, variants
 
 FILE = Path(__file__).with_name("pinned.csv")
-LABELS = [label for name in builtin_scenarios() for label in variants(name)]
+ESTIMATED = [name for name in builtin_scenarios() if load_scenario(name).keys["methods"] != ["online"]]
+LABELS = [label for name in ESTIMATED for label in variants(name)]
 QUANTITIES = ["x", "y", "z", "skew", "offset"]
 SIGMAS = [f"{name}_sigma" for name in QUANTITIES]
 # As a share of each value's own standard deviation.

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import json
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -10,7 +11,7 @@ import pytest
 import typer
 
 from estimators import estimate
-from scenarios import load_scenario, open_study
+from scenarios import load_scenario, open_study, run_study
 from scenarios.cli import app
 from sim.log import read_log
 
@@ -58,3 +59,10 @@ def test_released_files_open_whole(folder):
     assert len(load_scenario(folder / "scenario.toml").simulate().log) == len(log)
     study = open_study(folder)
     pd.testing.assert_frame_equal(study.summary, pd.read_csv(folder / "summary.csv"), check_dtype=False)
+
+
+@pytest.mark.parametrize("folder", sorted(HERE.glob("format-*")), ids=lambda folder: folder.name)
+def test_a_released_study_is_still_the_same_study(folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    study = run_study(tmp_path / "scenario.toml", tmp_path, progress=pytest.fail)
+    pd.testing.assert_frame_equal(study.trials, pd.read_parquet(folder / "trials.parquet"))

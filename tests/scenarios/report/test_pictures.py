@@ -12,6 +12,7 @@ from estimators import estimate, track
 from scenarios import Scenario, load_scenario, open_study, plots, run_study, write_report
 from scenarios.report.gallery import png
 from sim import Channel, network, simulate
+from sim.log import InputError
 from sim.protocols import all_to_all, double_sided
 from tests.helpers import ANCHORS, one_tag
 
@@ -118,3 +119,35 @@ def test_plots_make_their_own_axes_when_given_none():
     run = one_tag()
     assert plots.clock_error(run).get_ylabel() == "clock error (ms)"
     assert png(lambda ax: plots.clock_error(run, "line", ax=ax)).startswith(b"\x89PNG")
+
+
+@pytest.fixture(scope="module")
+def reporting():
+    def script(node, size):
+        while True:
+            node.report(position=(size, 0), time=node.now + size * 1e-6, **{NAME: size})
+            yield node.sleep(0.5)
+
+    nodes = {name: {"position": (place, 0)} for place, name in enumerate(["root", NAME, "far"])}
+    sweep = {"reference": ["root", NAME], "options.size": [1, 20]}
+    keys = {"nodes": nodes, "layout": {"radio_range": 1.5}, "duration": 2, "trials": 2, "sweep": sweep}
+    return run_study(Scenario(protocol=script, methods="online", **keys), jobs=1)
+
+
+def test_the_pictures_of_reports_draw_the_tables_with_names_as_typed(reporting):
+    for plot in (plots.by_hops, plots.by_node, plots.over_time, plots.distribution, plots.stability, plots.measure):
+        assert any(NAME in text for text in drawn(plot, reporting)[1])
+    ax, _ = drawn(plots.by_hops, reporting, "time")
+    assert ax.lines[2].get_xydata() == pytest.approx(np.array([[1, 20], [2, 20]]))
+    assert ax.get_ylabel() == "error (µs)"
+    assert NAME in drawn(plots.measure, reporting, NAME)[1]
+    with pytest.raises(InputError, match="no reports of 'range'"):
+        plots.by_node(reporting, "range")
+
+
+@pytest.mark.slow
+def test_the_report_leads_with_what_the_protocol_reported(tmp_path, reporting):
+    page = Page(write_report(reporting, tmp_path))
+    assert "the error of the reported position" in page.texts[3]
+    assert not page.tags & {"b", "script", "link"}
+    assert {"by-hops", "distribution", "over-time", "by-node", "stability"} < {own.stem for own in tmp_path.iterdir()}

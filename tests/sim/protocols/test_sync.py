@@ -1,11 +1,10 @@
-import networkx as nx
 import numpy as np
 import pytest
 
 from estimators import estimate
 from sim import Clock, simulate
 from sim.protocols import flooding, ptp, reference_broadcast
-from tests.helpers import one_tag, pair
+from tests.helpers import line, one_tag, pair
 
 
 def disciplined(graph, duration, **options):
@@ -39,9 +38,7 @@ def test_the_servo_steps_then_steers_out_offset_and_skew_despite_loss():
 
 
 def test_a_flood_reaches_every_hop_once_and_ties_all_clocks():
-    graph = nx.path_graph(6)
-    nx.set_node_attributes(graph, {node: (10 * node, 0) for node in graph}, "position")
-    run = simulate(graph, flooding, clock=Clock(skew_spread=1e-4, offset_spread=1), options={"rounds": 4})
+    run = simulate(line(6), flooding, clock=Clock(skew_spread=1e-4, offset_spread=1), options={"rounds": 4})
     assert run.truth.transmissions["sender"].tolist() == list("012345") * 4
     found, true = estimate(run.log, run.site).nodes["5"], run.truth.nodes["5"]
     assert (found.skew, found.offset) == pytest.approx((true.skew, true.offset), abs=1e-12)
