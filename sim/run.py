@@ -4,10 +4,10 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from pathlib import Path
 from types import GeneratorType
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import networkx as nx
 import pandas as pd
@@ -43,9 +43,24 @@ from sim.world.stations import World
 Script = Callable[..., Steps | None]
 Protocol = Script | Mapping[str, Script | Sequence[Script]]
 Stated = TypeVar("Stated", bound=Settings)
+Value = TypeVar("Value")
 
 _STREAMED_ROWS = 250_000
-_BUILT_IN = [getattr(protocols, name) for name in protocols.__all__]
+_BUILT_IN = {id(getattr(protocols, name)) for name in protocols.__all__}
+
+
+class _Once(Generic[Value]):
+    """A value that is made when it is first asked for. Unlike with `functools.cache`, a run can still be pickled."""
+
+    def __init__(self, make: Callable[[], Value]) -> None:
+        self._make = make
+
+    @cached_property
+    def _value(self) -> Value:
+        return self._make()
+
+    def __call__(self) -> Value:
+        return self._value
 
 
 @dataclass(frozen=True, repr=False)
@@ -211,9 +226,10 @@ def simulate(
     airwaves, meters = Airwaves(radio, world) if radio else None, meters_of(world, energy)
     medium = recorder.medium = Medium(world, engine, recorder.record, airwaves, meters)
     until = NEVER if duration is None else femto(duration)
-    put_off = reporting is None and all(script in _BUILT_IN for own in scripts.values() for script in own)
+    built_in = all(id(script) in _BUILT_IN for own in scripts.values() for script in own)
+    put_off = built_in and reporting is None and not energy
     journal = Journal(world, engine, until, sample_interval, wanted=not put_off and reporting is not False)
-    installed = cache(partial(site_of, world, logger, site or {}))
+    installed = _Once(partial(site_of, world, logger, site or {}))
     for station in world.stations:
         node = Node(station, medium, journal, installed)
         engine.call(station.joins, partial(_boot, engine, node, scripts.get(station.name, ()), options or {}))
@@ -222,6 +238,7 @@ def simulate(
             append = stack.enter_context(table_writer(stream_to))
         engine.advance(until)
         recorder.finish()
+        journal.close()
         if stream_to is not None:
             drain()
     truth.kinds = list(recorder.kinds)
@@ -236,7 +253,7 @@ def simulate(
         again = partial(simulate, graph.copy(), protocol, duration, sample_interval=sample_interval, **same)
         reported = partial(_reported_again, again, truth)
     stream = None if stream_to is None else Path(stream_to)
-    return Run(truth, notes, world, logger, medium.stamps_seen, stream, site or {}, airwaves, usage, cache(reported))
+    return Run(truth, notes, world, logger, medium.stamps_seen, stream, site or {}, airwaves, usage, _Once(reported))
 
 
 def _settings(kind: type[Stated], given: Any) -> Stated | None:

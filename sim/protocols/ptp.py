@@ -37,6 +37,8 @@ def ptp(
     def answer(kind: str, number: int) -> Any:
         return node.receive(kind, where=answers(number), timeout=period / 2)
 
+    # A run is repeated for reports that were put off, which would call `report` twice.
+    reporting = report is not None or node.reporting
     drift, adjusted = 0.0, node.now
     while True:
         sync = yield node.receive("sync")
@@ -56,4 +58,5 @@ def ptp(
         else:
             drift += integral * offset / period
             node.steer_clock(-drift - proportional * offset / period)
-        node.report(time=node.now, path_delay=(down + up) / 2)
+        if reporting:
+            node.report(time=node.now, path_delay=(down + up) / 2)

@@ -115,6 +115,10 @@ class Journal:
         if station not in self.beliefs or (stepped and station not in self._conversions):
             self.beliefs.setdefault(station, Belief()).hold(self._engine.time, 0)
 
+    def close(self) -> None:
+        """Let go of the scripts, once the run is over."""
+        del self._engine, self._conversions
+
     def _believe(self, station: Station, local: int, time: Any) -> int:
         belief = self.beliefs.get(station) or self.beliefs.setdefault(station, Belief())
         moment, now = self._engine.time, instant(station.clock.quantise(local))

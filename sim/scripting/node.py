@@ -83,6 +83,8 @@ class Node:
     @property
     def site(self) -> Site:
         """What was known when the nodes were installed, such as the `speed` and where the `anchors` are."""
+        # It states the stamps' noise, which the script may act on.
+        self._medium.stamps_seen = True
         return self._site()
 
     @cached_property

@@ -139,3 +139,11 @@ def test_simulate_replaces_its_own_files_but_not_a_radios_log(cli):
     Path("run/truth.json").unlink()
     cli("simulate", "paper", "--out", "run", status=2)
     assert len(read_log("run/log.csv")) == 300
+
+
+def test_simulate_writes_the_reports_on_request_and_replaces_no_file_unasked(cli):
+    command = ("simulate", "gptp", "--set", "duration=6", "--set", "layout.tags=1", "--out", "run", "--reports")
+    cli(*command, "reports.csv")
+    assert pd.read_csv("reports.csv")["time_error"].abs().between(0, 1e-7).all()
+    assert "already exists" in cli(*command, "reports.csv", status=2)[1]
+    assert "one of the run's own files" in cli(*command, "run/log.csv", "--overwrite", status=2)[1]

@@ -136,7 +136,9 @@ def test_every_built_in_scenario_runs_and_comes_near_its_bound(name):
     shorter = {"duration": 4} if name == "dw1000-lab" else {}
     summary = run_study(load_scenario(name, {"trials": 2, **shorter}), jobs=1).summary
     assert not summary["failed"].any()
-    assert (summary["rmse"] / summary["bound"]).between(0.05, 10).all()
+    # The protocols' own time has no bound.
+    assert summary["rmse"].notna().all()
+    assert (summary["rmse"] / summary["bound"])[summary["quantity"] != "time"].between(0.05, 10).all()
 
 
 values = st.sampled_from(

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,6 +7,7 @@ from hypothesis import strategies as st
 
 from sim import Channel, Clock, Instant, Motion, ScriptError, network, simulate
 from sim.log import InputError
+from sim.protocols import double_sided, pulse_sync
 from tests.helpers import pair
 
 FAST = {"clock": Clock(skew=1 + 1e-5)}
@@ -142,3 +145,9 @@ def test_an_embedded_stamp_is_the_logged_one_noise_and_all(keys):
     }
     run = simulate(pair(0), scripts, clock=Clock(tx_sigma=1e-6))
     assert payloads == [Instant(run.log["time"][0])] != [Instant(keys.get("at", 0))]
+
+
+@pytest.mark.parametrize("protocol", [double_sided, pulse_sync])
+def test_a_run_can_be_sent_to_another_process_with_its_reports(protocol):
+    run = simulate(pair(), protocol, 2)
+    assert len(pickle.loads(pickle.dumps(run)).reports) == len(run.reports) > 0
