@@ -83,6 +83,10 @@ class Instant:
         whole, part = divmod(abs(self.femtoseconds), FEMTO)
         return f"{'-' * (self.femtoseconds < 0)}{whole}.{f'{part:015d}'.rstrip('0') or '0'}"
 
+    def __format__(self, spec: str) -> str:
+        """As a decimal number, so that no digit is lost."""
+        return format(Decimal(str(self)), spec) if spec else str(self)
+
     def __repr__(self) -> str:
         return f"Instant('{self}')"
 

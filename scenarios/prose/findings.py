@@ -52,7 +52,7 @@ def findings(study: Study) -> list[str]:
     if len(own) > 1:
         top = amount(worst["rmse"], UNITS[quantity])
         size = f"from {size} ({variant_text(best, keys)}) to {top} ({variant_text(worst, keys)})"
-    found.append(f"The {_of(method, quantity, 'RMSE')} {'ranges' if len(own) > 1 else 'is'} {size}.")
+    found.append(f"The {_of(method, quantity, 'RMSE')} {'runs' if len(own) > 1 else 'is'} {size}.")
     if method == ONLINE:
         found += reported.sentences(study, quantity)
     # Where the number of fixes differs widely, that matters more than their error.

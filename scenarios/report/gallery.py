@@ -81,19 +81,24 @@ class Gallery:
         names = [name for name in names if name != "rmse-time" or numeric_key(study)]
         if scored and varied_keys(study):
             names.insert(len(names) if numeric_key(study) else 0, "comparison")
-        return self._reported + names + (list(TRIAL_PICTURES) if study.scenario else [])
+        return list(dict.fromkeys([*self.reported, *names, *(TRIAL_PICTURES if study.scenario else ())]))
 
     @property
-    def _reported(self) -> list[str]:
+    def reported(self) -> list[str]:
+        """Those that lead the report, if the protocol reported anything."""
         study = self._study
         scored, measures = lead_method(study) == ONLINE and len(study.online), set(headline_measures(study)["measure"])
         wanted = {
             "by-hops": scored and len(hop_rows(study, lead_quantity(study))),
             "fix-rate": varied_keys(study) and "fix_rate" in measures,
             "energy": varied_keys(study) and "energy" in measures,
+            "by-node": scored
+            and study.by_node[study.by_node["quantity"] == lead_quantity(study)]["node"].nunique() > 1,
             "stability": len(study.stability),
         }
         names = [name for name in REPORTED_PICTURES if wanted.get(name, scored)]
+        if scored and study.summary[study.summary["quantity"] == lead_quantity(study)]["method"].nunique() > 1:
+            names.insert(0, f"rmse-{lead_quantity(study)}")
         return names if fix_rate_varies(study) else sorted(names, key=lambda name: name in ("fix-rate", "energy"))
 
     @property

@@ -21,9 +21,10 @@ def write_report(study: Study, folder: PathLike, jobs: int | None = 1) -> Path:
     pictures = {name: content for name in gallery.names if (content := drawn[name])}
     for name, content in pictures.items():
         write_bytes(folder / f"{name}.png", content)
+    texts, leading = REPORTED_PICTURES | RESULT_PICTURES | TRIAL_PICTURES, gallery.reported
     own, results, trial = (
-        [(texts[name], base64.b64encode(content).decode()) for name, content in pictures.items() if name in texts]
-        for texts in (REPORTED_PICTURES, RESULT_PICTURES, TRIAL_PICTURES)
+        [(texts[name], base64.b64encode(content).decode()) for name, content in pictures.items() if name in names]
+        for names in (leading, RESULT_PICTURES.keys() - leading, TRIAL_PICTURES)
     )
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     page = environment.from_string(Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")).render(

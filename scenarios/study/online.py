@@ -13,7 +13,7 @@ from scenarios.study.scoring import REPORTED, Score, Target, failure, root_mean
 from scenarios.study.tallies import Tallies
 from sim.log.base.arrays import Array, groups
 from sim.log.base.decimals import FEMTO
-from sim.log.base.errors import InputError
+from sim.log.base.errors import InputError, listing
 from sim.recording.reports import Values
 from sim.run import Run, hops_of, reported_of
 
@@ -65,7 +65,10 @@ class Judged:
                 columns |= {f"{quantity}_error": _rms(errors.value[errors.counted]), f"{quantity}_count": count}
         if not columns and not self.reported.numbers:
             when = f" after settle = {self._setup.settle:g} s" if any(len(e.time) for e in self.errors.values()) else ""
-            return failure(InputError(f"no node reported a position, a time or a range{when}"))
+            idle = listing(self.reported.expected("position") or self.reported.expected("time"))
+            return failure(
+                InputError(f"no node reported a position, a time or a range{when}, so there is none for {idle}")
+            )
         return Score(warning=self._start_up(), **columns)  # type: ignore[arg-type]
 
     def _start_up(self) -> str:

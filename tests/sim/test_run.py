@@ -142,3 +142,11 @@ def test_the_log_holds_no_truth_and_seeds_differ():
     assert list(first.log.columns) == ["message", "node", "event", "time", "kind", "to"]
     assert "T" not in first.site.anchors
     assert not first.log.equals(second.log)
+
+
+def test_tables_may_stand_for_settings_and_anything_else_is_refused():
+    graph = network(ANCHORS)
+    by_table, by_object = (simulate(graph, all_to_all, 2, clock=own).log for own in ({"skew": 1.1}, Clock(skew=1.1)))
+    assert by_table.equals(by_object)
+    with pytest.raises(InputError, match=r"channel must be a Channel\(...\)"):
+        simulate(graph, all_to_all, 2, channel=0.1)

@@ -28,3 +28,7 @@ def test_instants_and_durations_do_not_mix():
         sorted([Instant(1), 2.0])
     with pytest.raises(TypeError, match="duration"):
         Instant(1) + Instant(2)
+
+
+def test_an_instant_is_formatted_with_every_digit():
+    assert f"{Instant('1700000000.1234567891'):.9f} {Instant(0.5)}" == "1700000000.123456789 0.5"
