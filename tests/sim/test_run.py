@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from sim import Channel, Clock, Motion, network, simulate
 from sim.engine.events import Engine
-from sim.log import link_view, read_log
+from sim.log import InputError, link_view, read_log
 from sim.log.links import to_links
 from sim.protocols import all_to_all, atpl, double_sided, flooding
 from sim.run import links_of, with_noise
