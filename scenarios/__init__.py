@@ -10,26 +10,34 @@ if TYPE_CHECKING:
     from scenarios import plots
     from scenarios.definition.catalogue import builtin_scenarios, load_scenario
     from scenarios.definition.scenario import Scenario
+    from scenarios.exploring.exploration import Exploration, explore
     from scenarios.report.page import write_report
+    from scenarios.report.run_page import write_page
     from scenarios.study.running import Study, open_study, run_study
 
 __all__ = [
+    "Exploration",
     "Scenario",
     "Study",
     "builtin_scenarios",
+    "explore",
     "load_scenario",
     "open_study",
     "plots",
     "run_study",
+    "write_page",
     "write_report",
 ]
 _MODULES = {
+    "Exploration": "exploring.exploration",
     "Scenario": "definition.scenario",
     "Study": "study.running",
     "builtin_scenarios": "definition.catalogue",
+    "explore": "exploring.exploration",
     "load_scenario": "definition.catalogue",
     "open_study": "study.running",
     "run_study": "study.running",
+    "write_page": "report.run_page",
     "write_report": "report.page",
 }
 

@@ -3,11 +3,13 @@
 from sim._old_paths import keep_importable
 from sim.clocks.settings import Clock
 from sim.engine.events import ScriptError, Steps
+from sim.engine.faults import Fault
 from sim.engine.mailbox import Message
 from sim.recording.truth import Truth
-from sim.run import Run, simulate
+from sim.run import Run
 from sim.scripting.node import Node
 from sim.scripting.schedule import Schedule, read_schedule
+from sim.simulation import simulate
 from sim.time import Instant
 from sim.world.channel import Channel
 from sim.world.energy import Energy
@@ -19,6 +21,7 @@ __all__ = [
     "Channel",
     "Clock",
     "Energy",
+    "Fault",
     "Instant",
     "Message",
     "Motion",

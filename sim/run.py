@@ -1,66 +1,33 @@
-"""Running a protocol on a network, and what comes out."""
+"""What comes out of a simulation."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
-from types import GeneratorType
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import networkx as nx
 import pandas as pd
-import simpy
 
-from sim import protocols
-from sim.clocks.settings import Clock
-from sim.engine.events import Engine, Steps
-from sim.engine.medium import Medium
-from sim.log.base.arrays import Array
+from sim.engine.faults import Fault
+from sim.engine.leftovers import Leftovers, Waiting
+from sim.engine.tracing import Trace
+from sim.log.base.decimals import FEMTO
 from sim.log.base.display import counted, shown
-from sim.log.base.errors import MAX_STAMPS, InputError, TicklocWarning, check_limit, choices, warn
-from sim.log.base.files import PathLike, naming, write_text
-from sim.log.base.settings import Settings
+from sim.log.base.errors import InputError
+from sim.log.base.files import PathLike, write_text
 from sim.log.links import Links, to_links
 from sim.log.read import read_log
 from sim.log.site import Site, write_site
-from sim.log.write import table_writer, write_log
-from sim.recording.blocks import Block, Recorder
+from sim.log.write import write_log
+from sim.recording.explanation import explanation
 from sim.recording.reports import Reported
 from sim.recording.site import site_of
 from sim.recording.stamps import Logger, joined
 from sim.recording.truth import Truth, traffic
-from sim.scripting.journal import Journal
-from sim.scripting.node import Node
-from sim.scripting.schedule import Schedule, check_senders
-from sim.time import NEVER, femto
-from sim.world.channel import Channel
-from sim.world.energy import Energy, Usage, meters_of
-from sim.world.radio import Airwaves, Radio
+from sim.world.energy import Usage
+from sim.world.radio import Airwaves
 from sim.world.stations import World
-
-Script = Callable[..., Steps | None]
-Protocol = Script | Mapping[str, Script | Sequence[Script]]
-Stated = TypeVar("Stated", bound=Settings)
-Value = TypeVar("Value")
-
-_STREAMED_ROWS = 250_000
-_BUILT_IN = {id(getattr(protocols, name)) for name in protocols.__all__}
-
-
-class _Once(Generic[Value]):
-    """A value that is made when it is first asked for. Unlike with `functools.cache`, a run can still be pickled."""
-
-    def __init__(self, make: Callable[[], Value]) -> None:
-        self._make = make
-
-    @cached_property
-    def _value(self) -> Value:
-        return self._make()
-
-    def __call__(self) -> Value:
-        return self._value
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,6 +47,9 @@ class Run:
     _airwaves: Airwaves | None
     _usage: Mapping[str, Usage]
     _reported: Callable[[], Reported]
+    _left: Leftovers
+    _trace: Trace | None
+    _end: int
 
     def __repr__(self) -> str:
         roster = self._world.roster
@@ -120,12 +90,43 @@ class Run:
             raise InputError("this run counted no energy; give it the currents, as energy=Energy(...) or [energy]")
         return self._reported().energy(self._usage)
 
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        """Those of the injected faults that took effect."""
+        return tuple(self._trace.applied) if self._trace else ()
+
+    @property
+    def waiting(self) -> pd.DataFrame:
+        """A row for each process that had not ended: `node, script, started, line, waits_for`."""
+        return pd.DataFrame(self._left.waiting, columns=Waiting._fields)
+
+    def explain(self) -> str:
+        """Who waits for what, and what lies unread."""
+        return explanation(self._left, self.truth, self._end / FEMTO)
+
     def save(self, folder: PathLike) -> None:
         """Write `log.csv` (unless the log was streamed), `site.toml` and `truth.json`."""
-        if not self._stream:
-            write_log(self.log, Path(folder, "log.csv"))
-        write_site(self.site, Path(folder, "site.toml"))
-        write_text(Path(folder, "truth.json"), self.truth.to_json())
+        save_run(self, Path(folder, "log.csv"))
+
+
+def keep_log(run: Run, path: Path) -> Path:
+    """Write the log, unless it was streamed, and say where it is."""
+    if not run._stream:
+        write_log(run.log, path)
+    return run._stream or path
+
+
+def save_run(run: Run, log: Path) -> list[Path]:
+    """The log, and beside it the site and the truth."""
+    paths = [keep_log(run, log), log.with_name("site.toml"), log.with_name("truth.json")]
+    write_site(run.site, paths[1])
+    write_text(paths[2], run.truth.to_json())
+    return paths
+
+
+def partial_name(path: Path) -> Path:
+    """For a file of a run that an error ended, so that it replaces no whole run's."""
+    return path.with_suffix(f".partial{path.suffix}")
 
 
 def links_of(run: Run) -> Links:
@@ -137,6 +138,14 @@ def links_of(run: Run) -> Links:
 
 def reported_of(run: Run) -> Reported:
     return run._reported()
+
+
+def leftovers_of(run: Run) -> Leftovers:
+    return run._left
+
+
+def trace_of(run: Run) -> Trace | None:
+    return run._trace
 
 
 def hops_of(run: Run) -> dict[str, int]:
@@ -162,153 +171,3 @@ def with_noise(run: Run, rx_sigma: float | None, tx_sigma: float | None) -> Run 
         # All else in the site is already validated.
         vars(other)["site"] = run.site.model_copy(update={"stamps": other._logger.stamp_format})
     return other
-
-
-def simulate(
-    graph: Any,
-    protocol: Protocol,
-    duration: float | None = None,
-    *,
-    clock: Clock | None = None,
-    channel: Channel | None = None,
-    options: Mapping[str, Any] | None = None,
-    seed: int = 0,
-    reference: str | None = None,
-    ideal_reference: bool = True,
-    site: Mapping[str, Any] | None = None,
-    stream_to: PathLike | None = None,
-    radio: Radio | None = None,
-    energy: Energy | None = None,
-    sample_interval: float | None = None,
-    reporting: bool | None = None,
-) -> Run:
-    """Run a protocol for `duration` true seconds, or until every script has ended.
-
-    `graph` is a networkx graph whose edges say who hears whom. `protocol` is a script, called for every
-    node as `script(node, **options)`, or a mapping from node names to one or more scripts. `clock` serves
-    the nodes that have none of their own. The `reference` is the last anchor unless named; with
-    `ideal_reference` it draws no skew or offset, so its second is the one that the speed is stated in.
-    `site` holds keys to add to the run's site, such as its `model`. `stream_to` writes the log to a Parquet or
-    CSV file as it grows, and keeps none of it in memory.
-
-    `radio` gives frames a strength, and `energy` counts what each node uses. Time error is sampled every
-    `sample_interval` true seconds, or else one to two thousand times. `reporting` is what `node.reporting` tells the
-    scripts. By default that is true, but a built-in protocol is left to run at full speed, and is run again with
-    the same seed if its reports are read.
-    """
-    if duration is not None and not 0 < duration < 1e12:
-        raise InputError(f"the duration must be a positive number of seconds, not {duration}")
-    clock, channel = _settings(Clock, clock) or Clock(), _settings(Channel, channel) or Channel()
-    radio, energy = _settings(Radio, radio), _settings(Energy, energy)
-    world = World(graph, clock, channel, int(seed), reference, ideal_reference)
-    scripts = _scripts(world, protocol)
-    logger = Logger(world, radio)
-    schedule = protocol if isinstance(protocol, Schedule) else None
-    truth = Truth(world, logger.counter_bits, stream_to is None, schedule)
-    engine = Engine(patience=200_000 + 20 * sum(len(station.hops) for station in world.stations))
-    waiting: list[dict[str, Array]] = []
-
-    def emit(block: Block) -> None:
-        truth.add(block)
-        if stream_to is None:
-            stamps = truth.transmission_count + truth.fates["received"]
-            check_limit(stamps, MAX_STAMPS, "stamps in memory", "stream the log to a file")
-        else:
-            waiting.append(logger.columns(block))
-            if sum(len(part["node"]) for part in waiting) >= _STREAMED_ROWS:
-                drain()
-
-    def drain() -> None:
-        append(logger.frame(waiting, list(recorder.kinds)))
-        waiting.clear()
-
-    recorder = Recorder(world, emit, scheduled=schedule is not None)
-    airwaves, meters = Airwaves(radio, world) if radio else None, meters_of(world, energy)
-    medium = recorder.medium = Medium(world, engine, recorder.record, airwaves, meters)
-    until = NEVER if duration is None else femto(duration)
-    built_in = all(id(script) in _BUILT_IN for own in scripts.values() for script in own)
-    put_off = built_in and reporting is None and not energy
-    journal = Journal(world, engine, until, sample_interval, wanted=not put_off and reporting is not False)
-    installed = _Once(partial(site_of, world, logger, site or {}))
-    for station in world.stations:
-        node = Node(station, medium, journal, installed)
-        engine.call(station.joins, partial(_boot, engine, node, scripts.get(station.name, ()), options or {}))
-    with ExitStack() as stack:
-        if stream_to is not None:
-            append = stack.enter_context(table_writer(stream_to))
-        engine.advance(until)
-        recorder.finish()
-        journal.close()
-        if stream_to is not None:
-            drain()
-    truth.kinds = list(recorder.kinds)
-    notes = _notes(world, logger, medium, radio, energy)
-    warn(notes)
-    end = engine.time if duration is None else until
-    usage = {station.name: meter.usage(end) for station, meter in zip(world.stations, meters, strict=False)}
-    reported = partial(Reported, journal, world, end)
-    if put_off and journal.declined:
-        same: dict[str, Any] = {"clock": clock, "channel": channel, "options": dict(options or {}), "seed": seed}
-        same |= {"reference": reference, "ideal_reference": ideal_reference, "site": site, "radio": radio}
-        again = partial(simulate, graph.copy(), protocol, duration, sample_interval=sample_interval, **same)
-        reported = partial(_reported_again, again, truth)
-    stream = None if stream_to is None else Path(stream_to)
-    return Run(truth, notes, world, logger, medium.stamps_seen, stream, site or {}, airwaves, usage, _Once(reported))
-
-
-def _settings(kind: type[Stated], given: Any) -> Stated | None:
-    """A table of keys may stand for the settings, as in a scenario."""
-    if isinstance(given, Mapping):
-        with naming(kind.__name__.lower()):
-            return kind(**given)
-    if given is None or isinstance(given, kind):
-        return given
-    raise InputError(f"{kind.__name__.lower()} must be a {kind.__name__}(...) or a table of its keys, not {given!r}")
-
-
-def _reported_again(again: Callable[..., Run], first: Truth) -> Reported:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TicklocWarning)
-        run = again(reporting=True)
-    if (run.truth.fates, run.truth.end) != (first.fates, first.end):
-        raise InputError(
-            "the reports are worked out by running again, but that went otherwise, so a loss, delay or motion "
-            "depends on more than the seed; pass reporting=True"
-        )
-    return run._reported()
-
-
-def _scripts(world: World, protocol: Protocol) -> dict[str, Sequence[Script]]:
-    if isinstance(protocol, Schedule):
-        check_senders(protocol, world.roster.everyone, list(world.named))
-    if callable(protocol):
-        return dict.fromkeys(world.roster.everyone, (protocol,))
-    if not isinstance(protocol, Mapping):
-        raise InputError(f"a protocol is a function of a node, or a mapping from names to such, not {protocol!r}")
-    for name in map(str, protocol):
-        if name not in world.named:
-            raise InputError(f"there is a script for {name!r}, which is not a node; {choices(name, world.named)}")
-    return {str(name): (scripts,) if callable(scripts) else scripts for name, scripts in protocol.items()}
-
-
-def _boot(engine: Engine, node: Node, scripts: Sequence[Script], options: Mapping[str, Any], _: simpy.Event) -> None:
-    engine.running = node.name
-    for script in scripts:
-        if isinstance(steps := script(node, **options), GeneratorType):
-            node.start(steps)
-
-
-def _notes(world: World, logger: Logger, medium: Medium, radio: Radio | None, energy: Energy | None) -> tuple[str, ...]:
-    notes = []
-    channel = world.channel
-    if medium.late:
-        notes.append(f"{medium.late} sends were asked for at a local time already past, and left at once")
-    if not logger.tick_rate and any(station.clock.settings.counter_bits for station in world.stations):
-        notes.append("the nodes' counters differ, so the log is in seconds and does not wrap")
-    if (channel.collisions or channel.half_duplex) and medium.count and not medium.aired:
-        notes.append("collisions and half duplex have no effect on frames of no length; set an airtime")
-    if radio and radio.capture is not None and not channel.collisions:
-        notes.append("capture has no effect while frames do not collide; set the channel's collisions and airtime")
-    if energy and medium.count and not medium.aired:
-        notes.append("frames of no length take no energy to send; set an airtime")
-    return tuple(notes)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from scenarios.cli import logs, studies
+from scenarios.cli import logs, runs, studies
 
 app = typer.Typer(
     help="Simulate clock synchronisation and localisation, and estimate clocks and positions from time-stamps.",
@@ -17,7 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (studies.run, studies.simulate, studies.design, studies.init):
+for _command in (studies.run, runs.simulate, runs.explore, studies.design, studies.init):
     app.command()(_command)
 app.command("list")(studies.list_scenarios)
 for _reader in (logs.estimate, logs.track, logs.ranges, logs.calibrate, logs.convert):

@@ -36,10 +36,10 @@ def show(sheet: Sheet) -> None:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
+def progress_bar(noun: str = "trials") -> Iterator[Callable[[int, int], None]]:
     """A bar in a terminal, and a line at each quarter elsewhere. It runs no thread, so workers can fork."""
     console = Console(stderr=True)
-    columns = ("trials", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+    columns = (noun, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
     bar = Progress(*columns, console=console, auto_refresh=False, transient=True, disable=not console.is_terminal)
     task = bar.add_task("")
     quarters: set[int] = set()
@@ -48,7 +48,7 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
         if done and not quarters:
             print(f"resuming: {done} of {total} trials were already done", file=sys.stderr)
         elif done and not console.is_terminal and 4 * done // total not in quarters:
-            print(f"{done} of {total} trials", file=sys.stderr)
+            print(f"{done} of {total} {noun}", file=sys.stderr)
         quarters.add(4 * done // total)
         bar.update(task, completed=done, total=total, refresh=True)
 

@@ -1,7 +1,6 @@
 """The commands that start from a scenario."""
 
 import sys
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,16 +18,12 @@ Changes = Annotated[
 ]
 Folder = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to. [default: under results/]")]
 Seed = Annotated[int | None, typer.Option(help="In place of the scenario's seed.")]
+Jobs = Annotated[int | None, typer.Option(min=1, help="Worker processes. [default: all cores]")]
 AllowCode = Annotated[bool, typer.Option("--allow-code", help="Run the Python code that the scenario names.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the other files that are there.")]
 
 
-class LogFormat(StrEnum):
-    CSV = "csv"
-    PARQUET = "parquet"
-
-
-def _load(source: str, settings: list[str] | None, allow_code: bool, **flags: Any) -> "Scenario":
+def load(source: str, settings: list[str] | None, allow_code: bool, **flags: Any) -> "Scenario":
     from scenarios.definition.catalogue import load_scenario
     from scenarios.definition.keys import parse_setting
 
@@ -42,11 +37,12 @@ def run(
     out: Folder = None,
     trials: Annotated[int | None, typer.Option(help="In place of the scenario's number of trials.")] = None,
     seed: Seed = None,
-    jobs: Annotated[int | None, typer.Option(min=1, help="Worker processes. [default: all cores]")] = None,
+    jobs: Jobs = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     settings: Changes = None,
     allow_code: AllowCode = False,
     overwrite: Overwrite = False,
+    keep_going: Annotated[bool, typer.Option("--keep-going", help="Count a script's error as a failed trial.")] = False,
 ) -> None:
     """Run a Monte Carlo study, and write its tables and report.
 
@@ -58,12 +54,20 @@ def run(
     from sim.log.base.files import naming
 
     loaded, folder = (
-        _load(scenario, settings, allow_code, trials=trials, seed=seed),
+        load(scenario, settings, allow_code, trials=trials, seed=seed),
         out or Path("results", Path(scenario).stem),
     )
     try:
         with naming(scenario), progress_bar() as progress:
-            study = run_study(loaded, folder, jobs=jobs, scheduler=scheduler, overwrite=overwrite, progress=progress)
+            study = run_study(
+                loaded,
+                folder,
+                jobs=jobs,
+                scheduler=scheduler,
+                overwrite=overwrite,
+                progress=progress,
+                keep_going=keep_going,
+            )
     except KeyboardInterrupt:
         print(f"stopped; the finished trials are kept in {folder}, and the same command resumes", file=sys.stderr)
         raise typer.Exit(130) from None
@@ -75,53 +79,6 @@ def run(
         show(findings.accuracy_sheet(study))
     print(*findings.findings(study), sep="\n")
     print(f"\nReport: {write_report(study, folder, jobs)}")
-
-
-def simulate(
-    scenario: Source,
-    out: Folder = None,
-    seed: Seed = None,
-    trial: Annotated[int, typer.Option(min=0, help="Repeat this trial of the study.")] = 0,
-    log_format: Annotated[
-        LogFormat, typer.Option("--format", case_sensitive=False, help="The log is written as the run goes on.")
-    ] = LogFormat.CSV,
-    settings: Changes = None,
-    allow_code: AllowCode = False,
-    overwrite: Overwrite = False,
-    reports: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write what the nodes report, with its errors, here too.")
-    ] = None,
-) -> None:
-    """Simulate once, and write log.csv, site.toml and truth.json.
-
-    A swept key takes its first value unless it is set.
-    """
-    from sim.log.base.errors import InputError
-    from sim.log.base.files import naming, refuse_existing
-    from sim.log.write import write_table
-
-    loaded, folder = (
-        _load(scenario, settings, allow_code, seed=seed),
-        out or Path("results", f"{Path(scenario).stem}-run"),
-    )
-    log = folder / f"log.{log_format}"
-    # An earlier simulation's files may be replaced, but not a radio's log, nor the truth of a log that stays.
-    replaceable = {log, folder / "site.toml"} if (folder / "truth.json").exists() else set()
-    refuse_existing(
-        sorted({folder / name for name in ("log.csv", "log.parquet", "site.toml")} - replaceable), overwrite
-    )
-    if reports and reports.resolve() in {own.resolve() for own in (log, folder / "site.toml", folder / "truth.json")}:
-        raise InputError(f"--reports {reports} is one of the run's own files; choose another name")
-    refuse_existing([reports] if reports else [], overwrite)
-    with naming(scenario):
-        result = loaded.simulate(trial, log)
-    result.save(folder)
-    fates = ", ".join(f"{count:,} {fate}" for fate, count in result.truth.fates.items() if count or fate == "received")
-    print(f"{result.truth.transmission_count:,} messages sent; {fates}")
-    print(f"Wrote {log}, {folder / 'site.toml'} and {folder / 'truth.json'}")
-    if reports:
-        write_table(result.reports, reports)
-        print(f"Wrote {len(result.reports):,} reports to {reports}")
 
 
 def design(
@@ -140,7 +97,7 @@ def design(
     from scenarios.report.designing import design_sheet, write_design
     from sim.log.base.files import naming
 
-    loaded = _load(scenario, settings, allow_code, seed=seed)
+    loaded = load(scenario, settings, allow_code, seed=seed)
     with naming(scenario):
         show(design_sheet(loaded))
     if out:

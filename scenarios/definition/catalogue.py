@@ -34,5 +34,5 @@ def load_scenario(source: PathLike, changes: Mapping[str, Any] | None = None, *,
     """
     with naming(source):
         path = scenario_file(source)
-        origin = Origin(Path.cwd() if path.parent == _FOLDER else path.parent.resolve(), allow_code)
+        origin = Origin(Path.cwd() if path.parent == _FOLDER else path.parent.resolve(), allow_code, str(source))
         return with_changes(origin, read_toml(path), changes or {})

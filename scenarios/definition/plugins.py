@@ -14,7 +14,19 @@ from typing import Any
 from sim.log.base.errors import InputError, listing
 
 _IMPORT_PATH = re.compile(r"(.+\.py|[^\W\d][\w.]*):[^\W\d][\w.]*")
-_HOOKS = {"protocol", "methods", "graph", "loss", "delay", "motion", "effects", "stamp_noise", "stamp_bias"}
+_HOOKS = {
+    "protocol",
+    "methods",
+    "graph",
+    "loss",
+    "delay",
+    "motion",
+    "effects",
+    "stamp_noise",
+    "stamp_bias",
+    "check",
+    "order",
+}
 
 
 def _replace_code(value: Any, replace: Callable[[str], Any], key: str = "") -> Any:
@@ -29,10 +41,15 @@ def _replace_code(value: Any, replace: Callable[[str], Any], key: str = "") -> A
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a scenario's keys came from: the folder beside which its files lie, and whether it may run code."""
+    """Where a scenario's keys came from: the folder beside which its files lie, and whether it may run code.
+
+    `source` is the file or built-in name that it was loaded by, and `changes` are those made since.
+    """
 
     folder: Path
     allow_code: bool = True
+    source: str | None = None
+    changes: tuple[tuple[str, Any], ...] = ()
 
     def located(self, name: str) -> Path:
         return self.folder / name if (self.folder / name).exists() else Path(name)

@@ -3,15 +3,18 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from itertools import combinations, product
+from dataclasses import replace
+from itertools import combinations, islice, product
 from pathlib import Path
 from typing import Any
 
 from scenarios.definition.keys import assigned, column, dotted, flattened, label, steps
 from scenarios.definition.plugins import Origin
 from scenarios.definition.protocols import PLANNERS, checked_options, find_protocol, parameters, usual_methods
+from scenarios.definition.repeating import repeat_line
 from scenarios.definition.setup import ONLINE, Setup
 from scenarios.definition.variant import Plan, Variant
+from sim.engine.faults import Faults
 from sim.log.base.errors import MAX_TRIALS, MAX_VARIANTS, InputError, check_limit, choices
 from sim.log.base.files import PathLike
 from sim.run import Run
@@ -68,10 +71,15 @@ class Scenario:
         """A copy with other values for some dotted keys, as `--set` gives them."""
         return with_changes(self._origin, self.keys, {**(changes or {}), **more})
 
-    def simulate(self, trial: int = 0, stream_to: PathLike | None = None) -> Run:
-        """The very run that a study makes for this trial, with each swept key at its first value."""
+    def simulate(
+        self, trial: int = 0, stream_to: PathLike | None = None, *, faults: Faults | None = None, trace: bool = False
+    ) -> Run:
+        """The very run that a study makes for this trial, with each swept key at its first value.
+
+        The other arguments are those of `simulate`.
+        """
         self._variants[0].check()
-        return self._variants[0].simulate(trial, stream_to)
+        return self._variants[0].prepared(trial)(stream_to=stream_to, faults=faults, trace=trace)
 
     def plan(self, trial: int = 0) -> Plan:
         """That trial's `(schedule, site, positions, graph)`, for the design functions in `estimators`."""
@@ -85,6 +93,12 @@ def variants_of(scenario: Scenario) -> list[Variant]:
 def methods_of(scenario: Scenario) -> dict[str, Any]:
     """Each method's name in the results, and the method: the same name, or a user's function."""
     return scenario._methods
+
+
+def repeat(scenario: Scenario, variant: int, trial: int, faults: object = None) -> str:
+    """The command, or the Python, that repeats a variant's run in one trial."""
+    swept = dict(zip(scenario._sweep, next(islice(product(*scenario._sweep.values()), variant, None)), strict=True))
+    return repeat_line(scenario._origin, swept if variant else {}, trial, faults)
 
 
 def _rebuilt(origin: Origin, keys: dict[str, Any]) -> Scenario:
@@ -111,7 +125,7 @@ def split_sweep(keys: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, list
 def with_changes(origin: Origin, keys: Mapping[str, Any], changes: Mapping[str, Any]) -> Scenario:
     """A swept key stays a column of the results. A list for a key that takes one value starts a sweep."""
     plain, sweep = split_sweep(keys)
-    lists = {}
+    lists, origin = {}, replace(origin, changes=(*origin.changes, *changes.items()))
     for given, value in changes.items():
         path = steps(given)
         key = dotted(path)

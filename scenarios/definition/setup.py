@@ -8,10 +8,10 @@ from pydantic import BeforeValidator, Field, model_validator
 from estimators.methods import METHODS
 from scenarios.definition.layout import Edge, Layout, check_nodes
 from sim.clocks.settings import Clock, Noise
-from sim.log.base.errors import MAX_TRIALS, choices
+from sim.log.base.errors import MAX_TRIALS, choices, listing
 from sim.log.base.settings import Name, NonNegative, Point, Positive, Settings, lower
 from sim.protocols.paper import ORDERS
-from sim.world.channel import Channel
+from sim.world.channel import Channel, Wait
 from sim.world.energy import Energy
 from sim.world.radio import Radio
 from sim.world.topology import NodeSettings
@@ -49,6 +49,32 @@ class Tolerance(Settings):
     range: Positive | None = None
 
 
+class Explore(Settings):
+    """What may be done to each reception, or to those of some `kinds`, and which nodes may `restart`."""
+
+    drop: bool = False
+    duplicate: bool = False
+    hold: Wait = 0.0
+    lag: Wait = 0.0
+    restart: bool | tuple[Name, ...] = False
+    kinds: tuple[str, ...] | None = None
+    check: Callable[..., Any] | None = None
+
+    @property
+    def described(self) -> str:
+        """The faults in words, or nothing if there are none."""
+        delays = "each just past a change of order, and the longest"
+        parts = ["drops"] * self.drop + ["duplicates" + " (as late as a hold)" * bool(self.hold)] * self.duplicate
+        parts += [
+            f"{name}s of up to {seconds:g} s ({delays})"
+            for name, seconds in self
+            if name in ("hold", "lag") and seconds
+        ]
+        text = ", ".join(parts) + f" of {listing(self.kinds or ())} alone" * bool(parts and self.kinds is not None)
+        who = "any node" if self.restart is True else listing(self.restart or ())
+        return ", ".join([text] * bool(text) + [f"restarts of {who} after each thing that it does"] * bool(who))
+
+
 class Setup(Settings):
     """docs/scenarios.md describes every key."""
 
@@ -82,6 +108,7 @@ class Setup(Settings):
     settle: NonNegative = 0.0
     tolerance: Tolerance = Tolerance()
     sample_interval: Positive | None = None
+    explore: Explore = Explore()
 
     @model_validator(mode="after")
     def _check(self) -> Self:

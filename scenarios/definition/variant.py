@@ -1,8 +1,8 @@
 """Staging one trial of one variant: its network, its schedule and its run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -15,11 +15,12 @@ from scenarios.definition.setup import OPTIMISED, Setup
 from sim import streams
 from sim.clocks.settings import Clock
 from sim.log.base.errors import MAX_EVENTS, InputError, check_limit
-from sim.log.base.files import PathLike, naming
+from sim.log.base.files import naming
 from sim.log.site import Site
 from sim.protocols.paper import timed
-from sim.run import Run, simulate
+from sim.run import Run
 from sim.scripting.schedule import Schedule, check_senders
+from sim.simulation import simulate
 
 _REGION_POINTS = 3
 
@@ -46,17 +47,16 @@ class Variant:
     def scheduled(self) -> bool:
         return isinstance(self.protocol, Schedule) or self.protocol in PLANNERS
 
-    def simulate(self, trial: int, stream_to: PathLike | None = None, reporting: bool | None = None) -> Run:
-        seed, graph = self._world(trial)
-        asked = {"stream_to": stream_to, "energy": self.setup.energy}
+    def prepared(self, trial: int) -> Callable[..., Run]:
+        """`simulate`, with all that this trial fixes filled in."""
+        setup, (seed, graph) = self.setup, self._world(trial)
         if self.scheduled:
-            return self._run(graph, self._schedule(graph, seed), seed, **asked)
-        duration = self.setup.duration
+            return partial(self._run, graph, self._schedule(graph, seed), seed, energy=setup.energy)
         if self.protocol in BUILT_IN.values() and self.options.get("rounds") is None:
             period = self.options.get("period", 1.0)
-            check_limit(duration / period if period > 0 else 0, MAX_EVENTS, "periods", "shorten the duration")
-        scripted = {"options": self.options, "sample_interval": self.setup.sample_interval, "reporting": reporting}
-        return self._run(graph, self.protocol, seed, duration=duration, **asked, **scripted)
+            check_limit(setup.duration / period if period > 0 else 0, MAX_EVENTS, "periods", "shorten the duration")
+        scripted = {"duration": setup.duration, "options": self.options, "sample_interval": setup.sample_interval}
+        return partial(self._run, graph, self.protocol, seed, energy=setup.energy, **scripted)
 
     def plan(self, trial: int) -> Plan:
         if not self.scheduled:

@@ -7,14 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from scenarios.plots.causal import causal_places
 from scenarios.plots.style import COLOURS, FAINT, INK, first_of, legend, plain, prepared
 from scenarios.prose.wording import scale
 from sim.log.base.errors import InputError
 from sim.run import Run
 
 _MOST_LANES = 14
-# How far right of its departure, in messages, an instant arrival is drawn.
-_SLANT = 0.45
 _MARKS: dict[str, dict[str, Any]] = {
     "received": {"marker": "o", "color": COLOURS[0], "ms": 5},
     "passive": {"marker": "o", "color": COLOURS[2], "mfc": "white", "ms": 5},
@@ -31,8 +30,8 @@ def sequence(
 ) -> Axes:
     """A message sequence chart of `count` messages from true time `start`, in the order that they really left.
 
-    Messages are evenly spaced whatever the time between them, and an arrival lies among the departures that it
-    fell between. In a large network the lanes are the first nodes to take part, unless `nodes` names them.
+    Departures and arrivals are evenly spaced in causal order, whatever the time between them, and each message has
+    its kind above the chart. In a large network the lanes are the first nodes to take part, unless `nodes` names them.
     """
     everything, heard = run.truth.transmissions, run.truth.receptions
     sent = everything[everything["time"] >= start]
@@ -48,24 +47,35 @@ def sequence(
     if sent.empty:
         return ax
     heard = heard[heard["receiver"].isin(chosen)]
-    times, places = sent["time"].to_numpy(), np.arange(len(sent))
-    left = np.searchsorted(sent["message"], heard["message"])
-    right = np.maximum(np.interp(heard["sent"] + heard["delay"], times, places), left) + _SLANT
+    times, message = sent["time"].to_numpy(), np.searchsorted(sent["message"], heard["message"])
+    ends = (heard["sent"] + heard["delay"]).to_numpy() + sent["airtime"].to_numpy()[message]
+    places, right = causal_places(times, message, ends)
+    left = places[message]
     source, target = (heard[end].astype(object).map(lanes).to_numpy(dtype=float) for end in ("sender", "receiver"))
     fates = np.where(heard["passive"] & (heard["fate"] == "received"), "passive", heard["fate"].astype(object))
     entries = {"sent": ax.plot(places, [lanes[name] for name in sent["sender"]], "s", color=INK, ms=5, zorder=4)[0]}
     for fate, mark in _MARKS.items():
         if (rows := fates == fate).any():
-            ends = np.array([[left, source], [right, target]])[..., rows].transpose(2, 0, 1)
+            lines = np.array([[left, source], [right, target]])[..., rows].transpose(2, 0, 1)
             dashes = "-" if fate == "received" else ":"
-            ax.add_collection(LineCollection(list(ends), colors=mark["color"], lw=0.7, ls=dashes, alpha=0.55))
+            ax.add_collection(LineCollection(list(lines), colors=mark["color"], lw=0.7, ls=dashes, alpha=0.55))
             entries[fate] = ax.plot(right[rows], target[rows], ls="", zorder=3, **mark)[0]
-    ticks = places[:: max(1, len(places) // 6)]
+    ticks = np.arange(len(places))[:: max(1, len(places) // 6)]
     step = np.diff(times[ticks], append=times[0] + 1e9).min()
     digits = int(np.clip(1 - np.floor(np.log10(step or 1e-6)), 0, 9))
-    ax.set_xticks(ticks, [f"{time:.{digits}f}" for time in times[ticks]])
+    ax.set_xticks(places[ticks], [f"{time:.{digits}f}" for time in times[ticks]])
     ax.set_yticks(list(lanes.values()), [plain(name, 24) for name in lanes])
-    ax.set(xlabel="true time of sending (s), not to scale", ylim=(len(lanes) - 0.5, -0.5), xlim=(-0.6, len(sent) + 0.1))
+    ax.set(
+        xlabel="true time of sending (s), not to scale",
+        ylim=(len(lanes) - 0.5, -0.5),
+        xlim=(-1, max(places[-1], right.max(initial=0)) + 1),
+    )
+    if sent["kind"].notna().any():
+        kinds = ax.secondary_xaxis("top")
+        kinds.set_xticks(
+            places, [plain(kind, 14) for kind in sent["kind"].astype(object).fillna("")], rotation=90, size=7
+        )
+        kinds.spines["top"].set_visible(False)
     ax.grid(axis="y", color=FAINT)
     legend(ax, entries, 5)
     return ax

@@ -3,10 +3,9 @@
 import base64
 from pathlib import Path
 
-import jinja2
-
 from scenarios.prose import findings, reported
 from scenarios.report.gallery import REPORTED_PICTURES, RESULT_PICTURES, TRIAL_PICTURES, Gallery
+from scenarios.report.templates import rendered
 from scenarios.study.running import Study, recipe_of, varied_keys
 from scenarios.study.workers import finished
 from sim.log.base.files import PathLike, write_bytes, write_text
@@ -26,8 +25,8 @@ def write_report(study: Study, folder: PathLike, jobs: int | None = 1) -> Path:
         [(texts[name], base64.b64encode(content).decode()) for name, content in pictures.items() if name in names]
         for names in (leading, RESULT_PICTURES.keys() - leading, TRIAL_PICTURES)
     )
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.from_string(Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")).render(
+    page = rendered(
+        "report.html.jinja",
         recipe=recipe_of(study),
         findings=findings.findings(study),
         warnings=study.warnings,

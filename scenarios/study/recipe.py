@@ -20,7 +20,7 @@ from sim.log.base.settings import Settings, toml_text
 from sim.scripting.schedule import Schedule
 
 # Keys that format 1 began without. They count only where stated, so that earlier studies keep their fingerprints.
-_LATER_KEYS = {Setup: {"radio", "energy", "settle", "tolerance", "sample_interval"}, Layout: {"spacing"}}
+_LATER_KEYS = {Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore"}, Layout: {"spacing"}}
 
 
 @dataclass(frozen=True)

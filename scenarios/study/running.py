@@ -132,11 +132,13 @@ def run_study(
     scheduler: str | None = None,
     overwrite: bool = False,
     progress: Callable[[int, int], Any] | None = None,
+    keep_going: bool = False,
 ) -> Study:
     """Run every trial, on `jobs` processes (all cores by default) or on the Dask `scheduler` at an address.
 
     With `out`, trials are saved there as they finish, the same call resumes, and the tables are written at the
     end. `progress(done, total)` is called as trials finish. The results do not depend on where they were run.
+    A script's error stops the study, or with `keep_going` counts as a failed trial.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     for variant in variants_of(scenario):
@@ -147,7 +149,7 @@ def run_study(
         store.claim(recipe, overwrite, metered or ONLINE in methods_of(scenario).values())
     results = store.load() if store else None
     if results is None:
-        results = _all_trials(scenario, store, jobs, scheduler, progress or (lambda done, total: None))
+        results = _all_trials(scenario, store, jobs, scheduler, progress or (lambda done, total: None), keep_going)
     study = Study(results.trials, recipe, scenario, results[1:])
     if store:
         store.save(results)
@@ -165,6 +167,7 @@ def _all_trials(
     jobs: int | None,
     scheduler: str | None,
     progress: Callable[[int, int], Any],
+    keep_going: bool,
 ) -> Results:
     total = variants_of(scenario)[0].setup.trials
     # The split depends on the study alone, so that neither workers nor a restart can change a digit.
@@ -173,7 +176,7 @@ def _all_trials(
     parts = {chunk: rows for chunk in chunks if store and (rows := store.load(chunk)) is not None}
     progress(sum(map(len, parts)), total)
     left = [chunk for chunk in chunks if chunk not in parts]
-    with closing(finished(partial(run_trials, scenario), left, jobs, scheduler)) as results:
+    with closing(finished(partial(run_trials, scenario, keep_going), left, jobs, scheduler)) as results:
         for chunk, rows in results:
             if store:
                 store.save(rows, chunk)

@@ -15,7 +15,7 @@ from estimators.model.observations import UndeterminedError
 from estimators.result import BOUND, Estimate
 from estimators.tracking.recorded import DEFAULT_LAG, Replay
 from scenarios.definition.protocols import BUILT_IN
-from scenarios.definition.scenario import Scenario, methods_of, variants_of
+from scenarios.definition.scenario import Scenario, methods_of, repeat, variants_of
 from scenarios.definition.setup import ONLINE, OPTIMISED, TRACKERS
 from scenarios.definition.variant import Variant
 from scenarios.study import measures
@@ -23,6 +23,7 @@ from scenarios.study.breakdown import Results, measured_table
 from scenarios.study.online import Judged, Subjects
 from scenarios.study.scoring import ONLINE_COLUMNS, Course, Entry, Score, Target, as_estimate, failure, score_all
 from scenarios.study.tallies import Tallies
+from sim.engine.events import ScriptError
 from sim.log.base.errors import InputError, TicklocWarning, listing
 from sim.log.base.files import naming
 from sim.run import Run, links_of, reported_of, with_noise
@@ -55,9 +56,9 @@ class _Case:
     note: str = ""
 
 
-def run_trials(scenario: Scenario, trials: range) -> Results:
+def run_trials(scenario: Scenario, keep_going: bool, trials: range) -> Results:
     """Its `trials` have a row for each trial, variant and method."""
-    batch = _Batch(scenario)
+    batch = _Batch(scenario, keep_going)
     with warnings.catch_warnings():
         # They are kept in the rows instead.
         warnings.simplefilter("ignore", TicklocWarning)
@@ -67,7 +68,8 @@ def run_trials(scenario: Scenario, trials: range) -> Results:
 
 
 class _Batch:
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, keep_going: bool) -> None:
+        self._scenario, self._keep_going = scenario, keep_going
         self._methods, self._variants = methods_of(scenario), variants_of(scenario)
         methods = self._methods.values()
         self._online = ONLINE in methods
@@ -86,7 +88,7 @@ class _Batch:
         for number, simulated in enumerate(self._simulations(trial)):
             if isinstance(simulated, InputError):
                 self._costs.append((math.nan,) * len(COSTS))
-                self._waiting.append(_Case(dict.fromkeys(self._methods, simulated)))
+                self._waiting.append(_Case(dict.fromkeys(self._methods, failure(simulated))))
                 continue
             self._costs.append(simulated.costs)
             self._waiting.append(case := self._case(simulated, number, trial))
@@ -100,15 +102,22 @@ class _Batch:
         A user's estimator may read what the scripts left behind, so then each variant has a run of its own.
         """
         shared: dict[object, _Simulated] = {}
-        for variant in self._variants:
+        for number, variant in enumerate(self._variants):
             setup = variant.setup
             same = tuple(value for key, value in variant.values.items() if key not in _NOISE_KEYS)
             if (first := shared.get(same)) and (run := with_noise(first.run, setup.sigma, setup.tx_sigma)):
                 yield _Simulated(run, first.costs, first.target)
                 continue
             try:
-                with naming(f"trial {trial}"):
-                    run = variant.simulate(trial, reporting=self._online or bool(setup.energy))
+                values = ", ".join(f"{key} = {value}" for key, value in variant.values.items())
+                with naming(f"trial {trial}" + f" with {values}" * bool(values)):
+                    run = variant.prepared(trial)(reporting=self._online or bool(setup.energy))
+            except ScriptError as error:
+                error.args = (f"{error}; repeat it with: {repeat(self._scenario, number, trial)}",)
+                if not self._keep_going:
+                    raise
+                yield error
+                continue
             except UndeterminedError as error:
                 yield error
                 continue

@@ -3,8 +3,13 @@
 This is the only module that touches the private state of SimPy's events and queue.
 """
 
+import sysconfig
+import traceback
 from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
 from heapq import heappush
+from pathlib import Path
+from types import GeneratorType
 from typing import Any
 
 import simpy
@@ -18,7 +23,23 @@ Steps = Generator[Event, Any, Any]
 
 
 class ScriptError(InputError):
-    """A protocol script failed. The message names the node and the time; the cause is chained."""
+    """A protocol script failed. The message names the node, the time and the line; the cause is chained.
+
+    `run` is the `Run` up to that moment. It stays behind when the error is sent to another process.
+    """
+
+    run: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.args
+
+
+@dataclass(slots=True)
+class Life:
+    """A node's scripts run `until` this true time, at which it fails or restarts."""
+
+    name: str
+    until: int
 
 
 class Engine(simpy.Environment):
@@ -35,6 +56,11 @@ class Engine(simpy.Environment):
         self.patience = patience
         self.running: str | None = None
         self.failure: tuple[str, BaseException] | None = None
+        # Each generator that has not ended, with when it started; and the node and function of those that have.
+        self.processes: dict[Any, tuple[Life, int, simpy.Process]] = {}
+        self.ended: set[tuple[str, str]] = set()
+        # Warnings about what scripts did, each once.
+        self.slips: dict[str, None] = {}
 
     def call(self, delay: int, action: Callable[[Any], None], value: Any = None) -> None:
         """Run `action(event)` after a delay, with the value in `event.value`."""
@@ -72,6 +98,10 @@ class Engine(simpy.Environment):
         """The true time of the next event, or the present if there is none."""
         return int(self._queue[0][0]) if self._queue else self.time
 
+    @property
+    def quiet(self) -> bool:
+        return not self._queue
+
     def done(self, value: Any) -> Event:
         """An event that has already happened, so that yielding it costs no trip through the queue."""
         event = _blank(Event)
@@ -85,11 +115,16 @@ class Engine(simpy.Environment):
             "or a send at a later time"
         )
 
-    def supervise(self, name: str, steps: Steps, until: int) -> Steps:
+    def begin(self, life: Life, steps: Steps) -> simpy.Process:
+        process = self.process(self._supervise(life, steps))
+        self.processes[steps] = (life, self.time, process)
+        return process
+
+    def _supervise(self, life: Life, steps: Any) -> Steps:
         """Drive a script's generator until its node fails, noting whose it is when something goes wrong."""
         resume = send = steps.send
-        value = None
-        while self.time < until:
+        name, value = life.name, None
+        while self.time < life.until:
             self.running = name
             self.spins += 1
             try:
@@ -97,10 +132,18 @@ class Engine(simpy.Environment):
                     raise self.stalled()
                 event = resume(value)
                 if not isinstance(event, Event):
-                    raise ScriptError(f"it yielded {event!r}; yield an event, such as node.sleep(seconds)")
+                    mend = "yield an event, such as node.sleep(seconds)"
+                    if isinstance(event, GeneratorType):
+                        mend = f"write yield from {event.__name__}(...)"
+                    # Raised inside the script, so that the error has its line.
+                    steps.throw(wrong := ScriptError(f"it yielded {event!r}; {mend}"))
+                    raise wrong
             except StopIteration as end:
+                self.processes.pop(steps, None)
+                self.ended.add((name, steps.__name__))
                 return end.value
             except Exception as error:
+                self.processes.pop(steps, None)
                 self.failure = (name, error)
                 raise
             try:
@@ -135,7 +178,7 @@ class Engine(simpy.Environment):
         except Exception as error:
             name, cause = self.failure or (self.running, error)
             what = str(cause) if isinstance(cause, InputError) else f"{type(cause).__name__}: {cause}"
-            raise ScriptError(f"node {name} at true time {self.time / FEMTO:.12g} s: {what}") from cause
+            raise ScriptError(f"node {name} at true time {self.time / FEMTO:.12g} s: {what}{_line(cause)}") from cause
         raise InputError(f"the run passed the limit of {MAX_EVENTS:,} events; give it a shorter duration")
 
     def _pause(self) -> None:
@@ -145,6 +188,22 @@ class Engine(simpy.Environment):
 
 
 _blank = object.__new__
+_SIM = Path(__file__).parents[1]
+
+
+def _line(error: BaseException) -> str:
+    """The deepest line of a script that an error passed through, in brackets. Libraries' lines say little."""
+    libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
+    frames = [(Path(frame.f_code.co_filename), line) for frame, line in traceback.walk_tb(error.__traceback__)]
+    scripts = [
+        (file, line)
+        for file, line in frames
+        if "simpy" not in file.parts and (not file.is_relative_to(_SIM) or file.is_relative_to(_SIM / "protocols"))
+    ]
+    own = [
+        (file, line) for file, line in scripts if file == scripts[0][0] or not any(map(file.is_relative_to, libraries))
+    ]
+    return f" (at {own[-1][0].name}:{own[-1][1]})" if own else ""
 
 
 def fire(event: Event, value: Any) -> None:

@@ -63,21 +63,26 @@ class _Dormant(list[Any]):
 
 class Mailbox:
     def __init__(self, engine: Engine, name: str) -> None:
-        self._engine, self._name = engine, name
+        self._engine, self.name = engine, name
         self.subscriptions: set[tuple[str | None, bool]] = set()
         # Each one's kind, whether it takes overheard messages, and whether it leaves a message unread.
         self.handlers: list[tuple[str | None, bool, bool, Callable[[Message], object]]] = []
         self.start_process: Callable[[Steps], object]
         self.waits: list[Wait] = []
         self.unread: dict[tuple[str, bool], deque[tuple[int, Message]]] = {}
+        self.emptied_at = 0
+
+    def empty(self) -> None:
+        """Forget all, as at a restart."""
+        self.handlers, self.waits, self.unread, self.emptied_at = [], [], {}, self._engine.time
 
     def wants(self, kind: str, to: str | None) -> bool:
-        own = to is None or to == self._name
+        own = to is None or to == self.name
         return any(wanted in (None, kind) and (own or overheard) for wanted, overheard in self.subscriptions)
 
     def deliver(self, message: Message, overheard: bool) -> None:
         """Give a message to every handler of its kind and to the first process that waits for it."""
-        self._engine.running = self._name
+        self._engine.running = self.name
         handled, waits = False, self.waits
         for kind, takes_overheard, keeps, handler in self.handlers:
             if (kind == message.kind or kind is None) and (takes_overheard or not overheard):
@@ -102,7 +107,7 @@ class Mailbox:
             self.keep(message, self._engine.time)
 
     def keep(self, message: Message, arrival: int) -> None:
-        key = (message.kind, message.to not in (None, self._name))
+        key = (message.kind, message.to not in (None, self.name))
         if key not in self.unread:
             self.unread[key] = deque(maxlen=CAPACITY)
         self.unread[key].append((arrival, message))

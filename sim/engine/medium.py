@@ -12,6 +12,7 @@ from sim.engine.events import Engine
 from sim.engine.mailbox import CAPACITY, Mailbox, Message
 from sim.log.base.decimals import FEMTO
 from sim.time import Instant, instant
+from sim.world.channel import Transit
 from sim.world.energy import Meter
 from sim.world.radio import Airwaves, Strengths
 from sim.world.stations import UNREACHED, Fate, Passage, Station, World
@@ -94,6 +95,10 @@ class Transmission:
         self.rivals: list[Frame] | None = None
         self.strengths: Strengths | None = None
 
+    def transit(self, receiver: str) -> Transit:
+        audience = self.audience
+        return Transit(audience.kind, audience.sender.name, audience.to, receiver, self.payload, self.id)
+
 
 class Medium:
     """`airwaves` is the run's radio, and `meters` count each node's energy. Both are off unless asked for."""
@@ -131,10 +136,7 @@ class Medium:
         self.count += 1
         audience.count += 1
         if audience.varies:
-            drawn = [hop.cross(sent.time, sent.seconds, airtime) for hop in audience.hops]
-            sent.passages = [(0, 0, 0), *drawn, *audience.missed]
-        if self._airwaves:
-            self._radiate(sent, self._airwaves)
+            self._draw(sent)
         elif airtime:
             self._occupy(sent)
         if audience.reacting:
@@ -145,6 +147,22 @@ class Medium:
         audience.recent.append(sent)
         self._record(sent)
         return sent
+
+    def _draw(self, sent: Transmission) -> None:
+        """Work out the passages of a frame that does not fare as all others do, and put it on the air."""
+        audience = sent.audience
+        sent.passages = [(0, 0, 0), *(hop.cross(sent) for hop in audience.hops), *audience.missed]
+        if self._airwaves:
+            self._radiate(sent, self._airwaves)
+        elif sent.airtime:
+            self._occupy(sent)
+
+    @property
+    def kinds_sent(self) -> set[str]:
+        return {kind for _, kind, _ in self._latest}
+
+    def kinds_sent_to(self, station: Station) -> set[str]:
+        return {own.kind for own, _ in self._memberships[station.index] if own.to in (None, station.name)}
 
     def next_stamp(self, sender: Station, kind: str, to: Station | None, local: int) -> Instant:
         """The transmit stamp of a message that is about to leave."""
@@ -186,12 +204,13 @@ class Medium:
             if slot not in audience.reacting and mailbox.wants(audience.kind, audience.to):
                 audience.reacting.append(slot)
                 audience.stops = []
-                missed += [(s.time + s.passages[slot][0] + s.airtime, s.id, s, slot) for s in audience.recent]
-        for due, _, sent, slot in sorted(missed, key=lambda entry: entry[:2]):
-            if due >= self.engine.time and not sent.passages[slot][2]:
-                self.engine.series(self._arrivals(sent, self._stops(sent, [slot])))
-            elif not self.fate(sent, slot):
-                mailbox.keep(self._message(sent, slot), due)
+                stops = ((sent, stop) for sent in audience.recent for stop in self._stops(sent, [slot]))
+                missed += [(sent.time + sent.airtime + stop[0], sent.id, sent, stop) for sent, stop in stops]
+        for due, _, sent, stop in sorted(missed, key=lambda entry: entry[:2]):
+            if due >= self.engine.time:
+                self.engine.series(self._arrivals(sent, [stop]))
+            elif due >= mailbox.emptied_at and not self.fate(sent, stop[1]):
+                mailbox.keep(self._arrived(sent, stop), due)
 
     def _stops(self, sent: Transmission, slots: list[int]) -> list[Stop]:
         stops = []
@@ -218,11 +237,14 @@ class Medium:
             else:
                 mailbox.deliver(self._message(sent, slot), overheard)
 
-    def _message(self, sent: Transmission, slot: int) -> Message:
+    def _arrived(self, sent: Transmission, stop: Stop) -> Message:
+        return self._message(sent, stop[1])
+
+    def _message(self, sent: Transmission, slot: int, later: int = 0) -> Message:
         audience = sent.audience
         delay, lag, _ = sent.passages[slot]
         receiver = audience.members[slot]
-        local = receiver.clock.arrival(sent.time, sent.seconds, lag, sent.time + delay)
+        local = receiver.clock.arrival(sent.time, sent.seconds, lag + later, sent.time + delay + later)
         stamp = instant(audience.stamp(slot, sent.count, local))
         rssi = sent.strengths[receiver.index] if sent.strengths else None
         return Message(audience.kind, audience.sender.name, audience.to, stamp, sent.payload, sent.id, rssi)
@@ -247,10 +269,7 @@ class Medium:
         else:
             hops = sent.audience.hops
             drawn = {hop.receiver.index: passage for hop, passage in zip(hops, sent.passages[1:], strict=False)}
-            passages = {
-                index: drawn.get(index) or hop.cross(sent.time, sent.seconds, sent.airtime)
-                for index, hop in sender.hops.items()
-            }
+            passages = {index: drawn.get(index) or hop.cross(sent) for index, hop in sender.hops.items()}
             delays = {index: delay for index, (delay, _, fate) in passages.items() if fate != Fate.OUT_OF_RANGE}
             longest = max(delays.values(), default=0)
             if all(hop.fixed for hop in sender.hops.values()):
@@ -264,13 +283,13 @@ class Medium:
                 other.rivals.append(frame)
         self._on_air.append((sent.time + sent.airtime + longest, frame, sent))
 
-    def fate(self, sent: Transmission, slot: int) -> int:
+    def fate(self, sent: Transmission, slot: int, held: int = 0) -> int:
         """What became of a reception, once its frame has ended."""
         delay, _, fate = sent.passages[slot]
         if fate or not sent.rivals:
             return fate
         receiver, channel = sent.audience.members[slot].index, self.world.channel
-        start = sent.time + delay
+        start = sent.time + delay - held
         end = start + sent.airtime
         others = []
         for sender, time, airtime, delays, strengths in sent.rivals:

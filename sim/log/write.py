@@ -29,11 +29,13 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
 
 
 @contextmanager
-def table_writer(path: PathLike) -> Iterator[Callable[[pd.DataFrame], None]]:
+def table_writer(
+    path: PathLike, instead: Callable[[], Path | None] = lambda: None
+) -> Iterator[Callable[[pd.DataFrame], None]]:
     """A function that appends frames of like columns. The file appears when the block ends without error."""
     suffix = Path(path).suffix.lower()
     if suffix in (".xlsx", ".xls", ".ods", ".json", ".gz", ".zip"):
         raise InputError(f"{path}: tables are written as .csv or .parquet; change the ending")
     writer = _WRITERS.get(suffix, csv_writer)
-    with replacing(path) as scratch, open(scratch, "wb") as file, writer(file) as append:
+    with replacing(path, instead) as scratch, open(scratch, "wb") as file, writer(file) as append:
         yield lambda frame: append(pa.table({str(name): to_arrow(frame[name]) for name in frame.columns}))

@@ -59,10 +59,11 @@ class Block:
 class Recorder:
     """Collects transmissions, and passes them on as blocks once nothing can change their receptions."""
 
-    def __init__(self, world: World, emit: Callable[[Block], None], scheduled: bool) -> None:
+    def __init__(self, world: World, emit: Callable[[Block], None], kinds: dict[str, int], scheduled: bool) -> None:
+        """`kinds` is given the code of each kind of message, as it first appears."""
         self._world, self._emit, self._scheduled = world, emit, scheduled
         self.medium: Medium
-        self.kinds: dict[str, int] = {}
+        self._kinds = kinds
         self._pending: list[Transmission] = []
         self._rows = 0
         clocks = [station.clock for station in world.stations]
@@ -98,7 +99,7 @@ class Recorder:
         if audience not in self._tables:
             nodes = [member.index for member in audience.members]
             columns = np.array([nodes, audience.keys.view(np.int64), *zip(*audience.passages, strict=True)])
-            kind = self.kinds.setdefault(audience.kind, len(self.kinds)) if audience.kind else -1
+            kind = self._kinds.setdefault(audience.kind, len(self._kinds)) if audience.kind else -1
             to = -1 if audience.to is None else self._world.named[audience.to].index
             self._tables[audience] = (columns, kind, to)
         return self._tables[audience]

@@ -67,6 +67,11 @@ class Reported:
             parts.append(Values(self._sample_times, node, node, errors, node >= 0).where(~np.isnan(errors)))
         return Values(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def by_report(self) -> list[tuple[str, Array, Array]]:
+        """Each quantity, the numbers of the reports that hold it, and their errors."""
+        found = {"position": self._positions, "time": self._times, "range": self._ranges[0]}
+        return [(quantity, own.rows, own.errors) for quantity, own in found.items()]
+
     @cached_property
     def numbers(self) -> dict[str, Values]:
         """The users' own numbers, without those that are not finite."""
@@ -140,8 +145,9 @@ class Reported:
         for place, (time, own) in enumerate(zip(self.journal.grid(self.end), self._on_grid(station), strict=True)):
             if belief.since[0] <= time < station.fails:
                 correction = belief.corrections[bisect_right(belief.since, time) - 1]
-                correction = belief.sampled[time] if correction is None else correction
-                errors[place] = (own + correction - true[place]) / FEMTO
+                correction = belief.sampled.get(time) if correction is None else correction
+                if correction is not None:
+                    errors[place] = (own + correction - true[place]) / FEMTO
         return errors
 
     def _named(self, nodes: Array) -> pd.Categorical:

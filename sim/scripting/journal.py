@@ -45,17 +45,19 @@ class Belief:
     """What one node takes the reference's time to be, as a correction to its own reading.
 
     From each time in `since`, it is the one in `corrections`; where that is None, a function of the script's holds,
-    whose values are in `sampled`.
+    whose values are in `sampled`. After a restart there is neither.
     """
 
     def __init__(self) -> None:
         self.since: list[int] = []
         self.corrections: list[int | None] = []
         self.sampled: dict[int, int] = {}
+        self.forgotten = False
 
     def hold(self, time: int, correction: int | None) -> None:
         self.since.append(time)
         self.corrections.append(correction)
+        self.forgotten = False
 
 
 class Journal:
@@ -112,11 +114,24 @@ class Journal:
 
     def adjusted(self, station: Station, stepped: bool) -> None:
         """A clock that is adjusted counts as it reads, and a step takes the place of an instant reported before."""
-        if station not in self.beliefs or (stepped and station not in self._conversions):
+        belief = self.beliefs.get(station)
+        if belief is None or belief.forgotten or (stepped and station not in self._conversions):
             self.beliefs.setdefault(station, Belief()).hold(self._engine.time, 0)
 
-    def close(self) -> None:
+    def forget(self, station: Station) -> None:
+        """A node that restarts knows no time, unless it has set its clock to it."""
+        self._conversions.pop(station, None)
+        if belief := self.beliefs.get(station):
+            belief.hold(self._engine.time, 0 if station.clock.adjusted_at else None)
+            belief.sampled.pop(self._engine.time, None)
+            belief.forgotten = True
+
+    def close(self, cut_short: bool) -> None:
         """Let go of the scripts, once the run is over."""
+        if cut_short and self._until != NEVER:
+            # The samples so far lie on the grid of the whole duration.
+            self._stated_interval = self.grid(self._until).step
+            self._free_readings.clear()
         del self._engine, self._conversions
 
     def _believe(self, station: Station, local: int, time: Any) -> int:

@@ -1,5 +1,6 @@
 """The scripting interface: a node as its firmware sees it."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import GeneratorType
@@ -10,7 +11,7 @@ import simpy
 from numpy.typing import ArrayLike
 
 from sim import streams
-from sim.engine.events import Steps, fire
+from sim.engine.events import Life, Steps, fire
 from sim.engine.mailbox import Message, Wait
 from sim.engine.medium import Medium, Transmission
 from sim.log.base.errors import InputError, choices
@@ -25,6 +26,16 @@ Action = Callable[[int, Any], None]
 # From a message's transmit stamp to its payload.
 Embed = Callable[[Instant], Any]
 _blank = object.__new__
+
+
+class _Sleepers(list[Any]):
+    """The callbacks of a timer. One is removed when the timer loses a race with another event."""
+
+    had_one = False
+
+    def remove(self, callback: Any) -> None:
+        self.had_one = True
+        super().remove(callback)
 
 
 class Sent:
@@ -54,9 +65,11 @@ class Node:
     environment, for events, stores and resources of your own.
     """
 
-    def __init__(self, _station: Station, _medium: Medium, _journal: Journal, _site: Callable[[], Site]) -> None:
+    def __init__(
+        self, _station: Station, _life: Life, _medium: Medium, _journal: Journal, _site: Callable[[], Site]
+    ) -> None:
         station, medium = _station, _medium
-        self._journal, self._site = _journal, _site
+        self._life, self._journal, self._site = _life, _journal, _site
         self._station, self._medium, self._engine = station, medium, medium.engine
         self._clock = station.clock
         self._mailbox = medium.mailboxes[station.index]
@@ -146,7 +159,7 @@ class Node:
             )
         length = self._airtime if airtime is None else femto(airtime)
         medium, engine, clock, now = self._medium, self._engine, self._clock, self._read()
-        if at is None and not length and engine.time < self._station.fails:
+        if at is None and not length and engine.time < self._life.until:
             if embed:
                 payload = embed(medium.next_stamp(self._station, kind, addressee, now))
             sent = medium.transmit(self._station, kind, addressee, now if stamped else None, 0, payload)
@@ -159,7 +172,7 @@ class Node:
             if now > asked and clock.quantise(now) > asked:
                 medium.late += 1
             self._set_timer(clock.departure(asked) if clock.tick_rate else asked, self._leave, frame)
-        elif engine.time < self._station.fails:
+        elif engine.time < self._life.until:
             self._leave(now, frame)
         return event
 
@@ -200,6 +213,11 @@ class Node:
         wait.env, wait.callbacks, wait.kind = self._engine, [], kind
         if sender is not None or where or overheard:
             wait.sender, wait.where, wait.overheard = None if sender is None else str(sender), where, overheard
+            if sender is not None and (wait.sender not in (named := self._medium.world.named) or sender == self.name):
+                mend = choices(sender, (name for name in named if name != self.name))
+                self._engine.slips[f"a script waited for a message from {sender!r}, which is no other node; {mend}"] = (
+                    None
+                )
         if not mailbox.unread:
             mailbox.waits.append(wait)
         elif mailbox.start(wait):
@@ -226,8 +244,7 @@ class Node:
         """Run a generator as another process of this node."""
         if not isinstance(steps, GeneratorType):
             raise InputError(f"start needs a running generator, such as beacon(node), not {steps!r}")
-        engine, fails = self._engine, self._station.fails
-        return engine.process(engine.supervise(self.name, steps, fails))
+        return self._engine.begin(self._life, steps)
 
     def overhear(self, enabled: bool = True) -> None:
         """Stamp and log messages that are addressed to other nodes, from now on."""
@@ -257,7 +274,7 @@ class Node:
         instant, or a function from this node's reading to one. Either holds until another `time` is reported.
         With `about`, the rest concerns that node, as when an anchor locates a tag.
         """
-        if self._engine.time < self._station.fails:
+        if self._engine.time < self._life.until:
             self._journal.add(self._station, self._read(), about, position, time, ranges, numbers)
 
     @property
@@ -294,8 +311,21 @@ class Node:
 
     def _alarm(self, local: int) -> simpy.Event:
         event = simpy.Event(self._engine)
-        self._set_timer(local, _wake, event)
+        event.callbacks = _Sleepers()
+        self._set_timer(local, self._wake, event)
         return event
+
+    def _wake(self, local: int, event: Any) -> None:
+        if not event.callbacks and not event.callbacks.had_one:
+            # A script may keep a timer to look at later. If it did not, the event is gone once this call returns.
+            self._engine.call(0, self._check_kept, weakref.ref(event))
+        fire(event, None)
+
+    def _check_kept(self, event: Any) -> None:
+        if event.value() is None:
+            self._engine.slips[
+                "a script called node.sleep without yield, so it did not sleep; write yield node.sleep"
+            ] = None
 
     def _set_timer(self, local: int, action: Action, argument: Any) -> None:
         """Act when the clock reaches `local`, or at once if it is past it. The clock must just have been read."""
@@ -308,11 +338,7 @@ class Node:
     def _ring(self, event: simpy.Event) -> None:
         # A timer that was set again after a clock adjustment leaves its old event behind.
         timer, engine = self._timers.pop(event.value, None), self._engine  # type: ignore[arg-type]
-        if timer and engine.time < self._station.fails:
+        if timer and engine.time < self._life.until:
             local, action, argument = timer
             engine.running, self._known = self.name, (engine.time, local)
             action(local, argument)
-
-
-def _wake(local: int, event: simpy.Event) -> None:
-    fire(event, None)

@@ -1,8 +1,9 @@
 """What happens to a message between two nodes: the settings that users write."""
 
 import copy
+import inspect
 from collections.abc import Callable
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -13,12 +14,34 @@ LIGHT = 299_792_458.0
 MAX_DELAY = 3600.0
 
 # Both are called once for each message on a link, with that link's own generator, the true time (s) and the
-# distance (m). Every link gets its own copy of the object, so it may keep state.
-LossModel = Callable[[np.random.Generator, float, float], bool]
-DelayModel = Callable[[np.random.Generator, float, float], float]
+# distance (m), and with a `Transit` if they take one. Every link gets its own copy of the object, so it may keep state.
+LossModel = Callable[..., bool]
+DelayModel = Callable[..., float]
 
 Lag = Annotated[Number, Field(ge=-MAX_DELAY, le=MAX_DELAY)]
 Wait = Annotated[NonNegative, Field(le=MAX_DELAY)]
+
+
+class Transit(NamedTuple):
+    """A message on its way to one `receiver`, as a loss or delay model sees it."""
+
+    kind: str
+    sender: str
+    to: str | None
+    receiver: str
+    payload: Any
+    id: int
+
+
+def message_parameter(model: Callable[..., Any] | None) -> inspect.Parameter | None:
+    """A model's parameter for the message: one named `message`, or a fourth that has no default."""
+    try:
+        listed = list(inspect.signature(model).parameters.values())[3:] if model else []
+    except (TypeError, ValueError):
+        return None
+    plain = [own for own in listed if own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD)]
+    needed = [own for own in plain[:1] if own.default is own.empty]
+    return next(iter([own for own in plain if own.name == "message"] + needed), None)
 
 
 class Bursts(Settings):

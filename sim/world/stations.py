@@ -2,11 +2,11 @@
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
-from typing import Any
+from typing import Any, Protocol
 
 from sim import streams
 from sim.clocks.oscillator import Oscillator
@@ -14,7 +14,7 @@ from sim.clocks.settings import Clock
 from sim.log.base.errors import MAX_EDGES, InputError, check_limit, choices
 from sim.log.base.files import naming
 from sim.time import NEVER, femto
-from sim.world.channel import MAX_DELAY, Channel, Link, new_loss
+from sim.world.channel import MAX_DELAY, Channel, Delay, Link, Transit, message_parameter, new_loss
 from sim.world.motion import Motion, Path, path_of
 from sim.world.topology import NodeSettings, check_names
 
@@ -85,6 +85,16 @@ class Station:
         return tuple(streams.generator(seed, "survey", self.name).normal(self.start, self.settings.survey_sigma))
 
 
+class Departure(Protocol):
+    """What a link needs to know of a message: when it leaves, in femtoseconds and in seconds, and its length."""
+
+    time: int
+    seconds: float
+    airtime: int
+
+    def transit(self, receiver: str) -> Transit: ...
+
+
 class Hop:
     """One direction of one link. `fixed` is the passage of every message, where nothing varies."""
 
@@ -104,6 +114,9 @@ class Hop:
             return
         self._loss = new_loss(link)
         self._delay = copy.deepcopy(link.delay) if callable(link.delay) else None
+        # Only a user's own model can ask for the message.
+        theirs = {"loss": link.loss, "delay": None if isinstance(link.delay, Delay) else link.delay}
+        self._sees = {use: message_parameter(model) for use, model in theirs.items() if callable(model)}
         self._rng = {
             use: streams.generator(world.seed, use, sender.name, receiver.name)
             for use, wanted in (("loss", self._loss), ("delay", self._delay), ("outliers", link.outliers))
@@ -115,25 +128,33 @@ class Hop:
         reach = self._link.radio_range
         return reach is None or math.dist(self.sender.position(seconds), self.receiver.position(seconds)) <= reach
 
-    def cross(self, time: int, seconds: float, airtime: int) -> Passage:
+    def cross(self, sent: Departure) -> Passage:
         """Draw what happens to a message that leaves now, apart from collisions."""
         if self.fixed:
             return self.fixed
-        link, receiver = self._link, self.receiver
+        link, receiver, time, seconds, airtime = self._link, self.receiver, sent.time, sent.seconds, sent.airtime
         source = self.sender.position(seconds)
         distance = math.dist(source, receiver.position(seconds))
         if receiver.path and distance / self._speed > 1e-5:
             # A slow wave meets the receiver somewhere else than where it was.
             for _ in range(4):
                 distance = math.dist(source, receiver.position(seconds + distance / self._speed))
-        fate = Fate.LOSS if self._loss and self._loss(self._rng["loss"], seconds, distance) else Fate.RECEIVED
-        delay = self._delay(self._rng["delay"], seconds, distance) if self._delay else 0.0
+        fate = Fate.LOSS if self._loss and self._ask("loss", self._loss, sent, distance) else Fate.RECEIVED
+        delay = self._ask("delay", self._delay, sent, distance) if self._delay else 0.0
         error = link.outliers(self._rng["outliers"]) if link.outliers else 0.0
         if link.radio_range is not None and distance > link.radio_range:
             return UNREACHED
         arrival, lag, _ = passage = self._passage(distance, delay, error, fate)
         awake = receiver.joins <= time + arrival and time + arrival + airtime < receiver.fails
         return passage if awake else (arrival, lag, Fate.RECEIVER_OFF)
+
+    def _ask(self, use: str, model: Callable[..., Any], sent: Departure, distance: float) -> Any:
+        if not self._sees or (parameter := self._sees.get(use)) is None:
+            return model(self._rng[use], sent.seconds, distance)
+        message = sent.transit(self.receiver.name)
+        if parameter.kind == parameter.POSITIONAL_ONLY:
+            return model(self._rng[use], sent.seconds, distance, message)
+        return model(self._rng[use], sent.seconds, distance, **{parameter.name: message})
 
     def _passage(self, distance: float, delay: float, error: float, fate: Fate) -> Passage:
         total = distance / self._speed + self._extra + delay

@@ -116,7 +116,7 @@ def test_a_streamed_log_is_the_same_log(tmp_path, monkeypatch, clock, name):
     graph = network(ANCHORS, {"T": (3, 4)})
     kept = simulate(graph, double_sided, 1, **keys)
     monkeypatch.setattr("sim.recording.blocks._BLOCK_ROWS", 7)
-    monkeypatch.setattr("sim.run._STREAMED_ROWS", 30)
+    monkeypatch.setattr("sim.simulation._STREAMED_ROWS", 30)
     streamed = simulate(graph, double_sided, 1, stream_to=tmp_path / name, **keys)
     assert read_log(tmp_path / name).to_csv() == kept.log.to_csv()
     assert streamed.truth.to_json() == kept.truth.to_json()

@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -84,8 +84,8 @@ def _guess_code_page(data: bytes) -> str | None:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` only once it is written whole."""
+def replacing(path: PathLike, instead: Callable[[], Path | None] = lambda: None) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` only once it is written whole, or of what `instead` then gives."""
     target = Path(path)
     scratch = target.parent / f".{target.name}.{uuid.uuid4().hex}.tmp"
     try:
@@ -94,7 +94,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
             yield scratch
             with open(scratch, "rb+") as file:
                 os.fsync(file.fileno())
-            os.replace(scratch, target)
+            os.replace(scratch, instead() or target)
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:

@@ -1,0 +1,1 @@
+"""Searching for the faults under which a protocol goes wrong."""

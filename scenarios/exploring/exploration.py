@@ -1,0 +1,188 @@
+"""Exploring a scenario, and what is said and saved of that."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from scenarios.definition.catalogue import load_scenario
+from scenarios.definition.scenario import Scenario, repeat, variants_of
+from scenarios.exploring.attempts import Attempts, Check
+from scenarios.exploring.moves import possible
+from scenarios.exploring.search import Search
+from scenarios.prose.wording import amount, variant_text
+from scenarios.report.run_page import write_page
+from scenarios.study.scoring import REPORTED, UNITS
+from sim.engine.faults import RESTART, Fault, read_faults, write_faults
+from sim.log.base.display import counted
+from sim.log.base.errors import InputError, choices, listing, warn
+from sim.log.base.files import PathLike, naming, refuse_existing, write_text
+from sim.run import Run
+
+_RECORD, _FAULTS, _PAGE = "exploration.json", "faults.csv", "run.html"
+
+
+@dataclass(frozen=True, repr=False)
+class Exploration:
+    """`finding` and `coverage` are sentences. Every set of up to `complete` faults passed, in `runs` runs.
+
+    `faults` and `run` are those of the failure, or of the largest `error` if that was sought; `replay` repeats it.
+    A failure first showed in run number `found_after`.
+    """
+
+    passed: bool
+    finding: str
+    coverage: str
+    complete: int
+    runs: int
+    found_after: int | None
+    error: float | None
+    faults: tuple[Fault, ...]
+    replay: str
+    run: Run | None = field(compare=False)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.finding, self.coverage, *[f"Replay it with: {self.replay}"] * bool(self.replay)])
+
+    def assert_passed(self) -> None:
+        """For a test: fail it with the finding."""
+        __tracebackhide__ = True
+        if not self.passed:
+            raise AssertionError(repr(self))
+
+
+def explore(
+    scenario: Scenario | PathLike,
+    out: PathLike | None = None,
+    *,
+    faults: int = 2,
+    runs: int = 3000,
+    check: Check | None = None,
+    maximise: str | None = None,
+    trial: int = 0,
+    jobs: int | None = None,
+    overwrite: bool = False,
+    progress: Callable[[int, int], object] | None = None,
+) -> Exploration:
+    """Seek up to `faults` of those under the scenario's `explore` that make one trial fail, in at most `runs` runs.
+
+    `check(run)` fails a run by raising, or by returning false or a text. With `maximise` as `position`, `time` or
+    `range`, the search goes on for the largest error of that. With `out`, the faults and the run's page are saved
+    there. The result does not depend on the number of `jobs`. docs/exploring.md has the rest.
+    """
+    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    if faults < 1 or runs < 2 or trial < 0:
+        raise InputError(f"exploring needs at least one fault, two runs and trial 0, not {faults}, {runs} and {trial}")
+    if maximise is not None and maximise not in REPORTED:
+        raise InputError(f"cannot maximise {maximise!r}; {choices(maximise, REPORTED)}")
+    folder = None if out is None else Path(out)
+    if folder and not _is_ours(folder):
+        refuse_existing([folder / name for name in (_RECORD, _FAULTS, _PAGE)], overwrite)
+    attempts = Attempts(scenario, trial, check, maximise)
+    if not attempts.setup.explore.described:
+        raise InputError("no fault is allowed; under [explore], set drop, duplicate, hold, lag or restart")
+    warn(attempts.plain.warnings)
+    search = Search(attempts, faults, runs, jobs, progress or (lambda done, total: None))
+    if not search.plain.failure:
+        _check_reach(attempts, search)
+    search.run()
+    result = _result(scenario, trial, attempts, search, faults, folder)
+    if folder:
+        _save(result, folder)
+    return result
+
+
+def _check_reach(attempts: Attempts, search: Search) -> None:
+    """Refuse a search that could only pass."""
+    allowed, timeline = attempts.setup.explore, search.plain.timeline
+    assert timeline is not None
+    known = {"kinds": {kind for _, _, kind, _ in timeline.receptions}, "restart": set(timeline.moments)}
+    for key, names in known.items():
+        for name in own if isinstance(own := getattr(allowed, key), tuple) else ():
+            # A kind may be sent only after a fault, so one that resembles no other is let pass.
+            mend = choices(name, sorted(names), 0.8)
+            if name not in names and (key == "restart" or mend.startswith("did")):
+                raise InputError(f"explore.{key}: the run without faults has no {name!r}; {mend}")
+    if unjudged := attempts.unjudged():
+        raise InputError(
+            f"the run without faults reports no {listing(unjudged)} after settle, so there is none to judge"
+        )
+    if not possible(attempts, search.plain):
+        raise InputError("no script reads a message that could have a fault; look at explore.kinds, or add a check")
+
+
+def told(faults: tuple[Fault, ...], what: str) -> str:
+    """A sentence from faults and a clause."""
+    if not faults:
+        return f"With no fault at all, {what}."
+    *first, last = map(str, faults)
+    return f"When {', '.join(first)}{' and ' * bool(first)}{last}, {what}."
+
+
+def _result(
+    scenario: Scenario, trial: int, attempts: Attempts, search: Search, most: int, folder: Path | None
+) -> Exploration:
+    shown = search.failure or (search.worst if attempts.maximise else None)
+    coverage = _coverage(scenario, trial, attempts, search, most)
+    counts = (search.complete, search.runs, search.found_after or None)
+    if shown is None:
+        return Exploration(True, "Nothing failed.", coverage, *counts, None, (), "", None)
+    run, error = attempts.run(shown.faults)
+    failure = attempts.failure(run, error)
+    if shown.failure and not failure:
+        raise InputError(f"a failure did not repeat, so the scripts or the check keep state: {shown.failure}")
+    replay = repeat(scenario, 0, trial, str(folder / _FAULTS) if folder else [tuple(own) for own in shown.faults])
+    finding = told(shown.faults, failure or f"{attempts.worst_text(run)}, the largest error found")
+    size = None if search.failure else shown.error
+    return Exploration(not failure, finding, coverage, *counts, size, shown.faults, replay, run)
+
+
+def _coverage(scenario: Scenario, trial: int, attempts: Attempts, search: Search, most: int) -> str:
+    complete, sets, failed = search.complete, search.sets, search.failure
+    if failed and not failed.faults:
+        return "No fault was tried."
+    if failed:
+        fewest = len(failed.faults) <= complete + 1
+        claim = "No fewer faults make it fail" if fewest else "None of these faults can be left out"
+        rest = "" if fewest else f", but only sets of up to {complete} were all tried"
+        return f"Found in run {search.found_after:,}. {claim}{rest}."
+    setup, values = attempts.setup, variants_of(scenario)[0].values
+    receptions = len({fault.address for fault in possible(attempts, search.plain) if fault.action != RESTART})
+    judged = ["exceptions", f"stalls of what ends without faults ({counted(len(attempts.ending), 'function')})"]
+    judged += [f"{name} errors past {amount(limit, UNITS[name])}" for name, limit in attempts.tolerances.items()]
+    variant = f" with {variant_text(values, list(values))}" * bool(values)
+    lines = [
+        f"Runs: {search.runs:,}, of trial {trial} of seed {setup.seed}{variant}.",
+        f"Faults: {setup.explore.described}. Without faults, {receptions:,} receptions are open to them.",
+        *(f"Sets of {size}: {_tried(sets[size], size <= complete)}." for size in range(1, most + 1)),
+        f"Looked for: {'; '.join(judged + ['failed checks'] * bool(attempts.checks))}.",
+    ]
+    return "\n".join(lines)
+
+
+def _tried(count: int, is_all: bool) -> str:
+    if is_all:
+        return f"all {count:,}"
+    return f"a sample of {count:,}; more runs would cover more" if count else "none; more runs would reach them"
+
+
+def _is_ours(folder: Path) -> bool:
+    """Whether the folder holds an earlier exploration, whose faults nobody has edited."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        recorded = [Fault(**own) for own in json.loads((folder / _RECORD).read_bytes())["faults"]]
+        return not (folder / _FAULTS).exists() or read_faults(folder / _FAULTS) == recorded
+    return False
+
+
+def _save(result: Exploration, folder: Path) -> None:
+    if result.run is None:
+        with naming(folder):
+            for name in (_FAULTS, _PAGE):
+                (folder / name).unlink(missing_ok=True)
+    else:
+        write_page(result.run, folder / _PAGE, result.finding)
+        write_faults(result.faults, folder / _FAULTS)
+    record = {name: value for name, value in vars(result).items() if name != "run"}
+    record |= {"faults": [fault._asdict() for fault in result.faults], "format": 1}
+    write_text(folder / _RECORD, json.dumps(record, indent=2, ensure_ascii=False) + "\n")

@@ -1,0 +1,160 @@
+"""The self-contained page of one run: its data here, and its chart in run.js."""
+
+import base64
+import hashlib
+import json
+import reprlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scenarios.plots.causal import causal_places, nudged
+from scenarios.prose.wording import amount
+from scenarios.report.templates import rendered
+from scenarios.study.scoring import UNITS
+from sim.engine.faults import DUPLICATE, LAG, RESTART, Fault
+from sim.log.base.arrays import Array
+from sim.log.base.decimals import FEMTO
+from sim.log.base.files import PathLike, write_text
+from sim.recording.truth import traffic
+from sim.run import Run, reported_of, trace_of
+
+# A browser takes a few seconds over this many. A longer run is shown up to there.
+_MOST_RECEPTIONS = 1_500_000
+_LONGEST_PAYLOAD = 400
+
+
+class _Brief(reprlib.Repr):
+    """Nested values to a depth and a length that fit a panel."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.maxstring = self.maxother = self.maxlong = _LONGEST_PAYLOAD
+        self.maxtuple = self.maxlist = self.maxdict = self.maxset = self.maxdeque = 32
+
+    def __call__(self, value: Any) -> str:
+        text = "" if value is None else self.repr(value)
+        return text if len(text) <= _LONGEST_PAYLOAD else f"{text[:_LONGEST_PAYLOAD]}…"
+
+
+def write_page(run: Run, path: PathLike, finding: str = "") -> Path:
+    """Write a run's sequence chart as HTML that needs no network. Payloads are shown if the run was traced."""
+    script = Path(__file__).with_name("run.js").read_text(encoding="utf-8")
+    data = _data(run)
+    shown, total = len(data["messages"]["time"]), run.truth.transmission_count
+    notes = [f"Only the first {shown:,} of {total:,} messages are shown."] * (shown < total)
+    notes += ["Payloads were not kept; simulate with trace=True to see them."] * (trace_of(run) is None)
+    page = rendered(
+        "run.html.jinja",
+        finding=finding,
+        traffic=traffic(run.truth),
+        notes=[*run.warnings, *notes],
+        explanation=run.explain(),
+        # With no "<" in it, no text of a user's can end the element that holds it.
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        script=script,
+        digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    write_text(path, page)
+    return Path(path)
+
+
+def _data(run: Run) -> dict[str, Any]:
+    """Columns for the messages, their receptions, and the marks on single nodes, each with its place in the chart."""
+    sent, heard = run.truth.transmissions, run.truth.receptions
+    if len(heard) > _MOST_RECEPTIONS:
+        sent = sent[: heard["message"].iloc[_MOST_RECEPTIONS]]
+        heard = heard[heard["message"] < len(sent)]
+    names, trace, stamps = list(run.truth.nodes), trace_of(run), _Stamps(run)
+    heard, faults = _with_faults(heard, dict(trace.applied) if trace else {})
+    times, message = sent["time"].to_numpy(), heard["message"].to_numpy()
+    delivered = (heard["sent"] + heard["delay"] + heard["later"]).to_numpy() + sent["airtime"].to_numpy()[message]
+    leaves, arrives = causal_places(times, message, delivered)
+    marks = _marks(run, names, times[-1] if len(sent) < run.truth.transmission_count else np.inf)
+    # A mark follows what caused it, and so every arrival and departure of its instant.
+    moments = np.concatenate([times, nudged(delivered)])
+    order = np.argsort(moments)
+    latest = np.r_[-1, np.maximum.accumulate(np.concatenate([leaves, arrives])[order])]
+    marks["after"] = latest[np.searchsorted(moments[order], marks["time"], side="right")].tolist()
+    sender, receiver = sent["sender"].cat.codes.to_numpy(), heard["receiver"].cat.codes.to_numpy()
+    return {
+        "nodes": names,
+        "kinds": list(sent["kind"].cat.categories),
+        "fates": list(heard["fate"].cat.categories),
+        "stampUnit": "ticks" if "ticks" in run.log else "s",
+        "messages": {
+            "time": times.tolist(),
+            "place": leaves.tolist(),
+            "sender": sender.tolist(),
+            "to": sent["to"].cat.codes.tolist(),
+            "kind": sent["kind"].cat.codes.tolist(),
+            "stamp": stamps.of(np.arange(len(sent)), sender),
+            "payload": list(map(_Brief(), trace.payloads[: len(sent)])) if trace else None,
+        },
+        "receptions": {
+            "message": message.tolist(),
+            "place": arrives.tolist(),
+            "node": receiver.tolist(),
+            "fate": heard["fate"].cat.codes.tolist(),
+            "after": [float(f"{delay:.6g}") for delay in (delivered - times[message]).tolist()],
+            "stamp": stamps.of(message, receiver),
+            "rssi": [None if np.isnan(own) else own for own in heard["rssi"].round(1)] if "rssi" in heard else None,
+            "faults": faults,
+        },
+        "marks": marks,
+    }
+
+
+class _Stamps:
+    def __init__(self, run: Run) -> None:
+        log, self._count = run.log, len(run.truth.nodes)
+        keys = log["message"].to_numpy() * self._count + log["node"].cat.codes.to_numpy()
+        self._rows, stamps = pd.Index(keys), log["ticks" if "ticks" in log else "time"].tolist()
+        # Text, since a browser's numbers would lose digits.
+        texts = ("" if own is pd.NA else str(own) if isinstance(own, int) else f"{own.normalize():f}" for own in stamps)
+        self._texts = np.array([*texts, ""], dtype=object)
+
+    def of(self, message: Array, node: Array) -> list[str]:
+        return list(self._texts[self._rows.get_indexer(message * self._count + node)])
+
+
+def _with_faults(heard: pd.DataFrame, applied: dict[Fault, int]) -> tuple[pd.DataFrame, dict[int, Any]]:
+    """Receptions with how much `later` scripts got them, a duplicate as a row of its own, and the faults by row."""
+    heard = heard.assign(later=0.0, fault=-1)
+    copies = []
+    for number, (fault, message) in enumerate(applied.items()):
+        rows = (heard["message"] == message) & (heard["receiver"] == fault.node)
+        if fault.action == DUPLICATE:
+            copies.append(heard[rows].assign(later=fault.seconds, fault=number))
+        else:
+            heard.loc[rows, ["later", "fault"]] = [fault.seconds * (fault.action == LAG), number]
+    heard = pd.concat([heard, *copies]).sort_values("message", kind="stable", ignore_index=True)
+    told = [(fault.action, str(fault)) for fault in applied]
+    return heard, {row: told[number] for row, number in heard["fault"][heard["fault"] >= 0].items()}
+
+
+def _marks(run: Run, names: list[str], until: float) -> dict[str, list[Any]]:
+    """Reports and restarts, in order of time."""
+    reported = reported_of(run)
+    texts: list[list[str]] = [[] for _ in reported.journal.reports]
+    for quantity, rows, errors in reported.by_report():
+        for row, error in zip(rows.tolist(), errors.tolist(), strict=True):
+            texts[row].append(f"{quantity} off by {amount(error, UNITS[quantity])}")
+    entries = [
+        (fault.seconds, names.index(fault.node), "restart", str(fault), True)
+        for fault in run.faults
+        if fault.action == RESTART
+    ]
+    for report, errors_told in zip(reported.journal.reports, texts, strict=True):
+        values = [f"position ({', '.join(f'{x:.4f}' for x in report.position)})"] if report.position else []
+        values += [f"range to {name} {metres:.4f} m" for name, metres in report.ranges.items()]
+        numbers = [f"{name} = {value:.9g}" for name, value in report.numbers.items()]
+        about = f" about {report.subject.name}" * (report.subject is not report.reporter)
+        detail = f"{report.reporter.name} reports{about}: {'; '.join(values + errors_told + numbers)}"
+        entries.append((report.time / FEMTO, report.reporter.index, "; ".join(errors_told + numbers), detail, False))
+    entries = sorted((entry for entry in entries if entry[0] <= until), key=lambda entry: entry[0])
+    return {
+        name: [own[place] for own in entries] for place, name in enumerate(("time", "node", "label", "text", "isFault"))
+    }

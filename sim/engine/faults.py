@@ -1,0 +1,124 @@
+"""Faults to inject into a run, and the file that lists them."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sim.log.base.errors import InputError, choices, warn
+from sim.log.base.files import PathLike, naming
+from sim.log.text import cells
+from sim.log.text.table import key, read_table
+from sim.log.write import write_table
+from sim.world.channel import MAX_DELAY
+
+DROP, DUPLICATE, HOLD, LAG, RESTART = ACTIONS = ("drop", "duplicate", "hold", "lag", "restart")
+# A reception: its receiver, its sender, its kind, and its number among those three's, from 1.
+Address = tuple[str, str, str, int]
+
+
+class Fault(NamedTuple):
+    """What happens to the `number`-th message of a `kind` from `sender` to reach `node`, counting from 1.
+
+    It is dropped; or held, so that it arrives and is stamped `seconds` later; or it lags, and is stamped on time but
+    reaches the script that much later; or the script gets a duplicate, stamped that much later. A `restart` has only
+    the `node`, and its true time in `seconds`.
+    """
+
+    action: str
+    node: str
+    sender: str = ""
+    kind: str = ""
+    number: int = 0
+    seconds: float = 0.0
+
+    @property
+    def address(self) -> Address:
+        return self.node, self.sender, self.kind, self.number
+
+    def __str__(self) -> str:
+        if self.action == RESTART:
+            return f"{self.node} restarts at {self.seconds:.9g} s"
+        message = f"the {_ordinal(self.number)} {self.kind or 'message'} from {self.sender} to {self.node}"
+        late = f"{self.seconds * 1e3:.7g} ms" if self.seconds < 1 else f"{self.seconds:.7g} s"
+        return {
+            DROP: f"{message} is dropped",
+            DUPLICATE: f"{message} comes again {late} later" if self.seconds else f"{message} comes twice",
+            HOLD: f"{message} is held for {late}",
+            LAG: f"{message} reaches the script {late} late",
+        }[self.action]
+
+
+def _ordinal(number: int) -> str:
+    return f"{number}{'th' if 11 <= number % 100 <= 13 else {1: 'st', 2: 'nd', 3: 'rd'}.get(number % 10, 'th')}"
+
+
+Faults = Iterable[Fault | Sequence[Any] | Mapping[str, Any]] | PathLike
+
+
+def as_faults(given: Faults, nodes: Iterable[str]) -> tuple[Fault, ...]:
+    """Checked faults, from a file or from rows."""
+    with naming(given):
+        rows = read_faults(given) if isinstance(given, str | os.PathLike) else given
+        faults, known = tuple(map(_checked, rows)), list(nodes)
+        taken: set[Address] = set()
+        for fault in faults:
+            for name in (fault.node, fault.sender or fault.node):
+                if name not in known:
+                    raise InputError(f"a fault names {name!r}, which is not a node; {choices(name, known)}")
+            if fault.action != RESTART and fault.address in taken:
+                raise InputError(f"one reception has two faults ({fault}); keep one")
+            taken.add(fault.address)
+    return faults
+
+
+def _checked(row: Any) -> Fault:
+    try:
+        action, node, sender, kind, number, seconds = Fault(**row) if isinstance(row, Mapping) else Fault(*row)
+        fault = Fault(str(action).strip().lower(), str(node), str(sender), str(kind), int(number), float(seconds))
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"a fault holds action, node, sender, kind, number and seconds; found {row!r}") from None
+    if fault.action not in ACTIONS:
+        raise InputError(f"unknown action {action!r}; {choices(fault.action, ACTIONS)}")
+    if fault.action == RESTART:
+        if fault.sender or fault.kind or fault.number or not 0 < fault.seconds < math.inf:
+            raise InputError("a restart has only a node, and a positive true time in seconds")
+    elif not fault.sender or fault.number < 1 or fault.number != float(number):
+        raise InputError(f"a {fault.action} needs a sender, and the message's number, a whole one from 1")
+    elif fault.action == DROP and fault.seconds:
+        raise InputError("a drop takes no seconds; leave them out")
+    elif not 0 <= fault.seconds <= MAX_DELAY or (fault.action in (HOLD, LAG) and not fault.seconds):
+        raise InputError(f"a {fault.action} needs seconds above 0 and up to {MAX_DELAY:g}, not {fault.seconds:g}")
+    return fault
+
+
+def read_faults(path: PathLike) -> list[Fault]:
+    """Read a CSV file with the columns of `Fault`."""
+    with naming(path):
+        table = read_table(path, Fault._fields[:2])
+        for heading in table.headings:
+            if key(heading) and key(heading) not in Fault._fields:
+                raise InputError(f"unknown column {heading!r}; {choices(key(heading), Fault._fields)}")
+        warn(table.notes)
+        columns: list[Iterable[Any]] = []
+        for name, default in (Fault("", "")._asdict()).items():
+            if table.find(name) is None:
+                columns.append([default] * len(table.lines))
+            elif isinstance(default, str):
+                columns.append([text if isinstance(text, str) else "" for text in cells.names(table.raw(name))])
+            else:
+                columns.append(np.nan_to_num(cells.floats(table, name), posinf=np.inf, neginf=-np.inf).tolist())
+        faults = []
+        for line, row in zip(table.lines, zip(*columns, strict=True), strict=True):
+            with naming(f"line {line}"):
+                faults.append(_checked(row))
+        return faults
+
+
+def write_faults(faults: Sequence[Fault], path: PathLike) -> None:
+    table = pd.DataFrame(faults, columns=Fault._fields)
+    number, seconds = (table[name].astype(kind) for name, kind in (("number", "Int64"), ("seconds", float)))
+    write_table(table.assign(number=number.mask(number == 0), seconds=seconds.mask(seconds == 0)), path)

@@ -1,0 +1,230 @@
+"""Running a protocol on a network."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from sim import protocols
+from sim.clocks.settings import Clock
+from sim.engine.events import Engine, ScriptError
+from sim.engine.faults import Faults, as_faults
+from sim.engine.leftovers import Leftovers, mistakes
+from sim.engine.medium import Medium
+from sim.engine.tracing import Trace, TracedMedium
+from sim.log.base.arrays import Array
+from sim.log.base.errors import MAX_STAMPS, InputError, TicklocWarning, check_limit, warn
+from sim.log.base.files import PathLike, naming
+from sim.log.base.settings import Settings
+from sim.log.write import table_writer
+from sim.recording.blocks import Block, Recorder
+from sim.recording.reports import Reported
+from sim.recording.site import site_of
+from sim.recording.stamps import Logger
+from sim.recording.truth import Truth
+from sim.run import Run, partial_name
+from sim.scripting.hosting import Host, Protocol, scripts_of
+from sim.scripting.journal import Journal
+from sim.scripting.schedule import Schedule
+from sim.scripting.slips import unused_generators
+from sim.time import NEVER, femto
+from sim.world.channel import Channel
+from sim.world.energy import Energy, meters_of
+from sim.world.radio import Airwaves, Radio
+from sim.world.stations import World
+
+Stated = TypeVar("Stated", bound=Settings)
+Value = TypeVar("Value")
+
+_STREAMED_ROWS = 250_000
+_BUILT_IN = {id(getattr(protocols, name)) for name in protocols.__all__}
+
+
+class _Once(Generic[Value]):
+    """A value that is made when it is first asked for. Unlike with `functools.cache`, a run can still be pickled."""
+
+    def __init__(self, make: Callable[[], Value]) -> None:
+        self._make = make
+
+    @cached_property
+    def _value(self) -> Value:
+        return self._make()
+
+    def __call__(self) -> Value:
+        return self._value
+
+
+class _Outlet:
+    """Where finished blocks go: to the truth, and to the file that the log is streamed to, if any."""
+
+    def __init__(self, truth: Truth, logger: Logger, path: PathLike | None) -> None:
+        self._truth, self._logger, self.path = truth, logger, None if path is None else Path(path)
+        self._waiting: list[dict[str, Array]] = []
+        self.kinds: dict[str, int] = {}
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        if self.path is None:
+            yield
+            return
+        with table_writer(self.path, lambda: self.path) as self._append:
+            yield
+            self._drain()
+
+    def cut_short(self) -> None:
+        self.path = self.path and partial_name(self.path)
+
+    def emit(self, block: Block) -> None:
+        truth = self._truth
+        truth.add(block)
+        if self.path is None:
+            stamps = truth.transmission_count + truth.fates["received"]
+            check_limit(stamps, MAX_STAMPS, "stamps in memory", "stream the log to a file")
+        else:
+            self._waiting.append(self._logger.columns(block))
+            if sum(len(part["node"]) for part in self._waiting) >= _STREAMED_ROWS:
+                self._drain()
+
+    def _drain(self) -> None:
+        self._append(self._logger.frame(self._waiting, list(self.kinds)))
+        self._waiting.clear()
+
+
+def simulate(
+    graph: Any,
+    protocol: Protocol,
+    duration: float | None = None,
+    *,
+    clock: Clock | None = None,
+    channel: Channel | None = None,
+    options: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    reference: str | None = None,
+    ideal_reference: bool = True,
+    site: Mapping[str, Any] | None = None,
+    stream_to: PathLike | None = None,
+    radio: Radio | None = None,
+    energy: Energy | None = None,
+    sample_interval: float | None = None,
+    reporting: bool | None = None,
+    faults: Faults | None = None,
+    trace: bool = False,
+) -> Run:
+    """Run a protocol for `duration` true seconds, or until every script has ended.
+
+    `graph` is a networkx graph whose edges say who hears whom. `protocol` is a script, called for every
+    node as `script(node, **options)`, or a mapping from node names to one or more scripts. `clock` serves
+    the nodes that have none of their own. The `reference` is the last anchor unless named; with
+    `ideal_reference` it draws no skew or offset, so its second is the one that the speed is stated in.
+    `site` holds keys to add to the run's site, such as its `model`. `stream_to` writes the log to a Parquet or
+    CSV file as it grows, and keeps none of it in memory.
+
+    `radio` gives frames a strength, and `energy` counts what each node uses. Time error is sampled every
+    `sample_interval` true seconds, or else one to two thousand times. `reporting` is what `node.reporting` tells the
+    scripts. By default that is true, but a built-in protocol is left to run at full speed, and is run again with
+    the same seed if its reports are read.
+
+    `faults` are injected, from a file or as `Fault`s. With them, or with `trace`, the run keeps its payloads for its
+    page. A script's exception becomes a `ScriptError`, whose `run` is what had happened until then.
+    """
+    if duration is not None and not 0 < duration < 1e12:
+        raise InputError(f"the duration must be a positive number of seconds, not {duration}")
+    clock, channel = _settings(Clock, clock) or Clock(), _settings(Channel, channel) or Channel()
+    radio, energy = _settings(Radio, radio), _settings(Energy, energy)
+    world = World(graph, clock, channel, int(seed), reference, ideal_reference)
+    scripts, logger = scripts_of(world, protocol), Logger(world, radio)
+    schedule = protocol if isinstance(protocol, Schedule) else None
+    truth = Truth(world, logger.counter_bits, stream_to is None, schedule)
+    engine = Engine(patience=200_000 + 20 * sum(len(station.hops) for station in world.stations))
+    outlet = _Outlet(truth, logger, stream_to)
+    recorder = Recorder(world, outlet.emit, outlet.kinds, scheduled=schedule is not None)
+    airwaves, meters = Airwaves(radio, world) if radio else None, meters_of(world, energy)
+    traced = Trace(as_faults(faults or (), world.named)) if trace or faults is not None else None
+    medium = recorder.medium = (TracedMedium if traced else Medium)(world, engine, recorder.record, airwaves, meters)
+    if traced and isinstance(medium, TracedMedium):
+        medium.trace_into(traced)
+
+    until = NEVER if duration is None else femto(duration)
+    theirs = {id(script): script for own in scripts.values() for script in own if id(script) not in _BUILT_IN}
+    put_off = reporting is None and not (theirs or energy or traced)
+    journal = Journal(world, engine, until, sample_interval, wanted=not put_off and reporting is not False)
+    Host(medium, journal, _Once(partial(site_of, world, logger, site or {})), traced).launch(scripts, options or {})
+    with outlet.opened():
+        failure = _advance(engine, until)
+        recorder.finish()
+        journal.close(cut_short=bool(failure))
+        if failure:
+            outlet.cut_short()
+    truth.kinds = list(outlet.kinds)
+
+    notes = [note for script in theirs.values() for note in unused_generators(script)]
+    notes += [*engine.slips, *(mistakes(medium) if theirs and not failure else ())]
+    notes += _notes(world, logger, medium, radio, energy) + _unmet(traced)
+    end = engine.time if duration is None or failure else until
+    usage = {station.name: meter.usage(end) for station, meter in zip(world.stations, meters, strict=False)}
+    reported = partial(Reported, journal, world, end)
+    if put_off and journal.declined and not failure:
+        same: dict[str, Any] = {"clock": clock, "channel": channel, "options": dict(options or {}), "seed": seed}
+        same |= {"reference": reference, "ideal_reference": ideal_reference, "site": site, "radio": radio}
+        again = partial(simulate, graph.copy(), protocol, duration, sample_interval=sample_interval, **same)
+        reported = partial(_reported_again, again, truth)
+    recorded = (logger, medium.stamps_seen, outlet.path, site or {}, airwaves, usage, _Once(reported))
+    run = Run(truth, tuple(notes), world, *recorded, Leftovers.of(medium), traced, end)
+    warn(notes)
+    if failure:
+        failure.run = run
+        raise failure
+    return run
+
+
+def _advance(engine: Engine, until: int) -> ScriptError | None:
+    try:
+        engine.advance(until)
+    except ScriptError as error:
+        return error
+    return None
+
+
+def _unmet(trace: Trace | None) -> list[str]:
+    unmet = [fault for fault in trace.faults if fault not in trace.applied] if trace else []
+    return [f"a fault had no effect, since the run has no such moment or reception: {fault}" for fault in unmet]
+
+
+def _settings(kind: type[Stated], given: Any) -> Stated | None:
+    """A table of keys may stand for the settings, as in a scenario."""
+    if isinstance(given, Mapping):
+        with naming(kind.__name__.lower()):
+            return kind(**given)
+    if given is None or isinstance(given, kind):
+        return given
+    raise InputError(f"{kind.__name__.lower()} must be a {kind.__name__}(...) or a table of its keys, not {given!r}")
+
+
+def _reported_again(again: Callable[..., Run], first: Truth) -> Reported:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TicklocWarning)
+        run = again(reporting=True)
+    if (run.truth.fates, run.truth.end) != (first.fates, first.end):
+        raise InputError(
+            "the reports are worked out by running again, but that went otherwise, so a loss, delay or motion "
+            "depends on more than the seed; pass reporting=True"
+        )
+    return run._reported()
+
+
+def _notes(world: World, logger: Logger, medium: Medium, radio: Radio | None, energy: Energy | None) -> list[str]:
+    notes = []
+    channel = world.channel
+    if medium.late:
+        notes.append(f"{medium.late} sends were asked for at a local time already past, and left at once")
+    if not logger.tick_rate and any(station.clock.settings.counter_bits for station in world.stations):
+        notes.append("the nodes' counters differ, so the log is in seconds and does not wrap")
+    if (channel.collisions or channel.half_duplex) and medium.count and not medium.aired:
+        notes.append("collisions and half duplex have no effect on frames of no length; set an airtime")
+    if radio and radio.capture is not None and not channel.collisions:
+        notes.append("capture has no effect while frames do not collide; set the channel's collisions and airtime")
+    if energy and medium.count and not medium.aired:
+        notes.append("frames of no length take no energy to send; set an airtime")
+    return notes

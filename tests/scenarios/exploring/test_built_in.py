@@ -1,0 +1,73 @@
+"""Every built-in protocol comes through every pair of faults of each kind."""
+
+import pytest
+
+from scenarios import Scenario, explore
+from scenarios.definition.protocols import BUILT_IN
+from tests.helpers import LIGHT
+
+PERIOD = 0.01
+LATE = 1.2 * PERIOD
+THREE = {"A": (0, 0), "B": (10, 0), "C": (0, 10)}
+# Each protocol's anchors and options: enough for it to report, and few enough to try every pair.
+CASES = {
+    "two-way": ({"A": (0, 0)}, {"messages": 4, "reply_delay": 1e-3}),
+    "atpl": ({"A": (0, 0)}, {"messages": 4, "reply_delay": 1e-3}),
+    "single-sided": ({"A": (0, 0)}, {"rounds": 3}),
+    "double-sided": ({"A": (0, 0)}, {"rounds": 2}),
+    "group-ranging": ({"A": (0, 0)}, {"rounds": 1}),
+    "tdma": ({"A": (0, 0)}, {"rounds": 2}),
+    "aloha": ({"A": (0, 0)}, {"rounds": 3}),
+    "blinks": (THREE, {"rounds": 2}),
+    "beacons": (THREE, {"rounds": 2}),
+    "all-to-all": ({"A": (0, 0)}, {"rounds": 2}),
+    "reference-broadcast": ({"A": (0, 0)}, {"rounds": 3}),
+    "flooding": ({"A": (0, 0)}, {"rounds": 3, "backoff": 1e-3}),
+    "ftsp": ({"A": (0, 0)}, {"rounds": 4, "needed": 2}),
+    "pulse-sync": ({"A": (0, 0)}, {"rounds": 3, "backoff": 1e-3}),
+    "tpsn": ({"A": (0, 0)}, {"rounds": 2, "backoff": 1e-3}),
+    "ptp": ({"A": (0, 0)}, {"rounds": 2}),
+    "gptp": ({"A": (0, 0)}, {"rounds": 2, "pdelay_period": 0.008, "turnaround": 2e-4}),
+}
+FAULTS = {"drop": True, "duplicate": True, "lag": LATE, "hold": LATE, "restart": True}
+
+
+def scenario_of(name, fault):
+    anchors, options = CASES[name]
+    nodes = {own: {"role": "anchor", "position": place} for own, place in anchors.items()}
+    periodic = {} if name in ("two-way", "atpl") else {"period": PERIOD}
+    return Scenario(
+        protocol=name,
+        nodes=nodes | {"T": {"position": (3, 4), "clock": {"offset": 2e-3 * ("reply_delay" not in options)}}},
+        options=options | periodic,
+        duration=8 * PERIOD,
+        site={"unknown": {"x": 3}},
+        explore={fault: FAULTS[fault]},
+    )
+
+
+def check_for(fault):
+    """With no noise and no skew, a stamp paired with another exchange's is at least a reply time off."""
+
+    def no_stamp_is_mispaired(run):
+        errors = run.reports
+        # A held frame is truly late, so only the size of its effect can be held to anything.
+        seconds = 8 * LATE if fault == "hold" else 1e-7
+        assert not (errors["time_error"].abs() > seconds).any()
+        assert not (errors["range_error"].abs() > (LATE * LIGHT * 8 if fault == "hold" else 1e-3)).any()
+        assert fault == "hold" or not (errors["position_error"] > 1e-3).any()
+
+    return no_stamp_is_mispaired
+
+
+def test_no_protocol_is_left_out():
+    assert set(CASES) == set(BUILT_IN)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("name", CASES)
+def test_two_faults_break_no_built_in_protocol(name, fault):
+    found = explore(scenario_of(name, fault), runs=3000, check=check_for(fault), jobs=1)
+    print("RES", name, fault, found.complete, found.runs, found.finding)
+    found.assert_passed()
