@@ -5,7 +5,8 @@ from estimators.methods import bound, estimate
 from estimators.model.observations import UndeterminedError
 from estimators.result import Estimate
 from estimators.tools.calibration import calibrate
-from estimators.tools.design import bound_map, optimise_schedule, schedule_bound
+from estimators.tools.design.optimiser import optimise_schedule
+from estimators.tools.design.plans import bound_map, schedule_bound
 from estimators.tools.exchanges import exchange_ranges, listener_differences
 from estimators.tools.stability import mtie, tdev
 from estimators.tracking.live import Tracker

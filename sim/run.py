@@ -140,6 +140,10 @@ def reported_of(run: Run) -> Reported:
     return run._reported()
 
 
+def world_of(run: Run) -> World:
+    return run._world
+
+
 def leftovers_of(run: Run) -> Leftovers:
     return run._left
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from scenarios import Scenario
+from sim.protocols.slots import answers
 
 ROUNDS = 8
 
@@ -39,11 +40,15 @@ def no_timeout(node, mended):
 
 def late_reply(node, mended):
     """The tag takes the reply time to be as planned, though a slow anchor sends late."""
-    node.on("poll", lambda poll: node.send("reply", at=poll.stamp + 1e-3, embed=lambda stamp: stamp - poll.stamp))
+
+    def respond(poll):
+        node.send("reply", at=poll.stamp + 1e-3, embed=lambda stamp: (poll.id, stamp - poll.stamp))
+
+    node.on("poll", respond)
     for _ in range(0 if node.is_anchor else ROUNDS):
         poll = yield node.send("poll")
-        if reply := (yield node.receive("reply", timeout=0.01)):
-            waited = reply.payload if mended else 1e-3
+        if reply := (yield node.receive("reply", where=answers(poll.id), timeout=0.01)):
+            waited = reply.payload[1] if mended else 1e-3
             node.report(ranges={"A1": (reply.stamp - poll.stamp - waited) / 2 * node.site.speed})
         yield node.sleep(0.01)
 
@@ -136,11 +141,11 @@ class Bug(NamedTuple):
 
 
 BUGS = {
-    mispaired: Bug(["hold"], "AssertionError: final", {"explore": {"drop": True, "duplicate": True, "hold": 0.03}}),
+    mispaired: Bug(["hold"], "AssertionError: final", {"explore": {"drop": True, "hold": 0.03}}),
     no_timeout: Bug(["drop"], "never does: it waits for 'answer'", {"explore": {"drop": True, "hold": 0.003}}),
     late_reply: Bug(["lag"], "range to A1 is", {"explore": {"drop": True, "lag": 0.005}, "tolerance": {"range": 20}}),
     stale_root: Bug(
-        ["restart"], "T1's reported time is", {"explore": {"drop": True, "restart": True}, "tolerance": {"time": 2e-6}}
+        ["restart"], "T1's reported time is", {"explore": {"drop": True, "restart": True}, "tolerance": {"time": 1e-6}}
     ),
     wrong_follow_up: Bug(
         ["drop", "drop"],

@@ -47,6 +47,12 @@ class Diffusion:
         """The covariance (xx, xy, yy) that x and its rate y gain over a span."""
         return self.phase * span + self.rate * span**3 / 3, self.rate * span**2 / 2, self.rate * span
 
+    def covariance(self, first: Array, second: Array) -> Array:
+        """That of x at two times, if x and its rate were 0 at time 0."""
+        earlier, apart = np.minimum(first, second), np.abs(first - second)
+        own, with_rate, _ = self.step(earlier)
+        return np.asarray(own + with_rate * apart + (self.ageing * first * second / 2) ** 2)
+
     def generalised_covariance(self, lag: Array) -> Array:
         """What stands for the covariance of x at two times, in any sum of x that cancels a straight line."""
         return np.asarray(-self.phase * lag / 2 + self.rate * lag**3 / 12)

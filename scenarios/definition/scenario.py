@@ -10,7 +10,7 @@ from typing import Any
 
 from scenarios.definition.keys import assigned, column, dotted, flattened, label, steps
 from scenarios.definition.plugins import Origin
-from scenarios.definition.protocols import PLANNERS, checked_options, find_protocol, parameters, usual_methods
+from scenarios.definition.protocols import checked_options, find_protocol, parameters, usual_methods
 from scenarios.definition.repeating import repeat_line
 from scenarios.definition.setup import ONLINE, Setup
 from scenarios.definition.variant import Plan, Variant
@@ -166,5 +166,5 @@ def _check_used(variants: list[Variant]) -> None:
     if ONLINE in variants[0].setup.methods and all(variant.scheduled for variant in variants):
         raise InputError("methods: online scores what a script reports, and a schedule reports nothing; remove it")
     ordered = any(variant.setup.order != "round-robin" for variant in variants)
-    if ordered and not any(variant.protocol in PLANNERS for variant in variants):
-        raise InputError("order: only the protocols two-way and atpl have named orders; remove the key")
+    if ordered and not any(variant.scheduled for variant in variants):
+        raise InputError("order: only two-way, atpl and a schedule's file have an order, not a script; remove the key")

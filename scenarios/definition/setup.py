@@ -34,11 +34,15 @@ Method = Annotated[str | Callable[..., Any], _one_of("method", (*METHODS, *TRACK
 
 
 class Optimise(Settings):
-    """How `order = "optimised"` searches. The `target` is the tags' true start, the layout's box, or a point."""
+    """How `order = "optimised"` searches. The `target` is the tags' true start, the layout's box, or a point.
+
+    `times` says whether it moves slots too; by default it does if clocks wander or nodes move.
+    """
 
     target: Annotated[Literal["truth", "region"], BeforeValidator(lower)] | Point = "truth"
     minimum: Annotated[int, Field(ge=0)] = 2
     restarts: Annotated[int, Field(ge=0, le=1000)] = 0
+    times: bool | None = None
 
 
 class Tolerance(Settings):
@@ -81,7 +85,7 @@ class Setup(Settings):
     format: Literal[1] = 1
     title: str = ""
     protocol: Any
-    order: Annotated[str, _one_of("order", (*ORDERS, OPTIMISED))] = "round-robin"
+    order: Annotated[str | Callable[..., Any], _one_of("order", (*ORDERS, OPTIMISED))] = "round-robin"
     options: dict[Annotated[str, BeforeValidator(lower)], Any] = {}
     optimise: Optimise = Optimise()
     duration: Annotated[Positive, Field(lt=1e12)] = 100.0

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimators.tools.design import Optimised, optimise_schedule, schedule_bound
+from estimators.tools.design.optimiser import Optimised, optimise_schedule
+from estimators.tools.design.plans import schedule_bound
+from scenarios.definition.conditions import Conditions
 from scenarios.definition.layout import draw
 from scenarios.definition.protocols import BUILT_IN, PLANNERS
 from scenarios.definition.setup import OPTIMISED, Setup
@@ -17,8 +19,8 @@ from sim.clocks.settings import Clock
 from sim.log.base.errors import MAX_EVENTS, InputError, check_limit
 from sim.log.base.files import naming
 from sim.log.site import Site
-from sim.protocols.paper import timed
-from sim.run import Run
+from sim.protocols.paper import reordered, timed
+from sim.run import Run, world_of
 from sim.scripting.schedule import Schedule, check_senders
 from sim.simulation import simulate
 
@@ -109,8 +111,7 @@ class Variant:
 
     def _plan(self, schedule: Schedule, graph: Any, seed: int) -> Plan:
         idle = self._run(graph, {}, seed)
-        unknown = (name for name in map(str, graph) if name not in idle.site.anchors)
-        return Plan(schedule, idle.site, {name: tuple(idle.truth.position(name, 0.0)[0]) for name in unknown}, graph)
+        return Plan(schedule, idle.site, _starts(idle), graph)
 
     @cached_property
     def _schedules(self) -> dict[object, Schedule]:
@@ -119,28 +120,67 @@ class Variant:
     def _schedule(self, graph: Any, seed: int) -> Schedule:
         setup, roles = self.setup, _roles(graph)
         anchors, tags = ([name for name, role in roles if role == wanted] for wanted in ("anchor", "tag"))
-        key = (roles, seed if setup.order == "random" else None)
+        order = "round-robin" if setup.order == OPTIMISED else setup.order
+        key = (roles, seed if order == "random" or callable(order) else None)
         if key not in self._schedules:
             self._schedules.clear()
             if isinstance(self.protocol, Schedule):
-                jitter = self.options.get("jitter", self.protocol.jitter)
-                self._schedules[key] = Schedule(self.protocol.slots, jitter, self.protocol.labels)
+                written = Schedule(
+                    self.protocol.slots, self.options.get("jitter", self.protocol.jitter), self.protocol.labels
+                )
+                self._schedules[key] = written if order == "round-robin" else reordered(written, order, anchors, seed)
             else:
-                order = "round-robin" if setup.order == OPTIMISED else setup.order
                 supplied = {"duration": setup.duration, "order": order, "seed": seed}
                 self._schedules[key] = self.protocol(anchors, tags, **supplied, **self.options)
         schedule = self._schedules[key]
-        if setup.order != OPTIMISED or isinstance(self.protocol, Schedule):
+        if setup.order != OPTIMISED:
             return schedule
-        best = self.optimised(self._plan(schedule, graph, seed)).frame
+        best = self._optimised(schedule, graph, seed).frame
         pairs = zip(best["sender"].tolist(), best["to"].tolist(), strict=True)
         sequence = [(sender, to if isinstance(to, str) else None) for sender, to in pairs]
+        times = best["time"].tolist()
+        if isinstance(self.protocol, Schedule):
+            kinds = {(slot.sender, slot.to): slot.kind for slot in schedule.slots}
+            return Schedule(
+                [(time, *own, kinds[own]) for time, own in zip(times, sequence, strict=True)], schedule.jitter
+            )
+        moved = times if times != [slot.time for slot in schedule.slots] else []
         spacing, reply_delay = self.options.get("spacing"), self.options.get("reply_delay")
-        return timed(sequence, anchors, setup.duration, spacing, reply_delay, schedule.jitter)
+        return timed(sequence, anchors, setup.duration, spacing, reply_delay, schedule.jitter, moved)
 
-    def optimised(self, plan: Plan) -> Optimised:
-        search = {"minimum": self.setup.optimise.minimum, "restarts": self.setup.optimise.restarts}
-        return optimise_schedule(plan.schedule, plan.site, self._nominal(plan.positions), plan.graph, **search)
+    def optimised(self, trial: int) -> Optimised:
+        """What the optimiser makes of a trial's schedule."""
+        seed, graph = self._world(trial)
+        return self._optimised(self._schedule(graph, seed), graph, seed)
+
+    def _optimised(self, schedule: Schedule, graph: Any, seed: int) -> Optimised:
+        wanted, idle = self.setup.optimise, self._run(graph, {}, seed)
+        conditions = Conditions(idle, schedule)
+        moves_slots = conditions.vary and "spacing" not in self.options if wanted.times is None else wanted.times
+        return optimise_schedule(
+            schedule,
+            conditions.site,
+            self._nominal(_starts(idle)),
+            graph,
+            minimum=wanted.minimum,
+            restarts=wanted.restarts,
+            gap=max(conditions.gap, self.options.get("reply_delay") or 0.0) if moves_slots else None,
+            loss=conditions.loss,
+            speeds=conditions.speeds,
+        )
+
+    @property
+    def unused_order(self) -> str:
+        """A warning if `order` is stated and does nothing here, as can happen in a sweep over protocols."""
+        if not self.scheduled and self.setup.order != "round-robin":
+            return "order has no effect on a script, which sends when it will"
+        if (
+            isinstance(self.protocol, Schedule)
+            and self.setup.order == "round-robin"
+            and "order" in self.setup.model_fields_set
+        ):
+            return "under the order round-robin, a schedule's file keeps the order that it is written in"
+        return ""
 
     def _nominal(self, positions: Mapping[str, Any]) -> list[Mapping[str, Any]]:
         """The layouts of the unknown nodes that a schedule is optimised for."""
@@ -158,6 +198,13 @@ class Variant:
             {name: points[(start + number) % len(points)] for number, name in enumerate(positions)}
             for start in range(len(points))
         ]
+
+
+def _starts(run: Run) -> dict[str, tuple[float, ...]]:
+    """Where the unknown nodes are at first."""
+    return {
+        name: tuple(run.truth.position(name, 0.0)[0]) for name in world_of(run).named if name not in run.site.anchors
+    }
 
 
 def _roles(graph: Any) -> tuple[tuple[str, str], ...]:

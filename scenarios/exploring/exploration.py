@@ -94,7 +94,7 @@ def explore(
 
 
 def _check_reach(attempts: Attempts, search: Search) -> None:
-    """Refuse a search that could only pass."""
+    """Refuse a search that would pass because of a slip in its settings."""
     allowed, timeline = attempts.setup.explore, search.plain.timeline
     assert timeline is not None
     known = {"kinds": {kind for _, _, kind, _ in timeline.receptions}, "restart": set(timeline.moments)}
@@ -109,7 +109,7 @@ def _check_reach(attempts: Attempts, search: Search) -> None:
             f"the run without faults reports no {listing(unjudged)} after settle, so there is none to judge"
         )
     if not possible(attempts, search.plain):
-        raise InputError("no script reads a message that could have a fault; look at explore.kinds, or add a check")
+        warn(["no script reads a message that could have a fault, so only a check could see one; none was tried"])
 
 
 def told(faults: tuple[Fault, ...], what: str) -> str:

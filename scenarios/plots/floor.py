@@ -12,7 +12,7 @@ from matplotlib.patheffects import withStroke
 
 from estimators.numerics.points import aligned
 from estimators.result import Estimate, Places, solution_of
-from estimators.tools import design
+from estimators.tools.design import plans
 from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
 from scenarios.prose.wording import scale
 from sim.log.base.arrays import Array
@@ -127,7 +127,7 @@ def bound_map(
         np.asarray(positions.get(node, places[-1]), float), (*x.shape, len(places.T))
     ).copy()
     points[..., 0], points[..., 1] = x, y
-    bounds = np.ma.masked_invalid(design.bound_map(schedule, site, positions, node, points, graph))
+    bounds = np.ma.masked_invalid(plans.bound_map(schedule, site, positions, node, points, graph))
     ax = prepared(ax, f"The position bound wherever {node} might stand")
     if bounds.count():
         low, high = np.quantile(bounds.compressed(), [0, 0.9])

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from estimators.result import CLOCK_SIGMAS, solution_of
-from estimators.tools.design import schedule_bound
+from estimators.tools.design.plans import schedule_bound
 from scenarios import plots
 from scenarios.definition.scenario import Scenario, variants_of
 from scenarios.prose.wording import Sheet, amount, value_text
@@ -29,7 +29,7 @@ def design_sheet(scenario: Scenario) -> Sheet:
             amount(float(np.mean(part) ** 0.5), UNITS[name]) for part, name in zip(variances, QUANTITIES, strict=True)
         ]
         labels = map(value_text, variant.values.values())
-        rows.append([*labels, str(len(plan.schedule.slots)), *bounds, f"{variant.optimised(plan).gain:.1%}"])
+        rows.append([*labels, str(len(plan.schedule.slots)), *bounds, f"{variant.optimised(0).gain:.1%}"])
     keys = list(variants[0].values)
     title = "The least possible RMSE, and how much an optimised schedule would take off that of position"
     return Sheet(title, [*keys, "messages", *QUANTITIES, "gain"], rows, len(keys))
@@ -42,6 +42,6 @@ def write_design(scenario: Scenario, folder: Path, overwrite: bool) -> list[Path
     plan = variant.plan(0)
     picture = png(partial(plots.bound_map, *plan))
     plan.schedule.save(paths[0])
-    write_table(variant.optimised(plan).frame, paths[1])
+    write_table(variant.optimised(0).frame, paths[1])
     write_bytes(paths[2], picture)
     return paths

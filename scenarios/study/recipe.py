@@ -14,13 +14,17 @@ from scenarios.definition.keys import label
 from scenarios.definition.layout import Layout
 from scenarios.definition.protocols import BUILT_IN
 from scenarios.definition.scenario import Scenario, methods_of, variants_of
-from scenarios.definition.setup import Setup
+from scenarios.definition.setup import Optimise, Setup
 from scenarios.study.workers import VERSION
 from sim.log.base.settings import Settings, toml_text
 from sim.scripting.schedule import Schedule
 
 # Keys that format 1 began without. They count only where stated, so that earlier studies keep their fingerprints.
-_LATER_KEYS = {Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore"}, Layout: {"spacing"}}
+_LATER_KEYS = {
+    Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore"},
+    Layout: {"spacing"},
+    Optimise: {"times"},
+}
 
 
 @dataclass(frozen=True)

@@ -129,7 +129,7 @@ class _Batch:
     def _case(self, simulated: _Simulated, number: int, trial: int) -> _Case:
         """All that needs the run itself is done here, before the next one starts."""
         run, variant = simulated.run, self._variants[number]
-        case = _Case(note=next(iter(run.warnings), ""))
+        case = _Case(caution=variant.unused_order, note=variant.unused_order or next(iter(run.warnings), ""))
         if self._online:
             judged = Judged(run, variant.setup)
             case.answers[ONLINE], case.subjects = judged.score(), judged.subjects()

@@ -36,10 +36,11 @@ class ScriptError(InputError):
 
 @dataclass(slots=True)
 class Life:
-    """A node's scripts run `until` this true time, at which it fails or restarts."""
+    """A node's scripts run `until` this true time, at which it fails or restarts. It has had `restarts` before."""
 
     name: str
     until: int
+    restarts: int = 0
 
 
 class Engine(simpy.Environment):

@@ -12,6 +12,9 @@ from sim.protocols.ranger import Ranger
 from sim.protocols.slots import repeated, turns
 from sim.scripting.node import Node
 
+# No two crystals differ by more, so a rate beyond this comes from a frame that was delayed.
+_CREDIBLE_SKEW = 1e-3
+
 
 def aloha(node: Node, period: float = 0.1, slot: float = 3e-4, rounds: int | None = None) -> Steps:
     """Each tag tries for a fix at random times, `period` apart on average, whatever the others do."""
@@ -74,5 +77,5 @@ class _Exchange:
         table = self._clocks[response.sender]
         if not table.pairs or response.payload.sent > table.pairs[-1][0]:
             line = table.add(response.payload.sent, response.stamp)
-            if len(table.pairs) > 1:
+            if len(table.pairs) > 1 and abs(line.rate - 1) < _CREDIBLE_SKEW:
                 self._ranger.single_sided(response, line.rate)

@@ -1,7 +1,7 @@
 """Multi-hop flooding from the reference."""
 
 from sim.engine.events import Steps
-from sim.protocols.slots import back_off, turns
+from sim.protocols.slots import back_off, numbered_turns
 from sim.scripting.node import Node
 
 
@@ -11,7 +11,7 @@ def flooding(node: Node, period: float = 1.0, backoff: float = 0.02, rounds: int
     A node waits a random time within `backoff` first, and again for as long as the channel is busy.
     """
     if node.name == node.roster.reference:
-        for number, start in enumerate(turns(node, [node.name], period, rounds)):
+        for number, start in numbered_turns(node, period, rounds):
             yield node.send("flood", at=start, payload=(number, 0))
         return
     newest = -1

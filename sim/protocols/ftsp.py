@@ -4,7 +4,7 @@ from sim.engine.events import Steps
 from sim.engine.mailbox import Message
 from sim.log.base.errors import InputError
 from sim.protocols.lines import Line, Regression, numbered
-from sim.protocols.slots import repeated
+from sim.protocols.slots import periods_gone, repeated
 from sim.scripting.node import Node
 
 
@@ -31,7 +31,9 @@ def ftsp(
                 line = fitted
                 node.report(time=line)
 
-    if not is_root:
+    if is_root:
+        newest += periods_gone(node, period)
+    else:
         node.on("sync", learn)
     due = node.now + node.rng.uniform(0, period)
     for _ in repeated(rounds):

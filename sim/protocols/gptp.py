@@ -8,7 +8,7 @@ from sim.engine.mailbox import Message
 from sim.log.base.errors import InputError
 from sim.protocols.lines import Line
 from sim.protocols.peer_delay import Port, respond
-from sim.protocols.slots import answers, repeated
+from sim.protocols.slots import answers, periods_gone, repeated
 from sim.scripting.node import Node
 from sim.time import Instant
 
@@ -45,9 +45,10 @@ def gptp(
     node.on("pdelay_req", lambda request: respond(node, request, turnaround))
     node.start(bridge.keep_links(None if rounds is None else math.ceil(rounds * period / pdelay_period)))
     if node.name == node.roster.reference:
+        first = periods_gone(node, period)
         for number in repeated(rounds):
             yield node.sleep(period)
-            bridge.send_down(number, None)
+            bridge.send_down(first + number, None)
 
 
 class _Bridge:
@@ -60,9 +61,11 @@ class _Bridge:
         node.on("sync", self._on_sync)
 
     def keep_links(self, rounds: int | None) -> Steps:
+        # A random start, so that no answer from before a restart is taken for a new one.
+        first = int(self._node.rng.integers(2**16))
         for number in repeated(rounds):
             for port in self._ports.values():
-                self._node.start(port.measure(number, self._interval / 2))
+                self._node.start(port.measure(first + number, self._interval / 2))
             self._announce()
             yield self._node.sleep(self._interval)
 

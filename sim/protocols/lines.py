@@ -7,6 +7,9 @@ from sim.log.base.errors import InputError
 from sim.scripting.node import Embed
 from sim.time import Instant
 
+# No two clocks differ in rate by more. Such a slope comes from a delayed frame that lands close to the next.
+_STEEPEST = 0.5
+
 
 @dataclass(frozen=True, slots=True)
 class Line:
@@ -42,4 +45,6 @@ class Regression:
         mean_age, mean_gain = sum(ages) / len(ages), sum(gains) / len(ages)
         spread = sum((age - mean_age) ** 2 for age in ages)
         slope = sum((age - mean_age) * gain for age, gain in zip(ages, gains, strict=True)) / spread if spread else 0.0
+        if abs(slope) > _STEEPEST:
+            slope = 0.0
         return Line(own, other + (mean_gain - slope * mean_age), 1.0 + slope)

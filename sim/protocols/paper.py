@@ -1,7 +1,9 @@
 """The paper's two protocols, as schedules in any of the named orders."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, cycle, islice, zip_longest
+from typing import Any
 
 from sim import streams
 from sim.log.base.errors import MAX_SCHEDULE_ROWS, InputError, check_limit, choices
@@ -13,6 +15,8 @@ SENSOR_SENDS = ("each", "burst", "end")
 # Sender and addressee of a message; a turn is the messages that one anchor exchanges in one go.
 Pair = tuple[str, str | None]
 Turn = list[Pair]
+# A name, or a function from the messages in round-robin order, and a generator, to the messages in another.
+Order = str | Callable[..., Iterable[Any]]
 
 
 def two_way(
@@ -21,7 +25,7 @@ def two_way(
     *,
     messages: int = 10,
     duration: float = 100.0,
-    order: str = "round-robin",
+    order: Order = "round-robin",
     pattern: str = "fr",
     spacing: float | None = None,
     reply_delay: float | None = None,
@@ -51,7 +55,7 @@ def atpl(
     *,
     messages: int = 10,
     duration: float = 100.0,
-    order: str = "round-robin",
+    order: Order = "round-robin",
     sensor_sends: str = "each",
     burst_length: int = 4,
     spacing: float | None = None,
@@ -88,16 +92,55 @@ def _turns(turn: Turn, messages: int) -> list[Turn]:
     return [sequence[start : start + len(turn)] for start in range(0, messages, len(turn))]
 
 
-def _arranged(turns: list[list[Turn]], order: str, anchors: Sequence[str], seed: int) -> list[Pair]:
-    if order not in ORDERS:
-        raise InputError(f"unknown order {order!r}; {choices(order, ORDERS)}")
+def _arranged(turns: list[list[Turn]], order: Order, anchors: Sequence[str], seed: int) -> list[Pair]:
     rounds = turns if order == "burst" else zip_longest(*turns, fillvalue=[])
     sequence: list[Pair] = list(chain.from_iterable(chain.from_iterable(rounds)))
+    return sequence if order == "burst" else [sequence[place] for place in _places(sequence, order, anchors, seed)]
+
+
+def _places(sequence: list[Pair], order: Order, anchors: Sequence[str], seed: int) -> Iterable[int]:
+    """Where in a sequence each message of the order is."""
+    places, rng = range(len(sequence)), streams.generator(seed, "order")
+    if callable(order):
+        return _chosen(sequence, order, rng)
+    if order not in ORDERS:
+        raise InputError(f"unknown order {order!r}; {choices(order, ORDERS)}")
     if order == "one-way-first":
-        sequence.sort(key=lambda pair: pair[0] not in anchors)
-    if order == "random":
-        sequence = [sequence[index] for index in streams.generator(seed, "order").permutation(len(sequence))]
-    return sequence
+        return sorted(places, key=lambda place: sequence[place][0] not in anchors)
+    if order == "burst":
+        # A message belongs to the anchor that sends or gets it, or else to that of the message before.
+        owners: list[str | None] = [None]
+        for pair in sequence:
+            owners.append(next((name for name in pair if name in anchors), owners[-1]))
+        ranks = {owner: rank for rank, owner in enumerate(dict.fromkeys(owners))}
+        return sorted(places, key=lambda place: ranks[owners[place + 1]])
+    return rng.permutation(len(sequence)).tolist() if order == "random" else places
+
+
+def _chosen(sequence: list[Pair], order: Callable[..., Iterable[Any]], rng: Any) -> list[int]:
+    left: dict[Pair, list[int]] = {}
+    for place, pair in reversed(list(enumerate(sequence))):
+        left.setdefault(pair, []).append(place)
+    try:
+        pairs = [tuple(pair) for pair in order(list(sequence), rng)]
+        if Counter(pairs) != Counter(sequence):
+            raise InputError("it must return the very (sender, to) pairs that it was given, each as often")
+    except Exception as error:
+        what = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"the function for the order, called as order(messages, rng), failed: {what}") from error
+    return [left[pair].pop() for pair in pairs]
+
+
+def reordered(schedule: Schedule, order: Order, anchors: Sequence[str], seed: int) -> Schedule:
+    """A schedule's messages in another order, at the same times. Round-robin is the order that it has."""
+    places = _places([(slot.sender, slot.to) for slot in schedule.slots], order, anchors, seed)
+    moved, before = [], -2
+    for slot, place in zip(schedule.slots, places, strict=True):
+        # A reply stays one only behind its own question.
+        own = schedule.slots[place]
+        moved.append(own._replace(time=slot.time, reply=own.reply and place == before + 1))
+        before = place
+    return Schedule(moved, schedule.jitter)
 
 
 def timed(
@@ -107,8 +150,9 @@ def timed(
     spacing: float | None,
     reply_delay: float | None,
     jitter: float,
+    times: Sequence[float] = (),
 ) -> Schedule:
-    """Put each message in the middle of its slot."""
+    """Put each message in the middle of its slot, or else at its own one of the `times`."""
     step = duration / len(sequence) if spacing is None else spacing
     if not step > 0 or not (reply_delay is None or 0 < reply_delay <= step):
         raise InputError(f"slots are {step:g} s apart; that must be positive, and no shorter than reply_delay")
@@ -119,5 +163,7 @@ def timed(
         if reply_delay is not None and not forward and asked and to in (None, slots[-1].sender):
             slots.append(Slot(slots[-1].time + reply_delay, sender, to, "reverse", reply=True))
         else:
-            slots.append(Slot((index + 0.5) * step, sender, to, "forward" if forward else "reverse"))
+            slots.append(
+                Slot(times[index] if times else (index + 0.5) * step, sender, to, "forward" if forward else "reverse")
+            )
     return Schedule(slots, jitter)

@@ -1,13 +1,16 @@
 """A PTP-style two-step exchange that disciplines every clock to the reference's with a PI servo."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 from sim.engine.events import Steps
-from sim.protocols.slots import answers, turns
+from sim.protocols.slots import answers, numbered_turns
 from sim.scripting.node import Node
 
 Report = Callable[[str, float, float], object]
+# How many Sync messages a copy is known among.
+_REMEMBERED = 16
 
 
 def ptp(
@@ -29,7 +32,7 @@ def ptp(
     master = node.roster.reference
     if node.name == master:
         node.on("delay_req", lambda m: node.send("delay_resp", to=m.sender, payload=(m.payload, m.stamp)))
-        for number, start in enumerate(turns(node, [master], period, rounds)):
+        for number, start in numbered_turns(node, period, rounds):
             sync = yield node.send("sync", at=start, payload=number)
             yield node.send("follow_up", payload=(number, sync.stamp))
         return
@@ -39,11 +42,19 @@ def ptp(
 
     # A run is repeated for reports that were put off, which would call `report` twice.
     reporting = report is not None or node.reporting
-    drift, adjusted = 0.0, node.now
+    drift, handled = 0.0, deque[int](maxlen=_REMEMBERED)
+    # The clock's readings just before and just after its last step.
+    before = after = node.now
     while True:
         sync = yield node.receive("sync")
+        if sync.id in handled:
+            continue
+        handled.append(sync.id)
         # A stamp from before the last step is on another time scale.
-        if sync.stamp < adjusted or not (follow_up := (yield answer("follow_up", sync.payload))):
+        if sync.stamp < after or not (follow_up := (yield answer("follow_up", sync.payload))):
+            continue
+        # After a step back, such a stamp looks new, and only the master's own tells that it is not.
+        if after < before and sync.stamp <= before and follow_up.payload[1] < after:
             continue
         request = yield node.send("delay_req", to=master, payload=sync.payload)
         if not (response := (yield answer("delay_resp", sync.payload))):
@@ -53,8 +64,9 @@ def ptp(
         if report:
             report(node.name, offset, (down + up) / 2)
         if abs(offset) > step_above:
+            before = node.now
             node.step_clock(-offset)
-            adjusted = node.now
+            after = node.now
         else:
             drift += integral * offset / period
             node.steer_clock(-drift - proportional * offset / period)

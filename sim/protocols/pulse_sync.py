@@ -3,7 +3,7 @@
 from sim.engine.events import Steps
 from sim.engine.mailbox import Message
 from sim.protocols.lines import Line, Regression, numbered
-from sim.protocols.slots import back_off, turns
+from sim.protocols.slots import back_off, numbered_turns
 from sim.scripting.node import Node
 
 
@@ -35,5 +35,5 @@ def pulse_sync(
     if node.name != node.roster.reference:
         node.on("pulse", pass_on)
         return
-    for number, start in enumerate(turns(node, [node.name], period, rounds)):
+    for number, start in numbered_turns(node, period, rounds):
         yield node.send("pulse", at=start, embed=numbered(number, Line(start, start)))

@@ -25,6 +25,17 @@ def turns(node: Node, senders: Sequence[str], period: float, rounds: int | None)
         start += period
 
 
+def numbered_turns(node: Node, period: float, rounds: int | None) -> Iterator[tuple[int, Instant]]:
+    """The turns of a lone sender, numbered by its clock so that the count goes on after a restart."""
+    for start in turns(node, [node.name], period, rounds):
+        yield int((start - node.origin) // period), start
+
+
+def periods_gone(node: Node, period: float) -> int:
+    """A first sequence number that is no lower than those used before a restart."""
+    return max(0, int((node.now - node.origin) // period))
+
+
 def repeated(rounds: int | None) -> Iterable[int]:
     """The numbers of some rounds, or of rounds without end."""
     return count() if rounds is None else range(rounds)

@@ -3,7 +3,7 @@
 from sim.engine.events import Steps
 from sim.engine.mailbox import Message
 from sim.protocols.lines import Line
-from sim.protocols.slots import answers, back_off, repeated, turns
+from sim.protocols.slots import answers, back_off, numbered_turns, repeated
 from sim.scripting.node import Node
 
 
@@ -17,7 +17,7 @@ def tpsn(node: Node, period: float = 30.0, backoff: float = 0.02, tries: int = 3
     if node.name == node.roster.reference:
         own.level, own.line = 0, Line(node.origin, node.origin)
         yield node.send("level", payload=own.level)
-        for number, start in enumerate(turns(node, [node.name], period, rounds)):
+        for number, start in numbered_turns(node, period, rounds):
             own.round = number
             yield node.send("time_sync", at=start, payload=number)
         return

@@ -61,7 +61,8 @@ class Host:
 
     def _boot(self, station: Station, _: object = None) -> None:
         engine = self._medium.engine
-        life = self._lives[station] = Life(station.name, station.fails)
+        restarts = self._lives[station].restarts + 1 if station in self._lives else 0
+        life = self._lives[station] = Life(station.name, station.fails, restarts)
         node = (_TracedNode if self._trace else Node)(station, life, self._medium, self._journal, self._site)
         if self._trace and isinstance(node, _TracedNode) and station.name in self._scripts:
             node.trace = self._trace

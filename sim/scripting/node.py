@@ -102,8 +102,9 @@ class Node:
 
     @cached_property
     def rng(self) -> np.random.Generator:
-        """The node's own random numbers."""
-        return streams.generator(self._medium.world.seed, "script", self.name)
+        """The node's own random numbers, which are others after a restart."""
+        restarts = self._life.restarts
+        return streams.generator(self._medium.world.seed, "script", self.name, *[restarts] * bool(restarts))
 
     @property
     def now(self) -> Instant:

@@ -99,7 +99,7 @@ class Hop:
     """One direction of one link. `fixed` is the passage of every message, where nothing varies."""
 
     def __init__(self, sender: Station, receiver: Station, link: Link, world: "World") -> None:
-        self.sender, self.receiver, self._link, self._speed = sender, receiver, link, world.channel.speed
+        self.sender, self.receiver, self.link, self._speed = sender, receiver, link, world.channel.speed
         self._extra = 0.0 if callable(link.delay) else link.delay
         if link.asymmetry and (link.asymmetry > 0) == (sender.name < receiver.name):
             self._extra += abs(link.asymmetry)
@@ -125,14 +125,14 @@ class Hop:
 
     def spans(self, seconds: float) -> bool:
         """Whether the two nodes are within the link's radio range at a true time."""
-        reach = self._link.radio_range
+        reach = self.link.radio_range
         return reach is None or math.dist(self.sender.position(seconds), self.receiver.position(seconds)) <= reach
 
     def cross(self, sent: Departure) -> Passage:
         """Draw what happens to a message that leaves now, apart from collisions."""
         if self.fixed:
             return self.fixed
-        link, receiver, time, seconds, airtime = self._link, self.receiver, sent.time, sent.seconds, sent.airtime
+        link, receiver, time, seconds, airtime = self.link, self.receiver, sent.time, sent.seconds, sent.airtime
         source = self.sender.position(seconds)
         distance = math.dist(source, receiver.position(seconds))
         if receiver.path and distance / self._speed > 1e-5:

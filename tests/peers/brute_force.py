@@ -7,7 +7,7 @@ answers the client `WORK` later. At `RESET` the server forgets whom it has serve
 import heapq
 from itertools import combinations, count, product
 
-FLIGHT, WORK, TIMEOUT, RESET, LONGEST = 10, 170, 410, 260, 330
+FLIGHT, WORK, TIMEOUT, RESET, LONGEST = 10, 170, 410, 260, 337
 # The receiver and sender of each kind.
 ROUTES = {"ask": ("server", "client"), "pass": ("helper", "server"), "answer": ("client", "helper")}
 MOST_OF_A_KIND = 3
@@ -43,8 +43,8 @@ def outcome(faults):
 
 
 def outcomes(most, drop, duplicate, delay):
-    # Odd delays, of which no two add up to a multiple of ten, never make two things happen at once.
-    delays = [*range(1, LONGEST, 10), LONGEST + 1] * delay
+    # Delays of which no one and no two make a multiple of ten never make two things happen at once.
+    delays = [*range(1, LONGEST, 10), *range(7, LONGEST + 1, 10)] * delay
     copies = [[]] * drop + [[0, 0]] * duplicate + [[own] for own in delays]
     messages = list(product(ROUTES, range(1, MOST_OF_A_KIND + 1)))
     return {

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from estimators import UndeterminedError, bound, bound_map, optimise_schedule, schedule_bound
+from estimators import UndeterminedError, bound, bound_map, estimate, optimise_schedule, schedule_bound
+from scenarios import load_scenario, run_study
 from sim import Schedule
 from sim.log import Site
 from sim.protocols import atpl, two_way
@@ -54,3 +55,59 @@ def test_the_optimiser_against_exhaustive_search():
 def test_a_schedule_that_cannot_work_is_refused_with_the_reason():
     with pytest.raises(UndeterminedError, match="node T: it has links only with E"):
         schedule_bound(two_way("E", "T"), SITE, {"T": TAG})
+
+
+WANDER = {"white_fm": 5e-19, "random_walk_fm": 1.5e-19, "ageing_sigma": 1e-9}
+RADIO = SITE.changed(speed=299_792_458, stamps={"rx_sigma": 1.5e-10, "tx_sigma": 5e-11})
+
+
+@pytest.mark.parametrize("protocol", [two_way, atpl])
+@pytest.mark.parametrize("more", [{}, {"link_sigma": 0.01, "delay_sigma": 3e-11, "survey_sigma": 0.01}])
+def test_under_wander_its_figures_are_the_bounds_and_it_keeps_the_span_and_the_gap(protocol, more):
+    schedule, site = (
+        protocol(list(ANCHORS), ["T"], messages=4, duration=10),
+        RADIO.changed(model={"wander": WANDER, **more}),
+    )
+    best = optimise_schedule(schedule, site, {"T": TAG}, gap=1e-3)
+    for plan, claimed in ((schedule, best.before), (best.frame, best.after)):
+        assert claimed == pytest.approx(root(schedule_bound(plan, site, {"T": TAG})), rel=0.03)
+    times = best.frame["time"].to_numpy()
+    assert (times[0], times[-1], np.diff(times).min()) == pytest.approx((0.25, 9.75, 1e-3))
+    burst = protocol(list(ANCHORS), ["T"], messages=4, duration=10, order="burst")
+    assert best.after < 0.9 * root(schedule_bound(burst, site, {"T": TAG}))
+    assert optimise_schedule(schedule, site, {"T": TAG}).frame["time"].equals(schedule.frame["time"])
+
+
+def test_it_prices_loss_and_plans_round_a_bad_link():
+    schedule = two_way(list(ANCHORS), ["T"], messages=20)
+    clear, lossy = (optimise_schedule(schedule, SITE, {"T": TAG}, loss=loss) for loss in (0, 0.4))
+    assert lossy.before == pytest.approx(clear.before / 0.6**0.5, rel=0.1)
+    bad = {("B", "T"): 0.9, ("T", "B"): 0.9}
+    unaware = optimise_schedule(clear.frame, SITE, {"T": TAG}, loss=bad).before
+    assert optimise_schedule(schedule, SITE, {"T": TAG}, loss=bad).after < 0.98 * unaware
+
+
+def test_the_bias_from_motion_is_what_ml_shows():
+    scenario = load_scenario(
+        "ordering-wander", {"order": "burst", "duration": 1, "sigma": 1e-12, "site": {}, "clock": {}}
+    )
+    misses = []
+    for velocity in ((0.1, 0), (0, 0.1)):
+        run = scenario.changed({"nodes.T1.motion.velocity": velocity}).simulate()
+        misses.append(
+            np.linalg.norm(
+                estimate(run.log, run.site).nodes["T1"].position - run.truth.position("T1", run.truth.end / 2)
+            )
+        )
+    best = optimise_schedule(*scenario.plan(), speeds={"T1": 0.1}, gap=1e-3)
+    assert best.before == pytest.approx(np.sqrt(np.mean(np.square(misses))), rel=0.1)
+    assert best.after < best.before / 10
+
+
+@pytest.mark.slow
+def test_under_wander_it_is_never_above_the_best_fixed_order_and_well_below_at_a_wide_spread():
+    trials = run_study(load_scenario("ordering-wander", {"trials": 20})).trials
+    bounds = trials.pivot(index=["duration", "trial"], columns="order", values="position_bound")
+    ratios = bounds.pop("optimised") / bounds.min(axis=1)
+    assert ratios.max() <= 1
+    assert ratios[10].max() < 0.9

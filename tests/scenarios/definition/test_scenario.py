@@ -47,7 +47,7 @@ def test_a_file_and_python_set_every_effect_alike(tmp_path):
 
 def test_all_variants_of_a_trial_share_layout_and_clocks_and_more_nodes_move_none():
     variants = variants_of(load_scenario("ordering", {"layout.listeners": [0, 1]}))
-    worlds = [variant.simulate(3).truth.nodes for variant in variants]
+    worlds = [variant.prepared(3)().truth.nodes for variant in variants]
     for nodes in worlds:
         assert nodes["T1"].position == worlds[0]["T1"].position
         assert nodes["A1"].skew == pytest.approx(worlds[0]["A1"].skew, abs=1e-15, rel=0)
@@ -83,7 +83,7 @@ def test_a_setting_changes_or_sweeps_any_key(setting, swept):
         ({"options.messages": "many"}, "options.messages: input should be a valid integer"),
         ({"methods": ["mle"]}, "did you mean 'ml'"),
         ({"nodes.T2.joins": 1}, "nodes.T2: give it a position"),
-        ({"order": "burst", "protocol": "blinks", "options": {}}, "only the protocols two-way and atpl"),
+        ({"order": "burst", "protocol": "blinks", "options": {}}, "only two-way, atpl and a schedule's file"),
         ({"sweep.trials": [1, 2]}, "the same for a whole study"),
         ({"sigma": [1e-3, 1e-3]}, "two entries"),
         ({"trials": 10**7}, "above the limit"),
@@ -177,3 +177,28 @@ def test_a_damaged_scenario_gives_a_run_or_a_clear_error(tmp_path, name, share, 
     except InputError as error:
         outcome = str(error)
     assert outcome
+
+
+def senders_of(scenario):
+    return scenario.plan().schedule.frame["sender"].tolist()
+
+
+def test_an_order_may_be_a_function():
+    scenario = load_scenario("ordering", {"protocol": "two-way", "order": "round-robin"})
+    assert senders_of(scenario.changed(order=lambda messages, rng: messages[::-1])) == senders_of(scenario)[::-1]
+    for order, message in ((lambda messages, rng: messages[1:], "the very"), (lambda messages: messages, "TypeError")):
+        with pytest.raises(InputError, match=rf"called as order\(messages, rng\), failed: .*{message}"):
+            senders_of(scenario.changed(order=order))
+
+
+def test_a_schedules_file_is_put_in_the_order_too(tmp_path):
+    built_in = load_scenario("ordering", {"protocol": "two-way", "order": "round-robin"})
+    built_in.plan().schedule.save(tmp_path / "plan.csv")
+    written = built_in.changed(protocol=str(tmp_path / "plan.csv"), options={})
+    for order in ("burst", "one-way-first", "random", "optimised"):
+        assert senders_of(written.changed(order=order)) == senders_of(built_in.changed(order=order))
+
+
+def test_an_order_that_suits_only_some_protocols_is_warned_of():
+    keys = {"protocol": ["two-way", "all-to-all"], "order": "burst", "trials": 1, "duration": 3, "methods": "ml"}
+    assert "order has no effect on a script" in run_study(load_scenario("ordering", keys)).warnings[0]

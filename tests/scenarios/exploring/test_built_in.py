@@ -4,6 +4,7 @@ import pytest
 
 from scenarios import Scenario, explore
 from scenarios.definition.protocols import BUILT_IN
+from sim.run import reported_of
 from tests.helpers import LIGHT
 
 PERIOD = 0.01
@@ -27,9 +28,13 @@ CASES = {
     "pulse-sync": ({"A": (0, 0)}, {"rounds": 3, "backoff": 1e-3}),
     "tpsn": ({"A": (0, 0)}, {"rounds": 2, "backoff": 1e-3}),
     "ptp": ({"A": (0, 0)}, {"rounds": 2}),
-    "gptp": ({"A": (0, 0)}, {"rounds": 2, "pdelay_period": 0.008, "turnaround": 2e-4}),
+    "gptp": ({"A": (0, 0)}, {"rounds": 1, "pdelay_period": 0.008, "turnaround": 2e-4}),
 }
+KEEPING_TIME = ("ftsp", "pulse-sync", "tpsn", "ptp", "gptp")
 FAULTS = {"drop": True, "duplicate": True, "lag": LATE, "hold": LATE, "restart": True}
+EXACT = {"time": 1e-7, "range": 1e-3, "position": 1e-3}
+# A held frame is truly late, so only the size of its effect can be held to anything.
+HELD = {"time": 8 * LATE, "range": LATE * LIGHT + 10}
 
 
 def scenario_of(name, fault):
@@ -38,11 +43,13 @@ def scenario_of(name, fault):
     periodic = {} if name in ("two-way", "atpl") else {"period": PERIOD}
     return Scenario(
         protocol=name,
-        nodes=nodes | {"T": {"position": (3, 4), "clock": {"offset": 2e-3 * ("reply_delay" not in options)}}},
+        nodes=nodes | {"T": {"position": (3, 4), "clock": {"offset": 0.05 if name in KEEPING_TIME else 0}}},
         options=options | periodic,
         duration=8 * PERIOD,
+        sample_interval=PERIOD,
         site={"unknown": {"x": 3}},
-        explore={fault: FAULTS[fault]},
+        # gPTP has the most messages, so its delays stop just past its time-out.
+        explore={fault: 0.0045 if name == "gptp" and fault in ("hold", "lag") else FAULTS[fault]},
     )
 
 
@@ -50,12 +57,9 @@ def check_for(fault):
     """With no noise and no skew, a stamp paired with another exchange's is at least a reply time off."""
 
     def no_stamp_is_mispaired(run):
-        errors = run.reports
-        # A held frame is truly late, so only the size of its effect can be held to anything.
-        seconds = 8 * LATE if fault == "hold" else 1e-7
-        assert not (errors["time_error"].abs() > seconds).any()
-        assert not (errors["range_error"].abs() > (LATE * LIGHT * 8 if fault == "hold" else 1e-3)).any()
-        assert fault == "hold" or not (errors["position_error"] > 1e-3).any()
+        reported = reported_of(run)
+        for quantity, limit in (HELD if fault == "hold" else EXACT).items():
+            assert not (abs(reported.errors(quantity).value) > limit).any(), quantity
 
     return no_stamp_is_mispaired
 
@@ -68,6 +72,6 @@ def test_no_protocol_is_left_out():
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("name", CASES)
 def test_two_faults_break_no_built_in_protocol(name, fault):
-    found = explore(scenario_of(name, fault), runs=3000, check=check_for(fault), jobs=1)
-    print("RES", name, fault, found.complete, found.runs, found.finding)
+    found = explore(scenario_of(name, fault), runs=40_000, check=check_for(fault), jobs=1)
     found.assert_passed()
+    assert found.complete == 2

@@ -63,7 +63,7 @@ def relay(node, seen):
 )
 def test_the_outcomes_are_those_of_brute_force(most, drop, duplicate, delay):
     seen, found = {}, set()
-    allowed = {"drop": drop, "duplicate": duplicate} | ({delay: (brute_force.LONGEST + 1) / 1000} if delay else {})
+    allowed = {"drop": drop, "duplicate": duplicate} | ({delay: brute_force.LONGEST / 1000} if delay else {})
     scenario = Scenario(
         protocol=lambda node: relay(node, seen),
         nodes={name: {"position": (0, 0)} for name in ("client", "server", "helper")},
@@ -140,7 +140,7 @@ def test_a_check_sees_faults_on_what_is_only_logged():
     ("changes", "keys", "message"),
     [
         ({"explore": {}}, {}, "no fault is allowed"),
-        ({"explore.kinds": ["aks"]}, {}, "no script reads a message|did you mean"),
+        ({"explore.kinds": ["answr"]}, {}, "did you mean 'answer'"),
         ({"explore.restart": ["T9"]}, {}, "has no 'T9'"),
         ({"tolerance.range": 1}, {}, "reports no range"),
         ({}, {"maximise": "skew"}, "cannot maximise"),

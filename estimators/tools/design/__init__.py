@@ -1,0 +1,1 @@
+"""Design without Monte Carlo: the bound for a planned schedule, over the floor, and a better schedule."""

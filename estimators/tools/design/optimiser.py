@@ -1,0 +1,99 @@
+"""A better schedule for the same messages."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.model.assumptions import Assumptions
+from estimators.result import Places
+from estimators.tools.design.clustering import improved
+from estimators.tools.design.forecast import Forecast, Loss, Timed
+from estimators.tools.design.plans import Action, Plan, actions_of, frame_of, schedule_bound, stated
+from estimators.tools.design.straight import StraightSearch
+from sim.log.base.errors import InputError, warn
+from sim.log.site import Site
+
+# Each sender and addressee keeps enough slots that all are lost with at most this probability.
+_STARVED = 0.01
+# The covariance of more links than this takes too long to factor.
+_MOST_LINKS = 3000
+
+
+@dataclass(frozen=True)
+class Optimised:
+    """The better schedule (`time, sender, to`), and the position's root mean square error (m) before and after.
+
+    That is the bound, over the patterns of loss, and with the bias from any motion.
+    """
+
+    frame: pd.DataFrame
+    before: float
+    after: float
+
+    @property
+    def gain(self) -> float:
+        return 1 - self.after / self.before
+
+
+def optimise_schedule(
+    schedule: Plan,
+    site: Site,
+    positions: Places | Sequence[Places],
+    graph: Any = None,
+    *,
+    minimum: int = 2,
+    restarts: int = 0,
+    gap: float | None = None,
+    loss: Loss = 0.0,
+    speeds: Mapping[str, float] | None = None,
+) -> Optimised:
+    """Choose who sends in each of a schedule's slots so as to lower the position error, under the site's wander.
+
+    `positions` is one nominal layout of the unknown nodes, or several that sample a region. The choices are the
+    (sender, addressee) pairs that the schedule has, and each keeps `minimum` of its slots so that no clock or
+    range is starved. The search changes one slot at a time until none helps, so the result is never worse than
+    the start. With `restarts` it also swaps slots, and tries that many shuffled starts.
+
+    With `gap`, the least time between two messages, it chooses the times too, but keeps the first and the last.
+    `loss` is a probability, or one for each (sender, receiver). `speeds` (m/s) are those of the nodes that move.
+    """
+    layouts = [positions] if isinstance(positions, Mapping) else list(positions)
+    frame = frame_of(schedule)
+    times, planned = frame["time"].to_numpy(dtype=float), actions_of(frame)
+    actions = list(dict.fromkeys(planned))
+    schedule_bound(frame, site, layouts[0], graph)
+    chances = list(loss.values()) if isinstance(loss, Mapping) else [loss]
+    if not all(0 <= own <= 1 for own in chances) or not (gap is None or gap > 0):
+        raise InputError(f"loss is a probability and gap a positive time, not {loss} and {gap}")
+    site, search = stated(site), StraightSearch(times, actions, site, layouts, graph)
+    start = Timed(times, np.array([actions.index(action) for action in planned]))
+    counts = np.bincount(start.choice)
+    least = np.minimum(counts, minimum)
+    rng = np.random.default_rng(0)
+    shuffles = [start.choice, *(rng.permutation(start.choice) for _ in range(restarts))]
+    straight = min((search.improved(choice, least, restarts > 0) for choice in shuffles), key=search.cost)
+    best, before, after = Timed(times, straight), search.cost(start.choice), search.cost(straight)
+
+    if gap or any(chances) or any((speeds or {}).values()) or Assumptions(site).wanders:
+        forecast = Forecast((times[0], times[-1]), actions, site, layouts, graph, loss, speeds or {})
+        if forecast.sizes[start.choice].sum() > _MOST_LINKS:
+            warn([f"with over {_MOST_LINKS:,} links, the optimiser leaves out wander, loss and motion"])
+        else:
+            needed = np.ceil(np.log(_STARVED) / np.log(forecast.loss.clip(_STARVED, 1 - _STARVED)))
+            least = np.minimum(counts, np.where(forecast.loss > 0, np.maximum(minimum, needed), minimum))
+            starts = [start, _in_bursts(start, actions), best]
+            room = gap if gap and gap * (len(times) - 1) < times[-1] - times[0] and len(times) > 2 else None
+            best = min([*starts, *improved(forecast, starts, least, room)], key=forecast.expected)
+            before, after = forecast.expected(start), forecast.expected(best)
+    senders, addressees = zip(*(actions[index] for index in best.choice), strict=True)
+    return Optimised(pd.DataFrame({"time": best.times, "sender": senders, "to": addressees}), before**0.5, after**0.5)
+
+
+def _in_bursts(start: Timed, actions: list[Action]) -> Timed:
+    """The same messages, with all of one pair of nodes together."""
+    pairs = [frozenset(action) for action in actions]
+    first_use = np.array([pairs.index(pair) for pair in pairs])
+    return Timed(start.times, start.choice[np.argsort(first_use[start.choice], kind="stable")])
