@@ -29,9 +29,10 @@ _SAMPLES = 211
 
 
 class Timeline(NamedTuple):
-    """When each reception's frame ended, and all that each node's scripts were given, in order."""
+    """When each reception's frame ended, those `times` sorted, and all that each node's scripts were given, in order."""
 
     receptions: dict[Address, float]
+    times: list[float]
     moments: dict[str, list[Moment]]
 
 
@@ -166,4 +167,5 @@ def _timeline(run: Run) -> Timeline:
     moments: dict[str, list[Moment]] = {}
     for time, node, reception in sorted(trace.steps, key=lambda step: step.time):
         moments.setdefault(node, []).append((time / FEMTO, reception))
-    return Timeline({address: time / FEMTO for address, time in trace.receptions.items()}, moments)
+    receptions = {address: time / FEMTO for address, time in trace.receptions.items()}
+    return Timeline(receptions, sorted(receptions.values()), moments)

@@ -1,5 +1,6 @@
 """The faults that can be added to a run, and the pieces of work that try them."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
@@ -38,6 +39,13 @@ def possible(attempts: Attempts, parent: Tried) -> list[Fault]:
 
 def _when(timeline: Timeline, fault: Fault) -> float:
     return fault.seconds if fault.action == RESTART else timeline.receptions.get(fault.address, 0.0)
+
+
+def closeness(timeline: Timeline, faults: Sequence[Fault]) -> float:
+    """A weight for trying a set early, which falls with the number of receptions between its faults."""
+    times = [_when(timeline, fault) for fault in faults] or [0.0]
+    between = bisect_left(timeline.times, max(times)) - bisect_right(timeline.times, min(times))
+    return 1 / (1 + max(between, 0)) ** 2
 
 
 def has_delays(fault: Fault) -> bool:

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 
+import numpy as np
+
 from scenarios.exploring.attempts import Attempts, Tried
-from scenarios.exploring.moves import Addition, Job, Walk, carry_out, has_delays, possible
+from scenarios.exploring.moves import Addition, Job, Walk, carry_out, closeness, has_delays, possible
 from scenarios.exploring.shrinking import shrunk
 from scenarios.study.workers import finished
 from sim import streams
@@ -86,7 +88,7 @@ class Search:
         return True
 
     def _additions(self, limit: float) -> list[Addition] | None:
-        """In a random order, or None if there are more than the limit."""
+        """In a random order that favours faults close together, or None if there are more than the limit."""
         pieces: dict[object, Addition] = {}
         for parent in self._parents:
             for fault in possible(self._attempts, parent):
@@ -96,21 +98,28 @@ class Search:
             if len(pieces) > limit:
                 return None
         listed = list(pieces.values())
-        return [listed[place] for place in self._rng.permutation(len(listed))]
+        weights = [closeness(parent.timeline, (*parent.faults, fault)) for parent, fault in listed if parent.timeline]
+        return [listed[place] for place in np.argsort(self._rng.exponential(size=len(listed)) / weights)]
 
     def _sample(self) -> None:
+        """Each mix of actions is as likely a start as another, and within it the faults that lie close together."""
+        mixes = [tuple(sorted(fault.action for fault in parent.faults)) for parent in self._parents]
+        weights = np.array([closeness(own.timeline, own.faults) for own in self._parents if own.timeline])
+        numbers = {own: number for number, own in enumerate(dict.fromkeys(mixes))}
+        mix = np.array([numbers[own] for own in mixes])
+        shares = weights / np.bincount(mix, weights)[mix] / (mix.max() + 1)
         while self._going:
             before, steps = self.runs, self._most - self.complete
             count = min(self._batch, math.ceil((self._budget - self.runs) / steps))
-            for _ in self._carried_out([self._walk() for _ in range(count)]):
+            starts = self._rng.choice(len(shares), count, p=shares)
+            for _ in self._carried_out([self._walk(self._parents[place]) for place in starts]):
                 pass
             if self.runs == before:
                 return
 
-    def _walk(self) -> Walk:
+    def _walk(self, start: Tried) -> Walk:
         """From one of the largest sets that were all tried; or, half the time, from the worst less one fault."""
         rng, worst = self._rng, self.worst
-        start = self._parents[rng.integers(len(self._parents))]
         if self._attempts.maximise and worst.faults and rng.random() < 0.5:
             spare = rng.integers(len(worst.faults)) if len(worst.faults) >= self._most else -1
             start = Tried(tuple(own for place, own in enumerate(worst.faults) if place != spare), "", math.nan, None)

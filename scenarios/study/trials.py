@@ -51,7 +51,7 @@ class _Case:
     answers: dict[str, Score | Estimate | Exception] = field(default_factory=dict)
     static: tuple[Problem, Target] | None = None
     subjects: Subjects | None = None
-    # For the estimators, in place of their own warnings; and for any method that has none.
+    # For the estimators, before their own warnings; and for any method that has none.
     caution: str = ""
     note: str = ""
 
@@ -223,7 +223,7 @@ def _unscored(run: Run, variant: Variant) -> str:
 def _finished(score: Score, entry: Entry, case: _Case) -> Score:
     if case.subjects and not score.failed:
         score = case.subjects.with_ranges(score, *entry)
-    return score._replace(warning=case.caution) if case.caution else score
+    return score._replace(warning="; ".join(filter(None, (case.caution, score.warning)))) if case.caution else score
 
 
 def _own(method: Any, run: Run, target: Target) -> Estimate | Exception:

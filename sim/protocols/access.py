@@ -75,7 +75,8 @@ class _Exchange:
 
     def _range(self, response: Message) -> None:
         table = self._clocks[response.sender]
-        if not table.pairs or response.payload.sent > table.pairs[-1][0]:
+        # The rate must come from a longer time than the reply that it corrects, which rules out copies too.
+        if not table.pairs or response.payload.heard > table.pairs[-1][0]:
             line = table.add(response.payload.sent, response.stamp)
             if len(table.pairs) > 1 and abs(line.rate - 1) < _CREDIBLE_SKEW:
                 self._ranger.single_sided(response, line.rate)
