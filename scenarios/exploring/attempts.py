@@ -29,7 +29,7 @@ _SAMPLES = 211
 
 
 class Timeline(NamedTuple):
-    """When each reception's frame ended, those `times` sorted, and all that each node's scripts were given, in order."""
+    """When each reception's frame ended, those `times` sorted, and what each node's scripts were given, in order."""
 
     receptions: dict[Address, float]
     times: list[float]
