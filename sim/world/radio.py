@@ -24,6 +24,8 @@ Strengths = dict[int, float]
 
 # Each frame takes this many draws from each link's stream: two for its fading, and one for its stamp.
 _DRAWS = np.arange(3)
+# Strengths are rounded, since the last bit of a logarithm differs between processors, and a seed's log must not.
+_DECIMALS = 3
 
 
 class Fading(Settings):
@@ -116,7 +118,7 @@ class _Reach:
         source = self.sender.position(seconds)
         distances = np.array([math.dist(source, receiver.position(seconds)) for receiver in self.receivers])
         decades = np.log10(np.maximum(distances / self._radio.reference_distance, 1.0))
-        return np.asarray(self._at_reference - 10 * self._radio.exponent * decades)
+        return np.asarray(self._at_reference - 10 * self._radio.exponent * decades).round(_DECIMALS)
 
 
 class Airwaves:
@@ -137,7 +139,7 @@ class Airwaves:
             first, second, third = streams.normals(reach.keys, (reach.frames * len(_DRAWS) + _DRAWS)[:, None])
             reach.frames += 1
             if radio.fading:
-                strengths = strengths + radio.fading.gain(first, second)
+                strengths = (strengths + radio.fading.gain(first, second)).round(_DECIMALS)
             if radio.stamp_noise:
                 errors += third * _seconds("stamp_noise", radio.stamp_noise, strengths)
         if radio.stamp_bias:

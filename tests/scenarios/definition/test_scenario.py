@@ -51,7 +51,7 @@ def test_all_variants_of_a_trial_share_layout_and_clocks_and_more_nodes_move_non
     for nodes in worlds:
         assert nodes["T1"].position == worlds[0]["T1"].position
         assert nodes["A1"].skew == pytest.approx(worlds[0]["A1"].skew, abs=1e-15, rel=0)
-    assert variants[0].simulate(4).truth.nodes["T1"] != worlds[0]["T1"]
+    assert variants[0].prepared(4)().truth.nodes["T1"] != worlds[0]["T1"]
 
 
 @pytest.mark.parametrize(

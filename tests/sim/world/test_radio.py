@@ -19,6 +19,10 @@ def mean_strength(distance):
     return 3 - 43 - 30 * math.log10(distance)
 
 
+def logged_strength(distance):
+    return round(mean_strength(distance), 3)
+
+
 def ring(count, distance, role="listener", hub="anchor"):
     graph = nx.star_graph(["hub", *range(count)])
     graph.nodes["hub"].update(position=(0, 0), role=hub)
@@ -44,7 +48,7 @@ def test_scripts_the_log_and_the_truth_get_the_path_loss(tmp_path):
         return all_to_all(node, rounds=1)
 
     run = simulate(pair(20), script, radio=Radio(**PATH, nodes={"a": {"tx_power": 10}}))
-    expected = pytest.approx([mean_strength(20), mean_strength(20) + 7])
+    expected = pytest.approx([logged_strength(20), logged_strength(20) + 7])
     write_log(run.log, tmp_path / "log.csv")
     assert heard == expected
     assert link_view(read_log(tmp_path / "log.csv"))["rssi"].tolist() == expected
@@ -88,7 +92,7 @@ def test_shadowing_is_one_draw_for_both_directions_and_a_listener_changes_no_oth
 def test_a_node_that_moves_away_fades_out():
     graph = pair(1, a={"motion": Motion(velocity=(-10, 0))})
     rows = simulate(graph, all_to_all, 8, options={"period": 0.1}, radio=Radio(**PATH)).truth.receptions
-    assert rows["rssi"].tolist() == pytest.approx([mean_strength(1 + 10 * time) for time in rows["sent"]])
+    assert rows["rssi"].tolist() == pytest.approx([logged_strength(1 + 10 * time) for time in rows["sent"]])
     assert ((rows["fate"] == "out-of-range") == (rows["rssi"] < -90)).all()
     assert set(rows["fate"]) == {"received", "out-of-range"}
 
