@@ -231,9 +231,13 @@ class Medium:
             if sent.rivals and self.fate(sent, slot):
                 continue
             if plain and clock.straight and not clock.tick_rate:
-                stamp = _blank(Instant)
+                # What `_message` gives, without its calls: this is the hottest path of all.
+                stamp, message = _blank(Instant), _blank(Message)
                 stamp.femtoseconds = time + lead + (clock.rate * (seconds + lag) * 1e15).__round__() + noise[slot]
-                mailbox.deliver(Message(kind, sender, to, stamp, payload, number), overheard)
+                message.kind, message.sender, message.to = kind, sender, to
+                message.stamp, message.payload = stamp, payload
+                message.id, message.rssi = number, None
+                mailbox.deliver(message, overheard)
             else:
                 mailbox.deliver(self._message(sent, slot), overheard)
 
