@@ -165,6 +165,7 @@ def explore(
             jobs=jobs,
             overwrite=overwrite,
             progress=progress,
+            shrinking=lambda done: print(f"run {done:,} fails; seeking a simpler failure", file=sys.stderr),
         )
     print(found)
     if found.run:

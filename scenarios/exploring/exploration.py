@@ -64,12 +64,14 @@ def explore(
     jobs: int | None = None,
     overwrite: bool = False,
     progress: Callable[[int, int], object] | None = None,
+    shrinking: Callable[[int], object] | None = None,
 ) -> Exploration:
     """Seek up to `faults` of those under the scenario's `explore` that make one trial fail, in at most `runs` runs.
 
     `check(run)` fails a run by raising, or by returning false or a text. With `maximise` as `position`, `time` or
     `range`, the search goes on for the largest error of that. With `out`, the faults and the run's page are saved
-    there. The result does not depend on the number of `jobs`. docs/exploring.md has the rest.
+    there. The result does not depend on the number of `jobs`. `progress(done, runs)` follows the search, and
+    `shrinking(done)` says that a run has failed and is being shrunk. docs/exploring.md has the rest.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     if faults < 1 or runs < 2 or trial < 0:
@@ -86,7 +88,7 @@ def explore(
     search = Search(attempts, faults, runs, jobs, progress or (lambda done, total: None))
     if not search.plain.failure:
         _check_reach(attempts, search)
-    search.run()
+    search.run(shrinking)
     result = _result(scenario, trial, attempts, search, faults, folder)
     if folder:
         _save(result, folder)
@@ -108,7 +110,8 @@ def _check_reach(attempts: Attempts, search: Search) -> None:
         raise InputError(
             f"the run without faults reports no {listing(unjudged)} after settle, so there is none to judge"
         )
-    if not possible(attempts, search.plain):
+    on_messages = allowed.drop or allowed.duplicate or allowed.hold or allowed.lag
+    if on_messages and all(fault.action == RESTART for fault in possible(attempts, search.plain)):
         warn(["no script reads a message that could have a fault, so only a check could see one; none was tried"])
 
 

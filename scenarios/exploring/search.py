@@ -43,13 +43,16 @@ class Search:
     def sets(self) -> Counter[int]:
         return Counter(map(len, self._seen))
 
-    def run(self) -> None:
+    def run(self, shrinking: Callable[[int], object] | None = None) -> None:
+        """`shrinking` is told the number of each failing run, before that is shrunk."""
         self._note(self.plain)
         smallest = None
         while True:
             self._descend()
             if self.failure is None:
                 break
+            if shrinking and self.failure.faults:
+                shrinking(self.runs)
             smallest, self.failure = shrunk(self._attempts, self.failure), None
             # A failure that was sampled may need fewer faults elsewhere, so the rest of the budget seeks that.
             self._most = len(smallest.faults) - 1

@@ -37,7 +37,8 @@ def printed_command(text, after):
 
 def test_a_failure_is_saved_and_replayed_by_the_printed_command_until_it_is_mended(cli):
     command = ("explore", "my file.toml", "--allow-code", "--out", "found", "--seed", 4, "--set", "clock={skew=1.1}")
-    out, _ = cli(*command, status=1)
+    out, err = cli(*command, status=1)
+    assert "run 2 fails; seeking a simpler failure" in err
     finding, replay = out.splitlines()[0], printed_command(out, "Replay it with: ")
     assert "is dropped, T1's script, which ends without faults, never does" in finding
     assert {"seed=4", 'clock={"skew" = 1.1}'} < set(replay)

@@ -152,6 +152,15 @@ def test_a_search_that_could_say_nothing_is_refused(changes, keys, message):
         explore(scenario_of(planted.no_timeout).changed(changes), **keys)
 
 
+@pytest.mark.parametrize("restart", [False, True])
+def test_faults_that_no_script_could_notice_draw_a_warning(restart):
+    nodes = {"A": {"role": "anchor", "position": (0, 0)}, "T": {"position": (3, 4)}}
+    allowed = {"drop": True, "restart": restart}
+    scenario = Scenario(protocol="all-to-all", nodes=nodes, options={"rounds": 1}, duration=1, explore=allowed)
+    with pytest.warns(UserWarning, match="no script reads a message"):
+        explore(scenario, faults=1, jobs=1)
+
+
 def test_a_script_with_state_from_run_to_run_is_refused():
     waits = iter(range(1, 100))
 
