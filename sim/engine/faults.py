@@ -90,7 +90,9 @@ def _checked(row: Any) -> Fault:
         raise InputError(f"a {fault.action} needs a sender, and the message's number, a whole one from 1")
     elif fault.action == DROP and fault.seconds:
         raise InputError("a drop takes no seconds; leave them out")
-    elif not 0 <= fault.seconds <= MAX_DELAY or (fault.action in (HOLD, LAG) and not fault.seconds):
+    elif fault.action in (HOLD, LAG) and not fault.seconds:
+        raise InputError(f"a {fault.action} needs seconds above 0; say how late the message is")
+    elif not 0 <= fault.seconds <= MAX_DELAY:
         raise InputError(f"a {fault.action} needs seconds above 0 and up to {MAX_DELAY:g}, not {fault.seconds:g}")
     return fault
 
@@ -98,7 +100,7 @@ def _checked(row: Any) -> Fault:
 def read_faults(path: PathLike) -> list[Fault]:
     """Read a CSV file with the columns of `Fault`."""
     with naming(path):
-        table = read_table(path, Fault._fields[:2])
+        table = read_table(path, Fault._fields[:2], mend=f"the columns are {', '.join(Fault._fields)}")
         for heading in table.headings:
             if key(heading) and key(heading) not in Fault._fields:
                 raise InputError(f"unknown column {heading!r}; {choices(key(heading), Fault._fields)}")

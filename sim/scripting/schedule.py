@@ -121,7 +121,7 @@ def _slot(row: Sequence[Any] | Mapping[str, Any], label: str) -> Slot:
 def read_schedule(path: PathLike, jitter: float = 0.0, encoding: str | None = None) -> Schedule:
     """Read a CSV file with the columns `time, sender` and optionally `to, kind, reply`."""
     with naming(path):
-        table = read_table(path, _COLUMNS[:2], encoding=encoding)
+        table = read_table(path, _COLUMNS[:2], encoding=encoding, mend=f"the columns are {', '.join(_COLUMNS)}")
         table.drop_summary(cells.is_number(table, "time") | cells.names(table.raw("sender")).notna() & ~_totals(table))
         warn(table.notes)
         return Schedule(_slots(table), jitter, [f"line {line}" for line in table.lines])

@@ -89,16 +89,21 @@ def key(heading: str) -> str:
 
 
 def read_table(
-    path: PathLike, wanted: Sequence[str], numeric: Sequence[int] = (), encoding: str | None = None
+    path: PathLike,
+    wanted: Sequence[str],
+    numeric: Sequence[int] = (),
+    encoding: str | None = None,
+    mend: str = "add it, or map the columns in the site's [table]",
 ) -> Table:
     """The table whose header holds the `wanted` headings.
 
-    With none wanted, it starts at the first row with numbers in the `numeric` columns (counted from 1).
+    With none wanted, it starts at the first row with numbers in the `numeric` columns (counted from 1). `mend` is the
+    advice for a missing heading.
     """
     text, notes = read_text(path, MAX_TEXT_BYTES, encoding)
     text = text.rstrip("\x1a")
     try:
-        delimiter, first_row, lines_before, start = _find_start(text, wanted, numeric)
+        delimiter, first_row, lines_before, start = _find_start(text, wanted, numeric, mend)
         headings = first_row if wanted else [str(number + 1) for number in range(len(first_row))]
         if len(headings) > _MOST_COLUMNS:
             raise InputError(f"the table has more than {_MOST_COLUMNS} columns; remove the unused ones")
@@ -123,7 +128,7 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[list[str], int, int]]:
         yield row, reader.line_num, source.tell()
 
 
-def _find_start(text: str, wanted: Sequence[str], numeric: Sequence[int]) -> tuple[str, list[str], int, int]:
+def _find_start(text: str, wanted: Sequence[str], numeric: Sequence[int], mend: str) -> tuple[str, list[str], int, int]:
     """The delimiter, the first row, and the lines and characters before the data."""
     keys = {key(heading) for heading in wanted}
     nearest: set[str] = set()
@@ -146,7 +151,7 @@ def _find_start(text: str, wanted: Sequence[str], numeric: Sequence[int]) -> tup
     if not wanted:
         raise InputError(f"no row has numbers in columns {listing(numeric, 20)}; check the site's [table]")
     missing = listing((repr(heading) for heading in wanted if key(heading) not in nearest), 20)
-    raise InputError(f"no header row has the column {missing}; add it, or map the columns in the site's [table]")
+    raise InputError(f"no header row has the column {missing}; {mend}")
 
 
 def _split_quickly(body: pa.Buffer | None, delimiter: str, width: int) -> tuple[list[pa.Array], Array] | None:

@@ -100,7 +100,7 @@ def test_a_file_gives_its_faults_back(tmp_path_factory, faults):
         ("drop,b,a,ping,0,", "the message's number"),
         ("drop,b,a,ping,1.5,", "a whole one"),
         ("drop,b,a,ping,1,0.1", "takes no seconds"),
-        ("hold,b,a,ping,1,", "needs seconds"),
+        ("hold,b,a,ping,1,", "needs seconds above 0; say how late"),
         ("lag,b,a,ping,1,-1", "needs seconds"),
         ("restart,b,a,,,1", "only a node"),
         ("drop,c,a,ping,1,", "'c', which is not a node"),
@@ -111,6 +111,12 @@ def test_a_bad_file_is_refused_with_its_fault(tmp_path, row, message):
     (tmp_path / "faults.csv").write_text(f"action,node,sender,kind,number,seconds\n{row}\n")
     with pytest.raises(InputError, match=f"faults.csv: .*{message}"):
         simulate(pair(), pytest.fail, faults=tmp_path / "faults.csv")
+
+
+def test_a_file_without_a_needed_column_is_told_the_columns(tmp_path):
+    (tmp_path / "faults.csv").write_text("action,sender\ndrop,a\n")
+    with pytest.raises(InputError, match="has the column 'node'; the columns are action, node, sender, kind"):
+        read_faults(tmp_path / "faults.csv")
 
 
 def test_a_fault_that_meets_nothing_is_warned_of():
