@@ -18,6 +18,11 @@ def transition(span: Any) -> tuple[tuple[Any, Any, Any], tuple[Any, Any, Any]]:
     return (1.0, span, span * span / 2), (0.0, 1.0, span)
 
 
+def gained(phase: Any, rate: Any, span: Any) -> tuple[Any, Any, Any]:
+    """The covariance (xx, xy, yy) that x and its rate y gain over a span, from white noise of these densities."""
+    return phase * span + rate * span**3 / 3, rate * span**2 / 2, rate * span
+
+
 def skew_of(excess: Array) -> Array:
     """The paper's ω for a clock whose x′/ν is `excess`; NaN if it would stand still or run backwards."""
     return np.asarray(1 / np.where(excess > -1, 1 + excess, np.nan))
@@ -44,8 +49,7 @@ class Diffusion:
         )
 
     def step(self, span: Any) -> tuple[Any, Any, Any]:
-        """The covariance (xx, xy, yy) that x and its rate y gain over a span."""
-        return self.phase * span + self.rate * span**3 / 3, self.rate * span**2 / 2, self.rate * span
+        return gained(self.phase, self.rate, span)
 
     def covariance(self, first: Array, second: Array) -> Array:
         """That of x at two times, if x and its rate were 0 at time 0."""

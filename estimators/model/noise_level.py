@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from sim.log.base.arrays import Array
 
@@ -13,9 +14,17 @@ FLOOR = 1e-4
 # The median size of a unit Gaussian. Outliers barely move a median, so noise is measured against this.
 MEDIAN_SIZE = 0.6745
 # A stated level gives way only to this multiple of it, since an estimate from a short log scatters by nearly as much.
-_CLEARLY_MORE = 1.2
+CLEARLY_MORE = 1.2
 # Matching ends when a round changes the level by less than this share, which takes a few rounds at most.
 _SETTLED, _MOST_ROUNDS = 0.01, 20
+# Each miss moves a filter's variance by this factor, so that it follows a tenfold noise in a few hundred links.
+_NUDGE = 1.02
+# A miss says little about the noise if its prediction has more than this multiple of the noise's variance.
+_MOST_UNCERTAIN = 10.0
+# Levels that are alike seem to differ this often.
+_FALSE_DIFFERENCE = 1e-3
+# However much levels differ, each is drawn towards the others by this many degrees of freedom.
+_LEAST_PULL = 1.0
 
 
 class Level(NamedTuple):
@@ -34,7 +43,7 @@ class StampNoise(NamedTuple):
 
     def level(self, seen: float) -> Level:
         """The level to use for a log that shows the receive noise `seen`."""
-        if self.receive is None or (self.adapts and seen > _CLEARLY_MORE * self.receive):
+        if self.receive is None or (self.adapts and seen > CLEARLY_MORE * self.receive):
             return Level(max(seen, FLOOR), stated=False)
         return Level(self.receive, stated=True)
 
@@ -57,22 +66,37 @@ def robust_scale(sizes: Array) -> float:
     return float(np.median(sizes)) / MEDIAN_SIZE
 
 
-class RunningLevel:
-    """`robust_scale` for a filter, which sees each miss only once. It stays put unless the noise adapts."""
+def shrunk(squares: Array, freedom: Array) -> Array:
+    """The variance of each of some groups, from its sum of squares and its degrees of freedom.
 
-    # Below a millimetre, what a filter loses by linearising would pass for outliers.
-    _LEAST = 1e-3
-    # Too small a noise at the start would lock in wrong skews; too large a one only slows things briefly.
-    _START_FACTOR, _LEAST_START = 10.0, 0.5
-    # Each miss moves the level by this factor, so that it follows a tenfold change in a few hundred links.
-    _NUDGE = 1.01
-    # A miss says little about the noise if its prediction has more than this multiple of the noise's variance.
-    _MOST_UNCERTAIN = 10.0
+    They all get their common value, unless Bartlett's test tells them apart. Then each is drawn towards the typical
+    one, by as much as the spread between the groups is mere sampling.
+    """
+    common = np.full(len(squares), squares.sum() / max(freedom.sum(), 1e-300))
+    told = (freedom > 1) & (squares > 0)
+    if told.sum() < 2:
+        return common
+    own, weights, groups = squares[told] / freedom[told], freedom[told], int(told.sum())
+    statistic = weights @ np.log(np.average(own, weights=weights) / own)
+    statistic /= 1 + ((1 / weights).sum() - 1 / weights.sum()) / (3 * (groups - 1))
+    if chdtrc(groups - 1, max(statistic, 0.0)) > _FALSE_DIFFERENCE:
+        return common
+    typical = np.exp(np.average(np.log(own) + 1 / weights, weights=weights))
+    pull = max(weights.mean() / (statistic / (groups - 1) - 1), _LEAST_PULL)
+    return np.asarray((squares + pull * typical) / (freedom + pull))
 
-    def __init__(self, noise: StampNoise) -> None:
-        self._adapts, self._least = noise.adapts, max(noise.receive or 0.0, self._LEAST)
-        self.sigma = max(self._START_FACTOR * self._least, self._LEAST_START) if noise.adapts else self._least
 
-    def follow(self, size: float, predicted_variance: float) -> None:
-        if self._adapts and predicted_variance < self._MOST_UNCERTAIN * self.sigma**2:
-            self.sigma = max(self.sigma * (self._NUDGE if size > MEDIAN_SIZE else 1 / self._NUDGE), self._least)
+def link_levels(squares: Array, freedom: Array, receivers: Array) -> Array:
+    """`shrunk` for the noise on directed links: first each receiver's level, and then each link's against that."""
+    of_receiver = shrunk(np.bincount(receivers, squares), np.bincount(receivers, freedom))[receivers]
+    return np.asarray(of_receiver * shrunk(squares / np.maximum(of_receiver, 1e-300), freedom))
+
+
+def followed(factor: float, size: float, uncertainty: float) -> float:
+    """`robust_scale` for a filter, which sees each miss only once: the next factor on the noise's least variance.
+
+    `uncertainty` is the variance of the miss's prediction over that of the noise.
+    """
+    if uncertainty > _MOST_UNCERTAIN:
+        return factor
+    return max(factor * (_NUDGE if size > MEDIAN_SIZE else 1 / _NUDGE), 1.0)

@@ -72,10 +72,29 @@ def learn(data: Observations, assumed: Assumptions, wants_noise: bool = True) ->
     return Learnt(wander if assumed.fits_wander else assumed.wander, noise.level(seen))
 
 
-def _fitted(data: Observations, has_fallback: bool) -> tuple[float, Diffusion] | None:
+def measured_wander(data: Observations, assumed: Assumptions) -> Diffusion | None:
+    """A first guess for a log whose unknown nodes move: from the links between anchors, if there are any."""
+    is_anchor = np.array([name in assumed.anchors for name in data.names])
+    at_rest = is_anchor[data.pairs].all(axis=1)[data.pair]
+    fitted = _fitted(data, has_fallback=False, used=at_rest) or _fitted(data, has_fallback=False)
+    return fitted[1] if fitted else None
+
+
+def _series(data: Observations, used: Array) -> list[Array]:
+    """The rows whose gaps follow the same two clocks along the same paths, in order.
+
+    A gap without a transmit stamp counts from the message's first reception, so that receiver is the other clock.
+    """
+    lead = data.starts[data.message]
+    rows = np.flatnonzero(used & (data.stamped | (np.arange(len(lead)) != lead)))
+    other = np.where(data.stamped, 0, data.links.receiver[lead] + 1)
+    key = data.direction.astype(np.int64) * (len(data.names) + 1) + other
+    return [rows[own] for own in groups(key[rows], data.heard[rows])] if len(rows) else []
+
+
+def _fitted(data: Observations, has_fallback: bool, used: Array | None = None) -> tuple[float, Diffusion] | None:
     """The variance of a link's noise (m²) and one clock's wander, or None if the links are too short."""
-    stamped = np.flatnonzero(data.stamped)
-    series = [stamped[rows] for rows in groups(data.direction[stamped], data.heard[stamped])]
+    series = _series(data, np.ones(len(data.gap), dtype=bool) if used is None else used)
     if sum(max(len(rows) - 3, 0) for rows in series) < _FEWEST_DIFFERENCES:
         return None
     longest = max(map(len, series))
@@ -96,6 +115,8 @@ def _at_lag(data: Observations, series: list[Array], lag: int) -> _Differences |
     if not len(picks):
         return None
     square, factors = _third_differences(data.heard[picks], data.gap[picks])
+    # Without a transmit stamp, a gap has the noise of two receptions.
+    factors[~data.stamped[picks[:, 0]], 0] = 2.0
     guess = np.median(square) / MEDIAN_SIZE**2 + _LEAST_VARIANCE
     # Overlapping differences at a long lag say the same thing many times.
     return _Differences(square, factors, np.full(len(square), guess), np.full(len(square), 1 / lag))

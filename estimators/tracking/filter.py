@@ -1,199 +1,257 @@
-"""One message at a time, in order: predict, update on each reception, gate, and recover."""
+"""The filter's decisions between messages: starting clocks, finding nodes, releasing links, and recovering."""
 
 import math
-from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from estimators.model.assumptions import Assumptions
-from estimators.model.clock_dynamics import Diffusion
-from estimators.model.losses import OUTLIER, discount
-from estimators.model.noise_level import RunningLevel
-from estimators.tracking.acquisition import tie_anchors, try_placing, unplace
-from estimators.tracking.equation import Equation, TruePlace, reception
-from estimators.tracking.fixes import Snapshot
-from estimators.tracking.kalman import LEAST_NOISE_SHARE
-from estimators.tracking.members import ABSENT, Member, Message, Pair, Stamped
-from estimators.tracking.state import State
+from estimators.checks.diagnosis import point
+from estimators.tracking import lengths
+from estimators.tracking.acquisition import Search, own_pairs, try_placing, unplace
+from estimators.tracking.kernel import causal
+from estimators.tracking.kernel.equation import FLIGHTS, take_fix, time_of
+from estimators.tracking.kernel.records import ABSENT, Record
+from estimators.tracking.roster import Roster
+from estimators.tracking.state import SKEW_SIGMA, ClockStart, State
 from sim.log.base.arrays import Array
 
-# A node's true position at a reference time.
-Paths = Callable[[str, float], Sequence[float] | Array]
-Reception = tuple[Stamped, Pair]
+# How far the reference's rate may change when it restarts.
+_RESTART_SKEW_SIGMA = 1e-6
+# Too small a noise at the start would lock in wrong skews; too large a one only slows things briefly. So a noise that
+# adapts begins at this multiple of the stated one, or else at this share of the site.
+_START_FACTOR, _START_SHARE = 10.0, 0.025
+# Outliers seldom make up more of a log than this.
+_MOST_GATED = 0.2
+# A node's other links count as healthy while it has heard them within this many seconds, or rounds of them.
+_RECENT = 2.0
 
-# Where links may be obstructed, a miss counts for less from this many deviations on, as in Huber's loss.
-_KNEE = 1.5
-# A node is started afresh when so many of its links fail in a row: several messages' worth, which outliers do not
-# manage. No obstruction explains a wild miss, so one of so many deviations counts for several.
-_RESTART_STREAK, _WILD, _WILD_COUNTS = 24, 100.0, 4
-# A node or pair is lost when more of its links fail than outliers explain, over about so many of the latest.
-_LOST_SHARE, _NODE_MEMORY, _PAIR_MEMORY = 0.35, 40, 10
-# Two clocks agree on a message's time within a few flights across the site, and what young clocks may be off by (s).
-_FLIGHTS, _CLOCK_DOUBT = 3, 1e-4
+
+class Entry(NamedTuple):
+    """From the `message` of this number on, a node's past says nothing of where it is."""
+
+    message: int
+    node: int
 
 
 class Filter:
-    """With `paths`, the model is linearised at the truth, which makes the covariance the posterior bound."""
+    """With `learnt`, the roster's levels are known to suit the log. With `keeps`, `events` lists what began anew."""
 
-    def __init__(
-        self, assumed: Assumptions, wander: Diffusion | None, record: bool = False, paths: Paths | None = None
-    ) -> None:
-        self.state = State(assumed, wander, record)
-        self.reference = self.state.member(assumed.reference)
-        # The first warning of each kind for each node, and how often it has come up.
+    def __init__(self, roster: Roster, adapts: bool, learnt: bool = False, keeps: bool = False) -> None:
+        assumed = roster.assumed
+        start = _START_FACTOR**2 if assumed.noise.receive else (_START_SHARE * roster.extent) ** 2 / roster.noise_level
+        self.roster, self.state = roster, State(roster, max(start, 1.0) if adapts else 1.0, adapts)
+        self.events: list[ClockStart | Entry] = []
+        # The first warning of each kind for each node or pair, and how often it has come up.
         self.notes: dict[tuple[str, str], tuple[str, int]] = {}
-        self.links = self.gated = self.restarts = 0
-        self.longest_flight = _FLIGHTS * self.state.extent / assumed.speed
-        self._paths, self._noise = paths, RunningLevel(assumed.noise)
-        self._transmit_variance = assumed.noise.transmit**2
-        self._discounts = bool(assumed.robust and assumed.link_sigma)
-        # Reported times are `_epoch + time − _slip`, so that they run on through a restart of the reference.
-        self._epoch, self._slip = 0, 0.0
+        self.restarts = 0
+        # The reference's first start, from which reported times count.
+        self.epoch: ClockStart | None = None
+        self.longest_flight = FLIGHTS * roster.extent / assumed.speed
+        self._learnt, self._keeps = learnt, keeps
+        self._seeds_delay = bool(assumed.shared_delay_sigma and assumed.robust) and not learnt
+        self._searches: dict[int, Search] = {}
+        self._was_lost: set[int] = set()
+
+    @property
+    def links(self) -> int:
+        return int(self.state.common["links"])
+
+    @property
+    def gated_share(self) -> float:
+        return int(self.state.common["gated"]) / max(self.links, 1)
 
     def reported(self, time: float) -> float:
-        return self._epoch + (time - self._slip)
+        return time if self.epoch is None else self.epoch.origin + (self.epoch.fraction + time)
 
-    def time_of(self, stamps: Sequence[Stamped], near: float | None) -> float | None:
-        """When a message was sent. A clock that has jumped is outvoted by the one that agrees with `near`."""
-        times = [self.state.time_of(member, stamp) for member, stamp in stamps if member.origin is not None]
-        if not times or near is None:
-            return times[0] if times else None
-        best = min(times, key=lambda time: abs(time - near))
-        return times[0] if abs(times[0] - best) < _CLOCK_DOUBT + self.longest_flight else best
+    def time_of(self, message: Array, near: float) -> float:
+        """When a message was sent, or NaN if none of its clocks is known."""
+        self._catch_up()
+        return time_of(self.state.belief, message, near)
 
-    def step(self, message: Message) -> list[Snapshot]:
-        """Take one message, and report each unknown node that sent or heard it and has a position."""
-        state, stamps = self.state, message.stamps()
-        self._start_reference(stamps)
-        time = self.time_of(stamps, state.time)
-        if time is None or len(stamps) < 2:
-            return []
-        state.advance(time, self._noise.sigma)
-        self._start_clocks(stamps, time)
+    def run(self, stamps: Array, fixes: Array) -> None:
+        """Take some messages in order, and fill in the fix of each unknown node that has a position by then."""
+        self._catch_up()
+        row = 0
+        while row < len(stamps):
+            why, row, node = causal.follow(self.state.belief, stamps, row, fixes)
+            if why == causal.FINISHED:
+                return
+            message = stamps[row : row + stamps["rows"][row]]
+            if why == causal.NEW_CLOCK:
+                self._start_clock(message, node)
+            elif why == causal.TOO_WIDE:
+                unplace(self.state, node)
+                self._searches[node] = Search(foreseen=True)
+            else:
+                self._review(message, fixes)
+                row += len(message)
 
-        receptions = self._open(message, time)
-        truth = self._truth(time)
-        for heard, pair in receptions:
-            equation = reception(state, message, heard, pair, time, truth)
-            if not self._update(pair, equation) and self._restart_if_due(message, heard, time, equation.miss):
-                return []
-        if any(pair.unchecked for _, pair in receptions):
-            tie_anchors(state)
+    def warnings(self) -> list[str]:
+        notes = [text + f" ({count} times in all)" * (count > 1) for text, count in self.notes.values()]
+        if self.gated_share > _MOST_GATED:
+            notes.append(
+                f"the model does not fit: {self.gated_share:.0%} of the links failed the gate; check the anchors' "
+                "coordinates and the speed, rx_sigma under [stamps], and wander under [model]"
+            )
+        return notes
 
-        involved = (message.sender, *(receiver for receiver, _ in message.heard))
-        followed = [member for member in involved if not member.is_anchor and self._keeps_track(member, time)]
-        return [self._snapshot(member, time, message.host_time) for member in followed]
+    def _catch_up(self) -> None:
+        """A new pair's length is free until both ends are placed, or between anchors until it has been tested."""
+        state = self.state
+        if new := state.catch_up():
+            ends = state.nodes[self.roster.ends[new]]
+            untested = ends["is_anchor"].all(axis=1) & (not self._learnt)
+            lengths.free(state, np.array(new)[untested | ~ends["placed"].all(axis=1)])
 
-    def _start_reference(self, stamps: list[Stamped]) -> None:
-        """Time counts from the whole second of the reference's first stamp."""
-        if self.reference.origin is None:
-            self.reference.origin = next((whole for member, (whole, _) in stamps if member is self.reference), None)
-            self._epoch = self.reference.origin or 0
+    def _record(self, event: ClockStart | Entry) -> None:
+        if self._keeps:
+            self.events.append(event)
 
-    def _start_clocks(self, stamps: list[Stamped], time: float) -> None:
-        for member, stamp in stamps:
-            if member.origin is None and member is not self.reference:
-                self.state.start_clock(member, stamp, time)
+    def _start_clock(self, message: Array, node: int, restarts: bool = False) -> None:
+        """Take it that the node's stamp was made when the message was sent.
 
-    def _open(self, message: Message, time: float) -> list[Reception]:
-        """Give the message's send time an error of its own, and list its receptions in the order to take them."""
-        state, kalman = self.state, self.state.kalman
-        receptions = [(heard, state.pair(message.sender, heard.member)) for heard in message.heard]
-        if message.sent is not None:
-            if self._transmit_variance or kalman.covariance[state.message, state.message]:
-                kalman.reset(state.message, [0.0], [self._transmit_variance])
-            return receptions
-        # The send time is a new unknown. The middle reception sets it first, in case others are outliers.
-        misses = [reception(state, message, heard, pair, time, None).miss for heard, pair in receptions]
-        middle = sorted(misses)[len(misses) // 2]
-        kalman.reset(state.message, [kalman.mean[state.message] + middle], [state.vague])
-        return [receptions[index] for index in np.argsort(np.abs(np.subtract(misses, middle)), kind="stable")]
+        Until the reference is heard, the first clock stands in for it, with a rate that is taken to be right.
+        """
+        state, reference, time = self.state, self.roster.reference, float(message["time"][0])
+        rate_sigma = SKEW_SIGMA * state.speed
+        if math.isnan(time):
+            if state.nodes["started"].any():
+                # No clock in this message is known, so all that is sure is that it came after the last.
+                time = float(state.common["time"])
+            else:
+                time, rate_sigma = 0.0, 0.0
+        if node == reference and restarts:
+            rate_sigma = _RESTART_SKEW_SIGMA * state.speed
+        stamp = message[message["node"] == node][0]
+        whole = math.floor(time)
+        number = int(state.nodes["streak_start"][node] if restarts else state.common["messages"])
+        origin, fraction = int(stamp["whole"]) - whole, float(stamp["part"]) - (time - whole)
+        start = ClockStart(number, node, origin, fraction, time, rate_sigma)
+        state.start_clock(start)
+        self._record(start)
+        if node == reference and self.epoch is None:
+            self.epoch = start
 
-    def _truth(self, time: float) -> TruePlace | None:
-        if not (paths := self._paths):
-            return None
-        return lambda member: member.prior.anchor or tuple(paths(member.name, self.reported(time)))
+    def _review(self, message: Array, fixes: Array) -> None:
+        state = self.state
+        pairs = message["pair"][1:]
+        for pair in pairs[state.pairs["run"][pairs].max(axis=1) >= causal.STEADY_RUN].tolist():
+            self._release_if_biased(pair)
+        if state.nodes["streak"][message["node"]].max() >= causal.RESTART_STREAK:
+            self._restart(message)
+        ends = state.nodes["is_anchor"][message["node"]]
+        if ends[0] and (ends[1:] & (state.pairs["length"][pairs] != ABSENT)).any():
+            self._tie_anchors()
+        for row in message[~ends]:
+            self._keep_track(int(row["node"]), float(message["time"][0]), fixes[row["fix"]])
 
-    def _update(self, pair: Pair, equation: Equation) -> bool:
-        """Update on one link, unless it is an outlier. Returns whether it passed."""
-        kalman, columns, factors = self.state.kalman, np.array(equation.columns), np.array(equation.factors)
-        cross, predicted = kalman.foresee(columns, factors)
-        variance = predicted + max(self._noise.sigma**2, LEAST_NOISE_SHARE * predicted)
-        size = abs(equation.miss) / math.sqrt(variance) if variance > 0 else math.inf
-        self._noise.follow(size, predicted)
-        passed = size < OUTLIER
-        if passed:
-            if self._discounts and size > _KNEE:
-                variance *= discount(size, to=_KNEE)
-            kalman.update(columns, factors, cross, equation.miss, variance)
-        self._count(pair, passed, wild=size > _WILD)
-        return passed
+    def _tie_anchors(self) -> None:
+        if (failed := lengths.tie_anchors(self.state, self._seeds_delay)) is not None:
+            self._seeds_delay = False
+            self._note_biases(failed)
 
-    def _count(self, pair: Pair, passed: bool, wild: bool) -> None:
-        """Keep the tallies by which a node is restarted or given up. A free flight that keeps failing starts anew."""
-        self.links += 1
-        self.gated += not passed
-        pair.links += passed
-        for member in (pair.a, pair.b):
-            member.links += 1
-            member.trouble += ((not passed) - member.trouble) / _NODE_MEMORY
-            member.streak = 0 if passed else member.streak + (_WILD_COUNTS if wild else 1)
-        pair.trouble += ((not passed) - pair.trouble) / _PAIR_MEMORY
-        if pair.trouble > _LOST_SHARE and not pair.tied:
-            self.state.set_tied(pair, False)
-
-    def _restart_if_due(self, message: Message, heard: Stamped, time: float, miss: float) -> bool:
-        """After a failed link, blame the clock with the longer streak, and in a tie not the reference's."""
-        suspects = [(heard, miss)]
-        if message.sent is not None:
-            suspects.append((Stamped(message.sender, message.sent), -miss))
-        blamed, early = max(suspects, key=lambda entry: (entry[0].member.streak, entry[0].member is not self.reference))
-        due = blamed.member.streak >= max(_RESTART_STREAK, message.sender.streak)
-        if due:
-            self._restart(blamed, time, early)
-        return due
-
-    def _restart(self, blamed: Stamped, time: float, early: float) -> None:
-        """Start a node afresh after all its recent links failed. Its stamp is `early` metres ahead."""
-        state, member = self.state, blamed.member
-        self.restarts += 1
-        if member is self.reference:
-            whole = round(early / state.speed)
-            member.origin = (member.origin or 0) + whole
-            state.shift_clocks(early - whole * state.speed)
-            self._slip += early / state.speed - whole
+    def _release_if_biased(self, number: int) -> None:
+        """A pair that keeps missing by the same amount has a bias, if a clock or a wrong position cannot be blamed."""
+        state = self.state
+        pair = state.pairs[number]
+        ends, misses = [int(pair["a"]), int(pair["b"])], pair["miss"]
+        if pair["passed_links"].all():
+            # A bias lengthens both directions, and a clock's error one at the cost of the other.
+            blameless = abs(misses.sum()) > abs(misses[0] - misses[1]) / 2
         else:
-            state.start_clock(member, blamed.stamp, time)
-        if not member.is_anchor:
-            unplace(state, member)
-        for other in state.members.values():
-            other.streak, other.trouble = 0, 0.0
-        when = self.reported(time)
-        self._note(member, "restart", f"its clock or position jumped near time {when:.3f} s, so it was started afresh")
+            blameless = state.nodes["streak"][ends].max() <= causal.STEADY_RUN - 1
+        if not blameless or not all(self._is_held(end, number) for end in ends):
+            return
+        miss = float(misses[np.argmax(pair["run"])])
+        if pair["length"] != ABSENT:
+            state.covariance[pair["length"], pair["length"]] += miss**2
+        else:
+            lengths.release(state, number, miss)
+            self._note_biases({number: float(misses.mean()) if pair["passed_links"].all() else miss})
+        for clock in state.nodes["clock"][ends].tolist() if pair["passed_links"].all() else ():
+            # A link that did pass may have put the bias into a clock.
+            state.covariance[clock, clock] += miss**2 * (clock != ABSENT)
+        state.pairs["run"][number], state.nodes["streak"][ends], state.nodes["trouble"][ends] = 0, 0, 0.0
 
-    def _keeps_track(self, member: Member, time: float) -> bool:
-        """Try to place an unknown node, or give it up for lost, or else keep it within its limits."""
+    def _is_held(self, number: int, doubted: int) -> bool:
+        """Whether a node's other pairs fix its position, with one to spare."""
+        state, node = self.state, self.state.nodes[number]
+        if node["is_anchor"] or not node["placed"] or number in self._was_lost:
+            return True
+        pairs = own_pairs(state, number)[0]
+        others = state.pairs[pairs[pairs != doubted]]
+        recent = others["last_heard"] >= state.common["time"] - max(_RECENT, 0.0)
+        return bool((recent & ~others["run"].any(axis=1)).sum() > node["is_free"].sum())
+
+    def _restart(self, message: Array) -> None:
+        """Start afresh the clock with the longest streak of failures, and in a tie not the reference's."""
+        state, reference = self.state, self.roster.reference
+        stamped = message["node"][~np.isnan(message["part"])].tolist()
+        node = max(stamped, key=lambda own: (state.nodes["streak"][own], own != reference))
+        if state.nodes["streak"][node] < max(causal.RESTART_STREAK, state.nodes["streak"][message["node"][0]]):
+            return
+        # An outlier among a clock's first links spoils it too, and that is no news.
+        settled = state.nodes["passed_links"][node] >= causal.RESTART_STREAK or self.restarts >= len(state.nodes)
+        self.restarts += 1
+        others = message[message["node"] != node]
+        if not math.isnan(time := time_of(state.belief, others, state.common["time"])):
+            message["time"][0] = time
+        self._start_clock(message, node, restarts=True)
+        if not state.nodes["is_anchor"][node]:
+            self._lose(node)
+        elif not settled:
+            lengths.free(state, own_pairs(state, node)[0][~state.nodes["placed"][own_pairs(state, node)[1]]])
+        state.nodes["streak"], state.nodes["trouble"], state.pairs["run"] = 0, 0.0, 0
+        if settled:
+            what = "clock" if state.nodes["is_anchor"][node] else "clock or position"
+            when = self.reported(float(message["time"][0]))
+            self._note(node, "restart", f"its {what} jumped near time {when:.3f} s, so it was started afresh")
+
+    def _lose(self, node: int) -> None:
         state = self.state
-        if not member.placed:
-            self._note(member, "rival", try_placing(state, member))
-            return False
-        if member.trouble > _LOST_SHARE:
-            unplace(state, member)
-            self._note(member, "lost", f"lost near time {self.reported(time):.3f} s, and sought again")
-            return False
-        position = state.kalman.mean[member.position : member.velocity]
-        np.clip(position, member.prior.low, member.prior.high, out=position)
-        return True
+        pairs = own_pairs(state, node)[0]
+        state.drop(np.append(state.pairs["length"][pairs], state.pairs["stretch"][pairs]))
+        state.enter(node, state.place(node))
+        unplace(state, node)
+        self._searches[node] = Search()
+        streak = state.nodes["streak"][node]
+        self._record(Entry(int(state.nodes["streak_start"][node] if streak else state.common["messages"]), node))
 
-    def _snapshot(self, member: Member, time: float, host_time: float | None) -> Snapshot:
+    def _keep_track(self, number: int, time: float, fix: Record) -> None:
+        """Try to place an unknown node, or give it up for lost."""
         state = self.state
-        clock = (state.zero, state.zero) if member.clock == ABSENT else (member.clock, member.clock + 1)
-        states = np.array([*range(member.position, member.velocity + state.space), *clock])
-        lead = math.nan if member.origin is None else member.origin - self._epoch + self._slip
-        ahead = time - (state.time or 0.0)
-        return Snapshot(member.name, self.reported(time), host_time, ahead, lead, *state.kalman.snapshot(states))
+        if state.nodes["placed"][number]:
+            if state.nodes["trouble"][number] > causal.LOST_SHARE:
+                self._lose(number)
+                self._was_lost.add(number)
+                self._note(number, "lost", f"lost near time {self.reported(time):.3f} s, and sought again")
+        else:
+            search = self._searches.setdefault(number, Search())
+            excuses = number in self._was_lost and not search.foreseen
+            if found := try_placing(state, number, search, self._seeds_delay, excuses):
+                self._seeds_delay = False
+                self._note_biases(found.failed if excuses else {})
+                if found.rival is not None:
+                    self._note(
+                        number,
+                        "rival",
+                        f"started at {point(found.position)}, but {point(found.rival)} fits about as well; "
+                        "state a height or bounds for it in the site to pick one",
+                    )
+                take_fix(state.belief, state.nodes[number], time, fix)
+        fix["taken"] = state.nodes["placed"][number]
 
-    def _note(self, member: Member, kind: str, text: str | None) -> None:
-        if text:
-            first, count = self.notes.get((member.name, kind), (f"node {member.name}: {text}", 0))
-            self.notes[member.name, kind] = (first, count + 1)
+    def _note_biases(self, misses: dict[int, float]) -> None:
+        """Long links are routine in a robust model, and a model that was learnt from the log has had its say."""
+        for pair, miss in misses.items():
+            if not (self._learnt or (self.roster.assumed.robust and miss > 0)):
+                name = self.roster.pair_name(pair)
+                first, count = self.notes.get((name, "bias"), ("", 0))
+                cause = "it is obstructed, or an" if miss > 0 else "an"
+                text = f"the link {name} reads {miss:+.2f} m off, so it counts for less: {cause} anchor is misplaced"
+                self.notes[name, "bias"] = (first or text, count + 1)
+
+    def _note(self, node: int, kind: str, text: str) -> None:
+        name = self.roster.names[node]
+        first, count = self.notes.get((name, kind), (f"node {name}: {text}", 0))
+        self.notes[name, kind] = (first, count + 1)

@@ -1,6 +1,5 @@
 """What the tracker reports of a node, from the states that it holds in metres."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from estimators.model.clock_dynamics import skew_of
 from sim.log.base.arrays import Array
 
-# After the position and the velocity: the clock's x and x′ in a snapshot, and its offset and skew in a fix.
+# After the position and the velocity: the clock's x and x′ in the states, and its offset and skew in a fix.
 OFFSET, SKEW = -2, -1
 
 
@@ -30,44 +29,25 @@ class Fix:
     covariance: Array
 
 
-@dataclass(frozen=True)
-class Snapshot:
-    """A node's states as the filter held them, `ahead` seconds before `time`.
-
-    `lead` is the node's origin less the reference's, and NaN if it has no clock.
-    """
-
-    node: str
-    time: float
-    host_time: float | None
-    ahead: float
-    lead: float
-    mean: Array
-    covariance: Array
-
-
-def in_si_units(snapshots: Sequence[Snapshot], speed: float) -> tuple[Array, Array]:
-    """For each snapshot the position, velocity, offset and skew at its time, and their covariance."""
-    mean, covariance = np.array([own.mean for own in snapshots]), np.array([own.covariance for own in snapshots])
-    lead, ahead = np.array([(own.lead, own.ahead) for own in snapshots]).T
-    space = mean.shape[1] // 2 - 1
+def at_their_times(fixes: Array, space: int) -> tuple[Array, Array]:
+    """The states of some rows of fixes and their covariance, taken on to the times of their messages."""
+    size, ahead = 2 * space + 2, fixes["ahead"]
+    mean, covariance = fixes["mean"][:, :size].copy(), fixes["covariance"][:, :size, :size].copy()
     values, rates = [*range(space), OFFSET], [*range(space, 2 * space), SKEW]
     mean[:, values] += ahead[:, None] * mean[:, rates]
     covariance[:, values] += ahead[:, None, None] * covariance[:, rates]
     covariance[:, :, values] += ahead[:, None, None] * covariance[:, :, rates]
+    return mean, covariance
 
+
+def in_si_units(fixes: Array, lead: Array, space: int, speed: float) -> tuple[Array, Array]:
+    """For each fix the position, velocity, offset and skew, and their covariance.
+
+    `lead` is the origin of the node's clock less that of the reference's, and NaN if either has none.
+    """
+    mean, covariance = at_their_times(fixes, space)
     mean[:, OFFSET], mean[:, SKEW] = lead - mean[:, OFFSET] / speed, skew_of(mean[:, SKEW] / speed)
     scale = np.ones(mean.shape)
     scale[:, OFFSET:] = -1 / speed
     mean[np.isnan(lead), OFFSET:] = scale[np.isnan(lead), OFFSET:] = np.nan
     return mean, covariance * scale[:, :, None] * scale[:, None]
-
-
-def fixes(snapshots: Sequence[Snapshot], speed: float) -> list[Fix]:
-    if not snapshots:
-        return []
-    found = []
-    for own, mean, covariance in zip(snapshots, *in_si_units(snapshots, speed), strict=True):
-        position, velocity = mean[:OFFSET].reshape(2, -1)
-        found.append(Fix(own.node, own.time, own.host_time, position, velocity, mean[OFFSET], mean[SKEW], covariance))
-    return found

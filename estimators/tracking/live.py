@@ -6,10 +6,7 @@ from fractions import Fraction
 from typing import Any
 
 from estimators.model.assumptions import Assumptions
-from estimators.tracking.filter import Filter
-from estimators.tracking.fixes import Fix, fixes
-from estimators.tracking.members import Message, Stamp, Stamped
-from estimators.tracking.sorter import Sorter
+from estimators.tracking.fixes import Fix
 from sim.log.base.errors import InputError
 from sim.log.base.files import PathLike
 from sim.log.site import Site, as_site
@@ -23,9 +20,12 @@ class Tracker:
     """
 
     def __init__(self, site: Site | PathLike, lag: float = 0.0) -> None:
+        # Only those who track should wait for the compiler to load.
+        from estimators.tracking.stream import Stream
+
         self._site = as_site(site)
         assumed = Assumptions(self._site)
-        self._sorter = Sorter(Filter(assumed, assumed.wander_without_log()), lag)
+        self._stream = Stream(assumed, lag)
         self._notes = assumed.idle_keys()
         # Each counter's unwrapped reading less a rough common time, in seconds.
         self._leads: dict[str, float] = {}
@@ -33,7 +33,7 @@ class Tracker:
 
     @property
     def warnings(self) -> list[str]:
-        return self._notes + self._sorter.warnings()
+        return self._notes + self._stream.warnings()
 
     def update(self, sender: str, sent: Any, heard: Mapping[str, Any], host_time: float | None = None) -> list[Fix]:
         """Take one message: its transmit stamp (None if there is none), and each receiver's stamp.
@@ -43,17 +43,14 @@ class Tracker:
         """
         if sender in heard:
             raise InputError(f"node {sender} cannot receive its own message")
-        member = self._sorter.filter.state.member
         stamps = self._unwrapped({**({} if sent is None else {sender: sent}), **heard}, host_time)
-        receptions = [Stamped(member(str(name)), stamps[name]) for name in heard]
-        message = Message(member(str(sender)), stamps.get(sender), receptions, host_time)
-        return fixes(self._sorter.add(message), self._site.speed)
+        return self._stream.add(str(sender), {str(name): stamp for name, stamp in stamps.items()}, host_time)
 
     def flush(self) -> list[Fix]:
         """The fixes from the messages that are still held for the lag."""
-        return fixes(self._sorter.release(), self._site.speed)
+        return self._stream.flush()
 
-    def _unwrapped(self, raw: Mapping[str, Any], host_time: float | None) -> dict[str, Stamp]:
+    def _unwrapped(self, raw: Mapping[str, Any], host_time: float | None) -> dict[str, tuple[int, float]]:
         rate, bits = self._site.stamps.tick_rate, self._site.stamps.counter_bits
         exact = {}
         for name, value in raw.items():

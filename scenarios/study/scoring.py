@@ -9,7 +9,7 @@ import pandas as pd
 
 from estimators.numerics.points import aligned
 from estimators.result import CLOCK_SIGMAS, CLOCK_VALUES, OFFSET, SKEW, Estimate, Solution, solution_of
-from estimators.tracking.filter import Paths
+from estimators.tracking.recorded import Paths
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError
 from sim.log.site import Site

@@ -13,7 +13,7 @@ import pandas as pd
 from estimators.methods import METHODS, Problem, solve_all
 from estimators.model.observations import UndeterminedError
 from estimators.result import BOUND, Estimate
-from estimators.tracking.recorded import DEFAULT_LAG, Replay
+from estimators.tracking.recorded import replay
 from scenarios.definition.protocols import BUILT_IN
 from scenarios.definition.scenario import Scenario, methods_of, repeat, variants_of
 from scenarios.definition.setup import ONLINE, OPTIMISED, TRACKERS
@@ -237,17 +237,14 @@ def _tracked(run: Run, problem: Problem, methods: list[str]) -> Mapping[str, Sco
     if not methods:
         return {}
     links, site, places = problem
-    smooth = "smoother" in methods
     try:
-        replay = Replay(links, site, DEFAULT_LAG, smooth)
+        done = replay(links, site)
     except InputError as error:
         return dict.fromkeys(methods, failure(error))
-    tracks = {method: replay.table(method == "smoother") for method in methods}
-    course, ideal = Course(tracks[methods[0]], run.truth), None
-    with suppress(InputError):
-        ideal = Replay(links, site, DEFAULT_LAG, smooth, course.paths)
     scores = {}
-    for method, track in tracks.items():
-        score = course.score(track, ideal.table(method == "smoother") if ideal else None, len(places))
-        scores[method] = score._replace(warning=next(iter(replay.warnings), ""))
+    for method in methods:
+        track = done.table(method == "smoother")
+        course = Course(track, run.truth)
+        score = course.score(track, done.bound(course.paths, method == "smoother"), len(places))
+        scores[method] = score._replace(warning=next(iter(done.warnings), ""))
     return scores

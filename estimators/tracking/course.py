@@ -1,0 +1,134 @@
+"""A recorded log as the tracker's table of stamps, and what one pass over it has found."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from estimators.model.observations import Observations
+from estimators.timing.equations import rough_times
+from estimators.tracking.filter import Entry
+from estimators.tracking.fixes import in_si_units
+from estimators.tracking.kernel.records import ABSENT, FIX, STAMP
+from estimators.tracking.roster import Roster, blank
+from estimators.tracking.state import ClockStart
+from sim.log.base.arrays import Array
+
+
+def stamp_table(data: Observations, roster: Roster) -> Array:
+    """The log's messages in a first order. Its nodes and pairs join the roster."""
+    links = data.links
+    node = np.array([roster.node(name) for name in links.names])
+    pair = np.array([roster.pair(a, b) for a, b in node[data.pairs].tolist()])
+    host = np.full(len(links), np.nan) if links.host_time is None else links.host_time
+    first = data.starts
+    sent = blank(STAMP, len(first), node=node[links.sender[first]], pair=ABSENT, host_time=host[first])
+    sent["whole"], sent["part"] = links.sent_whole[first], links.sent_part[first]
+    sent["rows"] = np.diff(first, append=len(links)) + 1
+    heard = blank(STAMP, len(links), node=node[links.receiver], pair=pair[data.pair], host_time=host[first][data.message])
+    heard["whole"], heard["part"] = links.heard_whole, links.heard_part
+    rank = np.argsort(_order(data))
+    stamps = np.concatenate((sent, heard))[np.argsort(np.append(rank, rank[data.message]), kind="stable")]
+    stamps["agitation"] = 1.0
+    return with_fixes(stamps, roster)
+
+
+def _order(data: Observations) -> Array:
+    """The messages by host time, or by their stamps, or by their ids where a clock's jump defeats that."""
+    if data.links.host_time is not None:
+        return np.argsort(np.minimum.reduceat(data.links.host_time, data.starts), kind="stable")
+    times = rough_times(data)
+    return np.arange(len(data.starts)) if times is None else np.argsort(times, kind="stable")
+
+
+def with_fixes(stamps: Array, roster: Roster) -> Array:
+    """Give each stamp of an unknown node its row among the fixes."""
+    unknown = ~roster.nodes["is_anchor"][stamps["node"]]
+    stamps["fix"] = np.where(unknown, unknown.cumsum() - 1, ABSENT)
+    return stamps
+
+
+def empty_fixes(stamps: Array) -> Array:
+    return np.zeros(stamps["fix"].max(initial=ABSENT) + 1, FIX)
+
+
+def message_starts(stamps: Array) -> Array:
+    return np.flatnonzero(stamps["pair"] == ABSENT)
+
+
+def of_message(stamps: Array, column: str) -> Array:
+    """For each stamp, that column of its sender's row."""
+    starts = message_starts(stamps)
+    return np.repeat(stamps[column][starts], stamps["rows"][starts])
+
+
+def only(stamps: Array, kept: Array) -> Array:
+    """The `kept` rows, in messages that still have their sender and something to say."""
+    starts = message_starts(stamps)
+    counts = np.add.reduceat(kept.astype(int), starts)
+    useful = kept[starts] & (counts - np.isnan(stamps["part"][starts]) >= 2)
+    chosen = stamps[kept & np.repeat(useful, stamps["rows"][starts])]
+    chosen["rows"][message_starts(chosen)] = counts[useful]
+    return chosen
+
+
+@dataclass
+class Course:
+    """Messages in order with their times, the moments at which something began anew, and the fixes."""
+
+    roster: Roster
+    stamps: Array
+    events: Sequence[ClockStart | Entry]
+    fixes: Array
+
+    def copy(self, roster: Roster | None = None) -> "Course":
+        events = [replace(event) if isinstance(event, ClockStart) else event for event in self.events]
+        return Course(roster or self.roster.copy(), self.stamps.copy(), events, self.fixes.copy())
+
+    @property
+    def taken(self) -> Array:
+        """The rows of the stamps that have a fix."""
+        return np.flatnonzero(np.append(self.fixes["taken"], False)[self.stamps["fix"]])
+
+    @property
+    def _epoch(self) -> ClockStart:
+        return next(own for own in self._clock_starts if own.node == self.roster.reference)
+
+    @property
+    def _clock_starts(self) -> list[ClockStart]:
+        return [event for event in self.events if isinstance(event, ClockStart)]
+
+    def times(self) -> Array:
+        """When each stamp's message was sent, on the reference's clock. That runs on through a restart."""
+        return np.asarray(self._epoch.origin + (self._epoch.fraction + of_message(self.stamps, "time")))
+
+    def _leads(self, rows: Array) -> Array:
+        lead, epoch = np.full(len(rows), np.nan), self._epoch
+        number, node = of_message(self.stamps, "number")[rows], self.stamps["node"][rows]
+        for start in self._clock_starts:
+            since = (node == start.node) & (number >= max(start.message, epoch.message))
+            lead[since] = (start.origin - epoch.origin) + (start.fraction - epoch.fraction)
+        lead[node == epoch.node] = 0.0
+        return lead
+
+    def table(self, rows: Array | None = None) -> pd.DataFrame:
+        """The fixes as `track` gives them: those that were taken, or those of some `rows` of the stamps."""
+        roster, rows = self.roster, self.taken if rows is None else rows
+        stamps, axes = self.stamps[rows], "xyz"[: roster.space]
+        fixes, lead = self.fixes[stamps["fix"]], self._leads(rows)
+        mean, covariance = in_si_units(fixes, lead, roster.space, roster.assumed.speed)
+        low, high = (roster.nodes[end][stamps["node"], : len(axes)] for end in ("low", "high"))
+        mean[:, : len(axes)] = np.clip(mean[:, : len(axes)], low, high)
+        names = [*axes, *(f"v{axis}" for axis in axes), "offset", "skew"]
+        deviations = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2)))
+        columns = {
+            "node": [roster.names[node] for node in stamps["node"].tolist()],
+            "time": self.times()[rows],
+            "host_time": stamps["host_time"],
+            **dict(zip(names, mean.T, strict=True)),
+            **{f"{name}_sigma": column for name, column in zip(names, deviations.T, strict=True)},
+        }
+        for a, b in zip(*np.triu_indices(len(axes), 1), strict=True):
+            columns[f"{axes[a]}{axes[b]}_covariance"] = covariance[:, a, b]
+        return pd.DataFrame(columns)

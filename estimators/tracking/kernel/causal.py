@@ -1,0 +1,152 @@
+"""The filter's loop over messages. It predicts, gates and updates, and stops wherever a decision is due."""
+
+import math
+
+from estimators.model import noise_level
+from estimators.model.losses import OUTLIER
+from estimators.tracking.kernel.compiled import compiled, inner
+from estimators.tracking.kernel.dynamics import advance
+from estimators.tracking.kernel.equation import (
+    direction,
+    in_turn,
+    is_stamped,
+    open_message,
+    reception,
+    take_fix,
+    time_of,
+)
+from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, foresee, update
+from estimators.tracking.kernel.manoeuvres import feel, loosen, spread
+from estimators.tracking.kernel.records import ABSENT, Belief, Record
+from sim.log.base.arrays import Array
+
+_followed = inner(noise_level.followed)
+
+# Why the loop stopped: at the end; before a message, for a clock that has not begun or a node whose prediction is too
+# wide to linearise at; or after one, for a review of its nodes and pairs.
+FINISHED, NEW_CLOCK, TOO_WIDE, REVIEW = range(4)
+# A node is started afresh when so many of its links fail in a row: several messages' worth, which outliers do not
+# manage. No obstruction explains a wild miss, so one of so many deviations counts for several.
+RESTART_STREAK, _WILD, _WILD_COUNTS = 24, 100.0, 4
+# A node is lost when more of its links fail than outliers explain, over about so many of the latest.
+LOST_SHARE, _MEMORY = 0.35, 40
+# Outliers differ from each other. So many misses in a row that agree within this share are the link's own bias.
+STEADY_RUN, _ALIKE = 3, 0.3
+# Where links may be obstructed, a miss counts for less from this many deviations on, as in Huber's loss.
+_KNEE = 1.5
+# Linearising fails once it errs by so many times the noise, or the position's deviation is this share of the range.
+_MOST_CURVATURE, WIDEST_SHARE = 3.0, 0.5
+
+
+@inner
+def _too_wide(belief: Belief, message: Array, heard: Record, node: Record) -> bool:
+    """After a silence, links come in a burst that can place the node afresh. Otherwise the bar is higher."""
+    common, pair = belief.common[0], belief.pairs[heard.pair]
+    if node.velocity == ABSENT or pair.length != ABSENT:
+        return False
+    if spread(belief, node.position) > (WIDEST_SHARE * common.extent) ** 2 + 2 * node.last_spread:
+        return True
+    time = message[0].time
+    if not time - node.last_heard > (time - pair.last_heard) / 2 and pair.last_heard > -math.inf:
+        return False
+    noise = pair.noise_level[0] * common.noise_factor + pair.fading_level
+    grown = spread(belief, node.position) > 4 * node.last_spread
+    return bool(grown and reception(belief, message, heard, False)[2] > _MOST_CURVATURE**2 * noise)
+
+
+@inner
+def _count(belief: Belief, message: Array, heard: Record, size: float) -> None:
+    """Keep the tallies by which a link is released, or a node restarted or given up."""
+    common, pair, way = belief.common[0], belief.pairs[heard.pair], direction(belief, message, heard)
+    passed = size < OUTLIER
+    common.links += 1
+    common.gated += not passed
+    for number in (pair.a, pair.b):
+        node = belief.nodes[number]
+        node.fresh_links += 1
+        node.passed_links += passed
+        node.trouble += ((not passed) - node.trouble) / _MEMORY
+        if not node.streak:
+            node.streak_start = message[0].number
+        node.streak = 0 if passed else node.streak + (_WILD_COUNTS if size > _WILD else 1)
+        if passed and node.position != ABSENT:
+            node.last_heard, node.last_spread = message[0].time, spread(belief, node.position)
+    alike = abs(heard.miss - pair.miss[way]) < _ALIKE * abs(heard.miss) + math.sqrt(heard.miss_variance)
+    pair.run[way] = 0 if passed else pair.run[way] * alike + 1
+    pair.miss[way], pair.last_heard = heard.miss, message[0].time
+    pair.passed_links[way] += passed
+
+
+@inner
+def _take(belief: Belief, message: Array, heard: Record) -> None:
+    """Update on one link, unless it is an outlier."""
+    common, pair = belief.common[0], belief.pairs[heard.pair]
+    terms, miss, left_out = reception(belief, message, heard, False)
+    columns, factors = belief.columns[:terms], belief.factors[:terms]
+    level = pair.noise_level[direction(belief, message, heard)] * common.noise_factor
+    predicted = foresee(belief.covariance, columns, factors, belief.cross)
+    noise = max(level + left_out, LEAST_NOISE_SHARE * predicted)
+    for number in (pair.a, pair.b):
+        node = belief.nodes[number]
+        moves = node.velocity != ABSENT and pair.length == ABSENT
+        added = feel(belief, node, miss, predicted + noise) if moves else 0.0
+        if added:
+            loosen(belief, node, added)
+            predicted = foresee(belief.covariance, columns, factors, belief.cross)
+    variance = predicted + noise
+    size = abs(miss) / math.sqrt(variance)
+    heard.miss, heard.miss_variance, heard.excess = miss, variance, 0.0 if size < OUTLIER else miss * miss
+    if common.adapts:
+        common.noise_factor = _followed(common.noise_factor, size, (predicted + left_out) / level)
+    if size < OUTLIER:
+        discount = max(size / _KNEE, 1.0) ** 2 if common.discounts else 1.0
+        update(belief.mean, belief.covariance, belief.cross, miss, variance * discount)
+    _count(belief, message, heard, size)
+
+
+@inner
+def _close(belief: Belief, message: Array, fixes: Array) -> bool:
+    """Keep each placed node within its limits, and take its fix. Returns whether anything needs a review."""
+    due = False
+    for row in message:
+        node = belief.nodes[row.node]
+        due |= node.streak >= RESTART_STREAK
+        if row.pair != ABSENT:
+            pair = belief.pairs[row.pair]
+            due |= pair.length != ABSENT or max(pair.run[0], pair.run[1]) >= STEADY_RUN
+        if node.placed and not node.is_anchor:
+            due |= node.trouble > LOST_SHARE
+            for axis in range(belief.common[0].space):
+                state = node.position + axis
+                belief.mean[state] = min(max(belief.mean[state], node.low[axis]), node.high[axis])
+            row.agitation = node.agitation
+            take_fix(belief, node, message[0].time, fixes[row.fix])
+    return due
+
+
+@compiled
+def follow(belief: Belief, stamps: Array, start: int, fixes: Array) -> tuple[int, int, int]:
+    """Take the messages from row `start` on. Returns why it stopped, at which message's row, and for which node."""
+    common = belief.common[0]
+    while start < len(stamps):
+        message = stamps[start : start + stamps[start].rows]
+        message[0].time = time_of(belief, message, common.time)
+        if not math.isnan(message[0].time):
+            level = belief.pairs[message[1].pair].noise_level[0] * common.noise_factor
+            advance(belief, message[0].time, level, belief.spans)
+        for row in message:
+            if is_stamped(row) and not belief.nodes[row.node].started:
+                return NEW_CLOCK, start, row.node
+        for heard in message[1:]:
+            for number in (message[0].node, heard.node):
+                if _too_wide(belief, message, heard, belief.nodes[number]):
+                    return TOO_WIDE, start, number
+        message[0].number = common.messages
+        common.messages += 1
+        lead = open_message(belief, message, False)
+        for turn in range(1, len(message)):
+            _take(belief, message, message[in_turn(turn, lead)])
+        if _close(belief, message, fixes):
+            return REVIEW, start, ABSENT
+        start += len(message)
+    return FINISHED, start, ABSENT

@@ -1,0 +1,217 @@
+"""The link equation for one reception, linearised at the state or at a guide, and what a message needs before it."""
+
+import math
+
+from estimators.model import link
+from estimators.tracking.kernel.compiled import compiled, inner
+from estimators.tracking.kernel.dynamics import transition
+from estimators.tracking.kernel.kalman import forget
+from estimators.tracking.kernel.records import ABSENT, Belief, Record
+from sim.log.base.arrays import Array
+
+_gap = inner(link.gap)
+_RECEIVER_CLOCK, _SENDER_CLOCK, _FLIGHT = link.RECEIVER_CLOCK, link.SENDER_CLOCK, link.FLIGHT
+_DELAY_FACTORS = link.DELAY_FACTORS
+# The rows of `Belief.points`: where a link's two ends are linearised, and the unit vector from the first.
+_SOURCE, _TARGET, _ALONG = range(3)
+# Two points closer than this (m) have no direction between them.
+_COINCIDENT = 1e-9
+# Two clocks agree on a message's time within a few flights across the site, and what young clocks may be off by (s).
+FLIGHTS, _CLOCK_DOUBT = 3, 1e-4
+
+
+@inner
+def is_stamped(row: Record) -> bool:
+    return not math.isnan(row.part)
+
+
+@inner
+def direction(belief: Belief, message: Array, heard: Record) -> int:
+    return int(belief.pairs[heard.pair].a != message[0].node)
+
+
+@inner
+def _local(node: Record, row: Record) -> float:
+    """A stamp in seconds from the node's origin."""
+    return float((row.whole - node.origin) + (row.part - node.fraction))
+
+
+@compiled
+def time_of(belief: Belief, message: Array, near: float) -> float:
+    """When a message was sent, or NaN. A clock that has jumped is outvoted by the one that agrees with `near`."""
+    common, first, best = belief.common[0], math.nan, math.nan
+    for row in message:
+        node = belief.nodes[row.node]
+        if not (node.started and is_stamped(row)):
+            continue
+        time = _local(node, row)
+        if node.clock != ABSENT:
+            factors = transition(time - node.at)[0]
+            for order in range(3):
+                time += factors[order] * belief.mean[node.clock + order] / common.speed
+        if math.isnan(first):
+            first = best = time
+        elif abs(time - near) < abs(best - near):
+            best = time
+    return best if abs(first - best) > _CLOCK_DOUBT + FLIGHTS * common.extent / common.speed else first
+
+
+@inner
+def _add(belief: Belief, terms: int, column: int, factor: float) -> int:
+    if column == ABSENT:
+        return terms
+    belief.columns[terms], belief.factors[terms] = column, factor
+    return terms + 1
+
+
+@inner
+def _add_clock(belief: Belief, terms: int, row: Record, factor: float) -> int:
+    node = belief.nodes[row.node]
+    if node.clock != ABSENT:
+        factors = transition(_local(node, row) - node.at)[0]
+        for order in range(3):
+            terms = _add(belief, terms, node.clock + order, factor * factors[order])
+    return terms
+
+
+@inner
+def _locate(belief: Belief, row: Record, ahead: float, guided: bool, point: Array) -> None:
+    """Where to linearise for one end of a link, so many seconds after the state's time."""
+    node = belief.nodes[row.node]
+    for axis in range(belief.common[0].space):
+        if node.position == ABSENT or (guided and node.is_anchor):
+            point[axis] = node.place[axis]
+        elif guided:
+            point[axis] = row.guide[axis]
+        else:
+            moved = 0.0 if node.velocity == ABSENT else ahead * belief.mean[node.velocity + axis]
+            point[axis] = belief.mean[node.position + axis] + moved
+
+
+@inner
+def _curvature(belief: Belief, row: Record, distance: float, guided: bool) -> float:
+    """What linearising leaves out at one end: an error e across a link of length d lengthens it by ‖e‖²/2d."""
+    node, along, space = belief.nodes[row.node], belief.points[_ALONG], belief.common[0].space
+    if node.position == ABSENT or (guided and node.is_anchor):
+        return 0.0
+    across = 0.0
+    for a in range(space):
+        for b in range(space):
+            entry = row.guide_covariance[a, b] if guided else belief.covariance[node.position + a, node.position + b]
+            across += entry * ((a == b) - along[a] * along[b])
+    return max(across, 0.0) ** 2 / (2 * distance**2 + abs(across) + _COINCIDENT)
+
+
+@inner
+def _add_distance(belief: Belief, terms: int, message: Array, heard: Record, guided: bool) -> tuple[int, float, float]:
+    """From where the sender is when the message leaves, to where the receiver is when it arrives.
+
+    Returns the number of terms, the part of the distance that no state carries, and the variance left out.
+    """
+    common, sent, points = belief.common[0], message[0], belief.points
+    leaves = sent.time - common.time
+    _locate(belief, sent, leaves, guided, points[_SOURCE])
+    _locate(belief, heard, leaves, guided, points[_TARGET])
+    distance = 0.0
+    for axis in range(common.space):
+        distance += (points[_TARGET, axis] - points[_SOURCE, axis]) ** 2
+    distance = max(math.sqrt(distance), _COINCIDENT)
+    fixed, arrives = 0.0, leaves + distance / common.speed
+    for axis in range(common.space):
+        points[_ALONG, axis] = (points[_TARGET, axis] - points[_SOURCE, axis]) / distance
+        for row, sign, ahead in ((sent, -1.0, leaves), (heard, 1.0, arrives)):
+            node, slope = belief.nodes[row.node], sign * points[_ALONG, axis]
+            if node.position == ABSENT:
+                fixed += slope * node.place[axis]
+                continue
+            terms = _add(belief, terms, node.position + axis, -_FLIGHT * slope)
+            if node.velocity != ABSENT:
+                terms = _add(belief, terms, node.velocity + axis, -_FLIGHT * slope * ahead)
+    return terms, fixed, _curvature(belief, sent, distance, guided) + _curvature(belief, heard, distance, guided)
+
+
+@inner
+def reception(belief: Belief, message: Array, heard: Record, guided: bool) -> tuple[int, float, float]:
+    """Put the states that predict a link's gap in `belief.columns`, and their factors in `belief.factors`.
+
+    Returns their number, by how much the gap exceeds its prediction, and the variance that linearising adds. Without
+    a transmit stamp, the gap counts from the first reception.
+    """
+    common, pair, sent = belief.common[0], belief.pairs[heard.pair], message[0]
+    start = sent if is_stamped(sent) else message[1]
+    source, target = belief.nodes[start.node], belief.nodes[heard.node]
+    whole = (heard.whole - target.origin) - (start.whole - source.origin)
+    part = (heard.part - target.fraction) - (start.part - source.fraction)
+    miss = _gap(whole, part, pair.known_delay[direction(belief, message, heard)], common.speed)
+
+    terms = _add(belief, 0, common.message, 1.0)
+    terms = _add_clock(belief, terms, heard, -_RECEIVER_CLOCK)
+    if is_stamped(sent):
+        terms = _add_clock(belief, terms, sent, -_SENDER_CLOCK)
+    delays = (belief.nodes[pair.a].delay, belief.nodes[pair.b].delay, common.shared_delay)
+    for end in range(len(delays)):
+        terms = _add(belief, terms, delays[end], -_FLIGHT * _DELAY_FACTORS[end])
+    terms = _add(belief, terms, pair.bias, -_FLIGHT)
+    terms = _add(belief, terms, pair.fading, -_FLIGHT)
+    left_out = 0.0
+    if pair.length == ABSENT:
+        terms, fixed, left_out = _add_distance(belief, terms, message, heard, guided)
+        miss += _FLIGHT * fixed
+    else:
+        terms = _add(belief, terms, pair.length, -_FLIGHT)
+        terms = _add(belief, terms, pair.stretch, -_FLIGHT * (sent.time - common.time))
+    for term in range(terms):
+        miss -= belief.factors[term] * belief.mean[belief.columns[term]]
+    return terms, miss, left_out
+
+
+@inner
+def open_message(belief: Belief, message: Array, guided: bool) -> int:
+    """Give the time of sending an error of its own, and return the row of the reception to take first.
+
+    Without a transmit stamp that time is a new unknown. The middle reception sets it, in case others are outliers.
+    """
+    common, lead, error, variance = belief.common[0], 1, 0.0, belief.common[0].transmit_level
+    if not is_stamped(message[0]):
+        belief.mean[common.message] = 0.0
+        for heard in message[1:]:
+            heard.miss = reception(belief, message, heard, guided)[1]
+        least = math.inf
+        for index in range(1, len(message)):
+            apart = 0.0
+            for other in message[1:]:
+                apart += abs(other.miss - message[index].miss)
+            if apart < least:
+                least, lead = apart, index
+        error, variance = message[lead].miss, common.vague
+    if variance or belief.covariance[common.message, common.message]:
+        forget(belief.mean, belief.covariance, common.message, error, variance)
+    return lead
+
+
+@inner
+def in_turn(turn: int, lead: int) -> int:
+    """The row of a message to take in its turn, counted from 1: the `lead`, and then the others in order."""
+    return lead if turn == 1 else turn - (turn <= lead)
+
+
+@inner
+def reported_state(node: Record, entry: int, space: int) -> int:
+    """The state for one entry of a node's fix."""
+    if entry < space:
+        return int(node.position + entry)
+    if entry < 2 * space:
+        return ABSENT if node.velocity == ABSENT else int(node.velocity + entry - space)
+    return ABSENT if node.clock == ABSENT else int(node.clock + entry - 2 * space)
+
+
+@compiled
+def take_fix(belief: Belief, node: Record, time: float, fix: Record) -> None:
+    space = belief.common[0].space
+    fix.taken, fix.ahead = True, time - belief.common[0].time
+    for row in range(2 * space + 2):
+        state = reported_state(node, row, space)
+        fix.mean[row] = 0.0 if state == ABSENT else belief.mean[state]
+        for column in range(2 * space + 2):
+            other = reported_state(node, column, space)
+            fix.covariance[row, column] = 0.0 if min(state, other) == ABSENT else belief.covariance[state, other]

@@ -1,0 +1,106 @@
+"""The smoother's two loops, forward and backward, with every link linearised at a guide and none left out."""
+
+import math
+
+from estimators.tracking.kernel.compiled import compiled, inner
+from estimators.tracking.kernel.dynamics import advance, retreat
+from estimators.tracking.kernel.equation import direction, in_turn, open_message, reception, reported_state, take_fix
+from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, add_scaled, dot, fill, foresee, forget, undo_update
+from estimators.tracking.kernel.kalman import update as update_states
+from estimators.tracking.kernel.records import ABSENT, EXPECTED, SEEN, Belief, Record, Tape
+from sim.log.base.arrays import Array
+
+
+@inner
+def _take(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -> None:
+    terms, miss, left_out = reception(belief, message, heard, True)
+    predicted = foresee(belief.covariance, belief.columns[:terms], belief.factors[:terms], belief.cross)
+    level = belief.pairs[heard.pair].noise_level[direction(belief, message, heard)]
+    variance = predicted + max(level + left_out, LEAST_NOISE_SHARE * predicted) + heard.excess
+    belief.common[0].cost += miss * miss / variance + math.log(variance)
+    heard.miss, heard.miss_variance = miss, variance
+    if len(tape.terms):
+        tape.terms[row] = terms
+        for term in range(terms):
+            tape.columns[row, term], tape.factors[row, term] = belief.columns[term], belief.factors[term]
+        fill(tape.gains[row], 0.0)
+        add_scaled(tape.gains[row], 1 / variance, belief.cross)
+    update_states(belief.mean, belief.covariance, belief.cross, miss, variance)
+
+
+@inner
+def _keep_rows(belief: Belief, node: Record, kept: Array) -> None:
+    """The covariance of a fix with all the states, by which later messages correct it."""
+    for entry in range(len(kept)):
+        state = reported_state(node, entry, belief.common[0].space)
+        fill(kept[entry], 0.0)
+        if state != ABSENT:
+            add_scaled(kept[entry], 1.0, belief.covariance[state])
+
+
+@compiled
+def forward(belief: Belief, stamps: Array, start: int, stop: int, tape: Tape, fixes: Array) -> None:
+    """Filter the messages between two rows. An empty tape records nothing."""
+    records = len(tape.terms) > 0
+    while start < stop:
+        message = stamps[start : start + stamps[start].rows]
+        sent = message[0]
+        level = belief.pairs[message[1].pair].noise_level[0]
+        advance(belief, sent.time, level, tape.spans[sent.number] if records else belief.spans)
+        lead = open_message(belief, message, True)
+        if records:
+            tape.leads[sent.number] = lead
+        for turn in range(1, len(message)):
+            _take(belief, message, message[in_turn(turn, lead)], tape, start + in_turn(turn, lead))
+        for row in message:
+            if row.fix != ABSENT:
+                node = belief.nodes[row.node]
+                node.agitation = row.agitation
+                take_fix(belief, node, sent.time, fixes[row.fix])
+                if records:
+                    _keep_rows(belief, node, tape.fix_rows[row.fix])
+        start += len(message)
+
+
+@inner
+def _smooth(fix: Record, rows: Array, adjoint: Array, information: Array, detail: int, work: Array) -> None:
+    """Correct a fix's mean, and the covariance of its first `detail` entries."""
+    for entry in range(len(rows)):
+        fix.mean[entry] += dot(rows[entry], adjoint)
+    for entry in range(detail):
+        for state in range(len(adjoint)):
+            work[state] = dot(information[state], rows[entry])
+        for other in range(detail):
+            fix.covariance[entry, other] -= dot(rows[other], work)
+
+
+@inner
+def _undo(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -> None:
+    """This leaves the link's miss against all the others, with the variance that it would have as no outlier."""
+    terms = tape.terms[row]
+    columns, factors = tape.columns[row, :terms], tape.factors[row, :terms]
+    slope, curvature = undo_update(
+        belief.mean, belief.covariance, columns, factors, tape.gains[row], heard.miss, heard.miss_variance, belief.cross
+    )
+    level = belief.pairs[heard.pair].noise_level[direction(belief, message, heard)]
+    heard.noise_score[SEEN], heard.noise_score[EXPECTED] = level * slope * slope, level * curvature
+    heard.miss, heard.miss_variance = slope / curvature, max(1 / curvature - heard.excess, level)
+
+
+@compiled
+def backward(belief: Belief, stamps: Array, starts: Array, tape: Tape, fixes: Array, detail: int) -> None:
+    """Undo the messages at these `starts`, last first. The belief holds the adjoint and the information."""
+    adjoint, information, common = belief.mean, belief.covariance, belief.common[0]
+    for start in starts[::-1]:
+        message = stamps[start : start + stamps[start].rows]
+        for row in message:
+            if row.fix != ABSENT:
+                _smooth(fixes[row.fix], tape.fix_rows[row.fix], adjoint, information, detail, belief.cross)
+                score = belief.nodes[row.node].motion_score
+                for part in (SEEN, EXPECTED):
+                    row.motion_score[part], score[part] = row.agitation * score[part], 0.0
+        for turn in range(len(message) - 1, 0, -1):
+            index = in_turn(turn, tape.leads[message[0].number])
+            _undo(belief, message, message[index], tape, start + index)
+        forget(adjoint, information, common.message, 0.0, 0.0)
+        retreat(belief, adjoint, information, tape.spans[message[0].number])

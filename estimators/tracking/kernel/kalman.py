@@ -1,0 +1,99 @@
+"""The Kalman filter's steps and their adjoints, for measurements and transitions that touch few states.
+
+The adjoints make the modified Bryson-Frazier smoother, which inverts nothing. `adjoint` and `information` are the slope
+and the curvature that all later measurements give the likelihood.
+"""
+
+from estimators.tracking.kernel.compiled import compiled, inner, vectorised
+from sim.log.base.arrays import Array
+
+# A measurement's noise counts as at least this share of its predicted variance. That keeps the covariance positive
+# while a new clock is uncertain by kilometres.
+LEAST_NOISE_SHARE = 1e-10
+
+
+@vectorised
+def dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for index in range(len(first)):
+        total += first[index] * second[index]
+    return total
+
+
+@vectorised
+def add_scaled(target: Array, factor: float, source: Array) -> None:
+    for index in range(len(target)):
+        target[index] += factor * source[index]
+
+
+@inner
+def fill(target: Array, value: float) -> None:
+    for index in range(len(target)):
+        target[index] = value
+
+
+@inner
+def forget(vector: Array, matrix: Array, state: int, mean: float, variance: float) -> None:
+    """Make one state independent of the rest. With zeros, this is also its own adjoint."""
+    for other in range(len(vector)):
+        matrix[state, other] = matrix[other, state] = 0.0
+    vector[state], matrix[state, state] = mean, variance
+
+
+@inner
+def shear(vector: Array, matrix: Array, target: int, factor: float, source: int) -> None:
+    """Add `factor` times one state to another, or to itself. The adjoint has the two swapped."""
+    vector[target] += factor * vector[source]
+    add_scaled(matrix[target], factor, matrix[source])
+    matrix[target, target] += factor * matrix[target, source]
+    for other in range(len(vector)):
+        matrix[other, target] = matrix[target, other]
+
+
+@compiled
+def foresee(covariance: Array, columns: Array, factors: Array, cross: Array) -> float:
+    """A measurement's variance before noise. Its covariance with the states goes into `cross`."""
+    fill(cross, 0.0)
+    for term in range(len(columns)):
+        add_scaled(cross, factors[term], covariance[columns[term]])
+    variance = 0.0
+    for term in range(len(columns)):
+        variance += factors[term] * cross[columns[term]]
+    return max(variance, 0.0)
+
+
+@compiled
+def update(mean: Array, covariance: Array, cross: Array, miss: float, variance: float) -> None:
+    """This leaves `cross` divided by the miss's deviation, a form that keeps the covariance exactly symmetric."""
+    add_scaled(mean, miss / variance, cross)
+    scale = variance**-0.5
+    for state in range(len(mean)):
+        cross[state] *= scale
+    for state in range(len(mean)):
+        add_scaled(covariance[state], -cross[state], cross)
+
+
+@inner
+def undo_update(
+    adjoint: Array,
+    information: Array,
+    columns: Array,
+    factors: Array,
+    gain: Array,
+    miss: float,
+    variance: float,
+    spread: Array,
+) -> tuple[float, float]:
+    """Returns the likelihood's slope and curvature in the measurement itself. `spread` is room to work in."""
+    for state in range(len(adjoint)):
+        spread[state] = dot(information[state], gain)
+    slope, curvature = miss / variance - dot(gain, adjoint), 1 / variance + dot(gain, spread)
+    for term in range(len(columns)):
+        adjoint[columns[term]] += factors[term] * slope
+        spread[columns[term]] -= factors[term] * curvature / 2
+    for term in range(len(columns)):
+        add_scaled(information[columns[term]], -factors[term], spread)
+    for state in range(len(adjoint)):
+        for term in range(len(columns)):
+            information[state, columns[term]] -= factors[term] * spread[state]
+    return slope, curvature

@@ -1,0 +1,66 @@
+"""Noticing, from the past alone, that a node accelerates harder than its level of motion allows.
+
+While the level is right, the corrections to a node's velocity are independent. In a manoeuvre they all pull one way.
+Their sum is taken over the filter's own response time, so the test works alike at any rate of messages.
+"""
+
+import math
+
+from estimators.model.losses import OUTLIER
+from estimators.tracking.kernel.compiled import inner
+from estimators.tracking.kernel.dynamics import add_motion
+from estimators.tracking.kernel.records import Belief, Record
+
+# Nothing that carries a tag accelerates harder than about 3 g (m/s²).
+HARDEST = 30.0
+# A miss counts as at most so many deviations, so that one outlier is no manoeuvre.
+_MOST_SIZE = 3.0
+# The squared pull, over its variance, has a mean of 1. Above the first value the agitation rises quickly, and it
+# slowly follows the excess over the second. The gains are e-foldings in one response time for each unit of excess.
+_ALARMING, _QUICK_GAIN = 4.0, 1.0
+_USUAL, _SLOW_GAIN = 1.2, 0.1
+# One link never raises the agitation by more e-foldings than this.
+_MOST_RISE = 2.0
+
+
+@inner
+def spread(belief: Belief, first: int) -> float:
+    """The summed variances of a position or a velocity."""
+    total = 0.0
+    for state in range(first, first + belief.common[0].space):
+        total += belief.covariance[state, state]
+    return total
+
+
+@inner
+def feel(belief: Belief, node: Record, miss: float, variance: float) -> float:
+    """Follow a link whose covariance with the states is in `belief.cross`. Returns the level of motion to add."""
+    common, of_velocity = belief.common[0], spread(belief, node.velocity)
+    response = math.sqrt(spread(belief, node.position) / of_velocity)
+    unseen = response + max(common.time - node.last_heard, 0.0)
+    if not abs(miss) < OUTLIER * math.sqrt(variance) + HARDEST * unseen**2 / 2:
+        return 0.0
+    news = 0.0
+    for axis in range(common.space):
+        news += belief.cross[node.velocity + axis] ** 2 / variance
+    # The share of the velocity's variance that the link removes is also the share of a response time that it takes.
+    share, size = min(news / of_velocity, 1.0), min(max(miss / math.sqrt(variance), -_MOST_SIZE), _MOST_SIZE)
+    square = 0.0
+    for axis in range(common.space):
+        correction = size * belief.cross[node.velocity + axis] / math.sqrt(variance)
+        node.pull[axis] = (1 - share) * node.pull[axis] + correction
+        square += node.pull[axis] ** 2
+    node.pull_variance = (1 - share) ** 2 * node.pull_variance + news
+    if not node.pull_variance > 0:
+        return 0.0
+    square /= node.pull_variance
+    quick, slow = _QUICK_GAIN * max(square - _ALARMING, 0.0), _SLOW_GAIN * (square - _USUAL)
+    before, most = node.agitation, HARDEST**2 * response / node.motion_level
+    node.agitation = max(min(before * math.exp(min(share * (quick + slow), _MOST_RISE)), most), 1.0)
+    return float(max(node.agitation - before, 0.0) * node.motion_level) if quick else 0.0
+
+
+@inner
+def loosen(belief: Belief, node: Record, level: float) -> None:
+    """A manoeuvre is noticed late, so the state gains what the added level would have given it in a response time."""
+    add_motion(belief, node, level, math.sqrt(spread(belief, node.position) / spread(belief, node.velocity)))

@@ -1,0 +1,179 @@
+"""The tables that Python and the compiled loops share. Lengths are in metres, and a `level` is a variance."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sim.log.base.arrays import Array
+
+# One row of a table, whose columns are its attributes.
+Record = Any
+# In place of an index, for something that a node, a pair or a stamp does not have.
+ABSENT = -1
+# A score has two entries: the squares that some noise is `SEEN` to have, and those `EXPECTED` at its present level.
+# Their ratio says how the likelihood wants the level changed, and the second counts its degrees of freedom.
+SEEN, EXPECTED = range(2)
+# The most states in one link's equation, and in one fix.
+MOST_TERMS, MOST_REPORTED = 28, 8
+
+
+def _table(**columns: Any) -> np.dtype[Any]:
+    return np.dtype(list(columns.items()), align=True)
+
+
+_POINT, _SQUARE, _TWO = (float, 3), (float, (3, 3)), (float, 2)
+
+NODE = _table(
+    # What the site says. An anchor's `place` is where its links are linearised.
+    is_anchor=bool,
+    place=_POINT,
+    survey_level=float,
+    is_free=(int, 3),
+    low=_POINT,
+    high=_POINT,
+    # The densities of its clock's wander and of its acceleration, and the variance of its ageing.
+    phase_level=float,
+    rate_level=float,
+    ageing_level=float,
+    motion_level=float,
+    # The first of each kind of its states. `clock` holds x, x′ and x″ at the local time `at`, which counts from
+    # `origin + fraction` seconds.
+    clock=int,
+    position=int,
+    velocity=int,
+    delay=int,
+    started=bool,
+    origin=int,
+    fraction=float,
+    at=float,
+    placed=bool,
+    # The factor on `motion_level` just now, and the recent corrections to the velocity with their variance.
+    agitation=float,
+    pull=_POINT,
+    pull_variance=float,
+    # When a link last passed the gate, and the position's variance after that.
+    last_heard=float,
+    last_spread=float,
+    # Links since it was last looked at, links passed since its clock began, failures in a row, and their recent share.
+    fresh_links=int,
+    passed_links=int,
+    streak=int,
+    trouble=float,
+    # The number of the message at which that streak began.
+    streak_start=int,
+    phase_score=_TWO,
+    rate_score=_TWO,
+    motion_score=_TWO,
+)
+
+# Columns of two have one entry for each direction: from `a`, and from `b`.
+PAIR = _table(
+    a=int,
+    b=int,
+    known_delay=_TWO,
+    noise_level=_TWO,
+    bias_level=float,
+    fading_level=float,
+    # The states of its constant bias and of its fading one. Until it is tied to positions, its `length` is one too,
+    # and the `stretch` is the rate of that.
+    bias=int,
+    fading=int,
+    length=int,
+    stretch=int,
+    last_heard=float,
+    passed_links=(int, 2),
+    # The latest miss, and how many like it have failed the gate in a row.
+    miss=_TWO,
+    run=(int, 2),
+    fading_score=_TWO,
+)
+
+# A message is a row for its sender, whose `part` is NaN if it took no stamp, and then one for each receiver.
+STAMP = _table(
+    node=int,
+    pair=int,
+    whole=int,
+    part=float,
+    host_time=float,
+    # In the sender's row: the number of rows, the time of sending, and how many messages came before.
+    rows=int,
+    time=float,
+    number=int,
+    # For a node that is not an anchor: its row among the fixes, the point at which to linearise with the covariance of
+    # that, and its agitation until its next stamp.
+    fix=int,
+    guide=_POINT,
+    guide_covariance=_SQUARE,
+    agitation=float,
+    motion_score=_TWO,
+    # For a reception: the variance that it has as an outlier, and how it compares with what predicts it.
+    excess=float,
+    miss=float,
+    miss_variance=float,
+    noise_score=_TWO,
+)
+
+# A node's position, velocity, x and x′, `ahead` seconds before its message.
+FIX = _table(
+    taken=bool,
+    ahead=float,
+    mean=(float, MOST_REPORTED),
+    covariance=(float, (MOST_REPORTED, MOST_REPORTED)),
+)
+
+COMMON = _table(
+    space=int,
+    speed=float,
+    extent=float,
+    # The variance of a length of which nothing is known.
+    vague=float,
+    reference=int,
+    # The states for the error in a message's time of sending, and for the antenna delay that all nodes share.
+    message=int,
+    shared_delay=int,
+    transmit_level=float,
+    # Seconds over which a fading bias is forgotten.
+    memory=float,
+    # The time at which the states hold, which is NaN before the first message, and the messages so far.
+    time=float,
+    messages=int,
+    # The factor on every link's noise, which follows the misses if it `adapts`.
+    noise_factor=float,
+    adapts=bool,
+    # Whether misses within the gate may count for less.
+    discounts=bool,
+    links=int,
+    gated=int,
+    # Twice the negative log-likelihood of the links so far.
+    cost=float,
+)
+
+
+class Belief(NamedTuple):
+    """The states with their covariance, and the tables that say what they are. The rest is room to work in."""
+
+    mean: Array
+    covariance: Array
+    nodes: Array
+    pairs: Array
+    common: Array
+    columns: Array
+    factors: Array
+    cross: Array
+    spans: Array
+    points: Array
+
+
+class Tape(NamedTuple):
+    """What the backward pass needs: vectors for each stamp, message and fix, and no matrices.
+
+    `spans` has the seconds that each clock was moved on by, and last those of the state as a whole.
+    """
+
+    terms: Array
+    columns: Array
+    factors: Array
+    gains: Array
+    spans: Array
+    leads: Array
+    fix_rows: Array

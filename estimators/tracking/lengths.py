@@ -1,0 +1,131 @@
+"""A pair's distance as a free state, and tying it to the positions once these are known.
+
+While its length is free, a link's equation is linear, whatever is known of the positions. Tying then observes that the
+length is the distance. That loses nothing, so it amounts to an update that was iterated to its end.
+"""
+
+import numpy as np
+
+from estimators.model import link
+from estimators.model.losses import OUTLIER
+from estimators.numerics.points import separation
+from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, foresee, update
+from estimators.tracking.kernel.records import ABSENT
+from estimators.tracking.state import START_SPEED, State
+from sim.log.base.arrays import Array
+
+# A length between anchors is tested after twice the three links that an offset, a rate and a flight need. Links in one
+# direction only will never measure it, which is clear after so many.
+_TWO_WAY_LINKS, _ONE_WAY_LINKS = 6, 2
+# A length counts as measured once its variance is down to this share of what it began with.
+MEASURED = 1e-3
+# It takes three lengths for their median to outvote an obstructed one.
+_FEWEST_FOR_MEDIAN = 3
+# The variance (m²) of a condition that holds exactly.
+_EXACT = 1e-12
+
+
+def free(state: State, pairs: Array) -> None:
+    """Give each of these pairs a length of which nothing is known, and a rate for it if either end moves."""
+    for pair in state.pairs[pairs[state.pairs["length"][pairs] == ABSENT]]:
+        number = state.roster.pair(pair["a"], pair["b"])
+        ends = state.nodes[[pair["a"], pair["b"]]]
+        speed = sum(_squared_speed(state, end) for end in ends if end["velocity"] != ABSENT)
+        first = state.grow([state.vague, speed] if speed else [state.vague])
+        own = state.pairs[number]
+        own["length"], own["stretch"], own["passed_links"], own["run"] = first, first + 1 if speed else ABSENT, 0, 0
+
+
+def _squared_speed(state: State, node: np.void) -> float:
+    velocity = state.mean[state.axes(node["velocity"])]
+    return float(velocity @ velocity) + state.spread(node["velocity"]) or START_SPEED**2
+
+
+def tie(state: State, pairs: Array, places: Array, excuses: bool) -> Array:
+    """Observe that these pairs' lengths are their distances, with each node linearised at its row of `places`.
+
+    The most typical length goes first, so that it is the odd ones that then fail the gate. Returns their misses, and 0
+    for the others. If it `excuses` them, they are put down to the pair's bias; otherwise they are forgotten.
+    """
+    lengths, ends = state.pairs["length"][pairs], state.roster.ends[pairs]
+    excess = state.mean[lengths] - separation(places[ends[:, 0]], places[ends[:, 1]])[0]
+    heard = state.pairs["passed_links"][pairs].any(axis=1)
+    typical = np.median(excess[heard]) if heard.any() else 0.0
+    failed = np.zeros(len(pairs))
+    for index in np.argsort(np.abs(excess - typical), kind="stable").tolist():
+        if heard[index]:
+            failed[index] = _tie(state, pairs[index], places, excuses)
+    state.drop(np.append(lengths, state.pairs["stretch"][pairs]))
+    return failed
+
+
+def _tie(state: State, number: int, places: Array, excuses: bool) -> float:
+    pair = state.pairs[number]
+    distance, along = separation(places[pair["a"]], places[pair["b"]])
+    columns, factors, miss = [pair["length"]], [-1.0], 0.0
+    for node, sign in ((state.nodes[pair["a"]], 1.0), (state.nodes[pair["b"]], -1.0)):
+        if node["position"] == ABSENT:
+            miss -= sign * along @ node["place"][: state.space]
+        else:
+            columns += range(node["position"], node["position"] + state.space)
+            factors += (sign * along).tolist()
+    miss -= np.dot(factors, state.mean[columns])
+
+    def variance(cross: Array) -> float:
+        predicted = foresee(state.covariance, np.array(columns), np.array(factors), cross)
+        return predicted + max(_curvature(state, pair, float(distance)), LEAST_NOISE_SHARE * predicted, _EXACT)
+
+    fails = miss**2 > OUTLIER**2 * variance(np.zeros(len(state.mean)))
+    if fails and not excuses:
+        return miss
+    if fails:
+        # What was measured is the sum of the length and the bias.
+        both = [release(state, number, miss), pair["length"]]
+        state.covariance[np.ix_(both, both)] += miss**2 * np.array([[0.0, -1.0], [-1.0, 1.0]])
+    cross = np.zeros(len(state.mean))
+    total = variance(cross)
+    update(state.mean, state.covariance, cross, miss, total)
+    return miss * fails
+
+
+def _curvature(state: State, pair: np.void, distance: float) -> float:
+    """What linearising leaves out between anchors that were surveyed roughly."""
+    across = state.nodes["survey_level"][[pair["a"], pair["b"]]].sum() * (state.space - 1)
+    return float(across**2 / (2 * distance**2 + across + _EXACT))
+
+
+def release(state: State, number: int, miss: float) -> int:
+    """Let a pair's constant bias change by about this much. Returns the bias's state."""
+    if state.pairs["bias"][number] == ABSENT:
+        state.pairs["bias"][number] = state.grow([0.0])
+    bias = int(state.pairs["bias"][number])
+    state.covariance[bias, bias] += miss**2
+    return bias
+
+
+def shift_shared_delay(state: State, excess: float) -> None:
+    """Put so much of every measured length down to the antenna delay that all nodes share."""
+    pairs = state.pairs
+    state.mean[state.common["shared_delay"]] += excess / link.ENDS
+    state.mean[pairs["length"][(pairs["length"] != ABSENT) & pairs["passed_links"].any(axis=1)]] -= excess
+
+
+def tie_anchors(state: State, seeds_delay: bool) -> dict[int, float] | None:
+    """Tie the anchors' lengths once they have been measured, if they have. Returns the misses of those that failed."""
+    pairs, ends = state.pairs, state.roster.ends
+    counts = pairs["passed_links"]
+    waiting = np.flatnonzero((pairs["length"] != ABSENT) & state.nodes["is_anchor"][ends].all(axis=1) & counts.any(1))
+    needed = np.where(counts[waiting].all(axis=1), _TWO_WAY_LINKS, _ONE_WAY_LINKS)
+    progress = counts[waiting].sum(axis=1) / needed
+    # It waits for all, but not for ever for a pair that is seldom heard.
+    if not len(waiting) or (progress.min() < 1 and progress.max() < 2):
+        return None
+    places = np.array([state.place(node) for node in range(len(state.nodes))])
+    lengths = pairs["length"][waiting]
+    excess = state.mean[lengths] - separation(*places[ends[waiting].T])[0]
+    measured = state.covariance.diagonal()[lengths] < MEASURED * state.vague
+    if seeds_delay and measured.sum() >= _FEWEST_FOR_MEDIAN:
+        # A radio whose delay was never set is far outside the prior.
+        shift_shared_delay(state, float(np.median(excess[measured])))
+    failed = tie(state, waiting, places, excuses=True)
+    return {pair: miss for pair, miss in zip(waiting.tolist(), failed.tolist(), strict=True) if miss}

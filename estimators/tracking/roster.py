@@ -1,0 +1,103 @@
+"""The nodes and pairs that the tracker deals with, and the levels of noise that it takes each to have."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from estimators.model.assumptions import Assumptions
+from estimators.model.clock_dynamics import Diffusion
+from estimators.numerics.points import extent
+from estimators.tracking.kernel.records import ABSENT, NODE, PAIR
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError
+
+# Below a millimetre, what a filter loses by linearising would pass for outliers.
+LEAST_NOISE = 1e-3
+# Until a log says otherwise, a moving link's bias is forgotten in about the seconds that it takes to walk a few steps.
+_USUAL_MEMORY = 2.0
+
+
+def blank(table: np.dtype[Any], count: int, **columns: Any) -> Array:
+    """Rows of zeros, but for the given columns."""
+    rows = np.zeros(count, table)
+    for name, value in columns.items():
+        rows[name] = value
+    return rows
+
+
+class Roster:
+    """The levels start as the site's. `shared_delay` is the first guess at the antenna delay of all nodes (m)."""
+
+    def __init__(self, assumed: Assumptions, wander: Diffusion | None) -> None:
+        if not assumed.anchors or not assumed.space:
+            raise InputError("tracking needs anchors; add them to the site")
+        self.assumed, self.space, self.wander = assumed, assumed.space, wander or Diffusion()
+        self.extent = max(extent(np.array(list(assumed.anchors.values()))), 1.0)
+        self.names: list[str] = []
+        self.nodes, self.pairs = np.zeros(0, NODE), np.zeros(0, PAIR)
+        self.memory, self.shared_delay = _USUAL_MEMORY, 0.0
+        self.noise_level = max(assumed.noise.receive or 0.0, LEAST_NOISE * assumed.noise.adapts) ** 2
+        self._numbers: dict[str, int] = {}
+        self._pair_numbers: dict[tuple[int, int], int] = {}
+        self.reference = self.node(assumed.reference)
+
+    def copy(self, assumed: Assumptions | None = None) -> "Roster":
+        """With the same levels, which can then be changed, and perhaps with the anchors of another site."""
+        twin = copy.copy(self)
+        twin.nodes, twin.pairs, twin.assumed = self.nodes.copy(), self.pairs.copy(), assumed or self.assumed
+        for node, name in zip(twin.nodes, self.names, strict=True) if assumed else ():
+            twin._read_site(node, name)
+        return twin
+
+    def node(self, name: str) -> int:
+        if name not in self._numbers:
+            self._numbers[name] = len(self.names)
+            self.names.append(name)
+            states = dict.fromkeys(("clock", "position", "velocity", "delay"), ABSENT)
+            new = blank(NODE, 1, agitation=1.0, last_heard=-np.inf, **states)
+            self._read_site(new[0], name)
+            wander = self.wander
+            new["phase_level"], new["rate_level"], new["ageing_level"] = wander.phase, wander.rate, wander.ageing**2
+            new["motion_level"] = self.assumed.node(name, self.space).acceleration ** 2
+            self.nodes = np.concatenate((self.nodes, new))
+        return self._numbers[name]
+
+    def _read_site(self, node: Any, name: str) -> None:
+        prior, axes = self.assumed.node(name, self.space), slice(self.space)
+        node["is_anchor"] = node["placed"] = prior.anchor is not None
+        node["place"][axes], node["survey_level"] = prior.anchor or 0.0, prior.survey_sigma**2
+        node["is_free"][axes], node["low"][axes], node["high"][axes] = prior.is_free, prior.low, prior.high
+
+    def pair(self, one: int, other: int) -> int:
+        a, b = key = min(one, other), max(one, other)
+        if key not in self._pair_numbers:
+            self._pair_numbers[key] = len(self.pairs)
+            assumed, names, moves = self.assumed, self.names, self.nodes["motion_level"][[a, b]].any()
+            new = blank(
+                PAIR,
+                1,
+                a=a,
+                b=b,
+                known_delay=(assumed.known_delay(names[a], names[b]), assumed.known_delay(names[b], names[a])),
+                noise_level=self.noise_level,
+                bias_level=assumed.link_sigma**2,
+                fading_level=assumed.link_sigma**2 * moves,
+                last_heard=-np.inf,
+                **dict.fromkeys(("bias", "fading", "length", "stretch"), ABSENT),
+            )
+            self.pairs = np.concatenate((self.pairs, new))
+        return self._pair_numbers[key]
+
+    @property
+    def ends(self) -> Array:
+        """The two nodes of each pair."""
+        return np.column_stack((self.pairs["a"], self.pairs["b"]))
+
+    @property
+    def moves(self) -> Array:
+        """Whether each pair has an end that moves."""
+        return np.asarray((self.nodes["motion_level"][self.ends] > 0).any(axis=1))
+
+    def pair_name(self, pair: int) -> str:
+        return "-".join(self.names[end] for end in self.ends[pair])

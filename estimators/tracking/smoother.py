@@ -1,0 +1,163 @@
+"""The smoother: passes forward and back over a course, each linearised along the path that the last one found."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.model.losses import OUTLIER
+from estimators.model.noise_level import robust_scale
+from estimators.tracking.course import Course, empty_fixes, message_starts, of_message, only, with_fixes
+from estimators.tracking.filter import Entry
+from estimators.tracking.fixes import at_their_times
+from estimators.tracking.kernel import guided
+from estimators.tracking.kernel.records import ABSENT, MOST_TERMS, Tape
+from estimators.tracking.state import ClockStart, State
+from sim.log.base.arrays import Array, groups
+
+# What a pass works out of each fix's covariance.
+NO_COVARIANCE, OF_POSITION, WHOLE_COVARIANCE = range(3)
+
+
+class Pass(NamedTuple):
+    """The `cost` is twice the negative log-likelihood. `nodes` and `pairs` hold the scores of their levels.
+
+    `biases` is each pair's constant bias, with the score of its level, and `state` the one after the last message.
+    """
+
+    cost: float
+    state: State
+    nodes: Array
+    pairs: Array
+    biases: Array
+    bias_scores: Array
+    ageing_scores: Array
+
+
+def guided_by(filtered: Course) -> Course:
+    """A filter's course made ready for the smoother, without the nodes that it never placed.
+
+    Where the filter had no position, as at the start, the guide is the next one that it found.
+    """
+    course, stamps = filtered.copy(), filtered.stamps.copy()
+    roster, space, taken = course.roster, course.roster.space, filtered.taken
+    mean, covariance = at_their_times(filtered.fixes[stamps["fix"][taken]], space)
+    numbers, kept = of_message(stamps, "number"), roster.nodes["is_anchor"][stamps["node"]]
+    events = list(course.events)
+    for own in groups(stamps["node"][taken]):
+        node = int(stamps["node"][taken[own[0]]])
+        rows = np.flatnonzero(stamps["node"] == node)
+        following = own[np.minimum(np.searchsorted(taken[own], rows), len(own) - 1)]
+        stamps["guide"][rows, :space] = mean[following, :space]
+        stamps["guide_covariance"][rows, :space, :space] = covariance[following, :space, :space]
+        kept[rows] = True
+        events.append(Entry(int(numbers[rows[0]]), node))
+    course.stamps = with_fixes(only(stamps, kept), roster)
+    course.events, course.fixes = sorted(events, key=lambda event: event.message), empty_fixes(course.stamps)
+    return course
+
+
+def cost_of(course: Course) -> float:
+    """Twice the negative log-likelihood of the course's levels. This leaves the filter's fixes in it."""
+    return float(_forward(course, records=False)[0].common["cost"])
+
+
+def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
+    """Filter and smooth. This leaves in the course the smoothed fixes, and each link's miss against all the others."""
+    state, tape, stages = _forward(course, records=True)
+    roster, size = course.roster, len(state.mean)
+    back = state.belief._replace(mean=np.zeros(size), covariance=np.zeros((size, size)), nodes=state.nodes.copy())
+    adjoint, information, ageing = back.mean, back.covariance, np.zeros(2)
+    entries = (0, roster.space, 2 * roster.space + 2)[detail]
+
+    def score(states: Array, levels: Array) -> Array:
+        known = np.where(states == ABSENT, 0.0, levels)
+        return np.column_stack((known * adjoint[states] ** 2, known * information.diagonal()[states]))
+
+    def forget(states: slice) -> None:
+        adjoint[states] = information[states] = information[:, states] = 0.0
+
+    for event, starts in reversed(stages):
+        guided.backward(back, course.stamps, starts, tape, course.fixes, entries)
+        node = None if event is None else state.nodes[event.node]
+        if isinstance(event, Entry) and node is not None:
+            for first in {node["position"], node["velocity"]} - {ABSENT}:
+                forget(state.axes(first))
+        elif isinstance(event, ClockStart) and node is not None:
+            clocks = state.clocks if event.node == roster.reference else np.array([node["clock"]])
+            _recentre(event, float(adjoint[clocks + 1].sum()), state)
+            if event.node != roster.reference:
+                ageing += score(clocks + 2, 2 * node["ageing_level"])[0]
+                forget(slice(node["clock"], node["clock"] + 3))
+    pairs = state.pairs
+    pairs["fading_score"] += score(pairs["fading"], pairs["fading_level"])
+    biases = np.where(pairs["bias"] == ABSENT, 0.0, state.mean[pairs["bias"]])
+    scores = score(pairs["bias"], pairs["bias_level"])
+    return Pass(float(state.common["cost"]), state, back.nodes, pairs, biases, scores, ageing)
+
+
+def _recentre(start: ClockStart, slope: float, state: State) -> None:
+    """A rate that is uncertain by kilometres a second would leave the first fixes' covariances to rounding."""
+    start.rate += start.rate_sigma**2 * slope
+    start.rate_sigma = min(start.rate_sigma, state.vague**0.5)
+
+
+def _forward(course: Course, records: bool) -> tuple[State, Tape, list[tuple[ClockStart | Entry | None, Array]]]:
+    """Returns the last state, the tape, and each event with the rows of the messages from it to the next."""
+    stamps, state = course.stamps, State(course.roster)
+    state.catch_up()
+    for event in course.events:
+        if isinstance(event, ClockStart):
+            state.add_clock(event.node)
+    starts, tape = message_starts(stamps), _tape(course, state, records)
+    edges = np.searchsorted(stamps["number"][starts], [0, *(event.message for event in course.events), np.inf])
+    rows, stages = np.append(starts, len(stamps)), []
+    for event, (first, last) in zip((None, *course.events), pairwise(edges), strict=True):
+        if isinstance(event, ClockStart):
+            state.start_clock(event)
+        elif event is not None and len(own := np.flatnonzero(stamps["node"][rows[first] :] == event.node)):
+            state.enter(event.node, stamps["guide"][rows[first] + own[0], : state.space])
+        guided.forward(state.belief, stamps, rows[first], rows[last], tape, course.fixes)
+        stages.append((event, starts[first:last]))
+    return state, tape, stages
+
+
+def _tape(course: Course, state: State, records: bool) -> Tape:
+    rows, size = len(course.stamps) * records, len(state.mean)
+    messages = (course.stamps["number"].max() + 1) * records
+    return Tape(
+        terms=np.zeros(rows, dtype=np.int64),
+        columns=np.empty((rows, MOST_TERMS), dtype=np.int64),
+        factors=np.empty((rows, MOST_TERMS)),
+        gains=np.empty((rows, size)),
+        spans=np.zeros((messages, len(state.nodes) + 1)),
+        leads=np.zeros(messages, dtype=np.int64),
+        fix_rows=np.empty((len(course.fixes) * records, 2 * state.space + 2, size)),
+    )
+
+
+def relinearise(course: Course, done: Pass, detail: int, step: float = 1.0) -> float:
+    """Move the guide a `step` towards the smoothed path. Returns how far it was, as a root mean square (m)."""
+    roster, stamps, space = course.roster, course.stamps, course.roster.space
+    rows = np.flatnonzero(stamps["fix"] != ABSENT)
+    fixes, nodes = course.fixes, stamps["node"][rows]
+    path = fixes["mean"][:, :space] + fixes["ahead"][:, None] * fixes["mean"][:, space : 2 * space]
+    path = np.clip(path, roster.nodes["low"][nodes, :space], roster.nodes["high"][nodes, :space])
+    change = path - stamps["guide"][rows, :space]
+    stamps["guide"][rows, :space] += step * change
+    if detail != NO_COVARIANCE:
+        stamps["guide_covariance"][rows, :space, :space] = fixes["covariance"][:, :space, :space]
+    return float(np.sqrt(np.mean(change**2) * space))
+
+
+def link_sizes(stamps: Array) -> tuple[Array, Array]:
+    """The rows of the receptions, and each one's miss in deviations."""
+    rows = np.flatnonzero(stamps["pair"] != ABSENT)
+    return rows, np.abs(stamps["miss"][rows]) / np.sqrt(stamps["miss_variance"][rows])
+
+
+def sort_outliers(course: Course) -> None:
+    """An outlier gets the variance of its own miss. While most links miss by far, the levels are at fault instead."""
+    rows, sizes = link_sizes(course.stamps)
+    is_outlier = sizes > OUTLIER * max(robust_scale(sizes), 1.0)
+    course.stamps["excess"][rows] = np.where(is_outlier, course.stamps["miss"][rows] ** 2, 0.0)

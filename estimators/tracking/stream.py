@@ -1,0 +1,62 @@
+"""The filter behind a live tracker: messages go in by their nodes' names, and fixes come out."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from estimators.model.assumptions import Assumptions
+from estimators.tracking.course import empty_fixes, with_fixes
+from estimators.tracking.filter import Filter
+from estimators.tracking.fixes import OFFSET, SKEW, Fix, in_si_units
+from estimators.tracking.kernel.records import ABSENT, STAMP
+from estimators.tracking.roster import Roster, blank
+from estimators.tracking.sorter import Sorter
+from sim.log.base.arrays import Array
+
+
+class Stream:
+    def __init__(self, assumed: Assumptions, lag: float) -> None:
+        self._roster = Roster(assumed, assumed.wander_without_log())
+        self._filter = Filter(self._roster, assumed.noise.adapts)
+        self._sorter = Sorter(self._filter, lag)
+
+    def warnings(self) -> list[str]:
+        return self._filter.warnings() + self._sorter.warnings()
+
+    def add(self, sender: str, stamps: Mapping[str, tuple[int, float]], host_time: float | None) -> list[Fix]:
+        """`stamps` has whole seconds and a small rest, for each receiver and perhaps for the sender."""
+        if len(stamps) < 2:
+            return []
+        roster, names = self._roster, [sender, *(name for name in stamps if name != sender)]
+        nodes = [roster.node(name) for name in names]
+        pairs = [ABSENT, *(roster.pair(nodes[0], node) for node in nodes[1:])]
+        message = blank(STAMP, len(nodes), node=nodes, pair=pairs, rows=len(nodes))
+        message["whole"], message["part"] = zip(*(stamps.get(name, (0, math.nan)) for name in names), strict=True)
+        message["host_time"] = math.nan if host_time is None else host_time
+        return self._taken(self._sorter.add(with_fixes(message, roster)))
+
+    def flush(self) -> list[Fix]:
+        return self._taken(self._sorter.release())
+
+    def _taken(self, messages: Iterable[Array]) -> list[Fix]:
+        return [fix for message in messages for fix in self._fixes(message)]
+
+    def _fixes(self, message: Array) -> list[Fix]:
+        """There are none until the reference has been heard, since they would have no time."""
+        tracker, roster, fixes = self._filter, self._roster, empty_fixes(message)
+        tracker.run(message, fixes)
+        if tracker.epoch is None or not fixes["taken"].any():
+            return []
+        numbers = message["node"][message["fix"] != ABSENT][fixes["taken"]]
+        nodes = tracker.state.nodes[numbers]
+        lead = (nodes["origin"] - tracker.epoch.origin) + (nodes["fraction"] - tracker.epoch.fraction)
+        lead = np.where(nodes["started"], lead * (numbers != roster.reference), np.nan)
+        states = in_si_units(fixes[fixes["taken"]], lead, roster.space, roster.assumed.speed)
+        time, host_time = tracker.reported(float(message["time"][0])), float(message["host_time"][0])
+        when = time, None if math.isnan(host_time) else host_time
+        found = []
+        for number, mean, covariance in zip(numbers.tolist(), *states, strict=True):
+            position, velocity = mean[:OFFSET].reshape(2, -1)
+            found.append(Fix(roster.names[number], *when, position, velocity, mean[OFFSET], mean[SKEW], covariance))
+        return found

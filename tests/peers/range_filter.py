@@ -1,0 +1,67 @@
+"""The baselines of ../shared/data/README.md for the NESL logs, in plain NumPy and SciPy."""
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import least_squares
+
+METRES_PER_TICK = 299_702_547 / 63_897_600_000
+ACCELERATION, DELAY, BIAS, MEMORY, NOISE, KNEE = 0.5, 0.3, 0.15, 1.0, 0.05, 2.0
+
+
+def double_sided(rows):
+    """Each exchange's host time, its two nodes, its poll and its range. Ranges that no room holds are left out."""
+    t0, t1, t2, t3, t4, t5 = rows.iloc[:, 4:10].to_numpy(dtype=np.int64).T
+    first, reply, second, final = ((d % 2**40).astype(float) for d in (t3 - t0, t2 - t1, t5 - t2, t4 - t3))
+    metres = (first * second - reply * final) / (first + second + reply + final) * METRES_PER_TICK
+    table = pd.DataFrame({"time": rows[0], "i": rows[1].astype(str), "j": rows[2].astype(str), "poll": t0, "r": metres})
+    return table[table["r"].between(0, 50)]
+
+
+def ranges_to(name, rows, anchors):
+    """One node's exchanges with the anchors, less the bias that the anchors' own ranges have in common."""
+    table = double_sided(rows)
+    own = (table["i"] == name) | (table["j"] == name)
+    medians = table[~own].groupby(["i", "j"])["r"].median()
+    common = np.median([r - np.linalg.norm(anchors[i] - anchors[j]) for (i, j), r in medians.items()])
+    table = table[own]
+    return table.assign(anchor=table["j"].where(table["i"] == name, table["i"]), r=table["r"] - common)
+
+
+def robust_fit(ranges, anchors, start):
+    points = np.array([anchors[name] for name in ranges.index])
+    misses = lambda place: np.linalg.norm(points - place, axis=1) - ranges.to_numpy()  # noqa: E731
+    return least_squares(misses, start, loss="cauchy", f_scale=0.1)
+
+
+def at_rest(name, rows, anchors):
+    """A Cauchy-loss fit to each link's median range, from either side of the anchors."""
+    ranges, centre = ranges_to(name, rows, anchors).groupby("anchor")["r"].median(), np.mean([*anchors.values()], 0)
+    fits = [robust_fit(ranges, anchors, centre + (0, side, 0)) for side in (-1, 1)]
+    return min(fits, key=lambda fit: fit.cost).x
+
+
+def range_filter(name, rows, anchors, start):
+    """The host time, position and covariance after each range. It is told where the node starts."""
+    number = {anchor: 7 + index for index, anchor in enumerate(anchors)}
+    state = np.r_[start, np.zeros(4 + len(anchors))]
+    covariance = np.diag([0.25] * 3 + [1.0] * 3 + [DELAY**2] + [BIAS**2] * len(anchors))
+    found, before = [], None
+    for row in ranges_to(name, rows, anchors).itertuples():
+        span, before = max(row.time - (before or row.time), 0.0), row.time
+        kept = np.exp(-span / MEMORY)
+        step = np.diag([1.0] * 7 + [kept] * len(anchors))
+        step[:3, 3:6] = span * np.eye(3)
+        noise = np.diag([0.0] * 7 + [BIAS**2 * (1 - kept**2)] * len(anchors))
+        noise[:6, :6] = ACCELERATION**2 * np.kron([[span**3 / 3, span**2 / 2], [span**2 / 2, span]], np.eye(3))
+        state, covariance = step @ state, step @ covariance @ step.T + noise
+
+        apart = state[:3] - anchors[row.anchor]
+        slope = np.zeros(len(state))
+        slope[:3], slope[[6, number[row.anchor]]] = apart / np.linalg.norm(apart), 1.0
+        miss = row.r - np.linalg.norm(apart) - state[6] - state[number[row.anchor]]
+        cross = covariance @ slope
+        variance = slope @ cross + NOISE**2
+        variance *= max(miss**2 / (KNEE**2 * variance), 1.0)
+        state, covariance = state + cross * miss / variance, covariance - np.outer(cross, cross) / variance
+        found.append((row.time, state[:3], covariance[:3, :3]))
+    return tuple(map(np.array, zip(*found, strict=True)))
