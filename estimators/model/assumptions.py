@@ -55,6 +55,7 @@ class Assumptions:
 
         self.fits_wander = model.wander == "fit"
         self.wander = None if isinstance(model.wander, str) else Diffusion.of(model.wander, site.speed)
+        self.has_radio = stamps.radio is not None
         self.radio_wander = Diffusion.of(_RADIO_WANDER, site.speed) if stamps.radio else None
 
         self.robust, self.link_sigma = model.robust, model.link_sigma

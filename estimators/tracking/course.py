@@ -30,7 +30,7 @@ def stamp_table(data: Observations, roster: Roster) -> Array:
     heard["whole"], heard["part"] = links.heard_whole, links.heard_part
     rank = np.argsort(_order(data))
     stamps = np.concatenate((sent, heard))[np.argsort(np.append(rank, rank[data.message]), kind="stable")]
-    stamps["agitation"] = 1.0
+    stamps["agitation"] = stamps["roughness"] = 1.0
     return with_fixes(stamps, roster)
 
 

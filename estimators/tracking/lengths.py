@@ -10,7 +10,7 @@ from estimators.model import link
 from estimators.model.losses import OUTLIER
 from estimators.numerics.points import separation
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, foresee, update
-from estimators.tracking.kernel.records import ABSENT
+from estimators.tracking.kernel.records import ABSENT, SLOW
 from estimators.tracking.state import START_SPEED, State
 from sim.log.base.arrays import Array
 
@@ -95,10 +95,11 @@ def _curvature(state: State, pair: np.void, distance: float) -> float:
 
 
 def release(state: State, number: int, miss: float) -> int:
-    """Let a pair's constant bias change by about this much. Returns the bias's state."""
-    if state.pairs["bias"][number] == ABSENT:
+    """Let a pair's bias change by about this much: the one that fades slowly, if it has that. Returns its state."""
+    if state.pairs["fading"][number, SLOW] == state.pairs["bias"][number] == ABSENT:
         state.pairs["bias"][number] = state.grow([0.0])
-    bias = int(state.pairs["bias"][number])
+    pair = state.pairs[number]
+    bias = int(pair["bias"] if pair["fading"][SLOW] == ABSENT else pair["fading"][SLOW])
     state.covariance[bias, bias] += miss**2
     return bias
 

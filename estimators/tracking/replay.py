@@ -16,7 +16,7 @@ from estimators.tracking.course import Course, empty_fixes, message_starts, of_m
 from estimators.tracking.filter import Filter
 from estimators.tracking.kernel.records import ABSENT
 from estimators.tracking.roster import Roster
-from estimators.tracking.smoother import WHOLE_COVARIANCE, cost_of, guided_by, sweep
+from estimators.tracking.smoother import WHOLE_COVARIANCE, filter_along, guided_by, sweep
 from estimators.tracking.sorter import Sorter
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError
@@ -43,7 +43,7 @@ class Replay:
         self._learnt = guided_by(scouted)
         _open_every_level(self._learnt, scouted)
         self._last = learning.learn(self._learnt)
-        roster = learning.typical_motion(self._learnt)
+        roster = learning.for_filtering(self._learnt, self._last.state)
         tracker = Filter(roster, adapts=False, learnt=True, keeps=True)
         stamps = scouted.stamps.copy()
         self._filtered = Course(roster, stamps, tracker.events, empty_fixes(stamps))
@@ -70,15 +70,15 @@ class Replay:
                 break
             loose = roster.copy()
             loose.pairs["bias_level"] += (share * roster.extent) ** 2
-            loose.pairs["fading_level"] += (share * roster.extent) ** 2 * roster.moves
+            loose.pairs["fading_level"] += (share * roster.extent) ** 2 * roster.moves[:, None]
             tracker = Filter(loose, adapts=True, keeps=True)
             course = Course(loose, stamps.copy(), tracker.events, empty_fixes(stamps))
             tracker.run(course.stamps, course.fixes)
-        self._scout_state = tracker.state
+        self._scout_tracker, self._scouted = tracker, course
         state, roster = tracker.state, course.roster
         roster.pairs["noise_level"] *= state.common["noise_factor"]
         if state.common["shared_delay"] != ABSENT and abs(state.mean[state.common["shared_delay"]]) > 3 * assumed.shared_delay_sigma:
-            roster.shared_delay = state.mean[state.common["shared_delay"]]
+            roster.shared["shared_delay"] = state.mean[state.common["shared_delay"]], assumed.shared_delay_sigma**2
         released = state.pairs["bias"] != ABSENT
         roster.pairs["bias_level"][released] += state.mean[state.pairs["bias"][released]] ** 2
         return course
@@ -109,14 +109,14 @@ class Replay:
         roster, stamps = course.roster, course.stamps
         rows = np.flatnonzero(stamps["fix"] != ABSENT)
         for node in np.unique(stamps["node"][rows]).tolist():
-            roster.nodes["motion_level"][node] = roster.assumed.node(roster.names[node], roster.space).acceleration ** 2
+            roster.nodes["motion_level"][node] = roster.stated_motion(roster.names[node])
         places = zip(stamps["node"][rows].tolist(), course.times()[rows].tolist(), strict=True)
         stamps["guide"][rows, : roster.space] = [paths(roster.names[node], time) for node, time in places]
         stamps["guide_covariance"], stamps["agitation"], stamps["excess"] = 0.0, 1.0, 0.0
         if smooth:
             sweep(course, WHOLE_COVARIANCE)
             return course.table()
-        cost_of(course)
+        filter_along(course)
         return course.table()
 
 
@@ -135,4 +135,5 @@ def _open_every_level(course: Course, scouted: Course) -> None:
     for kind, least in (("phase", noise / span), ("rate", noise / span**3), ("ageing", noise / span**4 / 100)):
         nodes[f"{kind}_level"] = np.maximum(nodes[f"{kind}_level"], least)
     pairs["bias_level"] = np.maximum(pairs["bias_level"], 4 * noise)
-    pairs["fading_level"] = np.maximum(pairs["fading_level"], noise) * roster.moves
+    pairs["fading_level"] = np.maximum(pairs["fading_level"], noise) * roster.moves[:, None]
+    roster.memory[:] = learning.first_memories(course)

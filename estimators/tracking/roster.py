@@ -14,8 +14,11 @@ from sim.log.base.errors import InputError
 
 # Below a millimetre, what a filter loses by linearising would pass for outliers.
 LEAST_NOISE = 1e-3
-# Until a log says otherwise, a moving link's bias is forgotten in about the seconds that it takes to walk a few steps.
-_USUAL_MEMORY = 2.0
+# Until a log says otherwise, a moving link's fast and slow bias have these shares of the site's `link_sigma`. They are
+# forgotten in the seconds that it takes to move by a wavelength, and to walk a few steps.
+_USUAL_FADING, _USUAL_MEMORY = (0.5, 1.0), (0.05, 2.0)
+# An obstructed link scatters, and reads long by up to a few times that scatter.
+_BY_SCATTER = 2.0
 
 
 def blank(table: np.dtype[Any], count: int, **columns: Any) -> Array:
@@ -27,7 +30,7 @@ def blank(table: np.dtype[Any], count: int, **columns: Any) -> Array:
 
 
 class Roster:
-    """The levels start as the site's. `shared_delay` is the first guess at the antenna delay of all nodes (m)."""
+    """The levels start as the site's. `shared` has the mean and the variance that each shared state starts with."""
 
     def __init__(self, assumed: Assumptions, wander: Diffusion | None) -> None:
         if not assumed.anchors or not assumed.space:
@@ -36,7 +39,12 @@ class Roster:
         self.extent = max(extent(np.array(list(assumed.anchors.values()))), 1.0)
         self.names: list[str] = []
         self.nodes, self.pairs = np.zeros(0, NODE), np.zeros(0, PAIR)
-        self.memory, self.shared_delay = _USUAL_MEMORY, 0.0
+        self.memory = np.array(_USUAL_MEMORY)
+        self.shared = {
+            "shared_delay": (0.0, assumed.shared_delay_sigma**2),
+            "by_nearness": (0.0, assumed.link_sigma**2 * assumed.has_radio),
+            "by_scatter": (0.0, _BY_SCATTER**2 * assumed.robust),
+        }
         self.noise_level = max(assumed.noise.receive or 0.0, LEAST_NOISE * assumed.noise.adapts) ** 2
         self._numbers: dict[str, int] = {}
         self._pair_numbers: dict[tuple[int, int], int] = {}
@@ -45,7 +53,8 @@ class Roster:
     def copy(self, assumed: Assumptions | None = None) -> "Roster":
         """With the same levels, which can then be changed, and perhaps with the anchors of another site."""
         twin = copy.copy(self)
-        twin.nodes, twin.pairs, twin.assumed = self.nodes.copy(), self.pairs.copy(), assumed or self.assumed
+        twin.nodes, twin.pairs, twin.memory = self.nodes.copy(), self.pairs.copy(), self.memory.copy()
+        twin.shared, twin.assumed = dict(self.shared), assumed or self.assumed
         for node, name in zip(twin.nodes, self.names, strict=True) if assumed else ():
             twin._read_site(node, name)
         return twin
@@ -59,9 +68,17 @@ class Roster:
             self._read_site(new[0], name)
             wander = self.wander
             new["phase_level"], new["rate_level"], new["ageing_level"] = wander.phase, wander.rate, wander.ageing**2
-            new["motion_level"] = self.assumed.node(name, self.space).acceleration ** 2
+            new["motion_level"], new["delay_level"] = self.stated_motion(name), self.assumed.delay_sigma**2
+            new["moves"] = new["motion_level"].any()
+            # A tag is seldom built and powered as the anchors are, and its motion tells its delay from its position.
+            new["delay_level"] += self.assumed.shared_delay_sigma**2 * new["moves"]
             self.nodes = np.concatenate((self.nodes, new))
         return self._numbers[name]
+
+    def stated_motion(self, name: str) -> Array:
+        """The site's level for each of three axes."""
+        prior = self.assumed.node(name, self.space)
+        return np.pad(prior.acceleration**2 * prior.is_free, (0, 3 - self.space))
 
     def _read_site(self, node: Any, name: str) -> None:
         prior, axes = self.assumed.node(name, self.space), slice(self.space)
@@ -73,7 +90,7 @@ class Roster:
         a, b = key = min(one, other), max(one, other)
         if key not in self._pair_numbers:
             self._pair_numbers[key] = len(self.pairs)
-            assumed, names, moves = self.assumed, self.names, self.nodes["motion_level"][[a, b]].any()
+            assumed, names, moves = self.assumed, self.names, self.nodes["moves"][[a, b]].any()
             new = blank(
                 PAIR,
                 1,
@@ -82,7 +99,8 @@ class Roster:
                 known_delay=(assumed.known_delay(names[a], names[b]), assumed.known_delay(names[b], names[a])),
                 noise_level=self.noise_level,
                 bias_level=assumed.link_sigma**2,
-                fading_level=assumed.link_sigma**2 * moves,
+                fading_level=(assumed.link_sigma * np.array(_USUAL_FADING)) ** 2 * moves,
+                roughness=1.0,
                 last_heard=-np.inf,
                 **dict.fromkeys(("bias", "fading", "length", "stretch"), ABSENT),
             )
@@ -97,7 +115,7 @@ class Roster:
     @property
     def moves(self) -> Array:
         """Whether each pair has an end that moves."""
-        return np.asarray((self.nodes["motion_level"][self.ends] > 0).any(axis=1))
+        return np.asarray(self.nodes["moves"][self.ends].any(axis=1))
 
     def pair_name(self, pair: int) -> str:
         return "-".join(self.names[end] for end in self.ends[pair])

@@ -12,6 +12,7 @@ from estimators.tracking.filter import Entry
 from estimators.tracking.fixes import at_their_times
 from estimators.tracking.kernel import guided
 from estimators.tracking.kernel.records import ABSENT, MOST_TERMS, Tape
+from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart, State
 from sim.log.base.arrays import Array, groups
 
@@ -20,18 +21,18 @@ NO_COVARIANCE, OF_POSITION, WHOLE_COVARIANCE = range(3)
 
 
 class Pass(NamedTuple):
-    """The `cost` is twice the negative log-likelihood. `nodes` and `pairs` hold the scores of their levels.
+    """The `cost` is twice the negative log-likelihood, and `state` the one after the last message.
 
-    `biases` is each pair's constant bias, with the score of its level, and `state` the one after the last message.
+    The scores are those of each node's or each pair's level, but for the one of all clocks' ageing.
     """
 
     cost: float
     state: State
-    nodes: Array
-    pairs: Array
-    biases: Array
+    phase_scores: Array
+    rate_scores: Array
+    ageing_score: Array
+    delay_scores: Array
     bias_scores: Array
-    ageing_scores: Array
 
 
 def guided_by(filtered: Course) -> Course:
@@ -57,16 +58,21 @@ def guided_by(filtered: Course) -> Course:
     return course
 
 
-def cost_of(course: Course) -> float:
-    """Twice the negative log-likelihood of the course's levels. This leaves the filter's fixes in it."""
+def filter_along(course: Course) -> float:
+    """Leave the filter's fixes in the course. Returns twice the negative log-likelihood of its levels."""
     return float(_forward(course, records=False)[0].common["cost"])
+
+
+def cost_of(course: Course, roster: Roster) -> float:
+    """`filter_along` with other levels, and with the course left as it is."""
+    return filter_along(course.copy(roster))
 
 
 def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
     """Filter and smooth. This leaves in the course the smoothed fixes, and each link's miss against all the others."""
     state, tape, stages = _forward(course, records=True)
     roster, size = course.roster, len(state.mean)
-    back = state.belief._replace(mean=np.zeros(size), covariance=np.zeros((size, size)), nodes=state.nodes.copy())
+    back = state.belief._replace(mean=np.zeros(size), covariance=np.zeros((size, size)))
     adjoint, information, ageing = back.mean, back.covariance, np.zeros(2)
     entries = (0, roster.space, 2 * roster.space + 2)[detail]
 
@@ -89,11 +95,9 @@ def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
             if event.node != roster.reference:
                 ageing += score(clocks + 2, 2 * node["ageing_level"])[0]
                 forget(slice(node["clock"], node["clock"] + 3))
-    pairs = state.pairs
-    pairs["fading_score"] += score(pairs["fading"], pairs["fading_level"])
-    biases = np.where(pairs["bias"] == ABSENT, 0.0, state.mean[pairs["bias"]])
-    scores = score(pairs["bias"], pairs["bias_level"])
-    return Pass(float(state.common["cost"]), state, back.nodes, pairs, biases, scores, ageing)
+    nodes, pairs = back.nodes, back.pairs
+    constants = score(nodes["delay"], nodes["delay_level"]), score(pairs["bias"], pairs["bias_level"])
+    return Pass(float(state.common["cost"]), state, nodes["phase_score"], nodes["rate_score"], ageing, *constants)
 
 
 def _recentre(start: ClockStart, slope: float, state: State) -> None:

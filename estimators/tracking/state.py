@@ -57,13 +57,12 @@ class State:
             noise_factor=noise_factor,
             adapts=adapts,
             discounts=bool(assumed.robust and assumed.link_sigma),
-            shared_delay=ABSENT,
         )
         self.common: Record = self._common[0]
         self._belief: Belief | None = None
         self.common["message"] = self.grow([0.0])
-        if assumed.shared_delay_sigma:
-            self.common["shared_delay"] = self.grow([assumed.shared_delay_sigma**2], [roster.shared_delay])
+        for name, (mean, variance) in roster.shared.items():
+            self.common[name] = self.grow([variance], mean) if variance else ABSENT
 
     @property
     def belief(self) -> Belief:
@@ -117,14 +116,13 @@ class State:
         for node in self.nodes[nodes:]:
             if not node["is_anchor"] or node["survey_level"]:
                 node["position"] = added([node["survey_level"]] * self.space, node["place"][: self.space].tolist())
-            if node["motion_level"]:
+            if node["moves"]:
                 node["velocity"] = added([0.0] * self.space)
-            if roster.assumed.delay_sigma:
-                node["delay"] = added([roster.assumed.delay_sigma**2])
+            if node["delay_level"]:
+                node["delay"] = added([node["delay_level"]], [node["first_delay"]])
         for pair in self.pairs[pairs:]:
-            for kind in ("bias", "fading"):
-                if pair[f"{kind}_level"]:
-                    pair[kind] = added([pair[f"{kind}_level"]])
+            pair["bias"] = added([pair["bias_level"]]) if pair["bias_level"] else ABSENT
+            pair["fading"] = [added([level]) if level else ABSENT for level in pair["fading_level"]]
         self.grow(variances, means)
         return range(pairs, len(self.pairs))
 

@@ -16,8 +16,8 @@ from estimators.tracking.kernel.equation import (
     time_of,
 )
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, foresee, update
-from estimators.tracking.kernel.manoeuvres import feel, loosen, spread
-from estimators.tracking.kernel.records import ABSENT, Belief, Record
+from estimators.tracking.kernel.manoeuvres import feel, loosen, roughen, spread
+from estimators.tracking.kernel.records import ABSENT, FAST, SLOW, Belief, Record
 from sim.log.base.arrays import Array
 
 _followed = inner(noise_level.followed)
@@ -32,8 +32,8 @@ RESTART_STREAK, _WILD, _WILD_COUNTS = 24, 100.0, 4
 LOST_SHARE, _MEMORY = 0.35, 40
 # Outliers differ from each other. So many misses in a row that agree within this share are the link's own bias.
 STEADY_RUN, _ALIKE = 3, 0.3
-# Where links may be obstructed, a miss counts for less from this many deviations on, as in Huber's loss.
-_KNEE = 1.5
+# Where links may be obstructed, a miss counts for less from so many deviations on, as in Huber's loss.
+_LONG_KNEE, _SHORT_KNEE = 1.5, 2.5
 # Linearising fails once it errs by so many times the noise, or the position's deviation is this share of the range.
 _MOST_CURVATURE, WIDEST_SHARE = 3.0, 0.5
 
@@ -49,7 +49,7 @@ def _too_wide(belief: Belief, message: Array, heard: Record, node: Record) -> bo
     time = message[0].time
     if not time - node.last_heard > (time - pair.last_heard) / 2 and pair.last_heard > -math.inf:
         return False
-    noise = pair.noise_level[0] * common.noise_factor + pair.fading_level
+    noise = pair.noise_level[0] * common.noise_factor + pair.fading_level[FAST] + pair.fading_level[SLOW]
     grown = spread(belief, node.position) > 4 * node.last_spread
     return bool(grown and reception(belief, message, heard, False)[2] > _MOST_CURVATURE**2 * noise)
 
@@ -86,6 +86,8 @@ def _take(belief: Belief, message: Array, heard: Record) -> None:
     level = pair.noise_level[direction(belief, message, heard)] * common.noise_factor
     predicted = foresee(belief.covariance, columns, factors, belief.cross)
     noise = max(level + left_out, LEAST_NOISE_SHARE * predicted)
+    if roughen(belief, pair, miss, predicted + noise):
+        predicted = foresee(belief.covariance, columns, factors, belief.cross)
     for number in (pair.a, pair.b):
         node = belief.nodes[number]
         moves = node.velocity != ABSENT and pair.length == ABSENT
@@ -93,13 +95,14 @@ def _take(belief: Belief, message: Array, heard: Record) -> None:
         if added:
             loosen(belief, node, added)
             predicted = foresee(belief.covariance, columns, factors, belief.cross)
-    variance = predicted + noise
+    variance, heard.roughness = predicted + noise, pair.roughness
     size = abs(miss) / math.sqrt(variance)
     heard.miss, heard.miss_variance, heard.excess = miss, variance, 0.0 if size < OUTLIER else miss * miss
     if common.adapts:
         common.noise_factor = _followed(common.noise_factor, size, (predicted + left_out) / level)
     if size < OUTLIER:
-        discount = max(size / _KNEE, 1.0) ** 2 if common.discounts else 1.0
+        knee = _LONG_KNEE if miss > 0 else _SHORT_KNEE
+        discount = max(size / knee, 1.0) ** 2 if common.discounts else 1.0
         update(belief.mean, belief.covariance, belief.cross, miss, variance * discount)
     _count(belief, message, heard, size)
 

@@ -5,7 +5,7 @@ import math
 from estimators.model import clock_dynamics
 from estimators.tracking.kernel.compiled import inner
 from estimators.tracking.kernel.kalman import shear
-from estimators.tracking.kernel.records import ABSENT, EXPECTED, SEEN, Belief, Record
+from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, KINDS, SEEN, Belief, Record
 from sim.log.base.arrays import Array
 
 transition, gained = inner(clock_dynamics.transition), inner(clock_dynamics.gained)
@@ -73,16 +73,29 @@ def _move(belief: Belief, spans: Array) -> None:
     for pair in belief.pairs:
         if pair.stretch != ABSENT:
             shear(mean, covariance, pair.length, span, pair.stretch)
-        if pair.fading != ABSENT:
-            shear(mean, covariance, pair.fading, math.expm1(-span / common.memory), pair.fading)
+        for kind in KINDS:
+            if pair.fading[kind] != ABSENT:
+                shear(mean, covariance, pair.fading[kind], math.expm1(-span / common.memory[kind]), pair.fading[kind])
 
 
 @inner
-def add_motion(belief: Belief, node: Record, level: float, span: float) -> None:
+def add_motion(belief: Belief, node: Record, agitation: float, span: float) -> None:
     for axis in range(belief.common[0].space):
-        if node.is_free[axis]:
-            position, velocity = node.position + axis, node.velocity + axis
-            add_integrated(belief.covariance, position, velocity, position, velocity, gained(0.0, level, span))
+        position, velocity = node.position + axis, node.velocity + axis
+        noise = gained(0.0, agitation * node.motion_level[axis], span)
+        add_integrated(belief.covariance, position, velocity, position, velocity, noise)
+
+
+@inner
+def liveliest(node: Record) -> float:
+    """The highest of a node's levels of motion."""
+    return float(max(node.motion_level[0], node.motion_level[1], node.motion_level[2]))
+
+
+@inner
+def faded(belief: Belief, pair: Record, kind: int, span: float) -> float:
+    """The variance that a fading bias gains over a span, before its roughness."""
+    return float(-pair.fading_level[kind] * math.expm1(-2 * span / belief.common[0].memory[kind]))
 
 
 @inner
@@ -98,14 +111,16 @@ def _add_noise(belief: Belief, span: float) -> None:
                 if runs(other):
                     add_integrated(covariance, x, x + 1, other.clock, other.clock + 1, shared)
         if node.velocity != ABSENT:
-            add_motion(belief, node, node.motion_level * node.agitation, span)
+            add_motion(belief, node, node.agitation, span)
     for pair in belief.pairs:
         if pair.stretch != ABSENT:
             a, b = nodes[pair.a], nodes[pair.b]
-            noise = gained(0.0, _STRETCHING * (a.motion_level * a.agitation + b.motion_level * b.agitation), span)
+            noise = gained(0.0, _STRETCHING * (liveliest(a) * a.agitation + liveliest(b) * b.agitation), span)
             add_integrated(covariance, pair.length, pair.stretch, pair.length, pair.stretch, noise)
-        if pair.fading != ABSENT:
-            covariance[pair.fading, pair.fading] -= pair.fading_level * math.expm1(-2 * span / common.memory)
+        for kind in KINDS:
+            if pair.fading[kind] != ABSENT:
+                roughness = pair.roughness if kind == FAST else 1.0
+                covariance[pair.fading[kind], pair.fading[kind]] += roughness * faded(belief, pair, kind, span)
 
 
 @inner
@@ -128,7 +143,7 @@ def _score_wander(owner: Record, adjoint: Array, information: Array, x: int, oth
 
 @inner
 def retreat(belief: Belief, adjoint: Array, information: Array, spans: Array) -> None:
-    """The adjoint of `advance`, for a state with no free lengths. A motion's score is that without its agitation."""
+    """The adjoint of `advance`, for a state with no free lengths. The scores leave out agitation and roughness."""
     common, nodes, span = belief.common[0], belief.nodes, spans[-1]
     if span == 0:
         return
@@ -139,14 +154,17 @@ def retreat(belief: Belief, adjoint: Array, information: Array, spans: Array) ->
                 if runs(other):
                     _score_wander(nodes[common.reference], adjoint, information, node.clock, other.clock, span)
         for axis in range(common.space):
-            if node.velocity != ABSENT and node.is_free[axis]:
+            if node.velocity != ABSENT:
                 own = (node.position + axis, node.velocity + axis)
-                _score(node.motion_score, adjoint, information, own, own, gained(0.0, node.motion_level, span))
+                noise = gained(0.0, node.motion_level[axis], span)
+                _score(node.motion_score[axis], adjoint, information, own, own, noise)
     for pair in belief.pairs:
-        if pair.fading != ABSENT:
-            noise = -pair.fading_level * math.expm1(-2 * span / common.memory)
-            pair.fading_score[SEEN] += noise * adjoint[pair.fading] ** 2
-            pair.fading_score[EXPECTED] += noise * information[pair.fading, pair.fading]
+        for kind in KINDS:
+            state = pair.fading[kind]
+            if state != ABSENT:
+                variance = faded(belief, pair, kind, span)
+                pair.fading_score[kind, SEEN] += variance * adjoint[state] ** 2
+                pair.fading_score[kind, EXPECTED] += variance * information[state, state]
     _move_back(belief, adjoint, information, spans)
 
 
@@ -154,8 +172,10 @@ def retreat(belief: Belief, adjoint: Array, information: Array, spans: Array) ->
 def _move_back(belief: Belief, adjoint: Array, information: Array, spans: Array) -> None:
     common, span = belief.common[0], spans[-1]
     for pair in belief.pairs:
-        if pair.fading != ABSENT:
-            shear(adjoint, information, pair.fading, math.expm1(-span / common.memory), pair.fading)
+        for kind in KINDS:
+            state = pair.fading[kind]
+            if state != ABSENT:
+                shear(adjoint, information, state, math.expm1(-span / common.memory[kind]), state)
     for number in range(len(belief.nodes)):
         node = belief.nodes[number]
         if runs(node):

@@ -6,7 +6,7 @@ from estimators.model import link
 from estimators.tracking.kernel.compiled import compiled, inner
 from estimators.tracking.kernel.dynamics import transition
 from estimators.tracking.kernel.kalman import forget
-from estimators.tracking.kernel.records import ABSENT, Belief, Record
+from estimators.tracking.kernel.records import ABSENT, FAST, Belief, Record
 from sim.log.base.arrays import Array
 
 _gap = inner(link.gap)
@@ -16,6 +16,8 @@ _DELAY_FACTORS = link.DELAY_FACTORS
 _SOURCE, _TARGET, _ALONG = range(3)
 # Two points closer than this (m) have no direction between them.
 _COINCIDENT = 1e-9
+# A radio's bias from a strong signal is stated at the first of these ranges (m), and grows no more below the second.
+_NEAR, _NEAREST = 2.0, 0.5
 # Two clocks agree on a message's time within a few flights across the site, and what young clocks may be off by (s).
 FLIGHTS, _CLOCK_DOUBT = 3, 1e-4
 
@@ -127,6 +129,7 @@ def _add_distance(belief: Belief, terms: int, message: Array, heard: Record, gui
             terms = _add(belief, terms, node.position + axis, -_FLIGHT * slope)
             if node.velocity != ABSENT:
                 terms = _add(belief, terms, node.velocity + axis, -_FLIGHT * slope * ahead)
+    terms = _add(belief, terms, common.by_nearness, -_FLIGHT * _NEAR / max(distance, _NEAREST))
     return terms, fixed, _curvature(belief, sent, distance, guided) + _curvature(belief, heard, distance, guided)
 
 
@@ -152,7 +155,10 @@ def reception(belief: Belief, message: Array, heard: Record, guided: bool) -> tu
     for end in range(len(delays)):
         terms = _add(belief, terms, delays[end], -_FLIGHT * _DELAY_FACTORS[end])
     terms = _add(belief, terms, pair.bias, -_FLIGHT)
-    terms = _add(belief, terms, pair.fading, -_FLIGHT)
+    for fading in pair.fading:
+        terms = _add(belief, terms, fading, -_FLIGHT)
+    scatter = math.sqrt((heard.roughness if guided else pair.roughness) * pair.fading_level[FAST])
+    terms = _add(belief, terms, common.by_scatter, -_FLIGHT * scatter)
     left_out = 0.0
     if pair.length == ABSENT:
         terms, fixed, left_out = _add_distance(belief, terms, message, heard, guided)

@@ -7,7 +7,7 @@ from estimators.tracking.kernel.dynamics import advance, retreat
 from estimators.tracking.kernel.equation import direction, in_turn, open_message, reception, reported_state, take_fix
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, add_scaled, dot, fill, foresee, forget, undo_update
 from estimators.tracking.kernel.kalman import update as update_states
-from estimators.tracking.kernel.records import ABSENT, EXPECTED, SEEN, Belief, Record, Tape
+from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, SEEN, SLOW, Belief, Record, Tape
 from sim.log.base.arrays import Array
 
 
@@ -18,7 +18,7 @@ def _take(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -
     level = belief.pairs[heard.pair].noise_level[direction(belief, message, heard)]
     variance = predicted + max(level + left_out, LEAST_NOISE_SHARE * predicted) + heard.excess
     belief.common[0].cost += miss * miss / variance + math.log(variance)
-    heard.miss, heard.miss_variance = miss, variance
+    heard.miss, heard.miss_variance, belief.pairs[heard.pair].roughness = miss, variance, heard.roughness
     if len(tape.terms):
         tape.terms[row] = terms
         for term in range(terms):
@@ -75,6 +75,13 @@ def _smooth(fix: Record, rows: Array, adjoint: Array, information: Array, detail
 
 
 @inner
+def _claim(score: Array, pending: Array, factor: float) -> None:
+    """Give a stamp the score that has gathered since the next one, while the level was this multiple of the usual."""
+    for part in (SEEN, EXPECTED):
+        score[part], pending[part] = factor * pending[part], 0.0
+
+
+@inner
 def _undo(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -> None:
     """This leaves the link's miss against all the others, with the variance that it would have as no outlier."""
     terms = tape.terms[row]
@@ -84,6 +91,8 @@ def _undo(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -
     )
     level = belief.pairs[heard.pair].noise_level[direction(belief, message, heard)]
     heard.noise_score[SEEN], heard.noise_score[EXPECTED] = level * slope * slope, level * curvature
+    _claim(heard.fading_score[FAST], belief.pairs[heard.pair].fading_score[FAST], heard.roughness)
+    _claim(heard.fading_score[SLOW], belief.pairs[heard.pair].fading_score[SLOW], 1.0)
     heard.miss, heard.miss_variance = slope / curvature, max(1 / curvature - heard.excess, level)
 
 
@@ -96,9 +105,8 @@ def backward(belief: Belief, stamps: Array, starts: Array, tape: Tape, fixes: Ar
         for row in message:
             if row.fix != ABSENT:
                 _smooth(fixes[row.fix], tape.fix_rows[row.fix], adjoint, information, detail, belief.cross)
-                score = belief.nodes[row.node].motion_score
-                for part in (SEEN, EXPECTED):
-                    row.motion_score[part], score[part] = row.agitation * score[part], 0.0
+                for axis in range(common.space):
+                    _claim(row.motion_score[axis], belief.nodes[row.node].motion_score[axis], row.agitation)
         for turn in range(len(message) - 1, 0, -1):
             index = in_turn(turn, tape.leads[message[0].number])
             _undo(belief, message, message[index], tape, start + index)

@@ -8,8 +8,8 @@ import math
 
 from estimators.model.losses import OUTLIER
 from estimators.tracking.kernel.compiled import inner
-from estimators.tracking.kernel.dynamics import add_motion
-from estimators.tracking.kernel.records import Belief, Record
+from estimators.tracking.kernel.dynamics import add_motion, faded, liveliest
+from estimators.tracking.kernel.records import ABSENT, FAST, Belief, Record
 
 # Nothing that carries a tag accelerates harder than about 3 g (m/s²).
 HARDEST = 30.0
@@ -17,10 +17,13 @@ HARDEST = 30.0
 _MOST_SIZE = 3.0
 # The squared pull, over its variance, has a mean of 1. Above the first value the agitation rises quickly, and it
 # slowly follows the excess over the second. The gains are e-foldings in one response time for each unit of excess.
-_ALARMING, _QUICK_GAIN = 4.0, 1.0
+_ALARMING, _QUICK_GAIN = 6.0, 1.0
 _USUAL, _SLOW_GAIN = 1.2, 0.1
 # One link never raises the agitation by more e-foldings than this.
 _MOST_RISE = 2.0
+# A link's roughness follows its squared misses by so many e-foldings, up to this limit. Beyond so many deviations, a
+# miss is no rough link but an outlier.
+_ROUGH_GAIN, _ROUGHEST, _WILD = 0.5, 1000.0, 12.0
 
 
 @inner
@@ -34,7 +37,7 @@ def spread(belief: Belief, first: int) -> float:
 
 @inner
 def feel(belief: Belief, node: Record, miss: float, variance: float) -> float:
-    """Follow a link whose covariance with the states is in `belief.cross`. Returns the level of motion to add."""
+    """Follow a link whose covariance with the states is in `belief.cross`. Returns a sudden rise in the agitation."""
     common, of_velocity = belief.common[0], spread(belief, node.velocity)
     response = math.sqrt(spread(belief, node.position) / of_velocity)
     unseen = response + max(common.time - node.last_heard, 0.0)
@@ -55,12 +58,33 @@ def feel(belief: Belief, node: Record, miss: float, variance: float) -> float:
         return 0.0
     square /= node.pull_variance
     quick, slow = _QUICK_GAIN * max(square - _ALARMING, 0.0), _SLOW_GAIN * (square - _USUAL)
-    before, most = node.agitation, HARDEST**2 * response / node.motion_level
+    before, most = node.agitation, HARDEST**2 * response / liveliest(node)
     node.agitation = max(min(before * math.exp(min(share * (quick + slow), _MOST_RISE)), most), 1.0)
-    return float(max(node.agitation - before, 0.0) * node.motion_level) if quick else 0.0
+    return float(max(node.agitation - before, 0.0)) if quick else 0.0
 
 
 @inner
-def loosen(belief: Belief, node: Record, level: float) -> None:
-    """A manoeuvre is noticed late, so the state gains what the added level would have given it in a response time."""
-    add_motion(belief, node, level, math.sqrt(spread(belief, node.position) / spread(belief, node.velocity)))
+def loosen(belief: Belief, node: Record, rise: float) -> None:
+    """A manoeuvre is noticed late, so the state gains what the rise would have given it in a response time."""
+    add_motion(belief, node, rise, math.sqrt(spread(belief, node.position) / spread(belief, node.velocity)))
+
+
+@inner
+def roughen(belief: Belief, pair: Record, miss: float, variance: float) -> bool:
+    """Follow how fast a pair's bias is changing, as when a body comes between. Returns whether the state has changed.
+
+    A miss counts by the share of it that the filter would put down to that bias.
+    """
+    size, before = abs(miss) / math.sqrt(variance), pair.roughness
+    if pair.fading[FAST] == ABSENT or size > _WILD:
+        return False
+    share = 0.0
+    for state in pair.fading:
+        share += 0.0 if state == ABSENT else belief.cross[state] / variance
+    share = min(max(share, 0.0), 1.0)
+    change = math.exp(_ROUGH_GAIN * share * (min(size, _MOST_SIZE) ** 2 - 1))
+    pair.roughness = min(max(before * change, 1.0), _ROUGHEST)
+    if pair.roughness > before:
+        unseen = faded(belief, pair, FAST, max(belief.common[0].time - pair.last_heard, 0.0))
+        belief.covariance[pair.fading[FAST], pair.fading[FAST]] += (pair.roughness - before) * unseen
+    return bool(pair.roughness > before)

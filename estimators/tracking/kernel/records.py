@@ -13,15 +13,20 @@ ABSENT = -1
 # A score has two entries: the squares that some noise is `SEEN` to have, and those `EXPECTED` at its present level.
 # Their ratio says how the likelihood wants the level changed, and the second counts its degrees of freedom.
 SEEN, EXPECTED = range(2)
+# A moving link's bias has two parts that fade: one within a round of messages, and one with a longer memory.
+FAST, SLOW = KINDS = 0, 1
+# What all links have in common: an antenna delay, how much longer they read when they are short, and how much longer
+# for each metre by which they scatter.
+SHARED_STATES = ("shared_delay", "by_nearness", "by_scatter")
 # The most states in one link's equation, and in one fix.
-MOST_TERMS, MOST_REPORTED = 28, 8
+MOST_TERMS, MOST_REPORTED = 30, 8
 
 
 def _table(**columns: Any) -> np.dtype[Any]:
     return np.dtype(list(columns.items()), align=True)
 
 
-_POINT, _SQUARE, _TWO = (float, 3), (float, (3, 3)), (float, 2)
+_POINT, _SQUARE, _TWO, _TWO_BY_AXIS = (float, 3), (float, (3, 3)), (float, 2), (float, (3, 2))
 
 NODE = _table(
     # What the site says. An anchor's `place` is where its links are linearised.
@@ -31,11 +36,15 @@ NODE = _table(
     is_free=(int, 3),
     low=_POINT,
     high=_POINT,
-    # The densities of its clock's wander and of its acceleration, and the variance of its ageing.
+    moves=bool,
+    # The densities of its clock's wander and of its acceleration along each axis, and the variances of its ageing
+    # and of its antenna delay.
     phase_level=float,
     rate_level=float,
+    motion_level=_POINT,
     ageing_level=float,
-    motion_level=float,
+    delay_level=float,
+    first_delay=float,
     # The first of each kind of its states. `clock` holds x, x′ and x″ at the local time `at`, which counts from
     # `origin + fraction` seconds.
     clock=int,
@@ -63,21 +72,23 @@ NODE = _table(
     streak_start=int,
     phase_score=_TWO,
     rate_score=_TWO,
-    motion_score=_TWO,
+    motion_score=_TWO_BY_AXIS,
 )
 
-# Columns of two have one entry for each direction: from `a`, and from `b`.
+# Columns of two have one entry for each direction, from `a` and from `b`, or for each kind of fading.
 PAIR = _table(
     a=int,
     b=int,
     known_delay=_TWO,
     noise_level=_TWO,
     bias_level=float,
-    fading_level=float,
-    # The states of its constant bias and of its fading one. Until it is tied to positions, its `length` is one too,
+    fading_level=_TWO,
+    # The factor on the fast one's level just now.
+    roughness=float,
+    # The states of its constant bias and of its fading ones. Until it is tied to positions, its `length` is one too,
     # and the `stretch` is the rate of that.
     bias=int,
-    fading=int,
+    fading=(int, 2),
     length=int,
     stretch=int,
     last_heard=float,
@@ -85,7 +96,7 @@ PAIR = _table(
     # The latest miss, and how many like it have failed the gate in a row.
     miss=_TWO,
     run=(int, 2),
-    fading_score=_TWO,
+    fading_score=(float, (2, 2)),
 )
 
 # A message is a row for its sender, whose `part` is NaN if it took no stamp, and then one for each receiver.
@@ -105,12 +116,15 @@ STAMP = _table(
     guide=_POINT,
     guide_covariance=_SQUARE,
     agitation=float,
-    motion_score=_TWO,
+    motion_score=_TWO_BY_AXIS,
     # For a reception: the variance that it has as an outlier, and how it compares with what predicts it.
     excess=float,
     miss=float,
     miss_variance=float,
     noise_score=_TWO,
+    # Its pair's roughness until the next link.
+    roughness=float,
+    fading_score=(float, (2, 2)),
 )
 
 # A node's position, velocity, x and x′, `ahead` seconds before its message.
@@ -128,12 +142,12 @@ COMMON = _table(
     # The variance of a length of which nothing is known.
     vague=float,
     reference=int,
-    # The states for the error in a message's time of sending, and for the antenna delay that all nodes share.
+    # The states for the error in a message's time of sending, and those that all links share.
     message=int,
-    shared_delay=int,
+    **dict.fromkeys(SHARED_STATES, int),
     transmit_level=float,
-    # Seconds over which a fading bias is forgotten.
-    memory=float,
+    # Seconds over which each kind of fading bias is forgotten.
+    memory=_TWO,
     # The time at which the states hold, which is NaN before the first message, and the messages so far.
     time=float,
     messages=int,
