@@ -169,6 +169,14 @@ class Estimate:
         return json.dumps(_plain(content), indent=2, allow_nan=False)
 
 
+def residual_table(
+    time: Array, sender: Array, receiver: Array, miss: Array, sigma: Array, outlier: Array
+) -> pd.DataFrame:
+    """A row for each reception: by how many metres it is later than the fit has it, and the deviation expected."""
+    columns = {"time": time, "sender": sender, "receiver": receiver, "residual": miss, "sigma": sigma}
+    return pd.DataFrame(columns | {"outlier": outlier})
+
+
 def solution_of(estimate: Estimate) -> Solution:
     return estimate._solution
 

@@ -18,6 +18,8 @@ _HARMLESS_STEP, _COARSE_STEP = 1e-3, 1.7
 # An epoch this many logs' lengths away multiplies the offsets' errors by as much. No log counts as under 10 s.
 _FAR_EPOCH, _SHORTEST_LOG = 1e3, 10.0
 
+_NOT_RIGID = "its links do not tie it rigidly to the anchors, so it can move or fold; add links or anchors"
+
 
 def flat_word(space: int) -> str:
     return "collinear" if space == 2 else "coplanar"
@@ -58,7 +60,21 @@ def why_undetermined(links: Links, node: int, reached: bool, assumed: Assumption
     anchors = np.array([assumed.anchors[name] for name in names if name in assumed.anchors])
     if len(anchors) == len(others) and flatness(anchors) < _FLAT:
         return f"its anchors {listing(names)} are {flat_word(space)}"
-    return "its links do not tie it rigidly to the anchors, so it can move or fold; add links or anchors"
+    return _NOT_RIGID
+
+
+def why_untracked(links: Links, node: int, reached: bool, assumed: Assumptions) -> str:
+    """As `why_undetermined`, but a node that moves may also have links enough, and never at one time."""
+    space, reason = assumed.space or 2, why_undetermined(links, node, reached, assumed, assumed.space or 2)
+    anchors = np.array([name in assumed.anchors for name in links.names])
+    in_step = (anchors[links.sender] & anchors[links.receiver]).any()
+    heard_by_enough = anchors[neighbours(links, node)].sum() > space
+    if reached and heard_by_enough and (reason == _NOT_RIGID or (in_step and "one direction" in reason)):
+        return (
+            "its links never fixed it well enough at one time; it may be too far from the anchors, or move too far "
+            "between messages: state its height or bounds, or a lower acceleration"
+        )
+    return reason
 
 
 def wrong_scale(distances: Array, assumed: Assumptions) -> str | None:
@@ -100,16 +116,23 @@ def _absent_names(links: Links, named: set[str]) -> list[str]:
     return [f"the site names {listing(absent)}, which the log does not have"]
 
 
+def coarseness(links: Links, assumed: Assumptions, noise: float) -> list[str]:
+    """A warning if the stamps are rounded too coarsely for their `noise` (m), or for the stated one."""
+    step, noise = links.resolution, min(noise, assumed.noise.receive or np.inf)
+    if step * assumed.speed <= max(_HARMLESS_STEP, _COARSE_STEP * noise):
+        return []
+    return [
+        f"the stamps are rounded to {step:.3g} s ({step * assumed.speed:.3g} m), which is coarser than their "
+        "noise; if a spreadsheet saved them, export them again with all their digits"
+    ]
+
+
 def cautions(links: Links, assumed: Assumptions, fit: Fit, since_epoch: Array, span: Array) -> list[str]:
     """`since_epoch` and `span` are those of the log's `TimeBase`."""
-    notes = []
-    step, reference = links.resolution, links.names.index(assumed.reference)
-    noise = min((fit.rx_sigma or 0.0) * assumed.speed, assumed.noise.receive or np.inf)
-    if step * assumed.speed > max(_HARMLESS_STEP, _COARSE_STEP * noise):
-        notes.append(
-            f"the stamps are rounded to {step:.3g} s ({step * assumed.speed:.3g} m), which is coarser than their "
-            "noise; if a spreadsheet saved them, export them again with all their digits"
-        )
+    notes, reference = (
+        coarseness(links, assumed, (fit.rx_sigma or 0.0) * assumed.speed),
+        links.names.index(assumed.reference),
+    )
     if abs(start := since_epoch.item(reference)) > _FAR_EPOCH * max(span.item(reference), _SHORTEST_LOG):
         notes.append(
             f"offsets are stated at reference time {assumed.epoch:g} s, far from the log, so they are uncertain; "

@@ -15,7 +15,7 @@ from sim.log.base.arrays import Array
 # A correct model fails each test this often.
 _SIGNIFICANCE = 1e-4
 # A long log shows a few per cent of excess beyond doubt, so only a widening from here on is worth a warning.
-_POOR_WIDENING = 1.25
+POOR_WIDENING = 1.25
 # Successive residuals count as correlated from here on, if that is also so many deviations above chance.
 _LEAST_CORRELATION, _CORRELATION_DEVIATIONS = 0.4, 4.0
 # Keeps the factor finite for residuals that never change.
@@ -118,7 +118,7 @@ def assess(residuals: Residuals, geometry: Misfit, assumed: Assumptions, by_pape
 
     p_value = min((chance for chance in (timing_chance, geometry_chance) if chance is not None), default=None)
     rx_sigma = sigma * math.sqrt(scale) / assumed.speed
-    fit = Fit(total.cost / scale, total.freedom, p_value, rx_sigma, widening, good=widening < _POOR_WIDENING)
+    fit = Fit(total.cost / scale, total.freedom, p_value, rx_sigma, widening, good=widening < POOR_WIDENING)
     if fit.good:
         return Verdict(fit, variance, ())
     seen, mend = _timing_trouble(residuals, assumed, by_paper) if timing_fails else _geometry_trouble(geometry, scale)

@@ -1,5 +1,6 @@
 """What is assumed of a log's nodes, as arrays for the search for a layout."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,9 +28,13 @@ class Facts:
 
     @classmethod
     def of(cls, data: Observations, assumed: Assumptions, space: int) -> "Facts":
-        priors = [assumed.node(name, space) for name in data.names]
+        return cls.named(data.names, data.pairs, assumed, space)
+
+    @classmethod
+    def named(cls, names: Sequence[str], pairs: Array, assumed: Assumptions, space: int) -> "Facts":
+        priors = [assumed.node(name, space) for name in names]
         return cls(
-            data.pairs,
+            pairs,
             anchors=np.array([prior.anchor or (np.nan,) * space for prior in priors]),
             low=np.array([prior.low for prior in priors]),
             high=np.array([prior.high for prior in priors]),

@@ -72,12 +72,21 @@ def learn(data: Observations, assumed: Assumptions, wants_noise: bool = True) ->
     return Learnt(wander if assumed.fits_wander else assumed.wander, noise.level(seen))
 
 
-def measured_wander(data: Observations, assumed: Assumptions) -> Diffusion | None:
-    """A first guess for a log whose unknown nodes move: from the links between anchors, if there are any."""
+def _at_rest(data: Observations, assumed: Assumptions) -> tuple[float, Diffusion] | None:
+    """Motion would pass for wander or noise, so this goes by the links between anchors, if there are any."""
     is_anchor = np.array([name in assumed.anchors for name in data.names])
-    at_rest = is_anchor[data.pairs].all(axis=1)[data.pair]
-    fitted = _fitted(data, has_fallback=False, used=at_rest) or _fitted(data, has_fallback=False)
-    return fitted[1] if fitted else None
+    between_anchors = is_anchor[data.pairs].all(axis=1)[data.pair]
+    return _fitted(data, has_fallback=False, used=between_anchors) or _fitted(data, has_fallback=False)
+
+
+def measured_wander(data: Observations, assumed: Assumptions) -> Diffusion | None:
+    """A first guess for a log whose unknown nodes move."""
+    return fitted[1] if (fitted := _at_rest(data, assumed)) else None
+
+
+def measured_noise(data: Observations, assumed: Assumptions) -> float | None:
+    """The same for a link's variance."""
+    return fitted[0] if (fitted := _at_rest(data, assumed)) else None
 
 
 def _series(data: Observations, used: Array) -> list[Array]:

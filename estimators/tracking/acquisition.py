@@ -12,6 +12,7 @@ from estimators.model import link
 from estimators.numerics.points import Box, directions
 from estimators.tracking import lengths
 from estimators.tracking.kernel.causal import WIDEST_SHARE
+from estimators.tracking.roster import Roster
 from estimators.tracking.state import State
 from sim.log.base.arrays import Array
 
@@ -57,16 +58,16 @@ class _Ranges(NamedTuple):
     informed: int
 
 
-def own_pairs(state: State, number: int) -> tuple[Array, Array]:
+def own_pairs(roster: Roster, number: int) -> tuple[Array, Array]:
     """A node's pairs, and the other end of each."""
-    ends = state.roster.ends
+    ends = roster.ends
     pairs = np.flatnonzero((ends == number).any(axis=1))
     return pairs, ends[pairs].sum(axis=1) - number
 
 
 def unplace(state: State, number: int) -> None:
     state.nodes["placed"][number], state.nodes["trouble"][number], state.nodes["fresh_links"][number] = False, 0.0, 0
-    lengths.free(state, own_pairs(state, number)[0])
+    lengths.free(state, own_pairs(state.roster, number)[0])
 
 
 def try_placing(state: State, number: int, search: Search, seeds_delay: bool, excuses: bool) -> Found | None:
@@ -74,7 +75,7 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, ex
     search.links, node["fresh_links"] = search.links + node["fresh_links"], 0
     if search.links < search.due:
         return None
-    pairs, others = own_pairs(state, number)
+    pairs, others = own_pairs(state.roster, number)
     pairs, others = pairs[state.nodes["placed"][others]], others[state.nodes["placed"][others]]
     heard = state.pairs["passed_links"][pairs].any(axis=1)
     axes = int(node["is_free"].sum())
@@ -153,5 +154,3 @@ def _best(state: State, number: int, ranges: _Ranges, box: Box, foreseen: bool) 
     far = np.linalg.norm(found - found[np.argmin(costs)], axis=1) > _DIFFERENT * deviation
     rivals = found[far & (costs < costs.min() + _START_RIVAL_COST)]
     return best, deviation, rivals[0] if len(rivals) else None
-
-

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.model.observations import Observations
+from estimators.result import residual_table
 from estimators.timing.equations import rough_times
 from estimators.tracking.filter import Entry
 from estimators.tracking.fixes import in_si_units
@@ -14,6 +15,9 @@ from estimators.tracking.kernel.records import ABSENT, FIX, STAMP
 from estimators.tracking.roster import Roster, blank
 from estimators.tracking.state import ClockStart
 from sim.log.base.arrays import Array
+
+# No log counts as shorter than this (s).
+_SHORTEST = 1e-3
 
 
 def stamp_table(data: Observations, roster: Roster) -> Array:
@@ -26,7 +30,9 @@ def stamp_table(data: Observations, roster: Roster) -> Array:
     sent = blank(STAMP, len(first), node=node[links.sender[first]], pair=ABSENT, host_time=host[first])
     sent["whole"], sent["part"] = links.sent_whole[first], links.sent_part[first]
     sent["rows"] = np.diff(first, append=len(links)) + 1
-    heard = blank(STAMP, len(links), node=node[links.receiver], pair=pair[data.pair], host_time=host[first][data.message])
+    heard = blank(
+        STAMP, len(links), node=node[links.receiver], pair=pair[data.pair], host_time=host[first][data.message]
+    )
     heard["whole"], heard["part"] = links.heard_whole, links.heard_part
     rank = np.argsort(_order(data))
     stamps = np.concatenate((sent, heard))[np.argsort(np.append(rank, rank[data.message]), kind="stable")]
@@ -92,6 +98,18 @@ class Course:
         return np.flatnonzero(np.append(self.fixes["taken"], False)[self.stamps["fix"]])
 
     @property
+    def length(self) -> float:
+        """In seconds."""
+        return max(float(np.ptp(of_message(self.stamps, "time"))), _SHORTEST)
+
+    def rows_like(self, other: "Course") -> Array:
+        """The rows of the stamps for which another course over the same messages has a fix."""
+        own, theirs = (
+            of_message(c.stamps, "number") * len(self.roster.names) + c.stamps["node"] for c in (self, other)
+        )
+        return np.flatnonzero(np.isin(own, theirs[other.taken]) & (self.stamps["fix"] != ABSENT))
+
+    @property
     def _epoch(self) -> ClockStart:
         return next(own for own in self._clock_starts if own.node == self.roster.reference)
 
@@ -132,3 +150,10 @@ class Course:
         for a, b in zip(*np.triu_indices(len(axes), 1), strict=True):
             columns[f"{axes[a]}{axes[b]}_covariance"] = covariance[:, a, b]
         return pd.DataFrame(columns)
+
+    def residuals(self) -> pd.DataFrame:
+        """Each reception's miss, as `residuals` gives it."""
+        rows, names = np.flatnonzero(self.stamps["pair"] != ABSENT), np.array(self.roster.names, dtype=object)
+        own = self.stamps[rows]
+        nodes = names[of_message(self.stamps, "node")[rows]], names[own["node"]]
+        return residual_table(self.times()[rows], *nodes, own["miss"], np.sqrt(own["miss_variance"]), own["excess"] > 0)

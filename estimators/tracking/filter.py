@@ -34,20 +34,25 @@ class Entry(NamedTuple):
 
 
 class Filter:
-    """With `learnt`, the roster's levels are known to suit the log. With `keeps`, `events` lists what began anew."""
+    """With `learnt`, the roster's levels are known to suit the log. With `keeps`, `events` lists what began anew.
 
-    def __init__(self, roster: Roster, adapts: bool, learnt: bool = False, keeps: bool = False) -> None:
+    Unless it `places` the nodes, every length stays free.
+    """
+
+    def __init__(
+        self, roster: Roster, adapts: bool, learnt: bool = False, keeps: bool = False, places: bool = True
+    ) -> None:
         assumed = roster.assumed
         start = _START_FACTOR**2 if assumed.noise.receive else (_START_SHARE * roster.extent) ** 2 / roster.noise_level
         self.roster, self.state = roster, State(roster, max(start, 1.0) if adapts else 1.0, adapts)
         self.events: list[ClockStart | Entry] = []
         # The first warning of each kind for each node or pair, and how often it has come up.
         self.notes: dict[tuple[str, str], tuple[str, int]] = {}
-        self.restarts = 0
+        self.restarts = self.losses = 0
         # The reference's first start, from which reported times count.
         self.epoch: ClockStart | None = None
         self.longest_flight = FLIGHTS * roster.extent / assumed.speed
-        self._learnt, self._keeps = learnt, keeps
+        self._learnt, self._keeps, self._places = learnt, keeps, places
         self._seeds_delay = bool(assumed.shared_delay_sigma and assumed.robust) and not learnt
         self._searches: dict[int, Search] = {}
         self._was_lost: set[int] = set()
@@ -139,6 +144,8 @@ class Filter:
             self._release_if_biased(pair)
         if state.nodes["streak"][message["node"]].max() >= causal.RESTART_STREAK:
             self._restart(message)
+        if not self._places:
+            return
         ends = state.nodes["is_anchor"][message["node"]]
         if ends[0] and (ends[1:] & (state.pairs["length"][pairs] != ABSENT)).any():
             self._tie_anchors()
@@ -178,7 +185,7 @@ class Filter:
         state, node = self.state, self.state.nodes[number]
         if node["is_anchor"] or not node["placed"] or number in self._was_lost:
             return True
-        pairs = own_pairs(state, number)[0]
+        pairs = own_pairs(self.roster, number)[0]
         others = state.pairs[pairs[pairs != doubted]]
         recent = others["last_heard"] >= state.common["time"] - max(_RECENT, 0.0)
         return bool((recent & ~others["run"].any(axis=1)).sum() > node["is_free"].sum())
@@ -191,7 +198,7 @@ class Filter:
         if state.nodes["streak"][node] < max(causal.RESTART_STREAK, state.nodes["streak"][message["node"][0]]):
             return
         # An outlier among a clock's first links spoils it too, and that is no news.
-        settled = state.nodes["passed_links"][node] >= causal.RESTART_STREAK or self.restarts >= len(state.nodes)
+        settled = state.nodes["passed_links"][node] >= causal.YOUNG_LINKS or self.restarts >= len(state.nodes)
         self.restarts += 1
         others = message[message["node"] != node]
         if not math.isnan(time := time_of(state.belief, others, state.common["time"])):
@@ -199,8 +206,6 @@ class Filter:
         self._start_clock(message, node, restarts=True)
         if not state.nodes["is_anchor"][node]:
             self._lose(node)
-        elif not settled:
-            lengths.free(state, own_pairs(state, node)[0][~state.nodes["placed"][own_pairs(state, node)[1]]])
         state.nodes["streak"], state.nodes["trouble"], state.pairs["run"] = 0, 0.0, 0
         if settled:
             what = "clock" if state.nodes["is_anchor"][node] else "clock or position"
@@ -209,7 +214,7 @@ class Filter:
 
     def _lose(self, node: int) -> None:
         state = self.state
-        pairs = own_pairs(state, node)[0]
+        pairs = own_pairs(self.roster, node)[0]
         state.drop(np.append(state.pairs["length"][pairs], state.pairs["stretch"][pairs]))
         state.enter(node, state.place(node))
         unplace(state, node)
@@ -224,6 +229,7 @@ class Filter:
             if state.nodes["trouble"][number] > causal.LOST_SHARE:
                 self._lose(number)
                 self._was_lost.add(number)
+                self.losses += 1
                 self._note(number, "lost", f"lost near time {self.reported(time):.3f} s, and sought again")
         else:
             search = self._searches.setdefault(number, Search())

@@ -11,7 +11,7 @@ from estimators.model.losses import OUTLIER
 from estimators.numerics.points import separation
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, foresee, update
 from estimators.tracking.kernel.records import ABSENT, SLOW
-from estimators.tracking.state import START_SPEED, State
+from estimators.tracking.state import State
 from sim.log.base.arrays import Array
 
 # A length between anchors is tested after twice the three links that an offset, a rate and a flight need. Links in one
@@ -38,7 +38,7 @@ def free(state: State, pairs: Array) -> None:
 
 def _squared_speed(state: State, node: np.void) -> float:
     velocity = state.mean[state.axes(node["velocity"])]
-    return float(velocity @ velocity) + state.spread(node["velocity"]) or START_SPEED**2
+    return float(velocity @ velocity) + state.spread(node["velocity"]) or state.roster.start_speed**2
 
 
 def tie(state: State, pairs: Array, places: Array, excuses: bool) -> Array:

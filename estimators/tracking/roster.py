@@ -17,6 +17,8 @@ LEAST_NOISE = 1e-3
 # Until a log says otherwise, a moving link's fast and slow bias have these shares of the site's `link_sigma`. They are
 # forgotten in the seconds that it takes to move by a wavelength, and to walk a few steps.
 _USUAL_FADING, _USUAL_MEMORY = (0.5, 1.0), (0.05, 2.0)
+# The spread of a velocity of which nothing is known (m/s).
+_START_SPEED = 5.0
 # An obstructed link scatters, and reads long by up to a few times that scatter.
 _BY_SCATTER = 2.0
 
@@ -39,7 +41,7 @@ class Roster:
         self.extent = max(extent(np.array(list(assumed.anchors.values()))), 1.0)
         self.names: list[str] = []
         self.nodes, self.pairs = np.zeros(0, NODE), np.zeros(0, PAIR)
-        self.memory = np.array(_USUAL_MEMORY)
+        self.memory, self.start_speed = np.array(_USUAL_MEMORY), _START_SPEED
         self.shared = {
             "shared_delay": (0.0, assumed.shared_delay_sigma**2),
             "by_nearness": (0.0, assumed.link_sigma**2 * assumed.has_radio),
@@ -50,13 +52,11 @@ class Roster:
         self._pair_numbers: dict[tuple[int, int], int] = {}
         self.reference = self.node(assumed.reference)
 
-    def copy(self, assumed: Assumptions | None = None) -> "Roster":
-        """With the same levels, which can then be changed, and perhaps with the anchors of another site."""
+    def copy(self) -> "Roster":
+        """With the same nodes and pairs, and levels that can be changed."""
         twin = copy.copy(self)
-        twin.nodes, twin.pairs, twin.memory = self.nodes.copy(), self.pairs.copy(), self.memory.copy()
-        twin.shared, twin.assumed = dict(self.shared), assumed or self.assumed
-        for node, name in zip(twin.nodes, self.names, strict=True) if assumed else ():
-            twin._read_site(node, name)
+        twin.nodes, twin.pairs = self.nodes.copy(), self.pairs.copy()
+        twin.memory, twin.shared = self.memory.copy(), dict(self.shared)
         return twin
 
     def node(self, name: str) -> int:

@@ -140,18 +140,16 @@ def _tape(course: Course, state: State, records: bool) -> Tape:
     )
 
 
-def relinearise(course: Course, done: Pass, detail: int, step: float = 1.0) -> float:
-    """Move the guide a `step` towards the smoothed path. Returns how far it was, as a root mean square (m)."""
+def relinearise(course: Course, detail: int) -> None:
+    """Take the smoothed path as the guide, with its covariance if the last pass had that `detail`."""
     roster, stamps, space = course.roster, course.stamps, course.roster.space
     rows = np.flatnonzero(stamps["fix"] != ABSENT)
     fixes, nodes = course.fixes, stamps["node"][rows]
     path = fixes["mean"][:, :space] + fixes["ahead"][:, None] * fixes["mean"][:, space : 2 * space]
     path = np.clip(path, roster.nodes["low"][nodes, :space], roster.nodes["high"][nodes, :space])
-    change = path - stamps["guide"][rows, :space]
-    stamps["guide"][rows, :space] += step * change
+    stamps["guide"][rows, :space] = path
     if detail != NO_COVARIANCE:
         stamps["guide_covariance"][rows, :space, :space] = fixes["covariance"][:, :space, :space]
-    return float(np.sqrt(np.mean(change**2) * space))
 
 
 def link_sizes(stamps: Array) -> tuple[Array, Array]:

@@ -11,8 +11,6 @@ from sim.log.base.arrays import Array
 
 # The spread of a new clock's rate: three times the 100 ppm of a poor crystal.
 SKEW_SIGMA = 3e-4
-# The spread of a velocity of which nothing is known (m/s).
-START_SPEED = 5.0
 # A length of which nothing is known has a deviation of this many times the anchors' extent, or that of a room (m).
 _VAGUE, _ROOM = 10.0, 10.0
 _NODE_STATES, _PAIR_STATES = ("clock", "position", "velocity", "delay"), ("bias", "fading", "length", "stretch")
@@ -145,7 +143,7 @@ class State:
         free = node["is_free"][: self.space]
         self.reset(node["position"], position, self.vague * free)
         if node["velocity"] != ABSENT:
-            self.reset(node["velocity"], np.zeros(self.space), START_SPEED**2 * free)
+            self.reset(node["velocity"], np.zeros(self.space), self.roster.start_speed**2 * free)
 
     @property
     def clocks(self) -> Array:

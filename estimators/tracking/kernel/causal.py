@@ -15,7 +15,7 @@ from estimators.tracking.kernel.equation import (
     take_fix,
     time_of,
 )
-from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, foresee, update
+from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, doubt, foresee, update
 from estimators.tracking.kernel.manoeuvres import feel, loosen, roughen, spread
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW, Belief, Record
 from sim.log.base.arrays import Array
@@ -28,6 +28,8 @@ FINISHED, NEW_CLOCK, TOO_WIDE, REVIEW = range(4)
 # A node is started afresh when so many of its links fail in a row: several messages' worth, which outliers do not
 # manage. No obstruction explains a wild miss, so one of so many deviations counts for several.
 RESTART_STREAK, _WILD, _WILD_COUNTS = 24, 100.0, 4
+# A clock or a length is young until so many of its links have passed.
+YOUNG_LINKS = 24
 # A node is lost when more of its links fail than outliers explain, over about so many of the latest.
 LOST_SHARE, _MEMORY = 0.35, 40
 # Outliers differ from each other. So many misses in a row that agree within this share are the link's own bias.
@@ -73,8 +75,18 @@ def _count(belief: Belief, message: Array, heard: Record, size: float) -> None:
             node.last_heard, node.last_spread = message[0].time, spread(belief, node.position)
     alike = abs(heard.miss - pair.miss[way]) < _ALIKE * abs(heard.miss) + math.sqrt(heard.miss_variance)
     pair.run[way] = 0 if passed else pair.run[way] * alike + 1
+    pair.failures[way] = 0 if passed else pair.failures[way] + 1
     pair.miss[way], pair.last_heard = heard.miss, message[0].time
     pair.passed_links[way] += passed
+
+
+@inner
+def _began_badly(belief: Belief, message: Array, heard: Record) -> bool:
+    """No gate can stop an outlier among the first links of a clock or a length. It shows in that the next ones fail."""
+    pair = belief.pairs[heard.pair]
+    is_young = min(belief.nodes[pair.a].passed_links, belief.nodes[pair.b].passed_links) < YOUNG_LINKS
+    is_new = pair.length != ABSENT and pair.passed_links[0] + pair.passed_links[1] < YOUNG_LINKS
+    return bool((is_young or is_new) and pair.failures[direction(belief, message, heard)] > 0)
 
 
 @inner
@@ -86,6 +98,9 @@ def _take(belief: Belief, message: Array, heard: Record) -> None:
     level = pair.noise_level[direction(belief, message, heard)] * common.noise_factor
     predicted = foresee(belief.covariance, columns, factors, belief.cross)
     noise = max(level + left_out, LEAST_NOISE_SHARE * predicted)
+    if miss**2 > OUTLIER**2 * (predicted + noise) and predicted > 0 and _began_badly(belief, message, heard):
+        doubt(belief.covariance, belief.cross, miss, predicted)
+        predicted = foresee(belief.covariance, columns, factors, belief.cross)
     if roughen(belief, pair, miss, predicted + noise):
         predicted = foresee(belief.covariance, columns, factors, belief.cross)
     for number in (pair.a, pair.b):
@@ -95,7 +110,7 @@ def _take(belief: Belief, message: Array, heard: Record) -> None:
         if added:
             loosen(belief, node, added)
             predicted = foresee(belief.covariance, columns, factors, belief.cross)
-    variance, heard.roughness = predicted + noise, pair.roughness
+    variance, heard.roughness[FAST] = predicted + noise, pair.roughness[FAST]
     size = abs(miss) / math.sqrt(variance)
     heard.miss, heard.miss_variance, heard.excess = miss, variance, 0.0 if size < OUTLIER else miss * miss
     if common.adapts:

@@ -5,7 +5,7 @@ import math
 from estimators.model import clock_dynamics
 from estimators.tracking.kernel.compiled import inner
 from estimators.tracking.kernel.kalman import shear
-from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, KINDS, SEEN, Belief, Record
+from estimators.tracking.kernel.records import ABSENT, EXPECTED, KINDS, SEEN, Belief, Record
 from sim.log.base.arrays import Array
 
 transition, gained = inner(clock_dynamics.transition), inner(clock_dynamics.gained)
@@ -119,8 +119,9 @@ def _add_noise(belief: Belief, span: float) -> None:
             add_integrated(covariance, pair.length, pair.stretch, pair.length, pair.stretch, noise)
         for kind in KINDS:
             if pair.fading[kind] != ABSENT:
-                roughness = pair.roughness if kind == FAST else 1.0
-                covariance[pair.fading[kind], pair.fading[kind]] += roughness * faded(belief, pair, kind, span)
+                covariance[pair.fading[kind], pair.fading[kind]] += pair.roughness[kind] * faded(
+                    belief, pair, kind, span
+                )
 
 
 @inner

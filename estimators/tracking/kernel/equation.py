@@ -157,7 +157,7 @@ def reception(belief: Belief, message: Array, heard: Record, guided: bool) -> tu
     terms = _add(belief, terms, pair.bias, -_FLIGHT)
     for fading in pair.fading:
         terms = _add(belief, terms, fading, -_FLIGHT)
-    scatter = math.sqrt((heard.roughness if guided else pair.roughness) * pair.fading_level[FAST])
+    scatter = math.sqrt((heard.roughness if guided else pair.roughness)[FAST] * pair.fading_level[FAST])
     terms = _add(belief, terms, common.by_scatter, -_FLIGHT * scatter)
     left_out = 0.0
     if pair.length == ABSENT:

@@ -7,7 +7,7 @@ from estimators.tracking.kernel.dynamics import advance, retreat
 from estimators.tracking.kernel.equation import direction, in_turn, open_message, reception, reported_state, take_fix
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, add_scaled, dot, fill, foresee, forget, undo_update
 from estimators.tracking.kernel.kalman import update as update_states
-from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, SEEN, SLOW, Belief, Record, Tape
+from estimators.tracking.kernel.records import ABSENT, EXPECTED, KINDS, SEEN, Belief, Record, Tape
 from sim.log.base.arrays import Array
 
 
@@ -18,7 +18,9 @@ def _take(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -
     level = belief.pairs[heard.pair].noise_level[direction(belief, message, heard)]
     variance = predicted + max(level + left_out, LEAST_NOISE_SHARE * predicted) + heard.excess
     belief.common[0].cost += miss * miss / variance + math.log(variance)
-    heard.miss, heard.miss_variance, belief.pairs[heard.pair].roughness = miss, variance, heard.roughness
+    heard.miss, heard.miss_variance = miss, variance
+    for kind in KINDS:
+        belief.pairs[heard.pair].roughness[kind] = heard.roughness[kind]
     if len(tape.terms):
         tape.terms[row] = terms
         for term in range(terms):
@@ -91,8 +93,8 @@ def _undo(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -
     )
     level = belief.pairs[heard.pair].noise_level[direction(belief, message, heard)]
     heard.noise_score[SEEN], heard.noise_score[EXPECTED] = level * slope * slope, level * curvature
-    _claim(heard.fading_score[FAST], belief.pairs[heard.pair].fading_score[FAST], heard.roughness)
-    _claim(heard.fading_score[SLOW], belief.pairs[heard.pair].fading_score[SLOW], 1.0)
+    for kind in KINDS:
+        _claim(heard.fading_score[kind], belief.pairs[heard.pair].fading_score[kind], heard.roughness[kind])
     heard.miss, heard.miss_variance = slope / curvature, max(1 / curvature - heard.excess, level)
 
 

@@ -75,7 +75,7 @@ def roughen(belief: Belief, pair: Record, miss: float, variance: float) -> bool:
 
     A miss counts by the share of it that the filter would put down to that bias.
     """
-    size, before = abs(miss) / math.sqrt(variance), pair.roughness
+    size, before = abs(miss) / math.sqrt(variance), pair.roughness[FAST]
     if pair.fading[FAST] == ABSENT or size > _WILD:
         return False
     share = 0.0
@@ -83,8 +83,8 @@ def roughen(belief: Belief, pair: Record, miss: float, variance: float) -> bool:
         share += 0.0 if state == ABSENT else belief.cross[state] / variance
     share = min(max(share, 0.0), 1.0)
     change = math.exp(_ROUGH_GAIN * share * (min(size, _MOST_SIZE) ** 2 - 1))
-    pair.roughness = min(max(before * change, 1.0), _ROUGHEST)
-    if pair.roughness > before:
+    pair.roughness[FAST] = min(max(before * change, 1.0), _ROUGHEST)
+    if pair.roughness[FAST] > before:
         unseen = faded(belief, pair, FAST, max(belief.common[0].time - pair.last_heard, 0.0))
-        belief.covariance[pair.fading[FAST], pair.fading[FAST]] += (pair.roughness - before) * unseen
-    return bool(pair.roughness > before)
+        belief.covariance[pair.fading[FAST], pair.fading[FAST]] += (pair.roughness[FAST] - before) * unseen
+    return bool(pair.roughness[FAST] > before)

@@ -83,8 +83,8 @@ PAIR = _table(
     noise_level=_TWO,
     bias_level=float,
     fading_level=_TWO,
-    # The factor on the fast one's level just now.
-    roughness=float,
+    # The factors on those two levels just now.
+    roughness=_TWO,
     # The states of its constant bias and of its fading ones. Until it is tied to positions, its `length` is one too,
     # and the `stretch` is the rate of that.
     bias=int,
@@ -93,7 +93,8 @@ PAIR = _table(
     stretch=int,
     last_heard=float,
     passed_links=(int, 2),
-    # The latest miss, and how many like it have failed the gate in a row.
+    # The latest miss, how many links have failed the gate in a row, and how many of those by much the same.
+    failures=(int, 2),
     miss=_TWO,
     run=(int, 2),
     fading_score=(float, (2, 2)),
@@ -123,7 +124,7 @@ STAMP = _table(
     miss_variance=float,
     noise_score=_TWO,
     # Its pair's roughness until the next link.
-    roughness=float,
+    roughness=_TWO,
     fading_score=(float, (2, 2)),
 )
 

@@ -1,0 +1,30 @@
+"""Links that do not fit the positions: when that is routine, and what to say when it is not."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from estimators.model.assumptions import Assumptions
+from sim.log.base.arrays import Array
+from sim.log.base.errors import listing
+
+
+def is_routine(pairs: Sequence[tuple[str, str]], biases: Array, is_off: Array, assumed: Assumptions) -> bool:
+    """Whether the links that are off are no more than the obstructions that a robust model expects.
+
+    Then they all read long, and no node has them in half of its links, as it would if it were misplaced.
+    """
+    if not is_off.any():
+        return True
+    links = Counter(name for pair in pairs for name in pair)
+    off = Counter(name for pair, bad in zip(pairs, is_off, strict=True) if bad for name in pair)
+    return bool(assumed.robust and (biases[is_off] > 0).all()) and all(2 * off[name] < links[name] for name in off)
+
+
+def warning(strained: Mapping[tuple[str, str], float], cause: str | None, assumed: Assumptions) -> str:
+    worst = sorted(strained.items(), key=lambda entry: -abs(entry[1]))
+    seen = listing((f"{a}-{b} ({bias:+.2f} m)" for (a, b), bias in worst), 4)
+    mend = (
+        "check the anchors' coordinates and the speed; if links are obstructed or reflected, "
+        f"{'raise' if assumed.link_sigma else 'set'} link_sigma under [model]"
+    )
+    return f"the model does not fit: links are off by more than it allows: {seen}; {cause or mend}"

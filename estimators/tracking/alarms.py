@@ -1,0 +1,119 @@
+"""Whatever the tracker learns can soak up an error in the site. So each level is set against the site's."""
+
+import math
+
+import numpy as np
+
+from estimators.checks import strain
+from estimators.checks.fit import POOR_WIDENING
+from estimators.model.clock_dynamics import Diffusion
+from estimators.model.losses import OUTLIER
+from estimators.tracking.course import Course
+from estimators.tracking.kernel.manoeuvres import HARDEST
+from estimators.tracking.kernel.records import ABSENT, FAST, SLOW
+from estimators.tracking.levels import fading_rows
+from estimators.tracking.smoother import Pass
+from sim.log.base.arrays import Array
+from sim.log.base.errors import listing
+
+# Wander is worth a warning from this multiple of the stated variance over a tenth of the log.
+_MORE_WANDER = 4.0
+# Links are biased as a whole from this multiple of the site's `link_sigma`, and from this share of their noise.
+_MORE_BIAS, _HARMLESS_BIAS = 2.5, 0.5
+# A node presses against its limits if its links would put it beyond them for this share of the time.
+_PRESSING_SHARE = 0.1
+# A link that is left out this often is not just suffering outliers.
+_MOST_LEFT_OUT = 0.25
+# A stretch of so many links in a row that are left out, or that need a jump in their bias, is an obstruction.
+_STRETCH = 9
+
+
+def level_notes(course: Course) -> list[str]:
+    return [*_noise_notes(course), *_wander_notes(course), *_limit_notes(course), *_motion_notes(course)]
+
+
+def _noise_notes(course: Course) -> list[str]:
+    roster, speed = course.roster, course.roster.assumed.speed
+    levels, receivers = roster.pairs["noise_level"].ravel(), roster.ends[:, ::-1].ravel()
+    noisy = levels > POOR_WIDENING**2 * roster.noise_level
+    if roster.assumed.noise.adapts or not noisy.any():
+        return []
+    where = "" if noisy.mean() > 0.5 else f" at {listing(roster.names[node] for node in np.unique(receivers[noisy]))}"
+    return [
+        f"the model does not fit: the stamps' noise{where} is {math.sqrt(np.median(levels[noisy])) / speed:.3g} s, and "
+        "the track allows for that; raise rx_sigma, or set adapt_noise = true under [stamps]"
+    ]
+
+
+def _wander_notes(course: Course) -> list[str]:
+    nodes, assumed, span = course.roster.nodes, course.roster.assumed, course.length / 10
+    seen = Diffusion(nodes["phase_level"].max(), nodes["rate_level"].max(), nodes["ageing_level"].max() ** 0.5)
+    bends = (own.covariance(np.array(span), np.array(span)) for own in (seen, assumed.wander or Diffusion()))
+    if assumed.fits_wander or next(bends) <= _MORE_WANDER * next(bends):
+        return []
+    return [
+        "the model does not fit: the clocks wander more than the site says, and the track allows for that; "
+        'set wander = "fit" under [model]'
+    ]
+
+
+def _limit_notes(course: Course) -> list[str]:
+    roster, space, notes = course.roster, course.roster.space, []
+    numbers = course.stamps["node"][course.stamps["fix"] != ABSENT]
+    nodes, path = roster.nodes[numbers], course.fixes["mean"][:, :space]
+    beyond = np.maximum(nodes["low"][:, :space] - path, path - nodes["high"][:, :space])
+    deviations = np.sqrt(np.abs(course.fixes["covariance"].diagonal(axis1=1, axis2=2)[:, :space]))
+    pressing = (beyond > OUTLIER * deviations) & (nodes["is_free"][:, :space] > 0)
+    for number in np.unique(numbers).tolist():
+        name, stated = roster.names[number], roster.assumed.node(roster.names[number], space)
+        limited = np.isfinite(stated.low) | np.isfinite(stated.high)
+        for axis in np.flatnonzero(limited & (pressing[numbers == number].mean(axis=0) > _PRESSING_SHARE)).tolist():
+            notes.append(f"node {name}: its links put it outside the site's limits on {'xyz'[axis]}; widen them")
+    return notes
+
+
+def _motion_notes(course: Course) -> list[str]:
+    roster, space = course.roster, course.roster.space
+    numbers = course.stamps["node"][course.stamps["fix"] != ABSENT]
+    speeds = np.linalg.norm(course.fixes["mean"][:, space : 2 * space], axis=1)
+    return [
+        f"node {roster.names[number]}: its track has an impossible speed or acceleration; check the speed, and the "
+        "units of the anchors and the stamps"
+        for number in np.unique(numbers).tolist()
+        if roster.nodes["motion_level"][number].max() > HARDEST**2
+        or np.median(speeds[numbers == number]) > roster.assumed.speed / 2
+    ]
+
+
+def strained_links(course: Course, done: Pass) -> dict[tuple[str, str], float]:
+    """The links whose biases the site does not allow for, with the size of each (m). None, if those are routine."""
+    roster, assumed, state = course.roster, course.roster.assumed, done.state
+    noise = math.sqrt(np.median(roster.pairs["noise_level"]))
+    constant = np.where(state.pairs["bias"] == ABSENT, 0.0, state.mean[state.pairs["bias"]])
+    passing, fading = _passing_biases(course), np.sqrt(roster.pairs["fading_level"][:, [FAST, SLOW]].sum(axis=1))
+    biases = np.where(np.abs(passing) > np.abs(constant), passing, constant)
+    names = [(roster.names[a], roster.names[b]) for a, b in roster.ends.tolist()]
+    is_off = np.abs(biases) > max(OUTLIER * assumed.link_sigma, _HARMLESS_BIAS * noise)
+    whole = np.hypot(constant, fading)
+    throughout = whole > max(_MORE_BIAS * assumed.link_sigma, _HARMLESS_BIAS * noise)
+    if throughout[roster.moves | ~roster.moves.any()].mean() > 0.5:
+        biases, is_off = np.where(is_off, biases, whole), is_off | throughout
+    elif strain.is_routine(names, biases, is_off, assumed):
+        return {}
+    return {names[pair]: float(biases[pair]) for pair in np.flatnonzero(is_off).tolist()}
+
+
+def _passing_biases(course: Course) -> Array:
+    """For each pair, the typical miss over the links that were left out, if these are too many to be outliers."""
+    stamps, passing = course.stamps, np.zeros(len(course.roster.pairs))
+    for pair in range(len(passing)):
+        own = stamps[stamps["pair"] == pair] if course.roster.moves[pair] else stamps[:0]
+        left_out = own["excess"] > 0
+        if len(own) > _STRETCH and left_out.mean() > _MOST_LEFT_OUT:
+            passing[pair] = np.median(own["miss"][left_out])
+    if not course.roster.assumed.robust:
+        for rows in fading_rows(course):
+            pair = stamps["pair"][rows[0]]
+            levels = stamps["roughness"][rows] * course.roster.pairs["fading_level"][pair]
+            passing[pair] = passing[pair] or math.sqrt(levels.sum(axis=1).mean())
+    return passing

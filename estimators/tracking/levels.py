@@ -1,0 +1,142 @@
+"""One step of each level of noise towards its maximum likelihood.
+
+The backward pass gives each level a score: the squares that its noise is seen to have, and those expected. Their ratio
+is 1 at the maximum, and multiplying the level by it gets there in a few passes (MacKay's update).
+"""
+
+import numpy as np
+
+from estimators.model.noise_level import link_levels, shrunk
+from estimators.tracking.course import Course
+from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, SEEN, SLOW
+from estimators.tracking.roster import Roster
+from estimators.tracking.smoother import Pass
+from sim.log.base.arrays import Array, groups
+
+# No level changes by more than this factor in one pass.
+_MOST_CHANGE = 100.0
+# What the site says of a node's motion, and of a constant, counts as so many degrees of freedom. With so few, a bias
+# or a delay has the heavy tail of Student's distribution.
+_MOTION_PRIOR, _CONSTANT_PRIOR = 1.0, 3.0
+# What fades of a link's bias is not constant, but this share of the site's variance always is.
+_LEAST_CONSTANT = 0.1
+# A burst is sought in windows of so many degrees of freedom. Chance takes one in 500 beyond the first of these multiples
+# of the usual level. A slow bias is easily confused with motion, so there it takes a jump.
+_WINDOW, _BURST, _JUMP = 6.0, 3.5, 12.0
+
+
+def step(course: Course, done: Pass) -> None:
+    _fit_noise(course)
+    _fit_wander(course.roster, done)
+    _fit_constants(course.roster, done)
+    _fit_fading(course)
+    _fit_motion(course)
+
+
+def _rows_by(key: Array, used: Array) -> list[Array]:
+    """For each value of a column of the stamps, its rows in order."""
+    rows = np.flatnonzero(used)
+    return [rows[own] for own in groups(key[rows])] if len(rows) else []
+
+
+def moving_rows(course: Course) -> list[Array]:
+    return _rows_by(course.stamps["node"], course.roster.nodes["moves"][course.stamps["node"]])
+
+
+def fading_rows(course: Course) -> list[Array]:
+    pair = course.stamps["pair"]
+    return _rows_by(pair, (pair != ABSENT) & course.roster.pairs["fading_level"].any(axis=1)[pair])
+
+
+def _limited(new: Array, old: Array) -> Array:
+    return np.asarray(np.clip(new, old / _MOST_CHANGE, old * _MOST_CHANGE))
+
+
+def _fitted(levels: Array, scores: Array, alike: bool = False) -> Array:
+    """The next value of some levels of one kind. They are taken to be `alike`, or are so unless they clearly differ."""
+    used = (levels > 0) & (scores[:, EXPECTED] > 0)
+    if not used.any():
+        return levels
+    new, squares, freedom = levels.copy(), (levels * scores[:, SEEN])[used].clip(0), scores[used, EXPECTED]
+    new[levels > 0] = squares.sum() / freedom.sum()
+    if not alike:
+        new[used] = shrunk(squares, freedom)
+    return _limited(new, levels)
+
+
+def _bursts(factors: Array, scores: Array, least: float) -> Array:
+    """The factor on a level at each of its stamps: 1, but for stretches that need at `least` so much."""
+    seen, expected = scores.clip(0).T
+    squares, freedom = (np.append(0.0, part.cumsum()) for part in (seen * factors, expected))
+    middle = (freedom[1:] + freedom[:-1]) / 2
+    first = np.searchsorted(freedom, middle - _WINDOW / 2, side="right").clip(1) - 1
+    last = np.searchsorted(freedom, middle + _WINDOW / 2).clip(max=len(factors))
+    ratio = (squares[last] - squares[first]) / np.maximum(freedom[last] - freedom[first], _WINDOW / 2)
+    return np.where(ratio > least, ratio, 1.0)
+
+
+def _fit_noise(course: Course) -> None:
+    roster, stamps = course.roster, course.stamps
+    rows = np.flatnonzero(stamps["pair"] != ABSENT)
+    pair, levels = stamps["pair"][rows], roster.pairs["noise_level"].ravel()
+    way = 2 * pair + (roster.pairs["a"][pair] == stamps["node"][rows])
+    seen, freedom = (np.bincount(way, part, len(levels)) for part in stamps["noise_score"][rows].T)
+    receivers = roster.ends[:, ::-1].ravel()
+    new = _limited(link_levels(levels * seen, freedom.clip(0), receivers), levels)
+    roster.pairs["noise_level"] = np.maximum(new, roster.noise_level).reshape(-1, 2)
+
+
+def _fit_wander(roster: Roster, done: Pass) -> None:
+    nodes = roster.nodes
+    nodes["phase_level"] = _fitted(nodes["phase_level"], done.phase_scores)
+    nodes["rate_level"] = _fitted(nodes["rate_level"], done.rate_scores)
+    if done.ageing_score[EXPECTED] > 0:
+        ratio = done.ageing_score[SEEN] / done.ageing_score[EXPECTED]
+        nodes["ageing_level"] = _limited(nodes["ageing_level"] * ratio, nodes["ageing_level"])
+    if stated := roster.assumed.wander:
+        for kind, least in (("phase", stated.phase), ("rate", stated.rate), ("ageing", stated.ageing**2)):
+            nodes[f"{kind}_level"] = np.maximum(nodes[f"{kind}_level"], least)
+
+
+def _fit_constants(roster: Roster, done: Pass) -> None:
+    """Each bias and each delay keeps the site's level, unless it is too large for that."""
+
+    def raised(levels: Array, scores: Array, stated: float | Array) -> Array:
+        fitted = (_CONSTANT_PRIOR * stated + levels * scores[:, SEEN]) / (_CONSTANT_PRIOR + scores[:, EXPECTED].clip(0))
+        return _limited(np.maximum(fitted, stated), levels)
+
+    nodes, pairs, whole = roster.nodes, roster.pairs, roster.assumed.link_sigma**2
+    constant = np.maximum(whole - pairs["fading_level"].sum(axis=1), _LEAST_CONSTANT * whole)
+    pairs["bias_level"] = raised(pairs["bias_level"], done.bias_scores, constant)
+    delays = raised(nodes["delay_level"], done.delay_scores, roster.assumed.delay_sigma**2)
+    nodes["delay_level"] = np.where(nodes["moves"], nodes["delay_level"], delays)
+
+
+def _fit_fading(course: Course) -> None:
+    """Each pair's levels in calm stretches, and its roughness in the others."""
+    pairs, stamps = course.roster.pairs, course.stamps
+    each, totals, before = fading_rows(course), np.zeros((len(pairs), 2, 2)), pairs["fading_level"].copy()
+    for rows in each:
+        totals[stamps["pair"][rows[0]]] = stamps["fading_score"][rows].sum(axis=0)
+    for kind, least in ((FAST, _BURST), (SLOW, _JUMP)):
+        # Only all pairs together can tell a slow bias from motion.
+        levels = pairs["fading_level"][:, kind] = _fitted(before[:, kind], totals[:, kind], alike=kind == SLOW)
+        for rows in each:
+            pair, scores = stamps["pair"][rows[0]], stamps["fading_score"][rows, kind]
+            if levels[pair]:
+                scores[:, SEEN] *= before[pair, kind] / levels[pair]
+                stamps["roughness"][rows, kind] = _bursts(stamps["roughness"][rows, kind], scores, least)
+
+
+def _fit_motion(course: Course) -> None:
+    """Each node's level along each axis in calm stretches, and its agitation in the others."""
+    roster, stamps = course.roster, course.stamps
+    for rows in moving_rows(course):
+        node, scores = stamps["node"][rows[0]], stamps["motion_score"][rows]
+        levels, stated = roster.nodes["motion_level"][node], roster.stated_motion(roster.names[node])
+        free, freedom = levels > 0, scores[..., EXPECTED].sum().clip(0)
+        weight = freedom / (freedom + _MOTION_PRIOR)
+        fitted = _fitted(levels, scores.sum(axis=0))[free] ** weight * stated[free] ** (1 - weight)
+        scores[:, free, SEEN] *= levels[free] / fitted
+        levels[free] = fitted
+        stamps["agitation"][rows] = _bursts(stamps["agitation"][rows], scores.sum(axis=1), _BURST)

@@ -1,0 +1,108 @@
+"""A first pass over a log, which puts its messages in order and finds a path to linearise along."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.model.assumptions import Assumptions
+from estimators.model.clock_dynamics import Diffusion
+from estimators.model.losses import OUTLIER
+from estimators.model.observations import Observations
+from estimators.model.wander_fit import measured_wander
+from estimators.tracking.course import Course, empty_fixes, message_starts, stamp_table
+from estimators.tracking.filter import Filter
+from estimators.tracking.kernel.records import ABSENT
+from estimators.tracking.memory import round_interval
+from estimators.tracking.roster import Roster
+from estimators.tracking.sorter import Sorter
+from sim.log.base.arrays import Array
+
+# A pass went well if no more than this share of the links failed the gate, and of the chances of a fix were missed.
+_MOST_GATED, _MOST_MISSED = 0.15, 0.3
+# Otherwise it is tried again with links that are biased by these shares of the site's extent.
+_LOOSENESS = (0.01, 0.05, 0.25)
+# Where rounds are far apart, it is tried first with nodes that move by only this share of the extent in one.
+_CREEP = 0.05
+
+
+class Trip(NamedTuple):
+    course: Course
+    tracker: Filter
+
+    @property
+    def trouble(self) -> float:
+        """Below 1 for a pass that went well."""
+        missed, lost = 1 - self.course.fixes["taken"].mean(), self.tracker.losses
+        return float(max(self.tracker.gated_share / _MOST_GATED, missed / _MOST_MISSED) + lost / (lost + 1))
+
+
+def filtered(roster: Roster, stamps: Array, learnt: bool) -> Trip:
+    """The filter over messages that are in order."""
+    tracker = Filter(roster, adapts=not learnt, learnt=learnt, keeps=True)
+    course = Course(roster, stamps.copy(), tracker.events, empty_fixes(stamps))
+    tracker.run(course.stamps, course.fixes)
+    return Trip(course, tracker)
+
+
+def scout(data: Observations, assumed: Assumptions, lag: float) -> tuple[Course, list[str]]:
+    """The best course, with a roster to start learning from, and warnings about messages that came too late."""
+    first, notes = _sorted(data, Roster(assumed, _first_wander(data, assumed)), lag)
+    best = first
+    for roster in _second_thoughts(first.course):
+        if best.trouble < 1:
+            break
+        best = min(best, filtered(roster, first.course.stamps, learnt=False), key=lambda own: own.trouble)
+    _adopt_findings(best)
+    return best.course, notes
+
+
+def _first_wander(data: Observations, assumed: Assumptions) -> Diffusion:
+    """Too much wander does a scout little harm, so it takes the most that the log, the site or the radio suggests."""
+    options = (measured_wander(data, assumed), assumed.wander, assumed.radio_wander if assumed.fits_wander else None)
+    known = [own for own in options if own] or [Diffusion()]
+    return Diffusion(*np.max([(own.phase, own.rate, own.ageing) for own in known], axis=0).tolist())
+
+
+def _sorted(data: Observations, roster: Roster, lag: float) -> tuple[Trip, list[str]]:
+    unsorted = stamp_table(data, roster)
+    tracker = Filter(roster, adapts=True, keeps=True)
+    sorter, fixes, ordered = Sorter(tracker, lag), empty_fixes(unsorted), bytearray()
+
+    def in_order() -> Iterator[Array]:
+        for start in message_starts(unsorted).tolist():
+            yield from sorter.add(unsorted[start : start + unsorted["rows"][start]])
+        yield from sorter.release()
+
+    for message in in_order():
+        tracker.run(message, fixes)
+        ordered += message.tobytes()
+    return Trip(
+        Course(roster, np.frombuffer(ordered, unsorted.dtype), tracker.events, fixes), tracker
+    ), sorter.warnings()
+
+
+def _second_thoughts(course: Course) -> Iterator[Roster]:
+    roster, interval = course.roster, round_interval(course.stamps, course.roster)
+    step = _CREEP * roster.extent
+    if (creeping := 3 * step**2 / interval**3) < roster.nodes["motion_level"].max():
+        slow = roster.copy()
+        slow.nodes["motion_level"], slow.start_speed = slow.nodes["motion_level"].clip(max=creeping), step / interval
+        yield slow
+    for share in _LOOSENESS:
+        loose = roster.copy()
+        loose.pairs["bias_level"] += (share * roster.extent) ** 2
+        loose.pairs["fading_level"] += (share * roster.extent) ** 2 * roster.moves[:, None]
+        yield loose
+
+
+def _adopt_findings(scouted: Trip) -> None:
+    """Start the levels from the noise and the biases that the filter ended with."""
+    roster, state = scouted.course.roster, scouted.tracker.state
+    roster.pairs["noise_level"] *= state.common["noise_factor"]
+    biased = state.pairs["bias"] != ABSENT
+    roster.pairs["bias_level"][biased] += state.mean[state.pairs["bias"][biased]] ** 2
+    shared, variance = state.common["shared_delay"], roster.shared["shared_delay"][1]
+    if shared != ABSENT and state.mean[shared] ** 2 > OUTLIER**2 * variance:
+        # The radios' delay was never set.
+        roster.shared["shared_delay"] = state.mean[shared], variance
