@@ -11,8 +11,8 @@ from sim.log.links import Links
 
 # Points with less `flatness` than this are in line, or in a plane, but for the rounding of their coordinates.
 _FLAT = 1e-6
-# A wrong unit is off by a thousand or more; no node is that many site lengths away.
-_WRONG_SCALE = 1e3
+# A wrong unit is off by a thousand or more. No node is this many site lengths away, and no antenna delay so long (s).
+_WRONG_SCALE, _LONGEST_DELAY = 100.0, 1e-6
 # Rounding finer than a millimetre harms nobody. Beyond 1.7 deviations it adds a quarter to the noise's variance.
 _HARMLESS_STEP, _COARSE_STEP = 1e-3, 1.7
 # An epoch this many logs' lengths away multiplies the offsets' errors by as much. No log counts as under 10 s.
@@ -81,7 +81,11 @@ def wrong_scale(distances: Array, assumed: Assumptions) -> str | None:
     """A reason, if the ranges dwarf the site."""
     known = np.abs(distances[np.isfinite(distances)])
     anchors = np.array(list(assumed.anchors.values()))
-    if len(known) and len(anchors) > 1 and np.median(known) > _WRONG_SCALE * extent(anchors):
+    if (
+        len(known)
+        and len(anchors) > 1
+        and np.median(known) > _WRONG_SCALE * extent(anchors) + _LONGEST_DELAY * assumed.speed
+    ):
         return f"the ranges come out near {np.median(known):.3g} m; check the stamps' unit, tick_rate and the speed"
     return None
 

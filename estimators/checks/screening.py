@@ -5,7 +5,9 @@ They would bend a fitted clock so far that no weighting recovers, so they are fo
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import median_filter
 
+from estimators.model.observations import Observations
 from sim.log.base.arrays import Array
 from sim.log.links import Links
 
@@ -13,6 +15,8 @@ from sim.log.links import Links
 _STEEPEST = 0.02
 # and no noise is this many times its own median.
 _WILDEST = 50
+# A gap strays if it is so many of its link's usual changes from the median of so many around it.
+_STRAY, _AROUND = 6.0, 7
 
 
 def _gaps(links: Links) -> pd.DataFrame:
@@ -39,6 +43,25 @@ def wild_errors(links: Links) -> Array:
     wild = _beyond(change, link)
     errors[gaps.index[wild]] = change["gap"][wild]
     return errors
+
+
+def without_drift(data: Observations, rows: Array) -> Array:
+    """One of the log's `series` of gaps, less a line that outliers and steps do not bend."""
+    time, gap, lag = data.heard[rows], data.gap[rows], len(rows) // 4 + 1
+    spans = time[lag:] - time[:-lag]
+    slopes = (gap[lag:] - gap[:-lag])[spans > 0] / spans[spans > 0]
+    return np.asarray(gap - (np.median(slopes) if len(slopes) else 0.0) * (time - time[0]))
+
+
+def strays(data: Observations) -> Array:
+    """Whether each link stands out from those before and after it. That needs no clock and no position."""
+    found = np.zeros(len(data.gap), dtype=bool)
+    for rows in data.series():
+        if len(rows) >= _AROUND:
+            level = without_drift(data, rows)
+            usual = np.median(np.abs(level[2:] - level[:-2]))
+            found[rows] = np.abs(level - median_filter(level, _AROUND, mode="mirror")) > _STRAY * usual
+    return found
 
 
 def jump(links: Links) -> str | None:

@@ -82,10 +82,7 @@ class Placer:
         facts, flights = self._facts, self._quadratic.flights
         start = Layout(facts.anchors, np.zeros(len(facts.anchors) + 1), flights, np.zeros(self._quadratic.clocks))
         excess = flights - lengths(facts.pairs, facts.anchors)
-        data = self._timing.data
-        forward = np.bincount(data.pair, data.links.sender < data.links.receiver)
-        both_ways = (forward > 0) & (forward < np.bincount(data.pair))
-        excess = excess[~np.isnan(excess) & both_ways]
+        excess = excess[~np.isnan(excess) & self._timing.data.both_ways]
         if facts.shared_delay_sigma and len(excess):
             start.delays[SHARED] = np.median(excess) / link.ENDS
         return Placement(self.geometry(facts.anchors), self._fit(start, facts.anchors))

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.model import link
 from estimators.model.assumptions import Assumptions
-from sim.log.base.arrays import Array, run_starts
+from sim.log.base.arrays import Array, groups, run_starts
 from sim.log.base.errors import InputError, choices
 from sim.log.links import Links
 
@@ -64,6 +64,22 @@ class Observations:
     def direction(self) -> Array:
         """A number for each link that is the same for one sender and one receiver."""
         return np.asarray(2 * self.pair + (self.links.sender > self.links.receiver))
+
+    @property
+    def both_ways(self) -> Array:
+        """Whether each pair has links in both directions."""
+        return np.asarray(np.bincount(self.direction, minlength=2 * len(self.pairs)).reshape(-1, 2).all(axis=1))
+
+    def series(self, used: Array | bool = True) -> list[Array]:
+        """The rows whose gaps follow the same two clocks along the same paths, in order.
+
+        A gap without a transmit stamp counts from the message's first reception, so that receiver is the other clock.
+        """
+        lead = self.starts[self.message]
+        rows = np.flatnonzero(used & (self.stamped | (np.arange(len(lead)) != lead)))
+        other = np.where(self.stamped, 0, self.links.receiver[lead] + 1)
+        key = self.direction.astype(np.int64) * (len(self.names) + 1) + other
+        return [rows[own] for own in groups(key[rows], self.heard[rows])] if len(rows) else []
 
 
 def observe(links: Links, assumed: Assumptions) -> Observations:

@@ -15,7 +15,7 @@ from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
 from estimators.model.noise_level import MEDIAN_SIZE, Level
 from estimators.model.observations import Observations
-from sim.log.base.arrays import Array, groups
+from sim.log.base.arrays import Array
 
 TOO_SHORT = "the links have too few messages to fit the clocks' wander, so straight clocks were used"
 
@@ -89,21 +89,9 @@ def measured_noise(data: Observations, assumed: Assumptions) -> float | None:
     return fitted[0] if (fitted := _at_rest(data, assumed)) else None
 
 
-def _series(data: Observations, used: Array) -> list[Array]:
-    """The rows whose gaps follow the same two clocks along the same paths, in order.
-
-    A gap without a transmit stamp counts from the message's first reception, so that receiver is the other clock.
-    """
-    lead = data.starts[data.message]
-    rows = np.flatnonzero(used & (data.stamped | (np.arange(len(lead)) != lead)))
-    other = np.where(data.stamped, 0, data.links.receiver[lead] + 1)
-    key = data.direction.astype(np.int64) * (len(data.names) + 1) + other
-    return [rows[own] for own in groups(key[rows], data.heard[rows])] if len(rows) else []
-
-
-def _fitted(data: Observations, has_fallback: bool, used: Array | None = None) -> tuple[float, Diffusion] | None:
+def _fitted(data: Observations, has_fallback: bool, used: Array | bool = True) -> tuple[float, Diffusion] | None:
     """The variance of a link's noise (m²) and one clock's wander, or None if the links are too short."""
-    series = _series(data, np.ones(len(data.gap), dtype=bool) if used is None else used)
+    series = data.series(used)
     if sum(max(len(rows) - 3, 0) for rows in series) < _FEWEST_DIFFERENCES:
         return None
     longest = max(map(len, series))

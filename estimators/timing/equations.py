@@ -118,6 +118,16 @@ def loose_clocks(data: Observations) -> Array:
     return np.asarray(factor.is_undetermined(basis.lines(), tolerance(data, 1.0)).reshape(-1, 2).any(axis=1))
 
 
+def round_trip_flights(data: Observations) -> Array:
+    """On straight clocks, the flights of the pairs that are heard both ways. None, if the clocks fit too badly."""
+    solver = Solver(Equations(data, Straight(data)), sigma=1.0, tx_sigma=0.0)
+    flights, doubt = (
+        solver.point[solver.clocks :][data.both_ways],
+        np.median(np.abs(solver.covariance.centred(solver.residual))),
+    )
+    return np.asarray(flights if len(flights) and np.median(flights) > doubt else flights[:0])
+
+
 def rough_times(data: Observations) -> Array | None:
     """Each message's reference time on straight clocks, or None if they leave the order in doubt."""
     solver = Solver(Equations(data, Straight(data)), sigma=1.0, tx_sigma=0.0)

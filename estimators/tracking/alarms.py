@@ -87,9 +87,8 @@ def _motion_notes(course: Course) -> list[str]:
 
 def strained_links(course: Course, done: Pass) -> dict[tuple[str, str], float]:
     """The links whose biases the site does not allow for, with the size of each (m). None, if those are routine."""
-    roster, assumed, state = course.roster, course.roster.assumed, done.state
+    roster, assumed, constant = course.roster, course.roster.assumed, done.biases
     noise = math.sqrt(np.median(roster.pairs["noise_level"]))
-    constant = np.where(state.pairs["bias"] == ABSENT, 0.0, state.mean[state.pairs["bias"]])
     passing, fading = _passing_biases(course), np.sqrt(roster.pairs["fading_level"][:, [FAST, SLOW]].sum(axis=1))
     biases = np.where(np.abs(passing) > np.abs(constant), passing, constant)
     names = [(roster.names[a], roster.names[b]) for a, b in roster.ends.tolist()]
@@ -115,5 +114,6 @@ def _passing_biases(course: Course) -> Array:
         for rows in fading_rows(course):
             pair = stamps["pair"][rows[0]]
             levels = stamps["roughness"][rows] * course.roster.pairs["fading_level"][pair]
-            passing[pair] = passing[pair] or math.sqrt(levels.sum(axis=1).mean())
+            if (size := math.sqrt(levels.sum(axis=1).mean())) > 2 * course.roster.pairs["noise_level"][pair].max() ** 0.5:
+                passing[pair] = passing[pair] or size
     return passing

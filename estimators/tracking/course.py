@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 
+from estimators.checks.screening import strays
 from estimators.model.observations import Observations
 from estimators.result import residual_table
 from estimators.timing.equations import rough_times
@@ -34,6 +36,7 @@ def stamp_table(data: Observations, roster: Roster) -> Array:
         STAMP, len(links), node=node[links.receiver], pair=pair[data.pair], host_time=host[first][data.message]
     )
     heard["whole"], heard["part"] = links.heard_whole, links.heard_part
+    heard["stray"] = strays(data)
     rank = np.argsort(_order(data))
     stamps = np.concatenate((sent, heard))[np.argsort(np.append(rank, rank[data.message]), kind="stable")]
     stamps["agitation"] = stamps["roughness"] = 1.0
@@ -102,16 +105,18 @@ class Course:
         """In seconds."""
         return max(float(np.ptp(of_message(self.stamps, "time"))), _SHORTEST)
 
-    def rows_like(self, other: "Course") -> Array:
-        """The rows of the stamps for which another course over the same messages has a fix."""
+    def rows_like(self, other: "Course", rows: Array) -> Array:
+        """The rows of the stamps that are those `rows` of another course over the same messages."""
         own, theirs = (
             of_message(c.stamps, "number") * len(self.roster.names) + c.stamps["node"] for c in (self, other)
         )
-        return np.flatnonzero(np.isin(own, theirs[other.taken]) & (self.stamps["fix"] != ABSENT))
+        return np.flatnonzero(np.isin(own, theirs[rows]))
 
     @property
     def _epoch(self) -> ClockStart:
-        return next(own for own in self._clock_starts if own.node == self.roster.reference)
+        """The reference's last start before any jump."""
+        starts = (own for own in self._clock_starts if own.node == self.roster.reference)
+        return list(takewhile(lambda start: not start.jumped, starts))[-1]
 
     @property
     def _clock_starts(self) -> list[ClockStart]:

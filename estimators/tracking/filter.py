@@ -1,6 +1,7 @@
 """The filter's decisions between messages: starting clocks, finding nodes, releasing links, and recovering."""
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,12 @@ _RESTART_SKEW_SIGMA = 1e-6
 _START_FACTOR, _START_SHARE = 10.0, 0.025
 # Outliers seldom make up more of a log than this.
 _MOST_GATED = 0.2
-# A node's other links count as healthy while it has heard them within this many seconds, or rounds of them.
+# A node's other links count as healthy while it has heard them within this many seconds.
 _RECENT = 2.0
+# A pair that still fails after so many fresh starts has another trouble.
+_MOST_MENDS = 3
+# If a node is lost again within so many links, it is the links that do not fit, and not its position.
+_RELAPSE = 100
 
 
 class Entry(NamedTuple):
@@ -48,14 +53,17 @@ class Filter:
         self.events: list[ClockStart | Entry] = []
         # The first warning of each kind for each node or pair, and how often it has come up.
         self.notes: dict[tuple[str, str], tuple[str, int]] = {}
-        self.restarts = self.losses = 0
-        # The reference's first start, from which reported times count.
+        self.restarts = self.losses = self.releases = 0
+        # The reference's last start before any jump, from which reported times count.
         self.epoch: ClockStart | None = None
+        self._reference_jumped = False
         self.longest_flight = FLIGHTS * roster.extent / assumed.speed
         self._learnt, self._keeps, self._places = learnt, keeps, places
         self._seeds_delay = bool(assumed.shared_delay_sigma and assumed.robust) and not learnt
         self._searches: dict[int, Search] = {}
-        self._was_lost: set[int] = set()
+        self._mends: Counter[int] = Counter()
+        # For each node, how many of its links had passed when it was last lost, and whether that was a relapse.
+        self._lost_at: dict[int, tuple[int, bool]] = {}
 
     @property
     def links(self) -> int:
@@ -83,7 +91,7 @@ class Filter:
                 return
             message = stamps[row : row + stamps["rows"][row]]
             if why == causal.NEW_CLOCK:
-                self._start_clock(message, node)
+                self._start_clock(message, node, since=int(self.state.common["messages"]))
             elif why == causal.TOO_WIDE:
                 unplace(self.state, node)
                 self._searches[node] = Search(foreseen=True)
@@ -112,7 +120,7 @@ class Filter:
         if self._keeps:
             self.events.append(event)
 
-    def _start_clock(self, message: Array, node: int, restarts: bool = False) -> None:
+    def _start_clock(self, message: Array, node: int, since: int, jumped: bool = False) -> None:
         """Take it that the node's stamp was made when the message was sent.
 
         Until the reference is heard, the first clock stands in for it, with a rate that is taken to be right.
@@ -125,23 +133,24 @@ class Filter:
                 time = float(state.common["time"])
             else:
                 time, rate_sigma = 0.0, 0.0
-        if node == reference and restarts:
+        if node == reference and jumped:
             rate_sigma = _RESTART_SKEW_SIGMA * state.speed
         stamp = message[message["node"] == node][0]
         whole = math.floor(time)
-        number = int(state.nodes["streak_start"][node] if restarts else state.common["messages"])
         origin, fraction = int(stamp["whole"]) - whole, float(stamp["part"]) - (time - whole)
-        start = ClockStart(number, node, origin, fraction, time, rate_sigma)
+        start = ClockStart(since, node, origin, fraction, time, rate_sigma, jumped)
         state.start_clock(start)
         self._record(start)
-        if node == reference and self.epoch is None:
-            self.epoch = start
+        if node == reference:
+            self._reference_jumped |= jumped
+            self.epoch = self.epoch if self._reference_jumped else start
 
     def _review(self, message: Array, fixes: Array) -> None:
         state = self.state
         pairs = message["pair"][1:]
-        for pair in pairs[state.pairs["run"][pairs].max(axis=1) >= causal.STEADY_RUN].tolist():
-            self._release_if_biased(pair)
+        for pair in pairs[state.pairs["failures"][pairs].max(axis=1) >= causal.STEADY_RUN].tolist():
+            if not self._mend_start(pair, message) and state.pairs["run"][pair].max() >= causal.STEADY_RUN:
+                self._release_if_biased(pair)
         if state.nodes["streak"][message["node"]].max() >= causal.RESTART_STREAK:
             self._restart(message)
         if not self._places:
@@ -156,6 +165,25 @@ class Filter:
         if (failed := lengths.tie_anchors(self.state, self._seeds_delay)) is not None:
             self._seeds_delay = False
             self._note_biases(failed)
+
+    def _mend_start(self, number: int, message: Array) -> bool:
+        """If a pair that keeps failing has a young clock or length, begin those again. Returns whether it had."""
+        state, pair = self.state, self.state.pairs[number]
+        stamped = message["node"][~np.isnan(message["part"])]
+        ends = [end for end in (int(pair["a"]), int(pair["b"])) if end in stamped]
+        young = [end for end in ends if state.nodes["passed_links"][end] < causal.YOUNG_LINKS]
+        is_new = pair["length"] != ABSENT and pair["passed_links"].sum() < causal.YOUNG_LINKS
+        if not (young or is_new) or self._mends[number] >= _MOST_MENDS:
+            return False
+        self._mends[number] += 1
+        if young:
+            youngest = min(young, key=lambda end: state.nodes["passed_links"][end])
+            self._start_clock(message, youngest, since=int(state.common["messages"]))
+        if is_new:
+            state.drop(np.array([pair["length"], pair["stretch"]]))
+            lengths.free(state, np.array([number]))
+        state.pairs["failures"][number] = state.pairs["run"][number] = 0
+        return True
 
     def _release_if_biased(self, number: int) -> None:
         """A pair that keeps missing by the same amount has a bias, if a clock or a wrong position cannot be blamed."""
@@ -178,16 +206,17 @@ class Filter:
         for clock in state.nodes["clock"][ends].tolist() if pair["passed_links"].all() else ():
             # A link that did pass may have put the bias into a clock.
             state.covariance[clock, clock] += miss**2 * (clock != ABSENT)
+        state.pairs["failures"][number] = 0
         state.pairs["run"][number], state.nodes["streak"][ends], state.nodes["trouble"][ends] = 0, 0, 0.0
 
     def _is_held(self, number: int, doubted: int) -> bool:
         """Whether a node's other pairs fix its position, with one to spare."""
         state, node = self.state, self.state.nodes[number]
-        if node["is_anchor"] or not node["placed"] or number in self._was_lost:
+        if node["is_anchor"] or not node["placed"]:
             return True
         pairs = own_pairs(self.roster, number)[0]
         others = state.pairs[pairs[pairs != doubted]]
-        recent = others["last_heard"] >= state.common["time"] - max(_RECENT, 0.0)
+        recent = others["last_heard"] >= state.common["time"] - _RECENT
         return bool((recent & ~others["run"].any(axis=1)).sum() > node["is_free"].sum())
 
     def _restart(self, message: Array) -> None:
@@ -203,7 +232,7 @@ class Filter:
         others = message[message["node"] != node]
         if not math.isnan(time := time_of(state.belief, others, state.common["time"])):
             message["time"][0] = time
-        self._start_clock(message, node, restarts=True)
+        self._start_clock(message, node, int(state.nodes["streak_start"][node]), jumped=bool(settled))
         if not state.nodes["is_anchor"][node]:
             self._lose(node)
         state.nodes["streak"], state.nodes["trouble"], state.pairs["run"] = 0, 0.0, 0
@@ -228,12 +257,13 @@ class Filter:
         if state.nodes["placed"][number]:
             if state.nodes["trouble"][number] > causal.LOST_SHARE:
                 self._lose(number)
-                self._was_lost.add(number)
+                passed = int(state.nodes["passed_links"][number])
+                self._lost_at[number] = passed, passed < self._lost_at.get(number, (-_RELAPSE, False))[0] + _RELAPSE
                 self.losses += 1
                 self._note(number, "lost", f"lost near time {self.reported(time):.3f} s, and sought again")
         else:
             search = self._searches.setdefault(number, Search())
-            excuses = number in self._was_lost and not search.foreseen
+            excuses = self._lost_at.get(number, (0, False))[1] and not search.foreseen
             if found := try_placing(state, number, search, self._seeds_delay, excuses):
                 self._seeds_delay = False
                 self._note_biases(found.failed if excuses else {})
@@ -250,6 +280,7 @@ class Filter:
     def _note_biases(self, misses: dict[int, float]) -> None:
         """Long links are routine in a robust model, and a model that was learnt from the log has had its say."""
         for pair, miss in misses.items():
+            self.releases += int(self.roster.moves[pair])
             if not (self._learnt or (self.roster.assumed.robust and miss > 0)):
                 name = self.roster.pair_name(pair)
                 first, count = self.notes.get((name, "bias"), ("", 0))

@@ -19,8 +19,16 @@ _FEWEST_PASSES, _MOST_PASSES = 4, 10
 _WITH_COVARIANCE, _WITH_MEMORY = (1, 4), (1, 3, 6)
 # A term that the site rules out must lower the cost by this much to be believed, as chance does once in 10,000 logs.
 SIGNIFICANT_GAIN = 18.0
+# Where the site expects biases, their fading need only pay for its levels, as in Akaike's criterion.
+_LIKELY_GAIN = 2.0
 # A wander that is let in bends a clock by the noise in this share of the log.
 _BENDING_SHARE = 0.1
+# Biases begin at this multiple of the noise. From less, the first link to take up a misfit would keep it.
+_FIRST_BIAS = 10.0
+# A filter may begin in the middle of a burst, so its links have this roughness until they prove calm.
+_FIRST_ROUGHNESS = 30.0
+# Calibrated delays err together, so that a link's sum of them has only about this share of their variances.
+_CALIBRATED = 0.1
 
 
 def learn(course: Course) -> Pass:
@@ -49,7 +57,7 @@ def _let_every_term_in(course: Course) -> None:
         ("ageing", noise / (span * course.length) ** 2),
     ):
         nodes[f"{kind}_level"] = np.maximum(nodes[f"{kind}_level"], least)
-    pairs["bias_level"] = np.maximum(pairs["bias_level"], noise)
+    pairs["bias_level"] = np.maximum(pairs["bias_level"], _FIRST_BIAS**2 * noise)
     pairs["fading_level"] = np.maximum(pairs["fading_level"], noise) * roster.moves[:, None]
     roster.memory[:] = memory.first_memories(course)
 
@@ -73,10 +81,11 @@ def _simplify(course: Course) -> bool:
     """Go back to the site wherever the log does not clearly speak against it. Returns whether anything changed."""
     cost, before = cost_of(course, course.roster), course.roster
     for change in (_no_biases, _no_fading, _stated_wander, _stated_noise):
+        expected = change is _no_fading and course.roster.assumed.link_sigma
         plain = course.roster.copy()
         change(plain)
         same = np.array_equal(plain.nodes, course.roster.nodes) and np.array_equal(plain.pairs, course.roster.pairs)
-        if not same and (own := cost_of(course, plain)) < cost + SIGNIFICANT_GAIN:
+        if not same and (own := cost_of(course, plain)) < cost + (_LIKELY_GAIN if expected else SIGNIFICANT_GAIN):
             course.roster, cost = plain, own
     return course.roster is not before
 
@@ -115,7 +124,8 @@ def for_filtering(course: Course, last: State) -> Roster:
         roster.nodes["motion_level"][stamps["node"][rows[0]]] *= typical
     for rows in levels.fading_rows(course):
         roster.pairs["fading_level"][stamps["pair"][rows[0]], FAST] *= stamps["roughness"][rows, FAST].mean()
-    variances = last.covariance.diagonal()
+    roster.pairs["roughness"][:, FAST] = _FIRST_ROUGHNESS
+    variances = _CALIBRATED * last.covariance.diagonal()
     for name in roster.shared:
         if (state := last.common[name]) != ABSENT:
             roster.shared[name] = last.mean[state], variances[state]

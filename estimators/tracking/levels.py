@@ -6,6 +6,7 @@ is 1 at the maximum, and multiplying the level by it gets there in a few passes 
 
 import numpy as np
 
+from estimators.model.losses import BIAS_LOSS
 from estimators.model.noise_level import link_levels, shrunk
 from estimators.tracking.course import Course
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, SEEN, SLOW
@@ -15,11 +16,11 @@ from sim.log.base.arrays import Array, groups
 
 # No level changes by more than this factor in one pass.
 _MOST_CHANGE = 100.0
-# What the site says of a node's motion, and of a constant, counts as so many degrees of freedom. With so few, a bias
-# or a delay has the heavy tail of Student's distribution.
-_MOTION_PRIOR, _CONSTANT_PRIOR = 1.0, 3.0
-# What fades of a link's bias is not constant, but this share of the site's variance always is.
-_LEAST_CONSTANT = 0.1
+# What the site says of a node's motion, and of its delay, counts as so many degrees of freedom.
+_MOTION_PRIOR, _DELAY_PRIOR = 1.0, 3.0
+# What fades of a link's bias is not constant, but this share of the site's variance always is. A log of so few
+# memories cannot tell the two apart, and keeps it all.
+_LEAST_CONSTANT, _SHORT_LOG = 0.1, 4.0
 # A burst is sought in windows of so many degrees of freedom. Chance takes one in 500 beyond the first of these multiples
 # of the usual level. A slow bias is easily confused with motion, so there it takes a jump.
 _WINDOW, _BURST, _JUMP = 6.0, 3.5, 12.0
@@ -28,7 +29,7 @@ _WINDOW, _BURST, _JUMP = 6.0, 3.5, 12.0
 def step(course: Course, done: Pass) -> None:
     _fit_noise(course)
     _fit_wander(course.roster, done)
-    _fit_constants(course.roster, done)
+    _fit_constants(course, done)
     _fit_fading(course)
     _fit_motion(course)
 
@@ -98,17 +99,21 @@ def _fit_wander(roster: Roster, done: Pass) -> None:
             nodes[f"{kind}_level"] = np.maximum(nodes[f"{kind}_level"], least)
 
 
-def _fit_constants(roster: Roster, done: Pass) -> None:
-    """Each bias and each delay keeps the site's level, unless it is too large for that."""
+def _fit_constants(course: Course, done: Pass) -> None:
+    """Each bias and each delay keeps the site's level, unless it is too large for that. So it has Student's tails."""
 
-    def raised(levels: Array, scores: Array, stated: float | Array) -> Array:
-        fitted = (_CONSTANT_PRIOR * stated + levels * scores[:, SEEN]) / (_CONSTANT_PRIOR + scores[:, EXPECTED].clip(0))
+    def raised(levels: Array, scores: Array, stated: float | Array, prior: float | Array) -> Array:
+        fitted = (prior * stated + levels * scores[:, SEEN]) / (prior + scores[:, EXPECTED].clip(0))
         return _limited(np.maximum(fitted, stated), levels)
 
+    roster = course.roster
     nodes, pairs, whole = roster.nodes, roster.pairs, roster.assumed.link_sigma**2
-    constant = np.maximum(whole - pairs["fading_level"].sum(axis=1), _LEAST_CONSTANT * whole)
-    pairs["bias_level"] = raised(pairs["bias_level"], done.bias_scores, constant)
-    delays = raised(nodes["delay_level"], done.delay_scores, roster.assumed.delay_sigma**2)
+    least = whole * min(max((_SHORT_LOG * roster.memory[SLOW] / course.length) ** 2, _LEAST_CONSTANT), 1.0)
+    constant = np.maximum(whole - pairs["fading_level"].sum(axis=1), least)
+    pairs["bias_level"] = raised(
+        pairs["bias_level"], done.bias_scores, constant, np.where(done.biases > 0, BIAS_LOSS.long, BIAS_LOSS.short)
+    )
+    delays = raised(nodes["delay_level"], done.delay_scores, roster.assumed.delay_sigma**2, _DELAY_PRIOR)
     nodes["delay_level"] = np.where(nodes["moves"], nodes["delay_level"], delays)
 
 

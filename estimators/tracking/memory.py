@@ -6,14 +6,14 @@ import numpy as np
 
 from estimators.tracking.course import Course, of_message
 from estimators.tracking.kernel.records import ABSENT, SLOW
-from estimators.tracking.roster import Roster
+from estimators.tracking.roster import USUAL_MEMORY, Roster
 from estimators.tracking.smoother import cost_of
 from sim.log.base.arrays import Array, groups
 
 # The memory is tried at this multiple and at this fraction of its value.
 _STEP = 3.0
-# A slow bias lasts at least so many rounds, or it is the fast one. A log must last so many memories to show one, and
-# whatever lasts longer is the constant bias.
+# A slow bias lasts at least so many rounds, or it is the fast one. A log must last so many memories to show one
+# beyond the usual, and whatever lasts longer is the constant bias.
 _FEWEST_ROUNDS, _FEWEST_MEMORIES = 5.0, 12.0
 # The rest of a pair's waits are silences.
 _USUAL_WAITS = 0.9
@@ -30,7 +30,7 @@ def round_interval(stamps: Array, roster: Roster) -> float:
 
 
 def _allowed(course: Course, memory: float, interval: float) -> float:
-    return max(min(memory, course.length / _FEWEST_MEMORIES), _FEWEST_ROUNDS * interval)
+    return max(min(memory, max(course.length / _FEWEST_MEMORIES, USUAL_MEMORY[SLOW])), _FEWEST_ROUNDS * interval)
 
 
 def first_memories(course: Course) -> tuple[float, float]:

@@ -37,8 +37,11 @@ class Replay:
         self._learnt, mirrors = keep_to_one_side(learnt)
         if self._learnt is not learnt:
             last = learning.learn(self._learnt)
+        stamps = self._scouted.stamps.copy()
+        stamps["stray"] = False
+        stamps["stray"][self._scouted.rows_like(self._learnt, self._learnt.stamps["excess"] > 0)] = True
         self._filtered, tracker = scouting.filtered(
-            learning.for_filtering(self._learnt, last.state), self._scouted.stamps, learnt=True
+            learning.for_filtering(self._learnt, last.state), stamps, learnt=True
         )
 
         noise = float(np.sqrt(np.median(self._learnt.roster.pairs["noise_level"])))
@@ -100,4 +103,4 @@ class Replay:
             sweep(course, WHOLE_COVARIANCE)
             return course.table()
         filter_along(course)
-        return course.table(course.rows_like(self._filtered))
+        return course.table(course.rows_like(self._filtered, self._filtered.taken))

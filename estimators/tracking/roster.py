@@ -16,7 +16,7 @@ from sim.log.base.errors import InputError
 LEAST_NOISE = 1e-3
 # Until a log says otherwise, a moving link's fast and slow bias have these shares of the site's `link_sigma`. They are
 # forgotten in the seconds that it takes to move by a wavelength, and to walk a few steps.
-_USUAL_FADING, _USUAL_MEMORY = (0.5, 1.0), (0.05, 2.0)
+_USUAL_FADING, USUAL_MEMORY = (0.5, 1.0), (0.05, 2.0)
 # The spread of a velocity of which nothing is known (m/s).
 _START_SPEED = 5.0
 # An obstructed link scatters, and reads long by up to a few times that scatter.
@@ -41,7 +41,7 @@ class Roster:
         self.extent = max(extent(np.array(list(assumed.anchors.values()))), 1.0)
         self.names: list[str] = []
         self.nodes, self.pairs = np.zeros(0, NODE), np.zeros(0, PAIR)
-        self.memory, self.start_speed = np.array(_USUAL_MEMORY), _START_SPEED
+        self.memory, self.start_speed = np.array(USUAL_MEMORY), _START_SPEED
         self.shared = {
             "shared_delay": (0.0, assumed.shared_delay_sigma**2),
             "by_nearness": (0.0, assumed.link_sigma**2 * assumed.has_radio),

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.checks.diagnosis import wrong_scale
 from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
 from estimators.model.losses import OUTLIER
-from estimators.model.observations import Observations
+from estimators.model.observations import Observations, UndeterminedError
 from estimators.model.wander_fit import measured_wander
+from estimators.timing.equations import round_trip_flights
 from estimators.tracking.course import Course, empty_fixes, message_starts, stamp_table
 from estimators.tracking.filter import Filter
 from estimators.tracking.kernel.records import ABSENT
@@ -20,6 +22,8 @@ from sim.log.base.arrays import Array
 
 # A pass went well if no more than this share of the links failed the gate, and of the chances of a fix were missed.
 _MOST_GATED, _MOST_MISSED = 0.15, 0.3
+# Nor may it have lost a node, or let more links go than this for each moving pair.
+_MOST_RELEASES = 1.0
 # Otherwise it is tried again with links that are biased by these shares of the site's extent.
 _LOOSENESS = (0.01, 0.05, 0.25)
 # Where rounds are far apart, it is tried first with nodes that move by only this share of the extent in one.
@@ -34,7 +38,8 @@ class Trip(NamedTuple):
     def trouble(self) -> float:
         """Below 1 for a pass that went well."""
         missed, lost = 1 - self.course.fixes["taken"].mean(), self.tracker.losses
-        return float(max(self.tracker.gated_share / _MOST_GATED, missed / _MOST_MISSED) + lost / (lost + 1))
+        lost += self.tracker.releases > _MOST_RELEASES * self.course.roster.moves.sum()
+        return float(max(self.tracker.gated_share / _MOST_GATED, missed / _MOST_MISSED) + 2 * lost / (lost + 1))
 
 
 def filtered(roster: Roster, stamps: Array, learnt: bool) -> Trip:
@@ -48,6 +53,8 @@ def filtered(roster: Roster, stamps: Array, learnt: bool) -> Trip:
 def scout(data: Observations, assumed: Assumptions, lag: float) -> tuple[Course, list[str]]:
     """The best course, with a roster to start learning from, and warnings about messages that came too late."""
     first, notes = _sorted(data, Roster(assumed, _first_wander(data, assumed)), lag)
+    if first.trouble >= 1 and (cause := wrong_scale(round_trip_flights(data), assumed)):
+        raise UndeterminedError(f"no position can be determined: {cause}")
     best = first
     for roster in _second_thoughts(first.course):
         if best.trouble < 1:

@@ -11,13 +11,15 @@ from estimators.tracking.course import Course, empty_fixes, message_starts, of_m
 from estimators.tracking.filter import Entry
 from estimators.tracking.fixes import at_their_times
 from estimators.tracking.kernel import guided
-from estimators.tracking.kernel.records import ABSENT, MOST_TERMS, Tape
+from estimators.tracking.kernel.records import ABSENT, FAST, MOST_TERMS, SLOW, Tape
 from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart, State
 from sim.log.base.arrays import Array, groups
 
 # What a pass works out of each fix's covariance.
 NO_COVARIANCE, OF_POSITION, WHOLE_COVARIANCE = range(3)
+# A link is calm below this roughness, and a miss of so many times its usual one is sudden.
+_CALM, _SUDDEN = 3.0, 6.0
 
 
 class Pass(NamedTuple):
@@ -33,6 +35,11 @@ class Pass(NamedTuple):
     ageing_score: Array
     delay_scores: Array
     bias_scores: Array
+
+    @property
+    def biases(self) -> Array:
+        """Each pair's constant bias."""
+        return np.where(self.state.pairs["bias"] == ABSENT, 0.0, self.state.mean[self.state.pairs["bias"]])
 
 
 def guided_by(filtered: Course) -> Course:
@@ -53,9 +60,19 @@ def guided_by(filtered: Course) -> Course:
         stamps["guide_covariance"][rows, :space, :space] = covariance[following, :space, :space]
         kept[rows] = True
         events.append(Entry(int(numbers[rows[0]]), node))
+    _open_jumps(stamps)
     course.stamps = with_fixes(only(stamps, kept), roster)
     course.events, course.fixes = sorted(events, key=lambda event: event.message), empty_fixes(course.stamps)
     return course
+
+
+def _open_jumps(stamps: Array) -> None:
+    """Where a calm link suddenly missed by far, let its slow bias jump. The next pass closes what it does not need."""
+    rows = np.flatnonzero((stamps["pair"] != ABSENT) & np.isfinite(stamps["miss"]))
+    for own in (rows[own] for own in groups(stamps["pair"][rows])):
+        sizes = np.abs(stamps["miss"][own]) / max(robust_scale(np.abs(stamps["miss"][own])), 1e-300)
+        sudden = np.flatnonzero((sizes[1:] > _SUDDEN) & (stamps["roughness"][own[:-1], FAST] < _CALM))
+        stamps["roughness"][own[sudden], SLOW] = sizes[sudden + 1] ** 2
 
 
 def filter_along(course: Course) -> float:

@@ -14,9 +14,9 @@ from estimators.tracking.filter import Filter
 from estimators.tracking.lengths import MEASURED
 from estimators.tracking.roster import Roster
 
-_MOMENTS = 6
-# Beyond so many flights in all, there are fewer moments.
-_MOST_FLIGHTS = 300
+_MOMENTS = 12
+# Beyond so many moving flights in all, there are fewer moments.
+_MOST_FLIGHTS = 150
 
 
 def snapshots(course: Course, noise: float) -> Evidence:
@@ -24,7 +24,7 @@ def snapshots(course: Course, noise: float) -> Evidence:
     roster = _without_geometry(course.roster, noise)
     tracker, stamps = Filter(roster, adapts=True, places=False), course.stamps.copy()
     moments, starts, fixes = (
-        min(max(_MOST_FLIGHTS // len(roster.pairs), 1), _MOMENTS),
+        min(max(_MOST_FLIGHTS // max(roster.moves.sum(), 1), 1), _MOMENTS),
         message_starts(stamps),
         empty_fixes(stamps),
     )
@@ -35,6 +35,10 @@ def snapshots(course: Course, noise: float) -> Evidence:
             tracker.run(stamps[part[0] : part[-1] + stamps["rows"][part[-1]]], fixes)
         state = tracker.state
         heard = np.flatnonzero(state.pairs["passed_links"].any(axis=1))
+        if moment < moments:
+            # A flight between anchors that is measured by itself would only be counted again and again.
+            known = state.covariance.diagonal()[state.pairs["length"][heard]] < MEASURED * state.vague
+            heard = heard[~(known & is_anchor[roster.ends[heard]].all(axis=1))]
         if moment and len(heard):
             lengths, ends = state.pairs["length"][heard], roster.ends[heard]
             values, vectors = np.linalg.eigh(state.covariance[np.ix_(lengths, lengths)])

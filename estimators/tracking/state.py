@@ -20,7 +20,8 @@ _NODE_STATES, _PAIR_STATES = ("clock", "position", "velocity", "delay"), ("bias"
 class ClockStart:
     """From the `message` of this number on, a node's clock counts from `origin + fraction`, and shows `at` at `time`.
 
-    `rate` is the first guess at its x′. When the reference starts, all other clocks take a step of unknown size.
+    `jumped` tells a clock that was reset from one that is new, or began badly. `rate` is the first guess at its x′.
+    When the reference starts, all other clocks take a step of unknown size.
     """
 
     message: int
@@ -29,6 +30,7 @@ class ClockStart:
     fraction: float
     time: float
     rate_sigma: float
+    jumped: bool = False
     rate: float = 0.0
 
 
@@ -161,9 +163,11 @@ class State:
         node["passed_links"] = 0
         if start.node == self.roster.reference:
             clocks = self.clocks
-            self.mean[clocks + 1] += start.rate
+            # A change in the reference's rate is in proportion to each clock's own.
+            pace = 1 + self.mean[clocks + 1] / self.speed
+            self.mean[clocks + 1] += start.rate * pace
             self.covariance[np.ix_(clocks, clocks)] += self.vague
-            self.covariance[np.ix_(clocks + 1, clocks + 1)] += start.rate_sigma**2
+            self.covariance[np.ix_(clocks + 1, clocks + 1)] += start.rate_sigma**2 * np.outer(pace, pace)
         else:
             # Its ageing is measured against the reference's, which doubles the variance.
             variances = [self.vague, start.rate_sigma**2, 2 * node["ageing_level"]]

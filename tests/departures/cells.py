@@ -91,12 +91,12 @@ def few_messages(world):
     world.duration = world.period * (1 if world.protocol == "two-way" else 2)
 
 
-@departure("B-T|T-B")
+@departure("link (B-T|T-B) is obstructed|anchor B is")
 def obstructed_link(world):
     world.excess.append(lambda links: 1.0 * (links["anchor"] == "B"))
 
 
-@departure("B-T|T-B")
+@departure("link (B-T|T-B) is obstructed|anchor B is")
 def passing_obstruction(world):
     world.excess.append(lambda links: 1.0 * (links["anchor"] == "B") * _during(world, links, 0.4, 0.7))
 

@@ -15,7 +15,7 @@ from estimators.tracking.kernel.equation import (
     take_fix,
     time_of,
 )
-from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, doubt, foresee, update
+from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, foresee, update
 from estimators.tracking.kernel.manoeuvres import feel, loosen, roughen, spread
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW, Belief, Record
 from sim.log.base.arrays import Array
@@ -81,26 +81,24 @@ def _count(belief: Belief, message: Array, heard: Record, size: float) -> None:
 
 
 @inner
-def _began_badly(belief: Belief, message: Array, heard: Record) -> bool:
+def _is_young(belief: Belief, pair: Record) -> bool:
     """No gate can stop an outlier among the first links of a clock or a length. It shows in that the next ones fail."""
-    pair = belief.pairs[heard.pair]
-    is_young = min(belief.nodes[pair.a].passed_links, belief.nodes[pair.b].passed_links) < YOUNG_LINKS
-    is_new = pair.length != ABSENT and pair.passed_links[0] + pair.passed_links[1] < YOUNG_LINKS
-    return bool((is_young or is_new) and pair.failures[direction(belief, message, heard)] > 0)
+    new_clock = min(belief.nodes[pair.a].passed_links, belief.nodes[pair.b].passed_links) < YOUNG_LINKS
+    return bool(new_clock or (pair.length != ABSENT and pair.passed_links[0] + pair.passed_links[1] < YOUNG_LINKS))
 
 
 @inner
 def _take(belief: Belief, message: Array, heard: Record) -> None:
     """Update on one link, unless it is an outlier."""
     common, pair = belief.common[0], belief.pairs[heard.pair]
+    if heard.stray and _is_young(belief, pair):
+        heard.miss, heard.miss_variance, heard.excess = math.nan, math.nan, common.vague
+        return
     terms, miss, left_out = reception(belief, message, heard, False)
     columns, factors = belief.columns[:terms], belief.factors[:terms]
     level = pair.noise_level[direction(belief, message, heard)] * common.noise_factor
     predicted = foresee(belief.covariance, columns, factors, belief.cross)
     noise = max(level + left_out, LEAST_NOISE_SHARE * predicted)
-    if miss**2 > OUTLIER**2 * (predicted + noise) and predicted > 0 and _began_badly(belief, message, heard):
-        doubt(belief.covariance, belief.cross, miss, predicted)
-        predicted = foresee(belief.covariance, columns, factors, belief.cross)
     if roughen(belief, pair, miss, predicted + noise):
         predicted = foresee(belief.covariance, columns, factors, belief.cross)
     for number in (pair.a, pair.b):
@@ -131,7 +129,7 @@ def _close(belief: Belief, message: Array, fixes: Array) -> bool:
         due |= node.streak >= RESTART_STREAK
         if row.pair != ABSENT:
             pair = belief.pairs[row.pair]
-            due |= pair.length != ABSENT or max(pair.run[0], pair.run[1]) >= STEADY_RUN
+            due |= pair.length != ABSENT or max(pair.failures[0], pair.failures[1]) >= STEADY_RUN
         if node.placed and not node.is_anchor:
             due |= node.trouble > LOST_SHARE
             for axis in range(belief.common[0].space):

@@ -74,13 +74,6 @@ def update(mean: Array, covariance: Array, cross: Array, miss: float, variance: 
 
 
 @inner
-def doubt(covariance: Array, cross: Array, miss: float, predicted: float) -> None:
-    """Widen the states along what a measurement sees, until they would explain its miss."""
-    for state in range(len(cross)):
-        add_scaled(covariance[state], (miss / predicted) ** 2 * cross[state], cross)
-
-
-@inner
 def undo_update(
     adjoint: Array,
     information: Array,

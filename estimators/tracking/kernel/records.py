@@ -120,6 +120,8 @@ STAMP = _table(
     motion_score=_TWO_BY_AXIS,
     # For a reception: the variance that it has as an outlier, and how it compares with what predicts it.
     excess=float,
+    # Whether it looks like an outlier from what comes after it.
+    stray=bool,
     miss=float,
     miss_variance=float,
     noise_score=_TWO,
