@@ -23,7 +23,8 @@ SIGNIFICANT_GAIN = 18.0
 _LIKELY_GAIN = 2.0
 # A wander that is let in bends a clock by the noise in this share of the log.
 _BENDING_SHARE = 0.1
-# Biases begin at this multiple of the noise. From less, the first link to take up a misfit would keep it.
+# Biases that the site rules out begin at this multiple of the noise. From less, the first link to take up a misfit
+# would keep it.
 _FIRST_BIAS = 10.0
 # A filter may begin in the middle of a burst, so its links have this roughness until they prove calm.
 _FIRST_ROUGHNESS = 30.0
@@ -57,7 +58,7 @@ def _let_every_term_in(course: Course) -> None:
         ("ageing", noise / (span * course.length) ** 2),
     ):
         nodes[f"{kind}_level"] = np.maximum(nodes[f"{kind}_level"], least)
-    pairs["bias_level"] = np.maximum(pairs["bias_level"], _FIRST_BIAS**2 * noise)
+    pairs["bias_level"] = np.maximum(pairs["bias_level"], roster.assumed.link_sigma**2 or _FIRST_BIAS**2 * noise)
     pairs["fading_level"] = np.maximum(pairs["fading_level"], noise) * roster.moves[:, None]
     roster.memory[:] = memory.first_memories(course)
 

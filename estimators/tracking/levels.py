@@ -16,14 +16,16 @@ from sim.log.base.arrays import Array, groups
 
 # No level changes by more than this factor in one pass.
 _MOST_CHANGE = 100.0
+# A level that is easily confused with motion converges slowly, so it takes its step twice, but gains at most this by it.
+_MOST_HASTE = 1.5
 # What the site says of a node's motion, and of its delay, counts as so many degrees of freedom.
 _MOTION_PRIOR, _DELAY_PRIOR = 1.0, 3.0
 # What fades of a link's bias is not constant, but this share of the site's variance always is. A log of so few
 # memories cannot tell the two apart, and keeps it all.
 _LEAST_CONSTANT, _SHORT_LOG = 0.1, 4.0
 # A burst is sought in windows of so many degrees of freedom. Chance takes one in 500 beyond the first of these multiples
-# of the usual level. A slow bias is easily confused with motion, so there it takes a jump.
-_WINDOW, _BURST, _JUMP = 6.0, 3.5, 12.0
+# of the usual level. A slow bias is easily confused with motion, so there it takes a jump beyond the site's level too.
+_WINDOW, _BURST, _JUMP = 6.0, 3.5, 25.0
 
 
 def step(course: Course, done: Pass) -> None:
@@ -60,7 +62,9 @@ def _fitted(levels: Array, scores: Array, alike: bool = False) -> Array:
         return levels
     new, squares, freedom = levels.copy(), (levels * scores[:, SEEN])[used].clip(0), scores[used, EXPECTED]
     new[levels > 0] = squares.sum() / freedom.sum()
-    if not alike:
+    if alike:
+        new[used] *= np.clip(new[used] / levels[used], 1 / _MOST_HASTE, _MOST_HASTE)
+    else:
         new[used] = shrunk(squares, freedom)
     return _limited(new, levels)
 
@@ -123,13 +127,14 @@ def _fit_fading(course: Course) -> None:
     each, totals, before = fading_rows(course), np.zeros((len(pairs), 2, 2)), pairs["fading_level"].copy()
     for rows in each:
         totals[stamps["pair"][rows[0]]] = stamps["fading_score"][rows].sum(axis=0)
-    for kind, least in ((FAST, _BURST), (SLOW, _JUMP)):
+    for kind in (FAST, SLOW):
         # Only all pairs together can tell a slow bias from motion.
         levels = pairs["fading_level"][:, kind] = _fitted(before[:, kind], totals[:, kind], alike=kind == SLOW)
         for rows in each:
             pair, scores = stamps["pair"][rows[0]], stamps["fading_score"][rows, kind]
             if levels[pair]:
                 scores[:, SEEN] *= before[pair, kind] / levels[pair]
+                least = _BURST if kind == FAST else _JUMP * max(course.roster.assumed.link_sigma**2 / levels[pair], 1.0)
                 stamps["roughness"][rows, kind] = _bursts(stamps["roughness"][rows, kind], scores, least)
 
 

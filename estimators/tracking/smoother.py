@@ -18,8 +18,6 @@ from sim.log.base.arrays import Array, groups
 
 # What a pass works out of each fix's covariance.
 NO_COVARIANCE, OF_POSITION, WHOLE_COVARIANCE = range(3)
-# A link is calm below this roughness, and a miss of so many times its usual one is sudden.
-_CALM, _SUDDEN = 3.0, 6.0
 
 
 class Pass(NamedTuple):
@@ -60,19 +58,11 @@ def guided_by(filtered: Course) -> Course:
         stamps["guide_covariance"][rows, :space, :space] = covariance[following, :space, :space]
         kept[rows] = True
         events.append(Entry(int(numbers[rows[0]]), node))
-    _open_jumps(stamps)
+    # The filter could not tell whether a link grew rough or its bias jumped, so both are left open.
+    stamps["roughness"][:, SLOW] = stamps["roughness"][:, FAST]
     course.stamps = with_fixes(only(stamps, kept), roster)
     course.events, course.fixes = sorted(events, key=lambda event: event.message), empty_fixes(course.stamps)
     return course
-
-
-def _open_jumps(stamps: Array) -> None:
-    """Where a calm link suddenly missed by far, let its slow bias jump. The next pass closes what it does not need."""
-    rows = np.flatnonzero((stamps["pair"] != ABSENT) & np.isfinite(stamps["miss"]))
-    for own in (rows[own] for own in groups(stamps["pair"][rows])):
-        sizes = np.abs(stamps["miss"][own]) / max(robust_scale(np.abs(stamps["miss"][own])), 1e-300)
-        sudden = np.flatnonzero((sizes[1:] > _SUDDEN) & (stamps["roughness"][own[:-1], FAST] < _CALM))
-        stamps["roughness"][own[sudden], SLOW] = sizes[sudden + 1] ** 2
 
 
 def filter_along(course: Course) -> float:
