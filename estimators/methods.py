@@ -59,7 +59,7 @@ def bound(log: Log, site: Site | PathLike, positions: Places) -> Estimate:
 def _single(log: Log, site: Site, method: str, positions: Places) -> Estimate:
     with naming(log):
         links = to_links(log, site)
-        outcome = solve_all([Problem(links, site, positions)], [method])[0][method]
+        outcome = solve_all([Problem(links, site, positions)], [method], explains=True)[0][method]
         if isinstance(outcome, UndeterminedError) and (cause := jump(links)):
             raise UndeterminedError(cause)
         if isinstance(outcome, InputError):
@@ -69,10 +69,11 @@ def _single(log: Log, site: Site, method: str, positions: Places) -> Estimate:
     return outcome
 
 
-def solve_all(problems: Sequence[Problem], methods: Sequence[str]) -> list[dict[str, Outcome]]:
+def solve_all(problems: Sequence[Problem], methods: Sequence[str], explains: bool = False) -> list[dict[str, Outcome]]:
     """Each method's estimate, or its error, for each problem.
 
-    Logs in the paper's model are solved together in arrays; `ml` and the bound take the others one by one.
+    Logs in the paper's model are solved together in arrays; `ml` and the bound take the others one by one. Only one
+    that `explains` seeks the cause of a misfit.
     """
     cases = [_Case(problem, methods) for problem in problems]
     stacked = step_one_together([(case.links, case.assumed) for case in cases])
@@ -80,7 +81,7 @@ def solve_all(problems: Sequence[Problem], methods: Sequence[str]) -> list[dict[
     for index, method, outcome in paper_estimates(rangings, methods, [case.positions for case in cases]):
         cases[index].record(method, outcome)
     for case in cases:
-        case.solve_the_rest()
+        case.solve_the_rest(explains)
     return [case.outcomes for case in cases]
 
 
@@ -114,15 +115,15 @@ class _Case:
             self.outcomes = dict.fromkeys(by_paper, error)
             return None
 
-    def solve_the_rest(self) -> None:
+    def solve_the_rest(self, explains: bool) -> None:
         for method in self._methods:
             if method not in self.outcomes:
-                self.record(method, self._in_general(method))
+                self.record(method, self._in_general(method, explains))
 
-    def _in_general(self, method: str) -> Outcome:
+    def _in_general(self, method: str, explains: bool) -> Outcome:
         try:
             if method == BOUND:
                 return Bounds(self.links, self.assumed).at(self.positions)
-            return maximum_likelihood(self.links, self.assumed)
+            return maximum_likelihood(self.links, self.assumed, explains)
         except InputError as error:
             return error

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from estimators.checks import diagnosis
 from estimators.checks.fit import Fit
 from sim.log.base.arrays import Array
 from sim.log.base.display import counted, in_ppm, shown
+from sim.log.base.errors import InputError
 from sim.log.site import Wander
 
 # Values of `Estimate.method` besides those of the paper.
@@ -87,6 +89,24 @@ class Solution(NamedTuple):
     delays: Array | None = None
     alternatives: dict[int, list[Array]] = {}
 
+    def impossible_values(self) -> list[str]:
+        return diagnosis.impossible_values(self.names, self.clocks[:, SKEW], self.pairs, *self.ranges.T)
+
+
+class Misses(NamedTuple):
+    """For each reception, the columns of `Estimate.residuals`, with the nodes as numbers."""
+
+    time: Array
+    sender: Array
+    receiver: Array
+    residual: Array
+    sigma: Array
+    outlier: Array
+
+    def table(self, names: Sequence[str]) -> pd.DataFrame:
+        labels = np.array(names, dtype=object)
+        return pd.DataFrame(self._replace(sender=labels[self.sender], receiver=labels[self.receiver])._asdict())
+
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
@@ -105,6 +125,7 @@ class Estimate:
     distrusted_stamps: tuple[DistrustedStamp, ...] = ()
     wander: Wander | None = None
     relative: bool = False
+    _misses: Misses | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         what = "Cramér-Rao bound" if self.method == BOUND else f"Estimate by {self.method!r}"
@@ -141,6 +162,14 @@ class Estimate:
         rows = zip(self._solution.pairs.tolist(), self._solution.ranges.tolist(), strict=True)
         return tuple(Range(names[a], names[b], _known(value), _known(sigma)) for (a, b), (value, sigma) in rows)
 
+    def residuals(self) -> pd.DataFrame:
+        """A row for each reception: its reference `time`, `sender` and `receiver`, by how many metres it is later than
+        the result has it (`residual`), the `sigma` expected of that, and whether it was set aside as an `outlier`.
+        """
+        if self._misses is None:
+            raise InputError("only a result of `estimate` has residuals")
+        return self._misses.table(self._solution.names)
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each node: coordinates, skew and offset, each followed by its standard deviation."""
         solution = self._solution
@@ -167,14 +196,6 @@ class Estimate:
             "relative": self.relative,
         }
         return json.dumps(_plain(content), indent=2, allow_nan=False)
-
-
-def residual_table(
-    time: Array, sender: Array, receiver: Array, miss: Array, sigma: Array, outlier: Array
-) -> pd.DataFrame:
-    """A row for each reception: by how many metres it is later than the fit has it, and the deviation expected."""
-    columns = {"time": time, "sender": sender, "receiver": receiver, "residual": miss, "sigma": sigma}
-    return pd.DataFrame(columns | {"outlier": outlier})
 
 
 def solution_of(estimate: Estimate) -> Solution:

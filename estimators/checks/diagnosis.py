@@ -1,9 +1,13 @@
 """Saying in words why a log does not determine a node, and what else a user should know."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from estimators.checks.fit import Fit
+from estimators.checks.fit import POOR_WIDENING
+from estimators.checks.screening import STEEPEST
 from estimators.model.assumptions import Assumptions
+from estimators.model.losses import OUTLIER
 from estimators.numerics.points import NEARLY_FLAT, extent, flatness
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, listing
@@ -131,15 +135,37 @@ def coarseness(links: Links, assumed: Assumptions, noise: float) -> list[str]:
     ]
 
 
-def cautions(links: Links, assumed: Assumptions, fit: Fit, since_epoch: Array, span: Array) -> list[str]:
-    """`since_epoch` and `span` are those of the log's `TimeBase`."""
-    notes, reference = (
-        coarseness(links, assumed, (fit.rx_sigma or 0.0) * assumed.speed),
-        links.names.index(assumed.reference),
-    )
-    if abs(start := since_epoch.item(reference)) > _FAR_EPOCH * max(span.item(reference), _SHORTEST_LOG):
-        notes.append(
-            f"offsets are stated at reference time {assumed.epoch:g} s, far from the log, so they are uncertain; "
-            f"set epoch = {round(start + assumed.epoch)} in the site"
-        )
+def more_noise(variances: Array, receivers: Array, names: Sequence[str], assumed: Assumptions) -> list[str]:
+    """A warning if links with these `variances` (m²) are noisier than a site says that does not leave it to the log."""
+    noisy = variances > (POOR_WIDENING * (assumed.noise.receive or 0.0)) ** 2
+    if assumed.noise.adapts or not noisy.any():
+        return []
+    where = "" if noisy.mean() > 0.5 else f" at {listing(names[node] for node in np.unique(receivers[noisy]))}"
+    return [
+        f"the model does not fit: the stamps' noise{where} is {np.median(variances[noisy]) ** 0.5 / assumed.speed:.3g} "
+        "s, and the result allows for that; raise rx_sigma, or set adapt_noise = true under [stamps]"
+    ]
+
+
+def impossible_values(names: Sequence[str], skews: Array, pairs: Array, ranges: Array, sigmas: Array) -> list[str]:
+    """Warnings about results that no real clock or link could give."""
+    notes = []
+    if (odd := np.abs(skews - 1) > STEEPEST).any():
+        which = listing(f"{names[node]} ({skews[node] - 1:+.1%})" for node in np.flatnonzero(odd).tolist())
+        notes.append(f"impossible skews: {which}; check that all nodes' stamps have the same unit")
+    if (negative := ranges < -OUTLIER * sigmas - _HARMLESS_STEP).any():
+        found = zip(pairs[negative].tolist(), ranges[negative].tolist(), strict=True)
+        which = listing(f"{names[a]}-{names[b]} ({metres:.3g} m)" for (a, b), metres in found)
+        notes.append(f"impossible ranges: {which}; check the antenna delays, and which stamp is in which column")
     return notes
+
+
+def far_epoch(links: Links, assumed: Assumptions, since_epoch: Array, span: Array) -> list[str]:
+    """`since_epoch` and `span` are those of the log's `TimeBase`."""
+    reference = links.names.index(assumed.reference)
+    if abs(start := since_epoch.item(reference)) <= _FAR_EPOCH * max(span.item(reference), _SHORTEST_LOG):
+        return []
+    return [
+        f"offsets are stated at reference time {assumed.epoch:g} s, far from the log, so they are uncertain; "
+        f"set epoch = {round(start + assumed.epoch)} in the site"
+    ]

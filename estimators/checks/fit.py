@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, chdtri, fdtrc, fdtri
 
 from estimators.model.assumptions import Assumptions
 from estimators.model.noise_level import FLOOR, Level
@@ -14,12 +14,16 @@ from sim.log.base.arrays import Array
 
 # A correct model fails each test this often.
 _SIGNIFICANCE = 1e-4
+# Where links may be biased, a site's error stands out by far less, so that test takes more false alarms.
+LOOSE_SIGNIFICANCE = 4e-3
 # A long log shows a few per cent of excess beyond doubt, so only a widening from here on is worth a warning.
 POOR_WIDENING = 1.25
 # Successive residuals count as correlated from here on, if that is also so many deviations above chance.
 _LEAST_CORRELATION, _CORRELATION_DEVIATIONS = 0.4, 4.0
 # Keeps the factor finite for residuals that never change.
 _MOST_CORRELATION = 0.9999
+# The region whose coverage stays right when the noise is estimated from few degrees of freedom.
+_REGION = 0.95
 
 NO_SPARE_STAMPS = "the log has no stamps to spare for estimating their noise; state rx_sigma to get uncertainties"
 
@@ -55,16 +59,28 @@ class Misfit(NamedTuple):
         """That noise alone would cost so much; None if there is nothing to test."""
         return float(chdtrc(self.freedom, max(self.cost, 0.0))) if self.freedom > 0 else None
 
-    def passes(self) -> bool:
-        return not _fails(self.chance())
+    def passes(self, significance: float = _SIGNIFICANCE) -> bool:
+        return not _fails(self.chance(), significance)
 
 
 class Residuals(NamedTuple):
-    """What the stamps leave once the clocks are fitted: their misfit at a noise `level`, and their `persistence`."""
+    """What the stamps leave once the clocks are fitted: their misfit at a noise `level`, and their `persistence`.
+
+    The noise is `uneven` if it differs between links.
+    """
 
     misfit: Misfit
     level: Level
     persistence: float = 1.0
+    uneven: bool = False
+
+
+class Trouble(NamedTuple):
+    """What was seen in the timing or in the geometry, and what to change if no likelier cause is found."""
+
+    seen: str
+    mend: str
+    of_timing: bool
 
 
 class Verdict(NamedTuple):
@@ -72,7 +88,13 @@ class Verdict(NamedTuple):
 
     fit: Fit
     variance: float
-    warnings: tuple[str, ...]
+    trouble: Trouble | None = None
+
+    def warnings(self, cause: str | None = None) -> tuple[str, ...]:
+        if self.trouble is None:
+            return (NO_SPARE_STAMPS,) * math.isnan(self.variance)
+        widened = f", so uncertainties are widened {self.fit.widening:.3g} times" * (self.fit.widening > 1)
+        return (f"the model does not fit: {self.trouble.seen}{widened}; {cause or self.trouble.mend}",)
 
 
 def persistence(data: Observations, residual: Array) -> float:
@@ -94,15 +116,15 @@ def persistence(data: Observations, residual: Array) -> float:
 
 def assess(residuals: Residuals, geometry: Misfit, assumed: Assumptions, by_paper: bool) -> Verdict:
     """Test the stamps against the clocks and the ranges against the `geometry`, and widen for whichever fails."""
-    timing, (sigma, stated), persists = residuals
+    timing, (sigma, stated), persists, uneven = residuals
     total = Misfit(max(timing.cost, 0.0) + max(geometry.cost, 0.0), timing.freedom + max(geometry.freedom, 0))
     if not (stated or total.freedom):
-        return Verdict(Fit(total.cost, 0, None, None, 1.0, True), math.nan, (NO_SPARE_STAMPS,))
+        return Verdict(Fit(total.cost, 0, None, None, 1.0, True), math.nan)
 
     # `scale` is the noise's variance in units of sigma². A noise that was estimated takes in the geometry too.
     if stated:
         scale, timing_chance, geometry_chance = 1.0, timing.chance(), geometry.chance()
-        timing_fails = _fails(timing_chance)
+        timing_fails = _fails(timing_chance) or (uneven and persists > 1)
     else:
         least = (FLOOR / sigma) ** 2
         scale, timing_chance, geometry_chance = max(total.ratio(), least), None, _chance_beside(geometry, timing, least)
@@ -112,22 +134,28 @@ def assess(residuals: Residuals, geometry: Misfit, assumed: Assumptions, by_pape
     variance = scale
     if timing_fails:
         variance = max(timing.ratio(), scale) * persists
-    if _fails(geometry_chance):
+    if _fails(geometry_chance, LOOSE_SIGNIFICANCE if assumed.link_sigma else _SIGNIFICANCE):
         variance = max(variance, geometry.ratio())
     widening = math.sqrt(variance / scale)
 
     p_value = min((chance for chance in (timing_chance, geometry_chance) if chance is not None), default=None)
     rx_sigma = sigma * math.sqrt(scale) / assumed.speed
     fit = Fit(total.cost / scale, total.freedom, p_value, rx_sigma, widening, good=widening < POOR_WIDENING)
+    if not stated:
+        variance *= _for_few(total.freedom, assumed.space or 2)
     if fit.good:
-        return Verdict(fit, variance, ())
-    seen, mend = _timing_trouble(residuals, assumed, by_paper) if timing_fails else _geometry_trouble(geometry, scale)
-    warning = f"the model does not fit: {seen}, so uncertainties are widened {widening:.3g} times; {mend}"
-    return Verdict(fit, variance, (warning,))
+        return Verdict(fit, variance)
+    words = _timing_trouble(residuals, assumed, by_paper) if timing_fails else _geometry_trouble(geometry, scale)
+    return Verdict(fit, variance, Trouble(*words, timing_fails))
 
 
-def _fails(chance: float | None) -> bool:
-    return chance is not None and not chance >= _SIGNIFICANCE
+def _for_few(freedom: int, space: int) -> float:
+    """The factor on an estimated variance that turns a Gaussian's region into that of Student's distribution."""
+    return float(space * fdtri(space, freedom, _REGION) / chdtri(space, 1 - _REGION))
+
+
+def _fails(chance: float | None, significance: float = _SIGNIFICANCE) -> bool:
+    return chance is not None and not chance >= significance
 
 
 def _chance_beside(geometry: Misfit, timing: Misfit, least_ratio: float) -> float | None:

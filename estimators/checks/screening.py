@@ -12,7 +12,7 @@ from sim.log.base.arrays import Array
 from sim.log.links import Links
 
 # No two clocks differ in rate by this much,
-_STEEPEST = 0.02
+STEEPEST = 0.02
 # and no noise is this many times its own median.
 _WILDEST = 50
 # A gap strays if it is so many of its link's usual changes from the median of so many around it.
@@ -32,7 +32,7 @@ def _gaps(links: Links) -> pd.DataFrame:
 def _beyond(change: pd.DataFrame, link: pd.Series) -> Array:
     size = change.abs()
     usual = size.groupby(link).transform("median")
-    return np.asarray(size["gap"] > _STEEPEST * (size["time"] + usual["time"]) + _WILDEST * usual["gap"])
+    return np.asarray(size["gap"] > STEEPEST * (size["time"] + usual["time"]) + _WILDEST * usual["gap"])
 
 
 def wild_errors(links: Links) -> Array:

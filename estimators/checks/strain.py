@@ -20,11 +20,13 @@ def is_routine(pairs: Sequence[tuple[str, str]], biases: Array, is_off: Array, a
     return bool(assumed.robust and (biases[is_off] > 0).all()) and all(2 * off[name] < links[name] for name in off)
 
 
-def warning(strained: Mapping[tuple[str, str], float], cause: str | None, assumed: Assumptions) -> str:
+def seen(strained: Mapping[tuple[str, str], float]) -> str:
     worst = sorted(strained.items(), key=lambda entry: -abs(entry[1]))
-    seen = listing((f"{a}-{b} ({bias:+.2f} m)" for (a, b), bias in worst), 4)
-    mend = (
+    return f"links are off by more than it allows: {listing((f'{a}-{b} ({bias:+.2f} m)' for (a, b), bias in worst), 4)}"
+
+
+def mend(assumed: Assumptions) -> str:
+    return (
         "check the anchors' coordinates and the speed; if links are obstructed or reflected, "
         f"{'raise' if assumed.link_sigma else 'set'} link_sigma under [model]"
     )
-    return f"the model does not fit: links are off by more than it allows: {seen}; {cause or mend}"

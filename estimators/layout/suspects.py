@@ -17,6 +17,7 @@ from estimators.model.losses import OUTLIER
 from estimators.numerics.points import extent, lengths
 from estimators.timing.reduction import Quadratic
 from sim.log.base.arrays import Array
+from sim.log.base.errors import listing
 
 # Only so many anchors and links are suspected: those under the most strain.
 _MOST_ANCHORS, _MOST_LINKS = 8, 8
@@ -53,8 +54,11 @@ class _Trial(NamedTuple):
 
 
 class _Suspect(NamedTuple):
+    """Of a misplaced `anchor`, the name is kept too."""
+
     cost: float
     words: str
+    anchor: str = ""
 
 
 def likely_cause(evidence: Evidence, speed: float) -> str | None:
@@ -71,8 +75,11 @@ def likely_cause(evidence: Evidence, speed: float) -> str | None:
     if not suspects or base.cost - suspects[0].cost < enough:
         return None
     margin = _AS_LIKELY * max(suspects[0].cost / max(base.freedom, 1), 1.0) ** 0.5
-    named = [own.words for own in suspects[:_MOST_NAMED] if own.cost < suspects[0].cost + margin]
-    return f"most likely {'; or '.join(named)}"
+    likely = [own for own in suspects if own.cost < suspects[0].cost + margin]
+    anchors = sorted(own.anchor for own in likely if own.anchor)
+    vague = f"one of the anchors {listing(anchors)} is not at its coordinates, and the log cannot tell which"
+    named = dict.fromkeys(vague if own.anchor and len(anchors) > 1 else own.words for own in likely)
+    return f"most likely {'; or '.join(list(named)[:_MOST_NAMED])}"
 
 
 class _Trials:
@@ -113,7 +120,8 @@ class _Trials:
         forgiven = float((sizes[sizes > OUTLIER] ** 2 - OUTLIER**2).sum()) * facts.robust
         freedom = len(quadratic.downhill) - quadratic.nullity + geometry.priors - geometry.width
         # A flight that is tied to its distance has no bias, but the stamps would have it longer by so much.
-        strain = np.where(geometry.slack > 0, biases, quadratic.flights - layout.flights)
+        pull = (quadratic.downhill - quadratic.matrix @ geometry.shift(layout)) / quadratic.size
+        strain = np.where(geometry.slack > 0, biases, pull[quadratic.clocks :])
         return _Trial((layout.cost - forgiven) / self._variance, layout, strain, freedom)
 
     def _pair_names(self) -> list[tuple[str, str]]:
@@ -145,7 +153,7 @@ class _Trials:
             low, high = np.where(unknown, -np.inf, facts.low), np.where(unknown, np.inf, facts.high)
             trial = self.fit(replace(facts, low=low, high=high))
             beyond = np.maximum(facts.low - trial.layout.positions, trial.layout.positions - facts.high) * unknown
-            node, axis = np.unravel_index(np.argmax(np.where(limited, beyond, -np.inf)), beyond.shape)
+            node, axis = divmod(int(np.argmax(np.where(limited, beyond, -np.inf))), beyond.shape[1])
             where = f"{'xyz'[axis]} = {trial.layout.positions[node, axis]:.3g} m"
             yield _Suspect(trial.cost + _PRICE, f"node {self._names[node]} is at {where}, outside the site's limits")
 
@@ -165,7 +173,8 @@ class _Trials:
             place = trial.layout.positions[node]
             off = f"{math.dist(place, facts.anchors[node]):.2g} m from its coordinates, near {point(place.round(1))}"
             words = f"anchor {names[node]} is {off}: survey it again, or give it a survey_sigma"
-            yield _Suspect(trial.cost + _PRICE * len(place), words)
+            chosen = min(len(place), np.count_nonzero(facts.pairs == node))
+            yield _Suspect(trial.cost + _PRICE * chosen, words, names[node])
         for both in combinations(sorted(suspected[:_MOST_ANCHORS]), 2):
             trial = self.fit(_swapped(facts, *both))
             yield _Suspect(trial.cost, f"the coordinates of anchors {names[both[0]]} and {names[both[1]]} are swapped")

@@ -48,6 +48,13 @@ class LinkCovariance:
         shared = 0.0 if self._prior is None else self._prior @ (residual - centred)[self._starts] ** 2
         return float(self.weight @ centred**2 + shared)
 
+    def log_determinant(self) -> float:
+        """Up to a constant, in which an infinite shared variance is left out."""
+        own = -np.log(self.weight).sum()
+        if self._prior is None:
+            return float(own)
+        return float(own + np.log(self._total).sum() - np.log(self._prior[self._prior > 0]).sum())
+
     def normal(self, design: Matrix) -> tuple[Matrix, Array]:
         """The normal matrix, and the diagonal that it would have without shared errors."""
         white: Matrix = 0

@@ -1,6 +1,5 @@
 """Normal equations, dense when small and sparse when large, behind one interface."""
 
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -54,21 +53,21 @@ def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
-def _sparse_solver(matrix: Matrix) -> Callable[[Array], Array]:
-    """Unknowns that touch most others, such as a flight in a long log, would make finding an order quadratic.
+def _sparse_factors(matrix: Matrix) -> tuple[Any, Array]:
+    """The factors, and the order of the unknowns in them.
 
-    So the order is found without them, and they go last.
+    Unknowns that touch most others, such as a flight in a long log, would make finding an order quadratic. So the
+    order is found without them, and they go last.
     """
     factorise = partial(splu, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     counts = np.diff(matrix.indptr)
     crowded = counts > max(500, 10 * np.median(counts))
     if not crowded.any():
-        return factorise(matrix, permc_spec="MMD_AT_PLUS_A").solve  # type: ignore[no-any-return]
+        return factorise(matrix, permc_spec="MMD_AT_PLUS_A"), np.arange(len(counts))
     rest = np.flatnonzero(~crowded)
     rest = rest[np.argsort(factorise(matrix[rest][:, rest], permc_spec="MMD_AT_PLUS_A").perm_c)]
     order = np.append(rest, np.flatnonzero(crowded))
-    factors, back = factorise(matrix[order][:, order], permc_spec="NATURAL"), np.argsort(order)
-    return lambda rhs: factors.solve(rhs[order])[back]
+    return factorise(matrix[order][:, order], permc_spec="NATURAL"), order
 
 
 class Factor:
@@ -85,12 +84,21 @@ class Factor:
         matrix = plus_diagonal(matrix, np.broadcast_to(ridge, size.shape))
         if not len(size):
             self._solve: Any = lambda rhs: rhs
+            self._pivots: Any = lambda: size
         elif isinstance(matrix, np.ndarray):
             factors = linalg.lu_factor(matrix, check_finite=False)
             self._solve = lambda rhs: linalg.lu_solve(factors, rhs, check_finite=False)
+            self._pivots = factors[0].diagonal
         else:
             # The transpose is the same matrix, stored by columns.
-            self._solve = _sparse_solver(matrix.T.tocsc()) if definite else splu(matrix.tocsc()).solve
+            parts, order = (
+                _sparse_factors(matrix.T.tocsc()) if definite else (splu(matrix.tocsc()), np.arange(len(size)))
+            )
+            back = np.argsort(order)
+            self._solve, self._pivots = lambda rhs: parts.solve(rhs[order])[back], lambda: parts.U.diagonal()
+
+    def log_determinant(self) -> float:
+        return float(np.log(np.abs(self._pivots())).sum() - 2 * np.log(self._scale).sum())
 
     def solve(self, rhs: Array) -> Array:
         scale = self._scale if rhs.ndim == 1 else self._scale[:, None]

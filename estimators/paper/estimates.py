@@ -8,12 +8,13 @@ import numpy as np
 
 from estimators.checks import diagnosis
 from estimators.checks.fit import Misfit, Verdict, assess
+from estimators.model.covariance import LinkCovariance
 from estimators.model.observations import UndeterminedError
-from estimators.numerics.points import flatness
+from estimators.numerics.points import flatness, lengths
 from estimators.paper.step_one import Ranging
 from estimators.paper.step_two import Answer, Batch
-from estimators.result import BOUND, CLOCK_SIGMAS, ML, SIGMA, Estimate, Places, Solution, solution_of
-from estimators.timing.lines import TimeBase
+from estimators.result import BOUND, CLOCK_SIGMAS, ML, SIGMA, Estimate, Misses, Places, Solution, solution_of
+from estimators.timing.lines import TimeBase, reference_times
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, listing
 
@@ -21,6 +22,7 @@ PAPER_METHODS = {"two-step": Batch.two_step, "joint": Batch.joint, "wls": Batch.
 _SOLVERS = {**PAPER_METHODS, ML: Batch.ml}
 # Step II squares the anchors' `flatness`, so below this its matrix is singular in double precision.
 _FLAT = 1e-7
+_UNEVEN = "some links are noisier than others, and this method takes them to be alike; use method 'ml'"
 
 # A log's number, a method, and what it gave.
 Found = tuple[int, str, Estimate | InputError]
@@ -60,28 +62,56 @@ def _estimates(batch: Batch, rangings: list[Ranging], methods: Sequence[str]) ->
         return
     verdicts = list(map(_verdict, rangings, batch.misfits().tolist()))
     variances = np.array([verdict.variance for verdict in verdicts])
+    doubts, notes = list(map(_doubts, rangings, verdicts)), list(map(_notes, rangings))
     for method, answer in answers.items():
         rivals = answer.rivals()
         for row, solution in enumerate(_solutions(rangings, answer, variances)):
-            ranging, (fit, _, warnings) = rangings[row], verdicts[row]
+            ranging, verdict = rangings[row], verdicts[row]
+            faults = [*doubts[row], *solution.impossible_values()] if ranging.system else doubts[row]
             # The general path has more to say about a richer model, a misfit or a second position.
-            if method == ML and (ranging.assumed.beyond_the_paper or fit.widening != 1 or row in rivals):
+            if method == ML and (
+                ranging.assumed.beyond_the_paper or faults or verdict.fit.widening != 1 or row in rivals
+            ):
                 continue
-            estimate = Estimate(method, solution, fit, warnings)
+            fit = replace(verdict.fit, good=False) if faults else verdict.fit
+            warnings = (*verdict.warnings(), *faults, *notes[row])
+            estimate = Estimate(method, solution, fit, warnings, _misses=_misses(ranging, solution))
             yield row, _with_rival(estimate, ranging, rivals[row]) if row in rivals else estimate
 
 
 def _verdict(ranging: Ranging, cost: float) -> Verdict:
-    assumed, (count, space) = ranging.assumed, ranging.anchors.shape
-    fit, variance, warnings = assess(ranging.residuals, Misfit(cost, count - space), assumed, by_paper=True)
-    base = TimeBase(*ranging.time_base)
-    notes = diagnosis.cautions(ranging.links, assumed, fit, base.since_epoch, base.span)
+    count, space = ranging.anchors.shape
+    return assess(ranging.residuals, Misfit(cost, count - space), ranging.assumed, by_paper=True)
+
+
+def _doubts(ranging: Ranging, verdict: Verdict) -> list[str]:
+    """The warnings beside which a fit is not good, besides its own."""
+    assumed = ranging.assumed
+    doubts = diagnosis.coarseness(ranging.links, assumed, (verdict.fit.rx_sigma or 0.0) * assumed.speed)
+    return doubts + [_UNEVEN] * (ranging.residuals.uneven and verdict.fit.good)
+
+
+def _notes(ranging: Ranging) -> list[str]:
+    assumed, base = ranging.assumed, TimeBase(*ranging.time_base)
+    notes = diagnosis.far_epoch(ranging.links, assumed, base.since_epoch, base.span)
     if assumed.beyond_the_paper:
         notes.append(
             "this method ignores the site's [model], radio and limits on positions "
             f"({listing(assumed.beyond_the_paper)}); 'ml' uses them"
         )
-    return Verdict(fit, variance, (*warnings, *notes))
+    return notes
+
+
+def _misses(ranging: Ranging, solution: Solution) -> Misses | None:
+    """At the method's position, with the clocks that suit it best."""
+    if ranging.system is None:
+        return None
+    data, sigma = ranging.system.data, ranging.residuals.level.sigma
+    covariance = LinkCovariance(data, sigma**2, ranging.assumed.noise.transmit**2)
+    residual, lines = ranging.system.at(np.nan_to_num(lengths(ranging.pairs, solution.positions)), covariance)
+    miss, deviation = covariance.surprise(residual, np.full(len(residual), sigma**2))
+    time = reference_times(data, lines) + data.origin[data.reference]
+    return Misses(time, data.links.sender, data.links.receiver, miss, deviation, np.zeros(len(miss), dtype=bool))
 
 
 def _solutions(rangings: list[Ranging], answer: Answer, variances: Array) -> list[Solution]:

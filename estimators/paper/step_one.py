@@ -16,6 +16,7 @@ from estimators.model.noise_level import FLOOR, Level, matching_sigma
 from estimators.model.observations import UndeterminedError
 from estimators.numerics.algebra import dense
 from estimators.paper.system import System
+from estimators.timing.unevenness import uneven_variances
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError
 from sim.log.links import Links
@@ -36,7 +37,10 @@ class LinearFit(NamedTuple):
 
 
 class Ranging(NamedTuple):
-    """`plain` is the paper's unweighted fit, and `weighted` the one that knows about shared transmit errors."""
+    """`plain` is the paper's unweighted fit, and `weighted` the one that knows about shared transmit errors.
+
+    A log that was solved in a stack has no `system` of its own.
+    """
 
     links: Links
     assumed: Assumptions
@@ -48,6 +52,7 @@ class Ranging(NamedTuple):
     plain: LinearFit
     weighted: LinearFit
     residuals: Residuals
+    system: System | None = None
 
 
 def step_one(links: Links, assumed: Assumptions) -> Ranging:
@@ -76,7 +81,8 @@ def step_one(links: Links, assumed: Assumptions) -> Ranging:
         )
     persists = 1.0 if stated and misfit.passes() else persistence(system.data, solver.residual)
     where = (system.sensor, system.positions, system.pairs, system.anchors, system.base)
-    return Ranging(links, assumed, *where, plain, weighted, Residuals(misfit, Level(sigma, stated), persists))
+    residuals = Residuals(misfit, Level(sigma, stated), persists, not stated and solver.is_uneven(sigma, freedom))
+    return Ranging(links, assumed, *where, plain, weighted, residuals, system)
 
 
 class _Solver:
@@ -89,6 +95,11 @@ class _Solver:
     def refit(self, sigma: float) -> float:
         self._solve(LinkCovariance(self._system.data, sigma**2, self._tx_sigma**2))
         return self.cost
+
+    def is_uneven(self, sigma: float, freedom: int) -> bool:
+        data, own = self._system.data, np.full(len(self.residual), sigma**2)
+        covariance = LinkCovariance(data, own, self._tx_sigma**2)
+        return freedom > 0 and uneven_variances(data, covariance, self.residual, own, freedom, own > 0) is not None
 
     def _solve(self, covariance: LinkCovariance) -> None:
         design, target = self._system.design, self._system.target

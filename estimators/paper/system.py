@@ -6,6 +6,7 @@ import numpy as np
 
 from estimators.checks import diagnosis
 from estimators.model.assumptions import Assumptions
+from estimators.model.covariance import LinkCovariance
 from estimators.model.observations import UndeterminedError, observe
 from estimators.numerics.algebra import Factor
 from estimators.numerics.points import lengths
@@ -55,6 +56,17 @@ class System:
         full = np.zeros((*matrix.shape[:-2], matrix.shape[-1] + 1, matrix.shape[-1] + 1))
         full[..., :-1, :-1] = matrix
         return np.asarray(full[..., self._order[:, None], self._order])
+
+    def at(self, ranges: Array, covariance: LinkCovariance) -> tuple[Array, Array]:
+        """The residuals and each node's line, if the ranges are held."""
+        clocks, values = self.design[:, : self._basis.size], np.zeros(self._basis.size)
+        target = self.target - self.design[:, self._basis.size :] @ ranges
+        factor = Factor(*covariance.normal(clocks), ridge=0.0)
+        # The second pass takes back what rounding lost of offsets that are light-seconds long.
+        for _ in range(2):
+            values += factor.solve(clocks.T @ covariance.weigh(target - clocks @ values))
+        lines = self.values(np.concatenate((values, ranges)))[: 2 * len(self.data.names)]
+        return clocks @ values - target, lines.reshape(-1, 2)
 
     def stalls(self, values: Array) -> Array:
         data, lines = self.data, values[..., : self._basis.size].reshape(*values.shape[:-1], -1, 2)

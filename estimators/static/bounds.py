@@ -38,7 +38,7 @@ class Bounds:
         self._links, self._assumed = links, assumed
         # Outliers are sought only to keep them out of a noise level that has to be estimated.
         robust = assumed.robust and assumed.noise.receive is None
-        self._timing = fit_timing(usable(links, assumed)[0], assumed, robust)
+        self._timing = fit_timing(usable(links, assumed)[0], assumed, robust, evens_out=assumed.noise.receive is None)
 
     def at(self, positions: Places) -> Estimate:
         timing, assumed, data = self._timing, self._assumed, self._timing.data
@@ -53,11 +53,19 @@ class Bounds:
         return Estimate(
             BOUND,
             solution,
-            warnings=timing.notes if timing.knows_noise else (*timing.notes, NO_SPARE_STAMPS),
+            warnings=(*timing.notes, *self._noise_notes()),
             undetermined=reasons,
             wander=timing.wander.wander(assumed.speed) if timing.wander else None,
             relative=not truth.geometry.facts.is_anchor.any(),
         )
+
+    def _noise_notes(self) -> list[str]:
+        timing = self._timing
+        if not timing.knows_noise:
+            return [NO_SPARE_STAMPS]
+        if not timing.fits_poorly or self._assumed.robust:
+            return []
+        return ["the log's stamps do not fit the site's noise and clocks, so no estimate from it can reach this bound"]
 
     def _placement(self, positions: Places) -> Placement:
         """The true layout. A known coordinate stays known, but limits on one carry no Fisher information."""

@@ -12,13 +12,17 @@ from sim.log.links import Links
 _AGREEMENT = 1.0
 
 
+def is_distrusted(placement: Placement) -> Array:
+    geometry, facts = placement.geometry, placement.geometry.facts
+    return np.asarray(
+        geometry.soft & facts.robust & (np.abs(geometry.biases(placement.layout)) > OUTLIER * facts.link_sigma)
+    )
+
+
 def distrusted_links(placement: Placement, names: tuple[str, ...]) -> tuple[DistrustedLink, ...]:
     """The worst first."""
-    geometry, facts = placement.geometry, placement.geometry.facts
-    if not facts.robust:
-        return ()
-    biases = geometry.biases(placement.layout)
-    bad = np.flatnonzero(geometry.soft & (np.abs(biases) > OUTLIER * facts.link_sigma))
+    facts, biases = placement.geometry.facts, placement.geometry.biases(placement.layout)
+    bad = np.flatnonzero(is_distrusted(placement))
     bad = bad[np.argsort(-np.abs(biases[bad]))]
     found = zip(facts.pairs[bad].tolist(), biases[bad].tolist(), strict=True)
     return tuple(DistrustedLink(names[a], names[b], bias) for (a, b), bias in found)

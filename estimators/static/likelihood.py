@@ -1,18 +1,21 @@
 """Maximum likelihood for any log and any model."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
 
 from estimators.checks import diagnosis
-from estimators.checks.fit import Misfit, Verdict, assess
+from estimators.checks.fit import Verdict
 from estimators.checks.screening import wild_errors
 from estimators.layout.facts import Facts
 from estimators.layout.placing import Placement, Placer
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations, UndeterminedError, observe
-from estimators.result import CLOCK_VALUES, ML, SKEW, VALUE, DistrustedLink, DistrustedStamp, Estimate, Solution
+from estimators.result import CLOCK_VALUES, ML, SKEW, VALUE, DistrustedStamp, Estimate, Misses, Solution
+from estimators.static.causes import cause_of_misfit, hidden_causes
 from estimators.static.distrust import distrusted_links, distrusted_stamps
+from estimators.static.judging import judge, with_hidden_obstructions
 from estimators.static.readout import Readout
 from estimators.timing.equations import loose_clocks
 from estimators.timing.fitting import Timing, fit_timing
@@ -41,12 +44,15 @@ def usable(links: Links, assumed: Assumptions) -> tuple[Observations, tuple[Dist
     return data, distrusted_stamps(links, wild)
 
 
-def maximum_likelihood(links: Links, assumed: Assumptions) -> Estimate:
-    """Fit the timing, find the layout that suits it best, read the answers off that, and say what qualifies them."""
+def maximum_likelihood(links: Links, assumed: Assumptions, explains: bool) -> Estimate:
+    """Fit the timing, find the layout that suits it best, read the answers off that, and say what qualifies them.
+
+    Only one that `explains` seeks the cause of a misfit.
+    """
     data, wild_stamps = usable(links, assumed)
     timing = fit_timing(data, assumed, assumed.robust)
     unplaced, best, verdict = _best_layout(timing, assumed)
-    solution = Readout(timing, best, verdict.variance).solution(assumed.epoch)
+    solution = Readout(timing, with_hidden_obstructions(best), verdict.variance).solution(assumed.epoch)
     anchored = best.geometry.facts.is_anchor.any()
     if not anchored:
         # Clocks and ranges then rest on the stamps alone, whatever the layout makes of them.
@@ -55,21 +61,54 @@ def maximum_likelihood(links: Links, assumed: Assumptions) -> Estimate:
         solution = solution._replace(clocks=free.clocks(assumed.epoch), ranges=free.ranges()[1], delays=free.delays())
 
     undetermined = _undetermined(links, data, solution, assumed)
+    if _has_nothing(solution, assumed):
+        which = "; ".join(f"node {name}: {reason}" for name, reason in list(undetermined.items())[:3])
+        cause = diagnosis.wrong_scale(solution.ranges[:, VALUE], assumed)
+        cause = cause or (cause_of_misfit(timing, best, verdict, assumed) if explains else None)
+        raise UndeterminedError(f"no position can be determined: {cause or which}")
+
+    faults = _faults(timing, best, solution, verdict, assumed, explains)
     relative = not anchored and bool(best.layout.placed.any())
-    bad_links = distrusted_links(best, data.names)
-    bad_stamps = wild_stamps + distrusted_stamps(data.links, timing.errors / assumed.speed)
     base = TimeBase.of(data, assumed.epoch)
     warnings = (
-        *verdict.warnings,
+        *(faults or verdict.warnings()),
         *timing.notes,
-        *diagnosis.cautions(links, assumed, verdict.fit, base.since_epoch, base.span),
+        *diagnosis.far_epoch(links, assumed, base.since_epoch, base.span),
         *_position_notes(best, undetermined, assumed),
         *_clock_notes(links, solution, undetermined, assumed),
         *_frame_notes(solution, relative),
-        *_distrust_notes(bad_links, bad_stamps, len(links)),
     )
+    fit, bad_links = replace(verdict.fit, good=not faults), distrusted_links(best, data.names)
+    bad_stamps = wild_stamps + distrusted_stamps(data.links, timing.errors / assumed.speed)
     wander = timing.wander.wander(assumed.speed) if timing.wander else None
-    return Estimate(ML, solution, verdict.fit, warnings, undetermined, bad_links, bad_stamps, wander, relative)
+    misses = _misses(timing, best)
+    return Estimate(ML, solution, fit, warnings, undetermined, bad_links, bad_stamps, wander, relative, misses)
+
+
+def _faults(
+    timing: Timing, best: Placement, solution: Solution, verdict: Verdict, assumed: Assumptions, explains: bool
+) -> list[str]:
+    """The warnings beside which a fit is not good."""
+    data, faults = timing.data, hidden_causes(timing, verdict, assumed) if explains else []
+    if verdict.trouble:
+        cause = faults.pop() if faults else cause_of_misfit(timing, best, verdict, assumed) if explains else None
+        faults += verdict.warnings(cause)
+    if timing.residuals.uneven:
+        variances = timing.sigma**2 * np.asarray(timing.solver.unevenness)
+        faults += diagnosis.more_noise(variances, data.links.receiver, data.names, assumed)
+    faults += diagnosis.coarseness(data.links, assumed, (verdict.fit.rx_sigma or 0.0) * assumed.speed)
+    return faults + solution.impossible_values()
+
+
+def _misses(timing: Timing, best: Placement) -> Misses:
+    """A link's residual is what the clocks leave of it, and the bias of its pair where both nodes have a place."""
+    data, solver, layout = timing.data, timing.solver, best.layout
+    held = copy.copy(solver)
+    held.hold(layout.flights)
+    miss, deviation = held.surprise()
+    bias = np.where(best.geometry.soft, best.geometry.biases(layout), 0.0)
+    time = timing.reference_times() + data.origin[data.reference]
+    return Misses(time, data.links.sender, data.links.receiver, miss + bias[data.pair], deviation, timing.errors != 0)
 
 
 def _best_layout(timing: Timing, assumed: Assumptions) -> tuple[Placement, Placement, Verdict]:
@@ -84,28 +123,25 @@ def _best_layout(timing: Timing, assumed: Assumptions) -> tuple[Placement, Place
     return unplaced, best, verdict
 
 
-def judge(timing: Timing, placement: Placement, assumed: Assumptions) -> Verdict:
-    geometry, layout, quadratic = placement.geometry, placement.layout, timing.quadratic
-    equations = len(quadratic.downhill) - quadratic.nullity + geometry.priors
-    unknowns = geometry.width - geometry.factor(layout).nullity()
-    return assess(timing.residuals, Misfit(geometry.misfit(layout), equations - unknowns), assumed, by_paper=False)
-
-
 def _undetermined(links: Links, data: Observations, solution: Solution, assumed: Assumptions) -> dict[str, str]:
-    """The reason for each unknown node without one position. Raises if there is nothing worth reporting."""
+    """The reason for each unknown node without one position."""
     reasons, space = {}, solution.positions.shape[1]
     unknown = [node for node, name in enumerate(data.names) if name not in assumed.anchors]
     missing = [node for node in unknown if np.isnan(solution.positions[node, 0])]
     for node in missing:
         reasons[data.names[node]] = diagnosis.why_undetermined(links, node, data.reached[node], assumed, space)
-    ranges = solution.ranges[:, VALUE]
-    only_the_reference = not np.isfinite(ranges).any() and np.isfinite(solution.clocks[:, SKEW]).sum() <= 1
-    if missing and missing == unknown and (only_the_reference or len(assumed.anchors) > space):
-        which = "; ".join(f"node {name}: {reason}" for name, reason in list(reasons.items())[:3])
-        raise UndeterminedError(f"no position can be determined: {diagnosis.wrong_scale(ranges, assumed) or which}")
     for node, others in solution.alternatives.items():
         reasons.setdefault(data.names[node], diagnosis.why_ambiguous(links, node, solution.positions, others))
     return reasons
+
+
+def _has_nothing(solution: Solution, assumed: Assumptions) -> bool:
+    """Whether no node is placed, though the anchors would allow it or there is nothing else to report."""
+    unknown = np.array([name not in assumed.anchors for name in solution.names])
+    if not unknown.any() or not np.isnan(solution.positions[unknown, 0]).all():
+        return False
+    has_more = np.isfinite(solution.ranges[:, VALUE]).any() or np.isfinite(solution.clocks[:, SKEW]).sum() > 1
+    return not has_more or len(assumed.anchors) > solution.positions.shape[1]
 
 
 def _position_notes(best: Placement, undetermined: dict[str, str], assumed: Assumptions) -> list[str]:
@@ -130,13 +166,3 @@ def _clock_notes(links: Links, solution: Solution, undetermined: dict[str, str],
 def _frame_notes(solution: Solution, relative: bool) -> list[str]:
     space = solution.positions.shape[1]
     return [f"there are no anchors, so the {space}-D layout may be shifted, rotated or mirrored as a whole"] * relative
-
-
-def _distrust_notes(links: tuple[DistrustedLink, ...], stamps: tuple[DistrustedStamp, ...], total: int) -> list[str]:
-    notes = []
-    if links:
-        notes.append(f"distrusted links: {listing(f'{x.a}-{x.b} ({x.bias:+.2f} m)' for x in links)}")
-    if stamps:
-        which = listing((f"message {x.message} at {x.node}" for x in stamps), 3)
-        notes.append(f"distrusted {len(stamps)} stamps of {total} links: {which}")
-    return notes

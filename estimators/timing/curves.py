@@ -92,6 +92,11 @@ class Wandering:
         self.size = 2 * len(order) + len(self._knots)
         self.prior = sparse.vstack([self._prior(node, sigma) for node in self._knots], format="csr")
 
+    def log_determinant(self) -> float:
+        """That of the prior's covariance."""
+        xx, xy, yy = self._noise.step(np.concatenate([np.diff(knots) for knots in self._knots.values()]))
+        return float(np.log(xx * yy - xy * xy).sum() + 2 * len(self._knots) * np.log(self._noise.ageing))
+
     def _entries(self, node: int, interval: Array) -> Array:
         left, right = self._columns[node][interval], self._columns[node][interval + 1]
         return np.column_stack((left, left + 1, right, right + 1, np.full(len(left), self._ageing[node])))

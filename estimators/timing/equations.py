@@ -6,7 +6,7 @@ from scipy import sparse
 from estimators.model import link
 from estimators.model.covariance import LinkCovariance
 from estimators.model.observations import Observations
-from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE, Factor, rows_matrix
+from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE, Factor, Matrix, rows_matrix
 from estimators.timing.curves import Basis, Straight
 from sim.log.base.arrays import Array
 
@@ -21,6 +21,8 @@ _NEWTON_STEPS = 4
 _UNDETERMINED_SHARE = 1e-5
 # Straight clocks that miss the stamps by more seconds than this cannot be trusted to order the messages.
 _MOST_ORDER_DOUBT = 1e-3
+# The inflation of a link's variance that leaves it out.
+LEFT_OUT = 1e12
 
 
 class Equations:
@@ -51,18 +53,20 @@ class Equations:
 class Solver:
     """Weighted fits of one set of equations, the first at the receive noise `sigma` and each later one from the last.
 
-    `point` holds the unknowns, of which the first `clocks` are the basis's. `own` is each link's variance.
+    `point` holds the unknowns, of which the first `clocks` are the basis's. `own` is each link's variance,
+    in which the noise's is multiplied by the link's `unevenness`.
     """
 
-    def __init__(self, equations: Equations, sigma: float, tx_sigma: float) -> None:
+    def __init__(self, equations: Equations, sigma: float, tx_sigma: float, inflation: float | Array = 1.0) -> None:
         self.equations, self._tx_sigma = equations, tx_sigma
         self.clocks = equations.basis.size
+        self.unevenness: float | Array = 1.0
         self.point = np.zeros(equations.design.shape[1])
         prior = equations.basis.prior
         padding = sparse.csr_array((0 if prior is None else prior.shape[0], len(self.point) - self.clocks))
         self._prior = None if prior is None else sparse.hstack((prior, padding), format="csr")
         self._stiffness = None if self._prior is None else self._prior.T @ self._prior
-        self._weigh(sigma, 1.0)
+        self._weigh(sigma, inflation)
         # Offsets are light-seconds long, and must not end up in the flights.
         self._solve(HOLDING_RIDGE)
         self._solve(_FLIGHT_RIDGE)
@@ -73,9 +77,14 @@ class Solver:
         self._solve(_FLIGHT_RIDGE)
         return self.cost()
 
+    def hold(self, flights: Array) -> None:
+        """Fit the clocks alone, to these flights."""
+        self.point = np.concatenate((self.point[: self.clocks], flights))
+        self._solve(HOLDING_RIDGE)
+
     def _weigh(self, sigma: float, inflation: float | Array) -> None:
         equations = self.equations
-        self.own = sigma**2 + equations.own
+        self.own = sigma**2 * self.unevenness + equations.own
         self.covariance = LinkCovariance(equations.data, self.own * inflation, self._tx_sigma**2 + equations.shared)
         self.normal, self.size = self.covariance.normal(equations.design)
         if self._stiffness is not None:
@@ -99,6 +108,20 @@ class Solver:
     def cost(self) -> float:
         bending = 0.0 if self._prior is None else float(np.sum((self._prior @ self.point) ** 2))
         return self.covariance.cost(self.residual) + bending
+
+    def marginal_cost(self) -> float:
+        """Twice the negative log-likelihood of the stamps, whatever the unknowns, but for the prior's determinant."""
+        determinants = self.covariance.log_determinant() + Factor(self.normal, self.size).log_determinant()
+        return self.cost() + determinants
+
+    def gain(self, pattern: Matrix) -> float:
+        """By how much the cost would fall if the design also had these columns."""
+        normal, size = self.covariance.normal(sparse.hstack((sparse.csr_array(self.equations.design), pattern), "csr"))
+        if self._stiffness is not None:
+            stiffness = sparse.block_diag((self._stiffness, sparse.csr_array((pattern.shape[1],) * 2)), "csr")
+            normal, size = normal + stiffness, size + stiffness.diagonal()
+        downhill = np.concatenate((self.downhill(), -(pattern.T @ self.covariance.weigh(self.residual))))
+        return float(downhill @ Factor(normal, size).solve(downhill))
 
     def surprise(self) -> tuple[Array, Array]:
         """Each link's miss (m) against the other receptions of its message, and the deviation expected of it."""

@@ -4,17 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.checks.fit import Misfit, Residuals, persistence
+from estimators.checks.fit import POOR_WIDENING, Misfit, Residuals, persistence
+from estimators.checks.screening import strays
 from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
-from estimators.model.noise_level import Level, matching_sigma
+from estimators.model.noise_level import CLEARLY_MORE, Level, matching_sigma
 from estimators.model.observations import Observations
-from estimators.model.wander_fit import TOO_SHORT, learn
+from estimators.model.wander_fit import TOO_SHORT, Learnt, learn
 from estimators.timing.curves import Straight, Wandering
-from estimators.timing.equations import Equations, Solver, tolerance
+from estimators.timing.equations import LEFT_OUT, Equations, Solver, tolerance
+from estimators.timing.lines import reference_times
 from estimators.timing.outliers import resist_outliers
 from estimators.timing.reduction import FollowingLines, Quadratic, reduced
+from estimators.timing.unevenness import uneven_variances
+from estimators.timing.wander_search import likeliest_wander
 from sim.log.base.arrays import Array
+
+# A noisy link spreads its misses over the others, and its worst stamps pass for outliers, so levels take some rounds.
+_EVENING_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class Timing:
     """`errors` is the miss (m) of each link that is distrusted, and 0 for the rest."""
 
     data: Observations
+    solver: Solver
     quadratic: Quadratic
     lines: FollowingLines
     residuals: Residuals
@@ -42,10 +50,41 @@ class Timing:
         """Whether the noise is stated, or the stamps have some to spare for estimating it."""
         return self.residuals.level.stated or self.residuals.misfit.freedom > 0
 
+    @property
+    def fits_poorly(self) -> bool:
+        misfit = self.residuals.misfit
+        return (misfit.ratio() > POOR_WIDENING**2 and not misfit.passes()) or self.residuals.persistence > 1
 
-def fit_timing(data: Observations, assumed: Assumptions, robust: bool) -> Timing:
-    """Fit straight clocks, settle the noise, let the clocks wander if they may, and then distrust the outliers."""
-    noise, learnt = assumed.noise, learn(data, assumed)
+    def reference_times(self) -> Array:
+        return reference_times(self.data, self.lines.values.reshape(-1, 2))
+
+
+def fit_timing(data: Observations, assumed: Assumptions, robust: bool, evens_out: bool = True) -> Timing:
+    """Where the wander is to be fitted and its quick measure leaves a misfit, the likeliest wander is tried too.
+
+    That stays only if it cures the misfit, since it would also follow some of a node's motion.
+    """
+    learnt = learn(data, assumed)
+    timing = _fit_with(data, assumed, learnt, robust, evens_out)
+    if not (assumed.fits_wander and learnt.wander and learnt.level and timing.fits_poorly):
+        return timing
+    sigma = learnt.level.sigma
+    ends = _reference_times_of_ends(Solver(Equations(data, Straight(data)), sigma, 0.0))
+    inflation = np.where(robust & strays(data), LEFT_OUT, 1.0)
+
+    def cost(wander: Diffusion) -> float:
+        curves = Wandering(data, wander, sigma, ends)
+        solver = Solver(Equations(data, curves), sigma, assumed.noise.transmit, inflation)
+        return solver.marginal_cost() + curves.log_determinant()
+
+    wander = likeliest_wander(cost, learnt.wander, sigma, float(np.nanmax(data.span)))
+    other = _fit_with(data, assumed, learnt._replace(wander=wander), robust, evens_out)
+    return timing if other.fits_poorly else other
+
+
+def _fit_with(data: Observations, assumed: Assumptions, learnt: Learnt, robust: bool, evens_out: bool) -> Timing:
+    """Fit straight clocks, settle the noise, let the clocks wander if they may, and then weigh the links anew."""
+    noise = assumed.noise
     # Where nothing is stated, any noise will do for a start: it only scales the cost.
     first_sigma = noise.receive or noise.transmit or 1.0
     solver = Solver(Equations(data, Straight(data)), first_sigma, noise.transmit)
@@ -72,13 +111,33 @@ def fit_timing(data: Observations, assumed: Assumptions, robust: bool) -> Timing
     distrusted = np.zeros(len(data.gap), dtype=bool)
     if robust and freedom > 0:
         sigma, distrusted = resist_outliers(solver, sigma, estimates_noise=from_residuals)
+    in_doubt = noise.adapts or not Misfit(solver.cost(), freedom).passes()
+    if evens_out and freedom > 0 and in_doubt and _persistence(solver, distrusted) == 1:
+        distrusted = _even_out(solver, sigma, noise.receive or 0.0, freedom, distrusted, robust)
 
     quadratic, lines = reduced(solver)
-    misfit = Misfit(solver.cost(), max(freedom + quadratic.nullity, 0))
-    trusted_residuals = np.where(distrusted, 0.0, solver.covariance.centred(solver.residual))
-    residuals = Residuals(misfit, Level(sigma, stated), persistence(data, trusted_residuals))
+    misfit, uneven = Misfit(solver.cost(), max(freedom + quadratic.nullity, 0)), np.ndim(solver.unevenness) > 0
+    residuals = Residuals(misfit, Level(sigma, stated), _persistence(solver, distrusted), uneven)
     errors = np.where(distrusted, solver.surprise()[0], 0.0)
-    return Timing(data, quadratic, lines, residuals, learnt.wander, errors, tuple(notes))
+    return Timing(data, solver, quadratic, lines, residuals, learnt.wander, errors, tuple(notes))
+
+
+def _persistence(solver: Solver, distrusted: Array) -> float:
+    return persistence(solver.equations.data, np.where(distrusted, 0.0, solver.covariance.centred(solver.residual)))
+
+
+def _even_out(solver: Solver, sigma: float, least: float, freedom: int, distrusted: Array, robust: bool) -> Array:
+    """Refit with each link's own noise, if they differ, but none below the `least`. Returns the outliers."""
+    data = solver.equations.data
+    for _ in range(_EVENING_ROUNDS):
+        variances = uneven_variances(data, solver.covariance, solver.residual, solver.own, freedom, ~distrusted)
+        if variances is None or variances.max() < (CLEARLY_MORE * least) ** 2:
+            break
+        solver.unevenness = np.maximum(variances, least**2) / sigma**2
+        solver.refit(sigma)
+        if robust:
+            distrusted = resist_outliers(solver, sigma, estimates_noise=False)[1]
+    return distrusted
 
 
 def _reference_times_of_ends(straight: Solver) -> Array:

@@ -32,6 +32,13 @@ class TimeBase(NamedTuple):
         return cls((data.origin - origin).astype(float), (origin - epoch) + data.first, data.span)
 
 
+def reference_times(data: Observations, lines: Array) -> Array:
+    """When each link was heard, going by these lines, in seconds from the reference's origin."""
+    own, node = lines[data.links.receiver], data.links.receiver
+    progress = (data.heard - data.first[node]) / data.span[node]
+    return np.asarray(data.heard + (own[:, FIRST] + progress * (own[:, LAST] - own[:, FIRST])) / data.speed)
+
+
 def excess_rate(lines: Array, span: Array, speed: float | Array) -> Array:
     """The paper's α − 1."""
     return np.asarray((lines[..., LAST] - lines[..., FIRST]) / (span * speed))

@@ -11,7 +11,8 @@ from estimators.layout.placing import Placer
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError
 from estimators.result import SIGMA, VALUE
-from estimators.static.likelihood import judge, usable
+from estimators.static.judging import judge
+from estimators.static.likelihood import usable
 from estimators.static.readout import Readout
 from estimators.timing.fitting import fit_timing
 from sim.log.base.errors import listing, warn
@@ -56,8 +57,9 @@ def calibrate(log: Log, site: Site | PathLike) -> Calibration:
             raise UndeterminedError(
                 "no two anchors exchange messages in both directions; list the nodes at known positions as anchors"
             )
-    fit, variance, misfit = judge(timing, placement, assumed)
-    found = Readout(timing, placement, variance).delays()
+    verdict = judge(timing, placement, assumed)
+    fit, misfit = verdict.fit, verdict.warnings()
+    found = Readout(timing, placement, verdict.variance).delays()
     assert found is not None
     before = np.array([assumed.antenna_delay(name) for name in data.names])
     known = {name: node for node, name in enumerate(data.names) if name in site.anchors}

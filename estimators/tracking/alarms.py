@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from estimators.checks import strain
-from estimators.checks.fit import POOR_WIDENING
+from estimators.checks import diagnosis, strain
 from estimators.model.clock_dynamics import Diffusion
 from estimators.model.losses import OUTLIER
 from estimators.tracking.course import Course
@@ -14,7 +13,6 @@ from estimators.tracking.kernel.records import ABSENT, FAST, SLOW
 from estimators.tracking.levels import fading_rows
 from estimators.tracking.smoother import Pass
 from sim.log.base.arrays import Array
-from sim.log.base.errors import listing
 
 # Wander is worth a warning from this multiple of the stated variance over a tenth of the log.
 _MORE_WANDER = 4.0
@@ -33,16 +31,9 @@ def level_notes(course: Course) -> list[str]:
 
 
 def _noise_notes(course: Course) -> list[str]:
-    roster, speed = course.roster, course.roster.assumed.speed
+    roster = course.roster
     levels, receivers = roster.pairs["noise_level"].ravel(), roster.ends[:, ::-1].ravel()
-    noisy = levels > POOR_WIDENING**2 * roster.noise_level
-    if roster.assumed.noise.adapts or not noisy.any():
-        return []
-    where = "" if noisy.mean() > 0.5 else f" at {listing(roster.names[node] for node in np.unique(receivers[noisy]))}"
-    return [
-        f"the model does not fit: the stamps' noise{where} is {math.sqrt(np.median(levels[noisy])) / speed:.3g} s, and "
-        "the track allows for that; raise rx_sigma, or set adapt_noise = true under [stamps]"
-    ]
+    return diagnosis.more_noise(levels, receivers, roster.names, roster.assumed)
 
 
 def _wander_notes(course: Course) -> list[str]:
@@ -114,6 +105,8 @@ def _passing_biases(course: Course) -> Array:
         for rows in fading_rows(course):
             pair = stamps["pair"][rows[0]]
             levels = stamps["roughness"][rows] * course.roster.pairs["fading_level"][pair]
-            if (size := math.sqrt(levels.sum(axis=1).mean())) > 2 * course.roster.pairs["noise_level"][pair].max() ** 0.5:
+            if (size := math.sqrt(levels.sum(axis=1).mean())) > 2 * course.roster.pairs["noise_level"][
+                pair
+            ].max() ** 0.5:
                 passing[pair] = passing[pair] or size
     return passing

@@ -9,7 +9,7 @@ import pandas as pd
 
 from estimators.checks.screening import strays
 from estimators.model.observations import Observations
-from estimators.result import residual_table
+from estimators.result import Misses
 from estimators.timing.equations import rough_times
 from estimators.tracking.filter import Entry
 from estimators.tracking.fixes import in_si_units
@@ -157,8 +157,9 @@ class Course:
         return pd.DataFrame(columns)
 
     def residuals(self) -> pd.DataFrame:
-        """Each reception's miss, as `residuals` gives it."""
-        rows, names = np.flatnonzero(self.stamps["pair"] != ABSENT), np.array(self.roster.names, dtype=object)
+        """In the form of `Estimate.residuals`."""
+        rows = np.flatnonzero(self.stamps["pair"] != ABSENT)
         own = self.stamps[rows]
-        nodes = names[of_message(self.stamps, "node")[rows]], names[own["node"]]
-        return residual_table(self.times()[rows], *nodes, own["miss"], np.sqrt(own["miss_variance"]), own["excess"] > 0)
+        nodes = of_message(self.stamps, "node")[rows], own["node"]
+        misses = Misses(self.times()[rows], *nodes, own["miss"], np.sqrt(own["miss_variance"]), own["excess"] > 0)
+        return misses.table(self.roster.names)

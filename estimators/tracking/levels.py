@@ -16,15 +16,15 @@ from sim.log.base.arrays import Array, groups
 
 # No level changes by more than this factor in one pass.
 _MOST_CHANGE = 100.0
-# A level that is easily confused with motion converges slowly, so it takes its step twice, but gains at most this by it.
+# A level that is easily confused with motion converges slowly, so it repeats its step, up to this factor.
 _MOST_HASTE = 1.5
 # What the site says of a node's motion, and of its delay, counts as so many degrees of freedom.
 _MOTION_PRIOR, _DELAY_PRIOR = 1.0, 3.0
 # What fades of a link's bias is not constant, but this share of the site's variance always is. A log of so few
 # memories cannot tell the two apart, and keeps it all.
 _LEAST_CONSTANT, _SHORT_LOG = 0.1, 4.0
-# A burst is sought in windows of so many degrees of freedom. Chance takes one in 500 beyond the first of these multiples
-# of the usual level. A slow bias is easily confused with motion, so there it takes a jump beyond the site's level too.
+# A burst is sought in windows of so many degrees of freedom. Chance takes one in 500 beyond the first of these
+# multiples of the usual level. A slow bias is easily confused with motion, so it takes a jump beyond the site's too.
 _WINDOW, _BURST, _JUMP = 6.0, 3.5, 25.0
 
 

@@ -61,7 +61,11 @@ class Replay:
         return likely_cause(snapshots(self._scouted, noise), self._assumed.speed)
 
     def _strain_notes(self, strained: dict[tuple[str, str], float]) -> list[str]:
-        return [strain.warning(strained, self._likely_cause(), self._assumed)] if strained else []
+        if not strained:
+            return []
+        return [
+            f"the model does not fit: {strain.seen(strained)}; {self._likely_cause() or strain.mend(self._assumed)}"
+        ]
 
     def _unplaced(self) -> list[str]:
         """A warning for each node that the scout never placed. Raises if that is all of them."""

@@ -112,7 +112,7 @@ def multipath(world):
         world.excess.append(lambda links, name=name, bias=bias: bias(links["time"]) * (links["anchor"] == name))
 
 
-@departure("anchor C")
+@departure("anchor C is|anchors [A-H, ]*C.* is not at")
 def misplaced_anchor(world):
     world.site["anchors"]["C"] = tuple(np.add(world.anchors["C"], (0.8, 0.6, 0)[: len(world.anchors["C"])]))
 

@@ -36,7 +36,7 @@ def robust_fit(ranges, anchors, start):
 def at_rest(name, rows, anchors):
     """A Cauchy-loss fit to each link's median range, from either side of the anchors."""
     ranges, centre = ranges_to(name, rows, anchors).groupby("anchor")["r"].median(), np.mean([*anchors.values()], 0)
-    fits = [robust_fit(ranges, anchors, centre + (0, side, 0)) for side in (-1, 1)]
+    fits = [robust_fit(ranges, anchors, np.add(centre, (0, side, 0))) for side in (-1, 1)]
     return min(fits, key=lambda fit: fit.cost).x
 
 

@@ -3,9 +3,9 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
+from estimators.tracking.kalman import Dynamics, Kalman
 
 from estimators import Tracker, UndeterminedError, bound, track, track_bound
-from estimators.tracking.kalman import Dynamics, Kalman
 from scenarios import load_scenario
 from scenarios.examples import live_tracking
 from sim.log import link_view

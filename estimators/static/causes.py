@@ -1,0 +1,46 @@
+"""The search for what went wrong. It takes many fits, so studies go without it."""
+
+import numpy as np
+
+from estimators.checks import diagnosis
+from estimators.checks.fit import Verdict
+from estimators.checks.steps import clock_step
+from estimators.layout.placing import Placement
+from estimators.layout.suspects import Evidence, likely_cause
+from estimators.model.assumptions import Assumptions
+from estimators.timing.fitting import Timing
+from estimators.timing.suspects import likely_pattern
+
+# A node with this share of its stamps distrusted may be moving.
+_SUSPICIOUS_SHARE = 0.05
+
+
+def cause_of_misfit(timing: Timing, placement: Placement, verdict: Verdict, assumed: Assumptions) -> str | None:
+    data = timing.data
+    if cause := diagnosis.wrong_scale(timing.quadratic.flights[data.both_ways], assumed):
+        return cause
+    if verdict.trouble and verdict.trouble.of_timing:
+        found = likely_pattern(timing, assumed)
+        return f"most likely {found.words}" if found else None
+    variance = max(timing.residuals.misfit.ratio(), 1.0)
+    evidence = Evidence(timing.quadratic, placement.geometry.facts, data.names, placement.layout.positions, variance)
+    return likely_cause(evidence, assumed.speed)
+
+
+def hidden_causes(timing: Timing, verdict: Verdict, assumed: Assumptions) -> list[str]:
+    """What fitted wander, noise and robust weights may have soaked up, so that the residuals do not show it."""
+    if step := clock_step(timing.data):
+        return [step]
+    if verdict.fit.good and (timing.residuals.uneven or _often_distrusted(timing, assumed)):
+        found = likely_pattern(timing, assumed)
+        if found and found.moves:
+            return [f"the model does not fit: most likely {found.words}"]
+    return []
+
+
+def _often_distrusted(timing: Timing, assumed: Assumptions) -> bool:
+    data = timing.data
+    ends, count = np.r_[data.links.sender, data.links.receiver], len(data.names)
+    distrusted, totals = np.bincount(ends, np.tile(timing.errors != 0, 2), count), np.bincount(ends, minlength=count)
+    unknown = np.array([name not in assumed.anchors for name in data.names])
+    return bool((distrusted > _SUSPICIOUS_SHARE * totals)[unknown].any())
