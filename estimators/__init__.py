@@ -10,7 +10,7 @@ from estimators.tools.design.plans import bound_map, schedule_bound
 from estimators.tools.exchanges import exchange_ranges, listener_differences
 from estimators.tools.stability import mtie, tdev
 from estimators.tracking.live import Tracker
-from estimators.tracking.recorded import track, track_bound
+from estimators.tracking.recorded import track, track_bound, track_residuals
 
 __all__ = [
     "Estimate",
@@ -29,4 +29,5 @@ __all__ = [
     "tdev",
     "track",
     "track_bound",
+    "track_residuals",
 ]

@@ -191,4 +191,4 @@ def _timing_trouble(residuals: Residuals, assumed: Assumptions, by_paper: bool) 
             "a node may move (use tickloc track), or a clock may have been stepped or restarted (split the log)",
         )
     robust = "" if assumed.robust and not by_paper else ", or use method 'ml' with robust = true under [model]"
-    return seen, f"check rx_sigma, tick_rate and counter_bits under [stamps]{robust}"
+    return seen, f"the noise may be more than rx_sigma; check that, tick_rate and counter_bits under [stamps]{robust}"

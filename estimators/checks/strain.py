@@ -8,16 +8,20 @@ from sim.log.base.arrays import Array
 from sim.log.base.errors import listing
 
 
-def is_routine(pairs: Sequence[tuple[str, str]], biases: Array, is_off: Array, assumed: Assumptions) -> bool:
+def is_routine(
+    pairs: Sequence[tuple[str, str]], biases: Array, is_off: Array, assumed: Assumptions, coped: bool = False
+) -> bool:
     """Whether the links that are off are no more than the obstructions that a robust model expects.
 
-    Then they all read long, and no node has them in half of its links, as it would if it were misplaced.
+    Then they all read long, and no node has them in half of its links, as it would if it were misplaced. A fit
+    that `coped` without them excuses one for any node.
     """
     if not is_off.any():
         return True
     links = Counter(name for pair in pairs for name in pair)
     off = Counter(name for pair, bad in zip(pairs, is_off, strict=True) if bad for name in pair)
-    return bool(assumed.robust and (biases[is_off] > 0).all()) and all(2 * off[name] < links[name] for name in off)
+    in_place = all(2 * off[name] < links[name] or (coped and off[name] == 1) for name in off)
+    return bool(assumed.robust and (biases[is_off] > 0).all()) and in_place
 
 
 def seen(strained: Mapping[tuple[str, str], float]) -> str:

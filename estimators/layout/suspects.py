@@ -173,7 +173,7 @@ class _Trials:
             place = trial.layout.positions[node]
             off = f"{math.dist(place, facts.anchors[node]):.2g} m from its coordinates, near {point(place.round(1))}"
             words = f"anchor {names[node]} is {off}: survey it again, or give it a survey_sigma"
-            chosen = min(len(place), np.count_nonzero(facts.pairs == node))
+            chosen = min(len(place), int((facts.pairs == node).sum()))
             yield _Suspect(trial.cost + _PRICE * chosen, words, names[node])
         for both in combinations(sorted(suspected[:_MOST_ANCHORS]), 2):
             trial = self.fit(_swapped(facts, *both))

@@ -75,7 +75,7 @@ def learn(data: Observations, assumed: Assumptions, wants_noise: bool = True) ->
 def _at_rest(data: Observations, assumed: Assumptions) -> tuple[float, Diffusion] | None:
     """Motion would pass for wander or noise, so this goes by the links between anchors, if there are any."""
     is_anchor = np.array([name in assumed.anchors for name in data.names])
-    between_anchors = is_anchor[data.pairs[data.pair]].all(axis=1)
+    between_anchors = np.asarray(is_anchor[data.pairs].all(axis=1))[data.pair]
     return _fitted(data, has_fallback=False, used=between_anchors) or _fitted(data, has_fallback=False)
 
 

@@ -28,10 +28,10 @@ def cause_of_misfit(timing: Timing, placement: Placement, verdict: Verdict, assu
 
 
 def hidden_causes(timing: Timing, verdict: Verdict, assumed: Assumptions) -> list[str]:
-    """What fitted wander, noise and robust weights may have soaked up, so that the residuals do not show it."""
+    """What fitted wander and robust weights may have soaked up, so that the residuals do not show it."""
     if step := clock_step(timing.data):
         return [step]
-    if verdict.fit.good and (timing.residuals.uneven or _often_distrusted(timing, assumed)):
+    if verdict.fit.good and _often_distrusted(timing, assumed):
         found = likely_pattern(timing, assumed)
         if found and found.moves:
             return [f"the model does not fit: most likely {found.words}"]

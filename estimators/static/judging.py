@@ -15,8 +15,8 @@ from estimators.model.assumptions import Assumptions
 from estimators.static.distrust import is_distrusted
 from estimators.timing.fitting import Timing
 
-# With so many links to spare beside those that read long, a robust fit has picked the right ones.
-_SPARE_LINKS = 3
+# A robust fit has picked the right links if it set aside at most this share, and still has so many to spare.
+_MOST_SET_ASIDE, _SPARE_LINKS = 0.35, 2
 # Indoors about one link in five is obstructed, and seldom by more than a metre or two.
 _OBSTRUCTED_SHARE, _LONG_OBSTRUCTION = 0.2, 1.5
 
@@ -31,7 +31,8 @@ def judge(timing: Timing, placement: Placement, assumed: Assumptions) -> Verdict
     soft, names = np.isfinite(geometry.slack), timing.data.names
     pairs = [(names[a], names[b]) for a, b in geometry.facts.pairs[soft].tolist()]
     biases, is_off = geometry.biases(layout)[soft], is_distrusted(placement)[soft]
-    if is_off.any() and strain.is_routine(pairs, biases, is_off, assumed):
+    coped = bool(is_off.sum() <= min(_MOST_SET_ASIDE * len(is_off), freedom - _SPARE_LINKS))
+    if is_off.any() and strain.is_routine(pairs, biases, is_off, assumed, coped):
         return forgiving
 
     strict = assess(timing.residuals, _gaussian_misfit(placement, freedom), assumed, by_paper=False)
@@ -39,7 +40,6 @@ def judge(timing: Timing, placement: Placement, assumed: Assumptions) -> Verdict
         return forgiving
     if not is_off.any():
         return strict
-    coped = (biases[is_off] > 0).all() and freedom - is_off.sum() >= _SPARE_LINKS
     verdict = forgiving if coped else strict
     strained = {pair: float(bias) for pair, bias, off in zip(pairs, biases, is_off, strict=True) if off}
     trouble = Trouble(strain.seen(strained), strain.mend(assumed), of_timing=False)

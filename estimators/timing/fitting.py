@@ -1,5 +1,6 @@
 """Clocks, and a free flight for each pair of nodes, fitted to the stamps."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,8 @@ from sim.log.base.arrays import Array
 
 # A noisy link spreads its misses over the others, and its worst stamps pass for outliers, so levels take some rounds.
 _EVENING_ROUNDS = 4
+# A link that misses by this many times the noise has another trouble.
+_BEYOND_NOISE = 1e3
 
 
 @dataclass(frozen=True)
@@ -52,8 +55,10 @@ class Timing:
 
     @property
     def fits_poorly(self) -> bool:
-        misfit = self.residuals.misfit
-        return (misfit.ratio() > POOR_WIDENING**2 and not misfit.passes()) or self.residuals.persistence > 1
+        misfit, level, persists, uneven = self.residuals
+        if persists > 1 and (uneven or not level.stated):
+            return True
+        return misfit.ratio() * persists > POOR_WIDENING**2 and not misfit.passes()
 
     def reference_times(self) -> Array:
         return reference_times(self.data, self.lines.values.reshape(-1, 2))
@@ -68,9 +73,11 @@ def fit_timing(data: Observations, assumed: Assumptions, robust: bool, evens_out
     timing = _fit_with(data, assumed, learnt, robust, evens_out)
     if not (assumed.fits_wander and learnt.wander and learnt.level and timing.fits_poorly):
         return timing
-    sigma = learnt.level.sigma
+    # Outliers would pass for a wander that is as fast as noise.
+    sigma, inflation = learnt.level.sigma, np.where(strays(data), LEFT_OUT, 1.0)
+    if copy.copy(timing.solver).refit(sigma, inflation) < CLEARLY_MORE**2 * timing.residuals.misfit.freedom:
+        return timing
     ends = _reference_times_of_ends(Solver(Equations(data, Straight(data)), sigma, 0.0))
-    inflation = np.where(robust & strays(data), LEFT_OUT, 1.0)
 
     def cost(wander: Diffusion) -> float:
         curves = Wandering(data, wander, sigma, ends)
@@ -130,8 +137,9 @@ def _even_out(solver: Solver, sigma: float, least: float, freedom: int, distrust
     """Refit with each link's own noise, if they differ, but none below the `least`. Returns the outliers."""
     data = solver.equations.data
     for _ in range(_EVENING_ROUNDS):
-        variances = uneven_variances(data, solver.covariance, solver.residual, solver.own, freedom, ~distrusted)
-        if variances is None or variances.max() < (CLEARLY_MORE * least) ** 2:
+        miss, deviation = solver.surprise()
+        variances = uneven_variances(data, (miss / deviation * sigma) ** 2 * solver.unevenness, freedom, ~distrusted)
+        if variances is None or not CLEARLY_MORE * least < variances.max() ** 0.5 < _BEYOND_NOISE * sigma:
             break
         solver.unevenness = np.maximum(variances, least**2) / sigma**2
         solver.refit(sigma)

@@ -2,23 +2,19 @@
 
 import numpy as np
 
-from estimators.model.covariance import LinkCovariance
 from estimators.model.noise_level import CLEARLY_MORE, FLOOR, link_levels
 from estimators.model.observations import Observations
 from sim.log.base.arrays import Array
 
 
-def uneven_variances(
-    data: Observations, covariance: LinkCovariance, residual: Array, own: Array, freedom: int, trusted: Array
-) -> Array | None:
+def uneven_variances(data: Observations, squares: Array, freedom: int, trusted: Array) -> Array | None:
     """Each link's variance, as its fellows between the same two nodes show it. None if all are alike.
 
-    The `residual` comes from a fit with so many degrees of `freedom`, in which each link had its `own` variance.
+    The `squares` are of the misses in a fit with so many degrees of `freedom`, scaled to the noise alone.
     """
-    miss, deviation = covariance.surprise(residual, own)
     # The fit follows some of the noise, and is taken to do so equally on all links.
-    kept = freedom / (len(miss) - np.count_nonzero(~data.stamped[data.starts]))
+    kept = freedom / (len(squares) - np.count_nonzero(~data.stamped[data.starts]))
     _, first, path = np.unique(data.direction, return_index=True, return_inverse=True)
-    squares, counts = np.bincount(path, trusted * (miss / deviation) ** 2 * own), np.bincount(path, trusted)
-    levels = np.maximum(link_levels(squares, kept * counts, data.links.receiver[first]), FLOOR**2)
+    sums, counts = np.bincount(path, trusted * squares), np.bincount(path, trusted)
+    levels = np.maximum(link_levels(sums, kept * counts, data.links.receiver[first]), FLOOR**2)
     return levels[path] if levels.max() > CLEARLY_MORE**2 * levels.min() else None

@@ -29,6 +29,8 @@ _DIFFERENT = 3.0
 # Ranges that fit worse than is this likely are searched again, as if some of them were wrong.
 _POOR_CHANCE = 1e-3
 _REFINING_STEPS = 3
+# A radio whose antenna delay was never set reads longer than this (m).
+_UNSET_DELAY = 30.0
 
 
 @dataclass
@@ -92,6 +94,9 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, ex
     box = node["low"][: state.space], node["high"][: state.space]
     if seeds_delay:
         ranges = _without_unset_delay(state, ranges, box)
+        if patient and np.median(ranges.values) > max(state.roster.extent, _UNSET_DELAY):
+            # The first rough ranges cannot tell a delay that was never set from a node that is far away.
+            return None
     position, deviation, rival = _best(state, number, ranges, box, search.foreseen)
     reach = max(state.roster.extent, float(np.median(directions(position, ranges.points)[0])))
     if not deviation < (_SHARP_SHARE if patient else WIDEST_SHARE) * reach:
@@ -120,7 +125,10 @@ def _ranges(state: State, pairs: Array, others: Array) -> _Ranges:
 def _without_unset_delay(state: State, ranges: _Ranges, box: Box) -> _Ranges:
     assumed = state.roster.assumed
     slack, sigma = math.hypot(assumed.link_sigma, _LEAST_SLACK), link.ENDS * assumed.shared_delay_sigma
-    excess = unset_delay(ranges.points, ranges.values, ranges.covariance, box, slack, sigma)
+    # A length that is heard one way only is still as vague as it began.
+    own = ranges.covariance.diagonal() < lengths.MEASURED * state.vague
+    own |= not own.any()
+    excess = unset_delay(ranges.points[own], ranges.values[own], ranges.covariance[np.ix_(own, own)], box, slack, sigma)
     lengths.shift_shared_delay(state, excess)
     return ranges._replace(values=ranges.values - excess)
 

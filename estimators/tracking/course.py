@@ -77,7 +77,7 @@ def only(stamps: Array, kept: Array) -> Array:
     starts = message_starts(stamps)
     counts = np.add.reduceat(kept.astype(int), starts)
     useful = kept[starts] & (counts - np.isnan(stamps["part"][starts]) >= 2)
-    chosen = stamps[kept & np.repeat(useful, stamps["rows"][starts])]
+    chosen: Array = stamps[kept & np.repeat(useful, stamps["rows"][starts])]
     chosen["rows"][message_starts(chosen)] = counts[useful]
     return chosen
 

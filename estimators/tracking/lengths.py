@@ -49,7 +49,7 @@ def tie(state: State, pairs: Array, places: Array, excuses: bool) -> Array:
     """
     lengths, ends = state.pairs["length"][pairs], state.roster.ends[pairs]
     excess = state.mean[lengths] - separation(places[ends[:, 0]], places[ends[:, 1]])[0]
-    heard = state.pairs["passed_links"][pairs].any(axis=1)
+    heard = np.asarray(state.pairs["passed_links"][pairs].any(axis=1))
     typical = np.median(excess[heard]) if heard.any() else 0.0
     failed = np.zeros(len(pairs))
     for index in np.argsort(np.abs(excess - typical), kind="stable").tolist():
@@ -73,7 +73,7 @@ def _tie(state: State, number: int, places: Array, excuses: bool) -> float:
 
     def variance(cross: Array) -> float:
         predicted = foresee(state.covariance, np.array(columns), np.array(factors), cross)
-        return predicted + max(_curvature(state, pair, float(distance)), LEAST_NOISE_SHARE * predicted, _EXACT)
+        return float(predicted + max(_curvature(state, pair, distance.item()), LEAST_NOISE_SHARE * predicted, _EXACT))
 
     fails = miss**2 > OUTLIER**2 * variance(np.zeros(len(state.mean)))
     if fails and not excuses:
@@ -85,7 +85,7 @@ def _tie(state: State, number: int, places: Array, excuses: bool) -> float:
     cross = np.zeros(len(state.mean))
     total = variance(cross)
     update(state.mean, state.covariance, cross, miss, total)
-    return miss * fails
+    return float(miss * fails)
 
 
 def _curvature(state: State, pair: np.void, distance: float) -> float:

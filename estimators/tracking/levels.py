@@ -48,7 +48,7 @@ def moving_rows(course: Course) -> list[Array]:
 
 def fading_rows(course: Course) -> list[Array]:
     pair = course.stamps["pair"]
-    return _rows_by(pair, (pair != ABSENT) & course.roster.pairs["fading_level"].any(axis=1)[pair])
+    return _rows_by(pair, (pair != ABSENT) & course.roster.pairs["fading_level"][pair].any(axis=1))
 
 
 def _limited(new: Array, old: Array) -> Array:

@@ -34,6 +34,11 @@ def track(log: Log, site: Site | PathLike, *, smooth: bool = False, lag: float =
     return done.table(smooth)
 
 
+def track_residuals(log: Log, site: Site | PathLike, *, smooth: bool = False, lag: float = DEFAULT_LAG) -> pd.DataFrame:
+    """How far each reception lies from the track, in the form of `Estimate.residuals`."""
+    return replay(log, site, lag).residuals(smooth)
+
+
 def track_bound(log: Log, site: Site | PathLike, paths: Paths, *, smooth: bool = False) -> pd.DataFrame:
     """The posterior Cramér-Rao bound along the true `paths(node, reference_time)`, in the form of `track`.
 

@@ -117,9 +117,9 @@ def _forward(course: Course, records: bool) -> tuple[State, Tape, list[tuple[Clo
     """Returns the last state, the tape, and each event with the rows of the messages from it to the next."""
     stamps, state = course.stamps, State(course.roster)
     state.catch_up()
-    for event in course.events:
-        if isinstance(event, ClockStart):
-            state.add_clock(event.node)
+    for start in course.events:
+        if isinstance(start, ClockStart):
+            state.add_clock(start.node)
     starts, tape = message_starts(stamps), _tape(course, state, records)
     edges = np.searchsorted(stamps["number"][starts], [0, *(event.message for event in course.events), np.inf])
     rows, stages = np.append(starts, len(stamps)), []

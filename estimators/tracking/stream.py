@@ -32,7 +32,7 @@ class Stream:
         nodes = [roster.node(name) for name in names]
         pairs = [ABSENT, *(roster.pair(nodes[0], node) for node in nodes[1:])]
         message = blank(STAMP, len(nodes), node=nodes, pair=pairs, rows=len(nodes))
-        message["whole"], message["part"] = zip(*(stamps.get(name, (0, math.nan)) for name in names), strict=True)
+        message[["whole", "part"]] = [stamps.get(name, (0, math.nan)) for name in names]
         message["host_time"] = math.nan if host_time is None else host_time
         return self._taken(self._sorter.add(with_fixes(message, roster)))
 

@@ -16,6 +16,8 @@ from estimators.checks.diagnosis import point
 from estimators.result import Estimate
 from estimators.tools.calibration import Calibration
 from scenarios.prose.wording import MISSING, Sheet, amount, measured
+from sim.log.base.display import counted
+from sim.log.base.errors import listing
 from sim.log.site import Site
 
 _MOST_RANGES = 60
@@ -90,6 +92,10 @@ def show_estimate(result: Estimate, site: Site) -> None:
             f"Fit: {verdict}; chi-square {fit.chi_square:,.1f} on {fit.degrees_of_freedom:,} degrees of freedom, "
             f"with stamp noise {amount(fit.rx_sigma, 's')}{widened}"
         )
+    if links := [f"{link.a}-{link.b} ({link.bias:+.2f} m)" for link in result.distrusted_links]:
+        print(f"Links set aside: {listing(links)}")
+    if stamps := [f"message {stamp.message} at {stamp.node}" for stamp in result.distrusted_stamps]:
+        print(f"Set aside as outliers: {counted(len(stamps), 'stamp')} ({listing(stamps, 3)})")
 
 
 def show_exchanges(table: pd.DataFrame) -> None:

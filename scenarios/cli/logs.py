@@ -1,5 +1,6 @@
 """The commands that start from a log."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,6 +14,9 @@ LogFile = Annotated[
 ]
 SiteFile = Annotated[Path, typer.Option(metavar="FILE", help="The site: speed, reference, anchors and noise.")]
 Table = Annotated[Path, typer.Option(metavar="FILE", help="The .csv or .parquet file to write.")]
+Plot = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Draw the result and its residuals, as .png, .svg or .pdf.")
+]
 
 
 def _write(table: "pd.DataFrame", out: Path, *inputs: Path | None) -> None:
@@ -24,16 +28,27 @@ def _write(table: "pd.DataFrame", out: Path, *inputs: Path | None) -> None:
     print(f"Wrote {len(table):,} rows to {out}")
 
 
+def _check_plot(plot: Path | None, *inputs: Path) -> None:
+    if plot:
+        from scenarios.report.inspection import picture_format
+        from sim.log.base.files import refuse_input
+
+        picture_format(plot)
+        refuse_input(plot, inputs)
+
+
 def estimate(
     log: LogFile,
     site: SiteFile,
     method: Annotated[str, typer.Option(help="two-step, joint, wls or ml.")] = "ml",
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")] = False,
+    plot: Plot = None,
 ) -> None:
     """Estimate positions, clocks and ranges, with their uncertainty."""
     import estimators
     from sim.log import read_site
 
+    _check_plot(plot, log, site)
     known = read_site(site)
     result = estimators.estimate(log, known, method.strip().lower())
     if as_json:
@@ -42,6 +57,11 @@ def estimate(
         from scenarios.cli.display import show_estimate
 
         show_estimate(result, known)
+    if plot:
+        from scenarios.report.inspection import draw_estimate
+
+        draw_estimate(result, known, plot)
+        print(f"Drew {plot}", file=sys.stderr if as_json else sys.stdout)
 
 
 def track(
@@ -52,11 +72,26 @@ def track(
     lag: Annotated[
         float | None, typer.Option(help="Seconds by which host_time may put a message out of order. [default: 0.25]")
     ] = None,
+    plot: Plot = None,
 ) -> None:
     """Follow the nodes that are not anchors with a Kalman filter."""
     from estimators.tracking import recorded
+    from sim.log import read_site
+    from sim.log.base.errors import warn
 
-    _write(recorded.track(log, site, smooth=smooth, lag=recorded.DEFAULT_LAG if lag is None else lag), out, log, site)
+    _check_plot(plot, log, site)
+    known = read_site(site)
+    done = recorded.replay(log, known, recorded.DEFAULT_LAG if lag is None else lag)
+    warn(done.warnings)
+    fixes, residuals = done.table(smooth), done.residuals(smooth)
+    _write(fixes, out, log, site)
+    if outliers := residuals["outlier"].sum():
+        print(f"Set aside as outliers: {outliers:,} of {len(residuals):,} receptions")
+    if plot:
+        from scenarios.report.inspection import draw_track
+
+        draw_track(fixes, residuals, known, done.warnings, plot)
+        print(f"Drew {plot}")
 
 
 def ranges(

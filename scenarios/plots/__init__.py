@@ -3,6 +3,7 @@
 from scenarios.plots.accuracy import comparison, rmse
 from scenarios.plots.floor import bound_map, layout, track
 from scenarios.plots.reported import by_hops, by_node, distribution, measure, over_time, stability
+from scenarios.plots.residual import link_residuals, residuals
 from scenarios.plots.timeline import clock_error, sequence
 
 __all__ = [
@@ -13,8 +14,10 @@ __all__ = [
     "comparison",
     "distribution",
     "layout",
+    "link_residuals",
     "measure",
     "over_time",
+    "residuals",
     "rmse",
     "sequence",
     "stability",

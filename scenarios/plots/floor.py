@@ -24,6 +24,8 @@ from sim.recording.truth import Truth
 _RADIUS = 2.448
 _MOST_NAMES = 24
 _GRID = 21
+# So many of a track's fixes are drawn with their ellipses.
+_ELLIPSES = 25
 
 
 def _floor(ax: Axes, site: Site, named: bool = True) -> dict[str, Any]:
@@ -43,6 +45,15 @@ def _name(ax: Axes, name: str, point: Any) -> None:
     ax.annotate(
         plain(name, 24), tuple(point[:2]), (6, 5), textcoords="offset points", size=9, path_effects=halo, zorder=5
     )
+
+
+def _ellipse(ax: Axes, centre: Array, covariance: Array, colour: str) -> Patch:
+    """Returns its entry in a legend."""
+    values, vectors = np.linalg.eigh(covariance[:2, :2])
+    width, height = 2 * _RADIUS * np.sqrt(values.clip(0))
+    angle = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0]))
+    ax.add_patch(Ellipse(tuple(centre[:2]), width, height, angle=angle, color=colour, alpha=0.25, lw=0))
+    return Patch(color=colour, alpha=0.25, lw=0)
 
 
 def layout(
@@ -78,11 +89,7 @@ def layout(
         entries["truth"] = ax.plot(*real[unknown].T[:2], "+", color=INK, ms=8 if named else 4, zorder=3)[0]
     entries["estimate"] = ax.plot(*shown[placed].T[:2], "o", color=COLOURS[0], ms=4 if named else 2, zorder=4)[0]
     for node in np.flatnonzero(placed & np.isfinite(covariances).all(axis=(1, 2))):
-        values, vectors = np.linalg.eigh(covariances[node, :2, :2])
-        width, height = 2 * _RADIUS * factors[node] * np.sqrt(values.clip(0))
-        angle = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0]))
-        ax.add_patch(Ellipse(tuple(shown[node, :2]), width, height, angle=angle, color=COLOURS[0], alpha=0.25, lw=0))
-        entries["95 % ellipse"] = Patch(color=COLOURS[0], alpha=0.25, lw=0)
+        entries["95 % ellipse"] = _ellipse(ax, shown[node], covariances[node] * factors[node] ** 2, COLOURS[0])
     if others := [place for places in solution.alternatives.values() for place in places]:
         entries["also fits"] = ax.plot(*np.array(others).T[:2], "o", color=COLOURS[1], mfc="none", ms=6)[0]
     if truth is not None and (unknown & ~placed).any():
@@ -104,6 +111,11 @@ def track(fixes: pd.DataFrame, site: Site, truth: Truth | None = None, ax: Axes 
         line = ax.plot(rows["x"], rows["y"], color=COLOURS[index % 8], lw=1.1, marker="o", ms=5, markevery=[0])[0]
         if index < len(COLOURS):
             entries[f"{name}, from the dot"] = line
+        some = rows.iloc[len(rows) // _ELLIPSES :: len(rows) // _ELLIPSES + 1]
+        for fix in some.itertuples() if "xy_covariance" in rows else ():
+            covariance = np.array([[fix.x_sigma**2, fix.xy_covariance], [fix.xy_covariance, fix.y_sigma**2]])
+            _ellipse(ax, np.array([fix.x, fix.y]), covariance, COLOURS[index % 8])
+    entries["95 % ellipse"] = Patch(color=COLOURS[0], alpha=0.25, lw=0)
     legend(ax, entries)
     return ax
 

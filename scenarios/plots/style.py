@@ -1,11 +1,14 @@
 """What all the pictures share."""
 
+import io
 import textwrap
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C6D31", "#555555")
@@ -38,6 +41,14 @@ def prepared(ax: Axes | None, title: str) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     return ax
+
+
+def rendered(figure: Figure, kind: str = "png") -> bytes:
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(content, format=kind, dpi=150, metadata={"Software": None} if kind == "png" else None)
+    return content.getvalue()
 
 
 def legend(ax: Axes, entries: Mapping[str, Any], columns: int = 4) -> None:

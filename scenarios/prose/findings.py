@@ -107,16 +107,24 @@ def _interval(row: Any, prefix: str) -> str:
 def accuracy_sheet(study: Study) -> Sheet:
     keys = varied_keys(study)
     quantities = list(dict.fromkeys(study.summary["quantity"]))
-    rows = []
-    for _, group in study.summary.groupby([*keys, "method"], sort=False):
+    rows, typical = [], study.coverage.drop_duplicates([*keys, "method"])
+    robust = ["median", "coverage"] * bool(typical["median"].notna().any())
+    for (_, group), own in zip(
+        study.summary.groupby([*keys, "method"], sort=False), typical.to_dict("records"), strict=True
+    ):
         first, cells = group.iloc[0], {}
         for row in group.itertuples():
             ratio = f" ({row.rmse / row.bound:.2f})" if row.bound > 0 else ""
             cells[row.quantity] = amount(row.rmse, UNITS[row.quantity]) + ratio
         labels = [value_text(first[key]) for key in (*keys, "method")]
-        rows.append([*labels, *(cells.get(quantity, MISSING) for quantity in quantities), str(first["failed"])])
+        cells["median"], cells["coverage"] = (
+            amount(own["median"], "m"),
+            f"{100 * own['coverage']:.0f} %".replace("nan %", MISSING),
+        )
+        rows.append([*labels, *(cells.get(name, MISSING) for name in (*quantities, *robust)), str(first["failed"])])
     title = f"RMSE over {study.summary['trials'].iloc[0]:,} trials, and in brackets its ratio to the bound"
-    return Sheet(title, [*keys, "method", *quantities, "failed"], rows, len(keys) + 1)
+    title += "; the position's median error, and how often its 95 % region holds the truth" * bool(robust)
+    return Sheet(title, [*keys, "method", *quantities, *robust, "failed"], rows, len(keys) + 1)
 
 
 def cost_sheet(study: Study) -> Sheet:

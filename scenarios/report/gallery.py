@@ -1,6 +1,5 @@
 """The pictures that a study's report shows, as PNG."""
 
-import io
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,7 +15,7 @@ from scenarios import plots
 from scenarios.definition.scenario import variants_of
 from scenarios.definition.setup import ONLINE, TRACKERS
 from scenarios.plots.accuracy import numeric_key
-from scenarios.plots.style import SIZE
+from scenarios.plots.style import SIZE, rendered
 from scenarios.prose.findings import lead_estimator, lead_method, lead_quantity
 from scenarios.prose.reported import fix_rate_varies, headline_measures, hop_rows
 from scenarios.prose.wording import variant_text
@@ -53,12 +52,8 @@ _MOST_MAPPED_LINKS = 2000
 
 def png(draw: Callable[..., Any]) -> bytes:
     figure = Figure(figsize=SIZE, layout="constrained")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        draw(ax=figure.subplots())
-        content = io.BytesIO()
-        figure.savefig(content, format="png", dpi=150, metadata={"Software": None})
-    return content.getvalue()
+    draw(ax=figure.subplots())
+    return rendered(figure)
 
 
 def _python(name: str) -> str:

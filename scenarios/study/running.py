@@ -44,6 +44,7 @@ class Study:
         if rows["rmse"].notna().any() and self.online.empty:
             heading += "\nposition error in metres; .summary has the clocks too"
             rows = rows.drop(columns="quantity")
+            rows = rows.assign(**{name: self.coverage[name].to_numpy() for name in ("median", "coverage")})
         else:
             rows = self.summary
         table = rows.drop(columns="trials").assign(**{"rmse/bound": (rows["rmse"] / rows["bound"]).round(2)})
@@ -59,6 +60,11 @@ class Study:
     @cached_property
     def summary(self) -> pd.DataFrame:
         return summary.summarise(self.trials, self.keys)
+
+    @cached_property
+    def coverage(self) -> pd.DataFrame:
+        """The median position error, which outliers do not sway, and the share of 95 % regions that hold the truth."""
+        return summary.coverage(self.trials, self.keys)
 
     @cached_property
     def comparison(self) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from estimators.numerics.points import aligned
 from estimators.result import CLOCK_SIGMAS, CLOCK_VALUES, OFFSET, SKEW, Estimate, Solution, solution_of
@@ -23,6 +24,8 @@ UNITS = {"position": "m", "skew": "", "offset": "s", "time": "s", "range": "m"}
 # The share of a track that is left out of its score while the filter settles.
 SETTLING = 0.1
 _MOST_FIXES = 1000
+# The region whose coverage is counted.
+_REGION = 0.95
 
 
 class Score(NamedTuple):
@@ -38,6 +41,8 @@ class Score(NamedTuple):
     offset_bound: float = math.nan
     offset_count: int = 0
     nees: float = math.nan
+    position_median: float = math.nan
+    position_coverage: float = math.nan
     unsolved: int = 0
     warning: str = ""
     failed: bool = False
@@ -121,7 +126,7 @@ def _scored(entries: list[Entry]) -> list[list[Any]]:
         columns += _roots(errors[..., column] ** 2, deviations[..., column] ** 2 * bounded)
     unsolved = [len(target.places) - count for target, count in zip(targets, columns[2], strict=True)]
     notes = [estimate.warnings[0] if estimate.warnings else "" for estimate, _, _ in entries]
-    return [*columns, nees(positions - truths, covariances).tolist(), unsolved, notes]
+    return [*columns, *_consistency(positions - truths, covariances), unsolved, notes]
 
 
 def _roots(squares: Array, variances: Array) -> list[list[Any]]:
@@ -136,16 +141,27 @@ def _mean(values: Array, used: Array) -> Array:
     return np.asarray(np.where(used, values, 0.0).sum(axis=1) / np.where(count, count, np.nan))
 
 
-def nees(misses: Array, covariances: Array) -> Array:
-    """For each row of nodes, the mean normalised squared error of a coordinate that was estimated, and not given."""
+def _median(values: Array) -> Array:
+    """Of each row, without its NaNs, which sort last."""
+    rows, ordered, count = np.arange(len(values)), np.sort(values, axis=1), (~np.isnan(values)).sum(axis=1)
+    return np.asarray((ordered[rows, (count - 1) // 2] + ordered[rows, count // 2]) / 2)
+
+
+def _consistency(misses: Array, covariances: Array) -> list[list[float]]:
+    """For each row of nodes, over the coordinates that were estimated and not given: the mean normalised squared error
+    of one, the median distance from the truth, and the share of 95 % regions that hold it.
+    """
     known = ~np.isnan(misses) & ~np.isnan(covariances).any(axis=3)
     free = known & (covariances.diagonal(axis1=2, axis2=3) > 0)
     covariances = np.where(free[..., None] & free[..., None, :], covariances, np.eye(free.shape[2]))
     singular = np.linalg.det(covariances) == 0
     covariances[singular], free[singular] = np.eye(free.shape[2]), False
+    median = _median(np.linalg.norm(misses, axis=2))
     misses = np.where(free, misses, 0.0)
     terms = misses * np.linalg.solve(covariances, misses[..., None])[..., 0]
-    return _mean(terms.reshape(len(free), -1), free.reshape(len(free), -1))
+    nees, axes = _mean(terms.reshape(len(free), -1), free.reshape(len(free), -1)), free.sum(axis=2)
+    inside = terms.sum(axis=2) < chdtri(np.arange(1, 4), 1 - _REGION)[axes - 1]
+    return [column.tolist() for column in (nees, median, _mean(inside, axes > 0))]
 
 
 def as_estimate(answer: object, target: Target) -> Estimate:
@@ -204,12 +220,15 @@ class Course:
                 rows = bound[(bound["node"] == name) & (bound["time"] >= self._start)]
                 variances += _covariances(rows, axes).trace(axis1=1, axis2=2).tolist()
         miss, spread = np.concatenate(misses)[None], np.concatenate(covariances)[None]
+        (nees,), (median,), (coverage,) = _consistency(miss, spread)
         # A trial counts by its nodes, as with the other methods, however many fixes it has.
         return Score(
             position_error=float(np.sqrt((miss * miss).sum(axis=2).mean())),
             position_bound=float(np.sqrt(np.mean(variances))) if variances else math.nan,
             position_count=len(self._known),
-            nees=nees(miss, spread).item(),
+            nees=nees,
+            position_median=median,
+            position_coverage=coverage,
             unsolved=unknown - len(self._known),
         )
 

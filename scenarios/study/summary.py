@@ -47,6 +47,19 @@ def summarise(trials: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*keys, "method", "quantity", "rmse", "bound", "trials", "failed"])
 
 
+def coverage(trials: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """A stored study may lack the columns. Its trials' errors then give the median, and nothing the coverage."""
+    rows = []
+    for (values, method), cell in _cells(trials, keys).items():
+        errors, counts = cell["position_error"], cell["position_count"]
+        medians = pd.Series(cell.get("position_median", errors)).fillna(pd.Series(errors)).dropna()
+        shares = cell.get("position_coverage", np.nan * errors)
+        told = ~np.isnan(shares) & (counts > 0)
+        inside = np.average(shares[told], weights=counts[told]) if told.any() else np.nan
+        rows.append((*values, method, medians.median() if len(medians) and method != ONLINE else np.nan, inside))
+    return pd.DataFrame(rows, columns=[*keys, "method", "median", "coverage"])
+
+
 def paired_ratio(values: Array, counts: Array, baseline: Array, baseline_counts: Array) -> tuple[float, float, float]:
     """The ratio of two root mean squares over the same trials, and its 95 % interval.
 

@@ -118,7 +118,9 @@ def test_a_key_changes_the_result_or_is_named_or_cannot_apply(key, value, reason
     context = CONTEXT.get(key, ())
     (before, said_before), (after, said) = outcome(use, *context), outcome(use, *context, (key, value))
     name = key if key.startswith("nodes.") else key.rpartition(".")[2]
-    acts = (after is not None and differs(before, after)) or (name in said and name not in said_before)
+    # The log is noisier than stated, which is allowed for either way, but only `adapt_noise` makes that no news.
+    silenced = key == "stamps.adapt_noise" and "noise" in said_before and not said
+    acts = (after is not None and differs(before, after)) or (name in said and name not in said_before) or silenced
     assert acts == (use not in reasons), said
 
 

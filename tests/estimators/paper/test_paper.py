@@ -111,7 +111,7 @@ def test_the_fast_paths_give_what_the_general_one_does(tx_sigma):
     for problem, together in zip(problems, solve_all(problems, METHODS), strict=True):
         pd.testing.assert_frame_equal(
             together["ml"].to_frame(),
-            maximum_likelihood(problem.links, Assumptions(problem.site)).to_frame(),
+            maximum_likelihood(problem.links, Assumptions(problem.site), explains=True).to_frame(),
             rtol=1e-4,
             atol=1e-9,
         )

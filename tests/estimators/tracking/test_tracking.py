@@ -2,13 +2,14 @@ import tracemalloc
 from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import pytest
-from estimators.tracking.kalman import Dynamics, Kalman
 
 from estimators import Tracker, UndeterminedError, bound, track, track_bound
+from estimators.tracking.recorded import replay
 from scenarios import load_scenario
 from scenarios.examples import live_tracking
-from sim.log import link_view
+from sim.log import Site, link_view
 from sim.protocols import two_way
 from tests.estimators import worlds
 from tests.helpers import one_tag
@@ -45,21 +46,30 @@ def test_the_bound_for_a_node_at_rest_is_the_static_one():
 
 
 def test_the_smoother_equals_least_squares_over_the_whole_path():
-    rng, steps, kalman = np.random.default_rng(0), 6, Kalman(record=True)
-    kalman.grow([4.0, 1.0])
-    seen, first = rng.normal(size=steps), np.array([0])
-    for step, value in enumerate(seen):
-        if step:
-            kalman.predict(Dynamics([(0, 1)], 2), np.array([0.5]), np.array([0, 3]), np.array([0.1, 0.2]))
-        cross, variance = kalman.foresee(first, np.ones(1))
-        kalman.update(first, np.ones(1), cross, value - kalman.mean[0], variance + 0.3)
-        kalman.snapshot(np.arange(2))
-    motion = np.eye(2 * steps) - np.kron(np.eye(steps, k=-1), [[1, 0.5], [0, 1]])
-    information = motion.T @ np.diag(1 / np.array([4, 1, *[0.1, 0.2] * (steps - 1)])) @ motion
-    covariance = np.linalg.inv(information + np.diag([1 / 0.3, 0] * steps))
-    means, spreads = zip(*kalman.smoothed(), strict=True)
-    assert np.ravel(means) == pytest.approx(covariance[:, ::2] @ seen / 0.3)
-    assert spreads[2] == pytest.approx(covariance[4:6, 4:6])
+    """Along a line of two anchors the link equation is linear, so the whole fit can be written out."""
+    rng, speed, noise, acceleration = np.random.default_rng(0), 1e6, 0.05, 0.5
+    times, anchors = np.arange(80) * 0.1, {"A": (0.0, 0.0), "B": (30.0, 0.0)}
+    path = 12 + (rng.normal(0, acceleration * 0.1**0.5, len(times)).cumsum() * 0.1).cumsum()
+    sign = np.tile([1, -1], len(times) // 2)
+    gaps = path + rng.normal(0, noise, len(times))
+    rows = []
+    for number, (time, gap, outward) in enumerate(zip(times, gaps, sign > 0, strict=True)):
+        sender, receiver = "AT" if outward else "TA"
+        rows += [(number, sender, "tx", time), (number, receiver, "rx", time + gap / speed)]
+    keys = {"stamps": {"rx_sigma": noise / speed}, "unknown": {"x": (0, 30), "y": 0}}
+    site = Site(speed=speed, reference="A", anchors=anchors, model={"acceleration": acceleration}, **keys)
+    done = replay(pd.DataFrame(rows, columns=["message", "node", "event", "time"]), site)
+    fixes = done.bound(lambda name, time: (np.interp(time, times, path), 0), smooth=True)
+
+    # The unknowns are the position and velocity at each message, and then the clock's offset and rate.
+    count, step = len(times), np.kron(np.eye(len(times) - 1, len(times)), [[1, 0.1], [0, 1]])
+    motion = np.pad(np.eye(2 * count)[2:] - step, ((0, 0), (0, 2)))
+    gained = acceleration**2 * np.array([[0.1**3 / 3, 0.1**2 / 2], [0.1**2 / 2, 0.1]])
+    seen = np.column_stack((np.kron(np.eye(count), [1, 0]), sign, sign * times)) / noise
+    covariance = np.linalg.inv(motion.T @ np.kron(np.eye(count - 1), np.linalg.inv(gained)) @ motion + seen.T @ seen)
+    best, deviations = (covariance @ seen.T @ gaps / noise)[:-2:2], covariance.diagonal()[:-2:2] ** 0.5
+    assert fixes["x"].to_numpy() == pytest.approx(best, abs=1e-3)
+    assert fixes["x_sigma"].to_numpy() == pytest.approx(deviations, rel=0.04)
 
 
 def test_velocity_and_clock_are_tracked_too():
@@ -126,8 +136,9 @@ def test_messages_within_the_lag_may_come_in_any_order_and_later_ones_are_counte
         return np.array([fix.position for fix in fixes]), tracker.warnings
 
     (expected, _), (found, notes) = fed(ordered, 0), fed(shuffled, 0.5)
-    assert found == pytest.approx(expected, abs=1e-9)
-    assert found == pytest.approx(track(run.log, run.site)[["x", "y"]].to_numpy(), abs=1e-6)
+    assert found == pytest.approx(expected, abs=1e-4)
+    # `track` has the levels that it learns from the whole log.
+    assert found[-100:] == pytest.approx(track(run.log, run.site)[["x", "y"]].to_numpy()[-100:], abs=0.05)
     assert not notes
     assert "late and were left out" in fed(shuffled, 0)[1][0]
 

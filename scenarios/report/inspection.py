@@ -1,0 +1,47 @@
+"""One sheet for an estimate or a track: the result, its residuals, and its warnings."""
+
+import textwrap
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from estimators.result import Estimate
+from scenarios import plots
+from scenarios.plots.style import COLOURS, SIZE, plain, rendered
+from sim.log.base.errors import InputError
+from sim.log.base.files import write_bytes
+from sim.log.site import Site
+
+_FORMATS = ("png", "svg", "pdf")
+_MOST_WARNINGS, _LINE = 4, 230
+
+
+def picture_format(path: Path) -> str:
+    if (ending := path.suffix[1:].lower()) not in _FORMATS:
+        raise InputError(f"{path}: a picture's name must end in .png, .svg or .pdf")
+    return ending
+
+
+def draw_estimate(result: Estimate, site: Site, path: Path) -> None:
+    _draw(partial(plots.layout, result, site), result.residuals(), result.warnings, path)
+
+
+def draw_track(fixes: pd.DataFrame, residuals: pd.DataFrame, site: Site, warnings: Sequence[str], path: Path) -> None:
+    _draw(partial(plots.track, fixes, site), residuals, warnings, path)
+
+
+def _draw(result: Callable[..., Any], residuals: pd.DataFrame, warnings: Sequence[str], path: Path) -> None:
+    figure = Figure(figsize=(3 * SIZE[0], 1.3 * SIZE[1]), layout="constrained")
+    floor, over_time, by_link = figure.subplots(1, 3)
+    result(ax=floor)
+    plots.residuals(residuals, over_time)
+    plots.link_residuals(residuals, by_link)
+    lines = [line for note in warnings[:_MOST_WARNINGS] for line in textwrap.wrap(f"warning: {note}", _LINE)]
+    if lines:
+        text = "\n".join(plain(line, _LINE) for line in lines)
+        figure.suptitle(text, x=0.005, ha="left", fontsize=10, color=COLOURS[1])
+    write_bytes(path, rendered(figure, picture_format(path)))
