@@ -15,6 +15,7 @@ from estimators.model import link
 from estimators.model.losses import OUTLIER
 from estimators.numerics.points import NEARLY_FLAT, aligned, extent, flatness, lengths, mirrored
 from estimators.timing.fitting import Timing
+from estimators.timing.unevenness import scatter
 from sim.log.base.arrays import Array
 
 # With fewer degrees of freedom, the stamps' misfit is too unsteady to rescale the costs by.
@@ -54,6 +55,9 @@ class Placer:
         self._slack = np.full(len(facts.pairs), facts.link_sigma)
         if facts.robust and not facts.link_sigma:
             self._slack = self._deviation.copy()
+        elif facts.robust and timing.residuals.uneven:
+            # The reflections that make a link scatter also bias it.
+            self._slack *= scatter(timing.data, np.asarray(timing.solver.unevenness))
         # How far a range may be from the distance between two nodes' nominal places, whatever the noise.
         self._spread = float(np.hypot(facts.link_sigma, np.hypot(facts.delay_sigma, facts.survey_sigma.max())))
         # Costs are compared in units of the noise that the stamps really show.

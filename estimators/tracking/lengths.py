@@ -77,7 +77,7 @@ def _tie(state: State, number: int, places: Array, excuses: bool) -> float:
 
     fails = miss**2 > OUTLIER**2 * variance(np.zeros(len(state.mean)))
     if fails and not excuses:
-        return miss
+        return float(miss)
     if fails:
         # What was measured is the sum of the length and the bias.
         both = [release(state, number, miss), pair["length"]]
