@@ -63,9 +63,12 @@ class Replay:
     def _strain_notes(self, strained: dict[tuple[str, str], float]) -> list[str]:
         if not strained:
             return []
-        return [
-            f"the model does not fit: {strain.seen(strained)}; {self._likely_cause() or strain.mend(self._assumed)}"
-        ]
+        assumed, cause = self._assumed, self._likely_cause()
+        # Obstructions between anchors do a track no harm.
+        harmless = all(bias > 0 and set(pair) <= set(assumed.anchors) for pair, bias in strained.items())
+        if assumed.robust and harmless and not cause:
+            return []
+        return [f"the model does not fit: {strain.seen(strained)}; {cause or strain.mend(assumed)}"]
 
     def _unplaced(self) -> list[str]:
         """A warning for each node that the scout never placed. Raises if that is all of them."""

@@ -17,16 +17,22 @@ from estimators.tracking.learning import SIGNIFICANT_GAIN, refine
 # Anchors within this share of the site's extent of the outermost one are in a plane with it.
 _THICKNESS = 0.03
 _PASSES = 3
+# An obstruction on the few links that leave a ceiling looks like a path through it, and may gain this much a stamp.
+_GAIN_OF_OBSTRUCTION = 0.02
 
 
 class _Side(NamedTuple):
-    """The side of the plane at `level` on an `axis` that lies in the direction of `sign`. It may have all `alone`."""
+    """The side of the plane at `level` on an `axis` that lies in the direction of `sign`. It may have all `alone`.
+
+    A `wall` has more anchors than it takes to span a plane.
+    """
 
     node: int
     axis: int
     level: float
     sign: float
     alone: bool
+    wall: bool
 
 
 def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
@@ -42,6 +48,10 @@ def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
                 notes.append(_ambiguity(course, side))
         if folded_cost < cost + SIGNIFICANT_GAIN:
             course = folded
+        elif side.wall and course.roster.assumed.robust:
+            if folded_cost < cost + _GAIN_OF_OBSTRUCTION * np.count_nonzero(course.stamps["node"] == side.node):
+                course = folded
+                notes.append(_doubt(course, side))
     return course, notes
 
 
@@ -62,7 +72,7 @@ def _sides(course: Course) -> Iterator[_Side]:
                 most = in_plane.sum() >= max(node["is_free"].sum(), 2 * len(places) / 3)
                 crosses = alone or (sign * (path[:, axis] - level) < 0).any()
                 if most and crosses and node["low"][axis] + thickness < level < node["high"][axis] - thickness:
-                    yield _Side(number, axis, level, sign, alone)
+                    yield _Side(number, axis, level, sign, alone, wall=in_plane.sum() > node["is_free"].sum())
 
 
 def _folded(course: Course, side: _Side) -> tuple[Course, float]:
@@ -71,6 +81,14 @@ def _folded(course: Course, side: _Side) -> tuple[Course, float]:
     guide[rows] = side.level + side.sign * np.abs(guide[rows] - side.level)
     folded.roster.nodes["low" if side.sign > 0 else "high"][side.node, side.axis] = side.level
     return folded, refine(folded, _PASSES).cost
+
+
+def _doubt(course: Course, side: _Side) -> str:
+    name, axis = course.roster.names[side.node], "xyz"[side.axis]
+    return (
+        f"node {name}: it passes through its anchors' plane at {axis} = {side.level:.3g} m, or a link out of that plane "
+        f"is obstructed; it is kept {'above' if side.sign > 0 else 'below'} it, but {axis} is in doubt: state its bounds"
+    )
 
 
 def _ambiguity(course: Course, side: _Side) -> str:
