@@ -189,7 +189,9 @@ class _Trials:
             mend = "" if self._facts.robust else ": set robust = true under [model]"
             if bias > 0:
                 words = f"the link {a}-{b} is obstructed, and reads {bias:.2f} m long{mend}"
-                yield _Suspect(trial.cost + _PRICE + freed.sum() - 1, words)
+                # A moving link is freed at each moment, and each further one gains what a degree of freedom costs.
+                by_chance = (freed.sum() - 1) * min(trial.cost / max(trial.freedom, 1), 1.0)
+                yield _Suspect(trial.cost + _PRICE + by_chance, words)
 
 
 def _unsurveyed(facts: Facts, node: int, sigma: float) -> Facts:

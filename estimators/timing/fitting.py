@@ -25,6 +25,8 @@ from sim.log.base.arrays import Array
 _EVENING_ROUNDS = 4
 # A link that misses by this many times the noise has another trouble.
 _BEYOND_NOISE = 1e3
+# Where stray stamps hold this share of the squared misses, the links differ by their outliers and not by their noise.
+_STRAY_SHARE = 0.6
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,8 @@ def _even_out(solver: Solver, sigma: float, least: float, freedom: int, distrust
         miss, deviation = solver.surprise()
         variances = uneven_variances(data, (miss / deviation * sigma) ** 2 * solver.unevenness, freedom, ~distrusted)
         if variances is None or not CLEARLY_MORE * least < variances.max() ** 0.5 < _BEYOND_NOISE * sigma:
+            break
+        if not robust and (miss[strays(data)] ** 2).sum() > _STRAY_SHARE * (miss @ miss):
             break
         solver.unevenness = np.maximum(variances, least**2) / sigma**2
         solver.refit(sigma)

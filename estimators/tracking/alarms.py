@@ -11,6 +11,7 @@ from estimators.tracking.course import Course
 from estimators.tracking.kernel.manoeuvres import HARDEST
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW
 from estimators.tracking.levels import fading_rows
+from estimators.tracking.sides import doubt
 from estimators.tracking.smoother import Pass
 from sim.log.base.arrays import Array
 
@@ -22,8 +23,10 @@ _MORE_BIAS, _HARMLESS_BIAS = 2.5, 0.5
 _PRESSING_SHARE = 0.1
 # A link that is left out this often is not just suffering outliers.
 _MOST_LEFT_OUT = 0.25
-# A stretch of so many links in a row that are left out, or that need a jump in their bias, is an obstruction.
-_STRETCH = 9
+# That share means nothing in a pair with no more links than this.
+_FEW_LINKS = 9
+# Unless the model is robust, a bias that comes and goes is worth a warning from this multiple of the link's noise.
+_CLEAR_FADING = 2.0
 
 
 def level_notes(course: Course) -> list[str]:
@@ -52,14 +55,16 @@ def _limit_notes(course: Course) -> list[str]:
     roster, space, notes = course.roster, course.roster.space, []
     numbers = course.stamps["node"][course.stamps["fix"] != ABSENT]
     nodes, path = roster.nodes[numbers], course.fixes["mean"][:, :space]
-    beyond = np.maximum(nodes["low"][:, :space] - path, path - nodes["high"][:, :space])
     deviations = np.sqrt(np.abs(course.fixes["covariance"].diagonal(axis1=1, axis2=2)[:, :space]))
-    pressing = (beyond > OUTLIER * deviations) & (nodes["is_free"][:, :space] > 0)
-    for number in np.unique(numbers).tolist():
-        name, stated = roster.names[number], roster.assumed.node(roster.names[number], space)
-        limited = np.isfinite(stated.low) | np.isfinite(stated.high)
-        for axis in np.flatnonzero(limited & (pressing[numbers == number].mean(axis=0) > _PRESSING_SHARE)).tolist():
-            notes.append(f"node {name}: its links put it outside the site's limits on {'xyz'[axis]}; widen them")
+    for end, sign in (("low", -1), ("high", 1)):
+        beyond = sign * (path - nodes[end][:, :space])
+        pressing = (beyond > OUTLIER * deviations) & (nodes["is_free"][:, :space] > 0)
+        for number in np.unique(numbers).tolist():
+            name = roster.names[number]
+            for axis in np.flatnonzero(pressing[numbers == number].mean(axis=0) > _PRESSING_SHARE).tolist():
+                is_stated = roster.nodes[end][number, axis] == getattr(roster.assumed.node(name, space), end)[axis]
+                outside = f"node {name}: its links put it outside the site's limits on {'xyz'[axis]}; widen them"
+                notes.append(outside if is_stated else doubt(course, number, axis))
     return notes
 
 
@@ -99,14 +104,13 @@ def _passing_biases(course: Course) -> Array:
     for pair in range(len(passing)):
         own = stamps[stamps["pair"] == pair] if course.roster.moves[pair] else stamps[:0]
         left_out = own["excess"] > 0
-        if len(own) > _STRETCH and left_out.mean() > _MOST_LEFT_OUT:
+        if len(own) > _FEW_LINKS and left_out.mean() > _MOST_LEFT_OUT:
             passing[pair] = np.median(own["miss"][left_out])
     if not course.roster.assumed.robust:
         for rows in fading_rows(course):
             pair = stamps["pair"][rows[0]]
-            levels = stamps["roughness"][rows] * course.roster.pairs["fading_level"][pair]
-            if (size := math.sqrt(levels.sum(axis=1).mean())) > 2 * course.roster.pairs["noise_level"][
-                pair
-            ].max() ** 0.5:
+            own = course.roster.pairs[pair]
+            size = math.sqrt((stamps["roughness"][rows] * own["fading_level"]).sum(axis=1).mean())
+            if size > _CLEAR_FADING * math.sqrt(own["noise_level"].max()):
                 passing[pair] = passing[pair] or size
     return passing

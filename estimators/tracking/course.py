@@ -135,14 +135,19 @@ class Course:
         lead[node == epoch.node] = 0.0
         return lead
 
-    def table(self, rows: Array | None = None) -> pd.DataFrame:
-        """The fixes as `track` gives them: those that were taken, or those of some `rows` of the stamps."""
+    def table(self, rows: Array | None = None, widens: bool = False) -> pd.DataFrame:
+        """The fixes as `track` gives them: those that were taken, or those of some `rows` of the stamps.
+
+        A fix beyond its node's limits is moved onto them. If the table `widens`, its variance grows by as much.
+        """
         roster, rows = self.roster, self.taken if rows is None else rows
         stamps, axes = self.stamps[rows], "xyz"[: roster.space]
         fixes, lead = self.fixes[stamps["fix"]], self._leads(rows)
         mean, covariance = in_si_units(fixes, lead, roster.space, roster.assumed.speed)
         low, high = (roster.nodes[end][stamps["node"], : len(axes)] for end in ("low", "high"))
-        mean[:, : len(axes)] = np.clip(mean[:, : len(axes)], low, high)
+        places, each = np.clip(mean[:, : len(axes)], low, high), np.arange(len(axes))
+        covariance[:, each, each] += widens * (low < high) * (mean[:, each] - places) ** 2
+        mean[:, each] = places
         names = [*axes, *(f"v{axis}" for axis in axes), "offset", "skew"]
         deviations = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2)))
         columns = {

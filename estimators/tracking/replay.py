@@ -34,7 +34,7 @@ class Replay:
 
         learnt = guided_by(self._scouted)
         last = learning.learn(learnt)
-        self._learnt, mirrors = keep_to_one_side(learnt)
+        self._learnt, sides = keep_to_one_side(learnt)
         if self._learnt is not learnt:
             last = learning.learn(self._learnt)
         stamps = self._scouted.stamps.copy()
@@ -45,16 +45,17 @@ class Replay:
         )
 
         noise = float(np.sqrt(np.median(self._learnt.roster.pairs["noise_level"])))
-        self.warnings = [
+        warnings = [
             *notes,
             *diagnosis.coarseness(links, assumed, noise),
             *self._strain_notes(alarms.strained_links(self._smoothed, last)),
             *alarms.level_notes(self._smoothed),
-            *mirrors,
+            *sides,
             *tracker.warnings(),
             *late,
             *unplaced,
         ]
+        self.warnings = list(dict.fromkeys(warnings))
 
     def _likely_cause(self) -> str | None:
         noise = max(measured_noise(self._data, self._assumed) or 0.0, self._scouted.roster.noise_level)
@@ -91,7 +92,7 @@ class Replay:
         return course
 
     def table(self, smooth: bool) -> pd.DataFrame:
-        return (self._smoothed if smooth else self._filtered).table()
+        return (self._smoothed if smooth else self._filtered).table(widens=True)
 
     def residuals(self, smooth: bool) -> pd.DataFrame:
         return (self._smoothed if smooth else self._filtered).residuals()

@@ -46,12 +46,13 @@ def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
                 folded, folded_cost = mirrored, mirrored_cost
             elif mirrored_cost < folded_cost + SIGNIFICANT_GAIN:
                 notes.append(_ambiguity(course, side))
+        stamps = np.count_nonzero(course.stamps["node"] == side.node)
+        may_be_obstructed = side.wall and course.roster.assumed.robust
         if folded_cost < cost + SIGNIFICANT_GAIN:
             course = folded
-        elif side.wall and course.roster.assumed.robust:
-            if folded_cost < cost + _GAIN_OF_OBSTRUCTION * np.count_nonzero(course.stamps["node"] == side.node):
-                course = folded
-                notes.append(_doubt(course, side))
+        elif may_be_obstructed and folded_cost < cost + _GAIN_OF_OBSTRUCTION * stamps:
+            course = folded
+            notes.append(doubt(course, side.node, side.axis))
     return course, notes
 
 
@@ -83,11 +84,16 @@ def _folded(course: Course, side: _Side) -> tuple[Course, float]:
     return folded, refine(folded, _PASSES).cost
 
 
-def _doubt(course: Course, side: _Side) -> str:
-    name, axis = course.roster.names[side.node], "xyz"[side.axis]
+def doubt(folded: Course, number: int, axis: int) -> str:
+    """For a node that is kept on one side of a plane, though its links would take it through."""
+    roster, letter = folded.roster, "xyz"[axis]
+    node, stated = roster.nodes[number], roster.assumed.node(roster.names[number], roster.space)
+    kept, level = (
+        ("above", node["low"][axis]) if node["low"][axis] > stated.low[axis] else ("below", node["high"][axis])
+    )
     return (
-        f"node {name}: it passes through its anchors' plane at {axis} = {side.level:.3g} m, or a link out of that plane "
-        f"is obstructed; it is kept {'above' if side.sign > 0 else 'below'} it, but {axis} is in doubt: state its bounds"
+        f"node {roster.names[number]}: it passes through its anchors' plane at {letter} = {level:.3g} m, or a link out "
+        f"of that plane is obstructed; it is kept {kept} it, but {letter} is in doubt: state its bounds"
     )
 
 

@@ -6,9 +6,17 @@ import warnings
 from threadpoolctl import threadpool_limits
 
 from sim.log import TicklocWarning
-from tests.benchmarks import accuracy, engine, explore, real, scale, study
+from tests.benchmarks import accuracy, departures, engine, explore, real, scale, study
 
-GROUPS = {"engine": engine, "study": study, "explore": explore, "scale": scale, "accuracy": accuracy, "real": real}
+GROUPS = {
+    "engine": engine,
+    "study": study,
+    "explore": explore,
+    "scale": scale,
+    "accuracy": accuracy,
+    "departures": departures,
+    "real": real,
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(GROUPS):

@@ -6,6 +6,7 @@ import numpy as np
 
 from tests.benchmarks.measure import Figure, timed
 from tests.real import figures as measured
+from tests.real import walk
 from tests.real.sites import DATA, nesl_positions
 
 STATIC_SECONDS, MOVING_SECONDS = 84, 70
@@ -15,30 +16,77 @@ def figures():
     if not DATA.is_dir():
         print("  skipped: the logs are not here")
         return
-    errors = []
+    for group in (_at_rest, _swarm, _moving, _silenced, _exchanges, _simulator):
+        yield from group()
+
+
+def _at_rest():
+    errors, inside = [], []
     for name in nesl_positions():
-        seconds, (found, error, sigma, whole) = timed(partial(measured.left_out, name))
-        others = len(found.nodes[name].alternatives)
-        detail = (
-            f"± {sigma:.3f} m; 3-D {whole:.2f} m; {others} more reported; {STATIC_SECONDS / seconds:.0f} × real time"
+        seconds, own = timed(partial(measured.left_out, name))
+        others = len(own.found.nodes[name].alternatives)
+        speed = f"{STATIC_SECONDS / seconds:.0f} × real time"
+        detail = f"± {own.sigma:.3f} m; 3-D {own.whole:.2f} m; {others} more reported; {speed}"
+        errors.append(own.error)
+        inside.append(own.inside)
+        yield Figure(f"nesl, node {name} left out: horizontal error", own.error, "m", detail=detail)
+    yield Figure("nesl: median horizontal error", np.median(errors), "m", most=0.075, detail=f"{sum(inside)} inside")
+    for what, weighted in (("a robust fit", False), ("a weighted robust fit", True)):
+        theirs = [measured.left_out_baseline(name, weighted) for name in nesl_positions()]
+        yield Figure(
+            f"nesl: median horizontal error of {what}", np.median(theirs), "m", detail=f"{np.round(theirs, 3)}"
         )
-        errors.append(error)
-        yield Figure(f"nesl, node {name} left out: horizontal error", error, "m", detail=detail)
-    yield Figure("nesl: median horizontal error", np.median(errors), "m", most=0.113)
-    for name in ("filter", "smoother"):
-        seconds, (_, errors) = timed(partial(measured.tracked, name == "smoother"))
-        yield Figure(f"nesl, {name}: median error", np.median(errors), "m", most=0.22)
-        yield Figure(f"nesl, {name}: error at 95 %", np.quantile(errors, 0.95), "m", most=0.6)
-        yield Figure(f"nesl, {name}: speed over real time", MOVING_SECONDS / seconds, least=10)
-    errors = measured.miluv_range_errors()
-    yield Figure("miluv: mean range error", errors.mean(), "m", detail=f"deviation {errors.std():.4f} m")
-    errors = measured.miluv_listener_errors()
-    yield Figure(
-        "miluv: median listener error", np.median(errors), "m", detail=f"deviation {measured.spread(errors):.4f} m"
-    )
+
+
+def _swarm():
+    for name, row in measured.swarm()[1].iterrows():
+        detail = f"the median range errs by {abs(row['baseline']):.3f} m"
+        yield Figure(f"swarm, node {name}: error", abs(row["error"]), "m", most=0.1, detail=detail)
+        yield Figure("  its deviation", row["sigma"], "m", most=0.2)
+
+
+def _against(what, ours, theirs):
+    worst = max(ours.median / theirs.median, ours.tail / theirs.tail)
+    yield Figure(what, worst, most=1, detail=f"{ours}, against {theirs}")
+    yield Figure("  its coverage", 100 * ours.coverage, "%", 100 * walk.LEAST_COVERAGE, 100 * walk.MOST_COVERAGE)
+
+
+def _moving():
+    """Each ratio is the worse of those at the median and at 95 %."""
+    for part in walk.HELD:
+        filtered, smoothed = _tracks(part)[:2]
+        yield from _against(f"nesl walk, {part}: filter over baseline", filtered, walk.baseline(part))
+        yield from _against(f"nesl walk, {part}: smoother over filter", smoothed, filtered)
+    live = walk.live()
+    yield Figure("nesl walk, live: median error", live.median, "m", detail=str(live))
+    seconds, _ = timed(lambda: walk.replayed("whole").table(smooth=True))
+    yield Figure("nesl walk: speed over real time", MOVING_SECONDS / seconds, least=10)
+
+
+def _tracks(part):
+    done = walk.replayed(part)
+    return walk.errors(done.table(smooth=False)), walk.errors(done.table(smooth=True)), done.warnings
+
+
+def _silenced():
+    """Every other pair of anchors, with no target."""
+    for part in walk.PARTS:
+        if part not in walk.HELD:
+            (filtered, smoothed, warnings), theirs = _tracks(part), walk.baseline(part)
+            detail = f"filter {filtered}; smoother {smoothed}; baseline {theirs}{'; warned' * bool(warnings)}"
+            yield Figure(f"nesl walk, {part}: median over baseline", filtered.median / theirs.median, detail=detail)
+
+
+def _exchanges():
+    ranges, differences = measured.miluv_range_errors(), measured.miluv_listener_errors()
+    for whose, errors in zip(("tickloc", "baseline"), ranges, strict=True):
+        yield Figure(f"miluv, {whose}: mean range error", errors.mean(), "m", detail=f"deviation {errors.std():.4f} m")
+    for whose, errors in zip(("tickloc", "baseline"), differences, strict=True):
+        detail = f"deviation {measured.spread(errors):.4f} m"
+        yield Figure(f"miluv, {whose}: median listener error", np.median(errors), "m", detail=detail)
     for metres in (2, 10, 40):
         plain, corrected, firmware = measured.hanyang(metres)
-        detail = f"{plain:.3f} m corrected to {corrected:.3f} m"
+        detail = f"{plain:.3f} m corrected to {corrected:.3f} m, against {firmware:.3f} m"
         yield Figure(
             f"hanyang at {metres} m: distance from the firmware",
             abs(corrected - firmware),
@@ -46,6 +94,9 @@ def figures():
             most=0.1,
             detail=detail,
         )
+
+
+def _simulator():
     real, simulated = measured.hardware_and_simulation(range(3))
     for what, theirs, ours in zip(
         ("range noise", "line over 2 s", "line over 10 s"), real, simulated.mean(axis=0), strict=True

@@ -18,7 +18,9 @@ SETUPS = {
     "six, beacons, radio": ("six", "beacons", True),
     "hall, blinks": ("hall", "blinks", False),
 }
-HARD = 15.0
+CLEAN = "clean"
+# The acceleration (m/s²) of the departures that are manoeuvres.
+HARD, MANOEUVRES = 15.0, ("tight turn", "sudden dash")
 
 
 def clean(setup, seed, moving):
@@ -44,7 +46,7 @@ class Departure(NamedTuple):
     methods: tuple
 
 
-DEPARTURES = {"clean": Departure(lambda world: None, None, METHODS)}
+DEPARTURES = {CLEAN: Departure(lambda world: None, None, METHODS)}
 
 
 def departure(cause=None, methods=METHODS):

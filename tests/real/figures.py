@@ -1,35 +1,58 @@
 """What is measured on the real logs. The tests hold these to their limits, and `make bench` prints them."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
+from scipy.stats import chi2
 
-from estimators import estimate, exchange_ranges, listener_differences, track
+from estimators import Estimate, estimate, exchange_ranges, listener_differences
 from scenarios import load_scenario
 from sim.log import Site, read_log
 from sim.log.links import to_links
+from tests.peers import baselines
 from tests.real.sites import SPEED, TICK_RATE, data, nesl_positions, nesl_site
 
 # In the laboratory's coordinates y is up.
 LEVEL = [0, 2]
+SWARM_NODES, SWARM_X = ("0x9042", "0xBB1E"), 0.7
+SWARM_ANCHORS, SWARM_LENGTH = ("0xE621", "0x853C"), 1.8
+
+
+class LeftOut(NamedTuple):
+    """The `error`, its `sigma`, and whether the 95 % ellipse holds the truth are horizontal. `whole` is in 3-D."""
+
+    found: Estimate
+    error: float
+    sigma: float
+    inside: bool
+    whole: float
 
 
 def left_out(name):
-    """The estimate, its horizontal error and standard deviation, and its error in three dimensions."""
     found = estimate(data("nesl/static.csv"), nesl_site(name))
-    node = found.nodes[name]
-    miss = node.position - nesl_positions()[name]
-    sigma = node.position_covariance.diagonal()[LEVEL].sum() ** 0.5
-    return found, np.linalg.norm(miss[LEVEL]), sigma, np.linalg.norm(miss)
+    miss = found.nodes[name].position - nesl_positions()[name]
+    level, covariance = miss[LEVEL], found.nodes[name].position_covariance[np.ix_(LEVEL, LEVEL)]
+    inside = level @ np.linalg.solve(covariance, level) < chi2.ppf(0.95, 2)
+    return LeftOut(found, np.linalg.norm(level), covariance.trace() ** 0.5, inside, np.linalg.norm(miss))
 
 
-def tracked(smooth):
-    """The track, and the distance of each fix from motion capture."""
-    fixes = track(data("nesl/moving.csv"), nesl_site(), smooth=smooth)
-    capture = pd.read_csv(data("nesl/moving_truth.csv"), header=None).to_numpy(dtype=float)
-    fixes = fixes[fixes["host_time"].between(capture[0, 0], capture[-1, 0])]
-    true = np.column_stack([np.interp(fixes["host_time"], capture[:, 0], capture[:, axis]) for axis in (2, 3, 4)])
-    return fixes, np.linalg.norm(fixes[["x", "y", "z"]].to_numpy() - true, axis=1)
+def left_out_baseline(name, weighted):
+    anchors, rows = nesl_positions(), pd.read_csv(data("nesl/static.csv"), header=None)
+    true = anchors.pop(name)
+    return np.linalg.norm((baselines.at_rest(name, rows, anchors, weighted) - true)[LEVEL])
+
+
+def swarm():
+    """The estimate, and for each unknown node its error, its deviation and the baseline's error."""
+    found, log = estimate(data("swarm/log.csv"), data("swarm/site.toml")), pd.read_csv(data("swarm/log.csv"))
+    rows = []
+    for name in SWARM_NODES:
+        near, far = (baselines.median_range(log, anchor, name) for anchor in SWARM_ANCHORS)
+        node, plain = found.nodes[name], (near + SWARM_LENGTH - far) / 2
+        rows.append((node.position[0] - SWARM_X, node.position_covariance[0, 0] ** 0.5, plain - SWARM_X))
+    return found, pd.DataFrame(rows, SWARM_NODES, ["error", "sigma", "baseline"])
 
 
 def spread(values):
@@ -47,8 +70,10 @@ def _miluv_site(suffix, listened):
 
 
 def miluv_range_errors():
+    """Those of tickloc, and those of the baseline."""
     path = data("miluv/uwb_range.csv")
-    return exchange_ranges(path, _miluv_site("", False))["double_sided"].to_numpy() - pd.read_csv(path)["gt_range"]
+    found, rows = exchange_ranges(path, _miluv_site("", False))["double_sided"], pd.read_csv(path)
+    return np.array([found, baselines.miluv_ranges(rows)]) - rows["gt_range"].to_numpy()
 
 
 def _vectors(name, section):
@@ -58,26 +83,27 @@ def _vectors(name, section):
 
 
 def miluv_listener_errors():
+    """Those of tickloc, and those of the baseline."""
     path, site = data("miluv/uwb_passive.csv"), _miluv_site("_n", True)
     log = read_log(path, site)
     found = listener_differences(log, site)
     heard = log[log["event"] == "rx"].drop_duplicates("message").set_index("message")
-    times = pd.read_csv(path)["timestamp_n"].to_numpy()[heard["exchange"][found["message"]]]
+    rows = pd.read_csv(path).iloc[heard["exchange"][found["message"]]]
     poses, anchors, arms = (
         pd.read_csv(data("miluv/uwb_range.csv")),
         _vectors("anchors.yaml", '"0"'),
         _vectors("tags.yaml", "ifo001"),
     )
-    errors = []
-    for row, time in zip(found.itertuples(), times, strict=True):
+    true = []
+    for row, time in zip(found.itertuples(), rows["timestamp_n"], strict=True):
         pose = poses.iloc[np.abs(poses["timestamp"] - time).argmin()]
         body, turn = (
             np.array(pose[name].strip("[]").split(), dtype=float) for name in ("r_iw_a_ifo001", "q_ai_ifo001")
         )
         places = anchors | {name: body + Rotation.from_quat(turn).apply(arm) for name, arm in arms.items()}
         far, near = (np.linalg.norm(places[row.listener] - places[name]) for name in (row.responder, row.initiator))
-        errors.append(row.difference - (far - near))
-    return np.array(errors)
+        true.append(far - near)
+    return np.array([found["difference"], baselines.miluv_differences(rows)]) - true
 
 
 def hanyang(metres):

@@ -1,18 +1,17 @@
 import numpy as np
-import pandas as pd
 import pytest
 
-from estimators import calibrate, estimate
+from estimators import calibrate, estimate, track
 from sim.log import InputError, read_log, write_site
-from tests.real import figures
+from tests.real import figures, walk
 from tests.real.sites import SPEED, data, nesl_positions, nesl_site
 
 
 @pytest.mark.slow
 def test_nesl_nodes_left_out_in_turn_beat_the_baseline_with_honest_uncertainty():
     results = {name: figures.left_out(name) for name in nesl_positions()}
-    assert np.median([result[1] for result in results.values()]) <= 0.113
-    for name, (found, error, sigma, _) in results.items():
+    assert np.median([result.error for result in results.values()]) <= 0.075
+    for name, (found, error, sigma, _, _) in results.items():
         assert error < 2.5 * sigma
         node = found.nodes[name]
         nearest = min(np.linalg.norm(place - nesl_positions()[name]) for place in (node.position, *node.alternatives))
@@ -41,22 +40,40 @@ def test_a_converted_log_gives_the_same_estimate(cli):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("smooth", [False, True])
-def test_the_moving_node_is_tracked(smooth):
-    fixes, errors = figures.tracked(smooth)
-    assert np.ptp(fixes["host_time"]) > 60
-    assert (np.quantile(errors, [0.5, 0.95]) <= [0.22, 0.6]).all()
+@pytest.mark.parametrize("part", walk.HELD)
+def test_the_moving_node_is_tracked_at_least_as_well_as_by_the_range_filter(part):
+    done, theirs = walk.replayed(part), walk.baseline(part)
+    filtered, smoothed = (walk.errors(done.table(smooth)) for smooth in (False, True))
+    rows = walk.rows_of(part)
+    assert np.ptp(done.table(False)["host_time"]) > np.ptp(rows[0][rows[1].astype(str) == walk.WALKER]) - 1
+    assert smoothed.median <= filtered.median <= theirs.median
+    assert smoothed.tail <= filtered.tail <= theirs.tail
+    assert all(walk.LEAST_COVERAGE <= own.coverage <= walk.MOST_COVERAGE for own in (filtered, smoothed))
+
+
+def test_the_range_filter_gives_its_published_figures():
+    assert walk.baseline("whole") == pytest.approx((0.22, 0.50, 0.94), abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_swarms_fast_wander_is_found_with_the_site_as_given():
+    _, nodes = figures.swarm()
+    assert (nodes["error"].abs() < 0.1).all()
+    assert (nodes["sigma"] < 0.2).all()
+    last = track(data("swarm/log.csv"), data("swarm/site.toml")).groupby("node").last()
+    assert last["x"].tolist() == pytest.approx([figures.SWARM_X] * 2, abs=0.1)
 
 
 def test_miluv_ranges_meet_the_baseline():
-    errors = figures.miluv_range_errors()
-    assert len(errors) == len(pd.read_csv(data("miluv/uwb_range.csv")))
+    errors, theirs = figures.miluv_range_errors()
+    assert errors == pytest.approx(theirs, abs=0.002)
     assert errors.mean() == pytest.approx(0.198, abs=0.002)
     assert round(errors.std(), 3) <= 0.070
 
 
 def test_miluv_listeners_meet_the_baseline():
-    errors = figures.miluv_listener_errors()
+    errors, theirs = figures.miluv_listener_errors()
+    assert errors == pytest.approx(theirs, abs=0.002)
     assert abs(np.median(errors)) <= 0.075
     assert round(figures.spread(errors), 3) <= 0.116
 

@@ -2,6 +2,7 @@
 
 import tempfile
 from functools import cache
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,19 +10,24 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from estimators.tracking.recorded import replay
-from tests.peers.range_filter import range_filter
+from estimators import Tracker
+from estimators.tracking.recorded import DEFAULT_LAG, replay
+from sim.log import link_view, read_log
+from tests.peers.baselines import range_filter
 from tests.real.sites import data, nesl_positions, nesl_site
 from tests.tracks import covariances
 
 WALKER = "10"
-# Each part's share of the file, and the anchors that it goes without. 6 and 7 are the only two off the ceiling.
+# Each part's share of the file, and the anchors that it goes without.
 PARTS = {
     "whole": (0, 1, ()),
     "first half": (0, 0.5, ()),
     "second half": (0.5, 1, ()),
-    **{f"without {a} and {b}": (0, 1, (a, b)) for a, b in ("01", "23", "45", "02", "13", "16", "47", "67")},
+    **{f"without {a} and {b}": (0, 1, (a, b)) for a, b in combinations("01234567", 2)},
 }
+# Those that are held to the baseline. The last three take out each anchor on the ceiling once.
+HELD = ["whole", "first half", "second half", "without 0 and 1", "without 2 and 3", "without 4 and 5"]
+LEAST_COVERAGE, MOST_COVERAGE = 0.88, 0.99
 
 
 class Errors(NamedTuple):
@@ -72,3 +78,13 @@ def replayed(part):
 
 def errors(fixes):
     return scored(fixes["host_time"].to_numpy(), fixes[["x", "y", "z"]].to_numpy(), covariances(fixes))
+
+
+def live():
+    """The whole walk, message by message, with nothing learnt beforehand."""
+    tracker, fixes = Tracker(nesl_site(), DEFAULT_LAG), []
+    for _, rows in link_view(read_log(data("nesl/moving.csv"), nesl_site())).groupby("message", sort=False):
+        first, heard = rows.iloc[0], dict(zip(rows["receiver"], rows["heard"], strict=True))
+        fixes += tracker.update(first["sender"], first["sent"], heard, float(first["host_time"]))
+    found = zip(*((fix.host_time, fix.position, fix.covariance[:3, :3]) for fix in fixes), strict=True)
+    return scored(*map(np.array, found))

@@ -50,4 +50,6 @@ def test_a_study_sets_each_error_beside_its_bound():
     heading, *_, first, _ = repr(study).splitlines()
     rmse, least = study.summary.loc[0, ["rmse", "bound"]]
     assert heading.endswith("2 trials of 2 variants, seed 0")
-    assert first.split() == ["atpl", "1e-08", "ml", f"{rmse:.6g}", f"{least:.6g}", "0", f"{round(rmse / least, 2):g}"]
+    median, share = study.coverage.loc[0, ["median", "coverage"]]
+    figures = [f"{rmse:.6g}", f"{least:.6g}", "0", f"{median:.6g}", f"{share:g}", f"{round(rmse / least, 2):g}"]
+    assert first.split() == ["atpl", "1e-08", "ml", *figures]

@@ -6,6 +6,7 @@ from estimators import estimate
 from scenarios import load_scenario, open_study, run_study
 from scenarios.study.summary import paired_ratio
 from sim.log import InputError, TicklocWarning
+from tests.estimators import worlds
 from tests.peers import plain_study
 
 
@@ -168,3 +169,11 @@ def test_editing_a_file_that_a_scenario_names_makes_another_study(tmp_path, name
     run(versions[0])
     with pytest.raises(InputError, match="a different study"):
         run(versions[1])
+
+
+def test_with_outliers_the_median_and_the_coverage_are_given_beside_the_rmse():
+    study = worlds.room(40, **{"channel.outliers": {"probability": 0.002, "low": 0, "high": 1e-6}})
+    errors, (row,) = study.trials["position_error"], study.coverage.itertuples()
+    assert row.median == errors.median() < worlds.position(study)["rmse"].item() / 3
+    assert row.coverage == pytest.approx(np.mean(study.trials["nees"] < worlds.ELLIPSE))
+    assert "median  coverage" in repr(study)

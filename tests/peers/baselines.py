@@ -1,8 +1,9 @@
-"""The baselines of ../shared/data/README.md for the NESL logs, in plain NumPy and SciPy."""
+"""The baselines of ../shared/data/README.md, in plain NumPy and SciPy."""
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import least_squares
+from scipy.stats import median_abs_deviation
 
 METRES_PER_TICK = 299_702_547 / 63_897_600_000
 ACCELERATION, DELAY, BIAS, MEMORY, NOISE, KNEE = 0.5, 0.3, 0.15, 1.0, 0.05, 2.0
@@ -27,16 +28,19 @@ def ranges_to(name, rows, anchors):
     return table.assign(anchor=table["j"].where(table["i"] == name, table["i"]), r=table["r"] - common)
 
 
-def robust_fit(ranges, anchors, start):
-    points = np.array([anchors[name] for name in ranges.index])
-    misses = lambda place: np.linalg.norm(points - place, axis=1) - ranges.to_numpy()  # noqa: E731
-    return least_squares(misses, start, loss="cauchy", f_scale=0.1)
+def at_rest(name, rows, anchors, weighted):
+    """A Cauchy-loss fit to each link's median range, from either side of the anchors.
 
+    If `weighted`, a link counts by its own scatter.
+    """
+    links, centre = ranges_to(name, rows, anchors).groupby("anchor")["r"], np.mean([*anchors.values()], 0)
+    ranges, scatter = links.median(), links.agg(median_abs_deviation).to_numpy()
+    points, weights = np.array([anchors[own] for own in ranges.index]), np.median(scatter) / scatter if weighted else 1
 
-def at_rest(name, rows, anchors):
-    """A Cauchy-loss fit to each link's median range, from either side of the anchors."""
-    ranges, centre = ranges_to(name, rows, anchors).groupby("anchor")["r"].median(), np.mean([*anchors.values()], 0)
-    fits = [robust_fit(ranges, anchors, np.add(centre, (0, side, 0))) for side in (-1, 1)]
+    def misses(place):
+        return weights * (np.linalg.norm(points - place, axis=1) - ranges.to_numpy())
+
+    fits = [least_squares(misses, np.add(centre, (0, side, 0)), loss="cauchy", f_scale=0.1) for side in (-1, 1)]
     return min(fits, key=lambda fit: fit.cost).x
 
 
@@ -65,3 +69,39 @@ def range_filter(name, rows, anchors, start):
         state, covariance = state + cross * miss / variance, covariance - np.outer(cross, cross) / variance
         found.append((row.time, state[:3], covariance[:3, :3]))
     return tuple(map(np.array, zip(*found, strict=True)))
+
+
+def _miluv_span(rows, later, earlier):
+    """In metres. The columns are in nanoseconds, and wrap."""
+    metres_per_nanosecond = METRES_PER_TICK * 63.8976
+    return (rows[later] - rows[earlier]).to_numpy() * metres_per_nanosecond % (2**32 * METRES_PER_TICK)
+
+
+def miluv_ranges(rows, end="_raw"):
+    """The two replies give the ratio of the clocks' rates."""
+    trip, reply, heard, sent = (
+        _miluv_span(rows, later + end, earlier + end)
+        for later, earlier in (("rx2", "tx1"), ("tx2", "rx1"), ("rx3", "rx2"), ("tx3", "tx2"))
+    )
+    return (trip - reply * heard / sent) / 2
+
+
+def miluv_differences(rows):
+    """The listener's distance from the responder less that from the initiator."""
+    rate = _miluv_span(rows, "tx3_raw_n", "tx2_raw_n") / _miluv_span(rows, "rx3_raw", "rx2_raw")
+    waited = _miluv_span(rows, "rx2_raw", "rx1_raw") * rate
+    return waited - _miluv_span(rows, "tx2_raw_n", "rx1_raw_n") - miluv_ranges(rows, "_raw_n")
+
+
+def median_range(log, a, b):
+    """Of a log with a row for each stamp: the double-sided ranges from all turns of a, b and a again."""
+    senders = log["message"].map(log[log["event"] == "tx"].set_index("message")["node"])
+    own = log[senders.isin([a, b])].assign(sender=senders)
+    both = own.pivot_table("ticks", ["message", "sender"], "node")[[a, b]].dropna().sort_values(a).reset_index()
+    ranges = []
+    for start in range(len(both) - 2):
+        turn = both[start : start + 3]
+        if turn["sender"].tolist() == [a, b, a]:
+            (first, final), (reply, second) = np.diff(turn[a]) % 2**40, np.diff(turn[b]) % 2**40
+            ranges.append((first * second - reply * final) / (first + second + reply + final))
+    return np.median(ranges) * METRES_PER_TICK
