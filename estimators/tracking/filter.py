@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.checks.diagnosis import point
+from estimators.model.losses import OUTLIER
 from estimators.tracking import lengths
 from estimators.tracking.acquisition import Search, own_pairs, try_placing, unplace
 from estimators.tracking.kernel import causal
@@ -278,10 +279,13 @@ class Filter:
         fix["taken"] = state.nodes["placed"][number]
 
     def _note_biases(self, misses: dict[int, float]) -> None:
-        """Long links are routine in a robust model, and a model that was learnt from the log has had its say."""
+        """In a robust model a link may grow long and come back. A model that was learnt has had its say."""
+        state, assumed = self.state, self.roster.assumed
         for pair, miss in misses.items():
             self.releases += int(self.roster.moves[pair])
-            if not (self._learnt or (self.roster.assumed.robust and miss > 0)):
+            biases = np.append(state.pairs["bias"][pair], state.pairs["fading"][pair])
+            is_short = miss + state.mean[biases[biases != ABSENT]].sum() < -OUTLIER * assumed.link_sigma
+            if not (self._learnt or (assumed.robust and (miss > 0 or not is_short))):
                 name = self.roster.pair_name(pair)
                 first, count = self.notes.get((name, "bias"), ("", 0))
                 cause = "it is obstructed, or an" if miss > 0 else "an"

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from estimators.model.assumptions import Assumptions
+from estimators.model.clock_dynamics import Diffusion
 from estimators.tracking.course import empty_fixes, with_fixes
 from estimators.tracking.filter import Filter
 from estimators.tracking.fixes import OFFSET, SKEW, Fix, in_si_units
@@ -14,10 +15,21 @@ from estimators.tracking.roster import Roster, blank
 from estimators.tracking.sorter import Sorter
 from sim.log.base.arrays import Array
 
+# Too much wander does a filter little harm, and too little loses the track. A radio that is warming up has several
+# times its typical deviation, so a tracker that cannot fit the wander allows for this many.
+_WARMING_UP = 4.0
+
+
+def _wander(assumed: Assumptions) -> Diffusion | None:
+    wander = assumed.wander_without_log()
+    if wander is None or not assumed.fits_wander:
+        return wander
+    return Diffusion(wander.phase, _WARMING_UP**2 * wander.rate, _WARMING_UP * wander.ageing)
+
 
 class Stream:
     def __init__(self, assumed: Assumptions, lag: float) -> None:
-        self._roster = Roster(assumed, assumed.wander_without_log())
+        self._roster = Roster(assumed, _wander(assumed))
         self._filter = Filter(self._roster, assumed.noise.adapts)
         self._sorter = Sorter(self._filter, lag)
 

@@ -57,8 +57,7 @@ def _moving():
         filtered, smoothed = _tracks(part)[:2]
         yield from _against(f"nesl walk, {part}: filter over baseline", filtered, walk.baseline(part))
         yield from _against(f"nesl walk, {part}: smoother over filter", smoothed, filtered)
-    live = walk.live()
-    yield Figure("nesl walk, live: median error", live.median, "m", detail=str(live))
+    yield from _against("nesl walk, live: filter over baseline", walk.live(), walk.baseline("whole"))
     seconds, _ = timed(lambda: walk.replayed("whole").table(smooth=True))
     yield Figure("nesl walk: speed over real time", MOVING_SECONDS / seconds, least=10)
 

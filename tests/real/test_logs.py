@@ -51,6 +51,14 @@ def test_the_moving_node_is_tracked_at_least_as_well_as_by_the_range_filter(part
     assert all(walk.LEAST_COVERAGE <= own.coverage <= walk.MOST_COVERAGE for own in (filtered, smoothed))
 
 
+@pytest.mark.slow
+def test_a_live_tracker_beats_the_range_filter_too_though_the_tag_is_warming_up():
+    ours, theirs = walk.live(), walk.baseline("whole")
+    assert ours.median <= theirs.median
+    assert ours.tail <= theirs.tail
+    assert walk.LEAST_COVERAGE <= ours.coverage <= walk.MOST_COVERAGE
+
+
 def test_the_range_filter_gives_its_published_figures():
     assert walk.baseline("whole") == pytest.approx((0.22, 0.50, 0.94), abs=0.01)
 

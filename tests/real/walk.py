@@ -70,10 +70,10 @@ def baseline(part):
 
 
 def replayed(part):
-    reference = min(set(nesl_positions()) - set(PARTS[part][2]))
+    anchors = {name: place for name, place in nesl_positions().items() if name not in PARTS[part][2]}
     with tempfile.TemporaryDirectory() as folder:
         rows_of(part).to_csv(Path(folder, "walk.csv"), header=False, index=False)
-        return replay(Path(folder, "walk.csv"), nesl_site(reference=reference))
+        return replay(Path(folder, "walk.csv"), nesl_site(anchors=anchors, reference=min(anchors)))
 
 
 def errors(fixes):
