@@ -23,8 +23,8 @@ from sim.log.base.errors import listing
 _MOST_ANCHORS, _MOST_LINKS = 8, 8
 # What each number that a suspect may choose adds to its cost.
 _PRICE = 4.0
-# A cause must lower the cost by this much, and take away this share of the misfit.
-_LEAST_GAIN, _LEAST_SHARE = 9.0, 0.6
+# Before the price of one number, a cause must lower the cost by this much, and take away this share of the misfit.
+_LEAST_GAIN, _LEAST_SHARE = 7.0, 0.6
 # Others are named too, up to so many, if they cost less than this more: they are then a twentieth as likely.
 _MOST_NAMED, _AS_LIKELY = 3, 6.0
 # Lengths this many times too long or too short are no matter of the speed.
@@ -72,7 +72,7 @@ def likely_cause(evidence: Evidence, speed: float) -> str | None:
         [*trials.scale(speed), *trials.limits(), *trials.delays(), *trials.anchors(base), *trials.links(base)]
     )
     enough = max(_LEAST_GAIN, _LEAST_SHARE * (base.cost - base.freedom))
-    if not suspects or base.cost - suspects[0].cost < enough:
+    if not suspects or base.cost - suspects[0].cost + _PRICE < enough:
         return None
     margin = _AS_LIKELY * max(suspects[0].cost / max(base.freedom, 1), 1.0) ** 0.5
     likely = [own for own in suspects if own.cost < suspects[0].cost + margin]

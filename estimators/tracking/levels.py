@@ -113,7 +113,8 @@ def _fit_constants(course: Course, done: Pass) -> None:
     roster = course.roster
     nodes, pairs, whole = roster.nodes, roster.pairs, roster.assumed.link_sigma**2
     least = whole * min(max((_SHORT_LOG * roster.memory[SLOW] / course.length) ** 2, _LEAST_CONSTANT), 1.0)
-    constant = np.maximum(whole - pairs["fading_level"].sum(axis=1), least)
+    # The fast bias takes nothing from it, since more noise would look the same.
+    constant = np.maximum(whole - pairs["fading_level"][:, SLOW], least)
     pairs["bias_level"] = raised(
         pairs["bias_level"], done.bias_scores, constant, np.where(done.biases > 0, BIAS_LOSS.long, BIAS_LOSS.short)
     )
