@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -125,7 +125,8 @@ class Estimate:
     distrusted_stamps: tuple[DistrustedStamp, ...] = ()
     wander: Wander | None = None
     relative: bool = False
-    _misses: Misses | None = field(default=None, compare=False)
+    # Where they would be a large part of the cost, they are worked out only when asked for.
+    _misses: Misses | Callable[[], Misses] | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         what = "Cramér-Rao bound" if self.method == BOUND else f"Estimate by {self.method!r}"
@@ -168,7 +169,8 @@ class Estimate:
         """
         if self._misses is None:
             raise InputError("only a result of `estimate` has residuals")
-        return self._misses.table(self._solution.names)
+        misses = self._misses() if callable(self._misses) else self._misses
+        return misses.table(self._solution.names)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each node: coordinates, skew and offset, each followed by its standard deviation."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -13,6 +14,7 @@ from estimators.model.observations import UndeterminedError
 from estimators.numerics.points import flatness, lengths
 from estimators.paper.step_one import Ranging
 from estimators.paper.step_two import Answer, Batch
+from estimators.paper.system import System
 from estimators.result import BOUND, CLOCK_SIGMAS, ML, SIGMA, Estimate, Misses, Places, Solution, solution_of
 from estimators.timing.lines import TimeBase, reference_times
 from sim.log.base.arrays import Array
@@ -75,7 +77,8 @@ def _estimates(batch: Batch, rangings: list[Ranging], methods: Sequence[str]) ->
                 continue
             fit = replace(verdict.fit, good=False) if faults else verdict.fit
             warnings = (*verdict.warnings(), *faults, *notes[row])
-            estimate = Estimate(method, solution, fit, warnings, _misses=_misses(ranging, solution))
+            misses = partial(_misses, ranging, ranging.system, solution) if ranging.system else None
+            estimate = Estimate(method, solution, fit, warnings, _misses=misses)
             yield row, _with_rival(estimate, ranging, rivals[row]) if row in rivals else estimate
 
 
@@ -102,13 +105,11 @@ def _notes(ranging: Ranging) -> list[str]:
     return notes
 
 
-def _misses(ranging: Ranging, solution: Solution) -> Misses | None:
+def _misses(ranging: Ranging, system: System, solution: Solution) -> Misses:
     """At the method's position, with the clocks that suit it best."""
-    if ranging.system is None:
-        return None
-    data, sigma = ranging.system.data, ranging.residuals.level.sigma
+    data, sigma = system.data, ranging.residuals.level.sigma
     covariance = LinkCovariance(data, sigma**2, ranging.assumed.noise.transmit**2)
-    residual, lines = ranging.system.at(np.nan_to_num(lengths(ranging.pairs, solution.positions)), covariance)
+    residual, lines = system.at(np.nan_to_num(lengths(ranging.pairs, solution.positions)), covariance)
     miss, deviation = covariance.surprise(residual, np.full(len(residual), sigma**2))
     time = reference_times(data, lines) + data.origin[data.reference]
     return Misses(time, data.links.sender, data.links.receiver, miss, deviation, np.zeros(len(miss), dtype=bool))

@@ -1,5 +1,6 @@
 """What `estimate` says of a log that departs from its site, and that its advice works."""
 
+import pickle
 import re
 
 import numpy as np
@@ -113,7 +114,7 @@ def test_residuals_are_the_noise_that_was_added(method):
     noise = made.rng.normal(0, made.noise, 360)
     made.noise = 0.0
     made.errors.append(lambda links: noise)
-    table = found_in(made, method).residuals()
+    table = pickle.loads(pickle.dumps(found_in(made, method))).residuals()
     assert np.corrcoef(table["residual"], noise)[0, 1] > 0.95
     assert table["residual"].std() == pytest.approx(noise.std(), rel=0.1)
     assert table["sigma"].to_numpy() == pytest.approx(0.045, rel=0.05)
