@@ -15,7 +15,7 @@ from sim.log.base.arrays import Array
 # A correct model fails each test this often.
 _SIGNIFICANCE = 1e-4
 # Where links may be biased, a site's error stands out by far less, so that test takes more false alarms.
-LOOSE_SIGNIFICANCE = 4e-3
+LOOSE_SIGNIFICANCE = 8e-3
 # A long log shows a few per cent of excess beyond doubt, so only a widening from here on is worth a warning.
 POOR_WIDENING = 1.25
 # Successive residuals count as correlated from here on, if that is also so many deviations above chance.

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import SymmetricalLogLocator
 
 from scenarios.plots.style import COLOURS, FAINT, INK, first_of, legend, plain, prepared
 
@@ -14,6 +15,8 @@ _MOST_DOTS = 20_000
 # The scale is linear up to so many deviations, and logarithmic beyond, where outliers lie.
 _LINEAR = 4.0
 _BAND = 2.0
+# Up to this multiple of the linear part, there is room for ticks between the powers of ten.
+_FEW_DECADES = 100
 
 
 def _by_link(table: pd.DataFrame) -> tuple[pd.Series, list[str]]:
@@ -51,7 +54,10 @@ def residuals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         entries["set aside"] = dots(~kept, "x", INK, 2)
     ax.axhspan(-_BAND * usual, _BAND * usual, color=FAINT, zorder=1)
     if table["residual"].abs().max() > 10 * _LINEAR * usual > 0:
-        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(_LINEAR * usual)), linscale=2)
+        edge = 10 ** np.ceil(np.log10(_LINEAR * usual))
+        ax.set_yscale("symlog", linthresh=edge, linscale=2)
+        steps = (1, 2, 5) if table["residual"].abs().max() < _FEW_DECADES * edge else (1,)
+        ax.yaxis.set_major_locator(SymmetricalLogLocator(linthresh=edge, base=10, subs=steps))
         ax.yaxis.set_major_formatter("{x:g}")
     legend(ax, entries | {"± 2 deviations": Patch(color=FAINT)})
     return ax
