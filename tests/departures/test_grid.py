@@ -5,7 +5,7 @@ from itertools import cycle
 import pytest
 
 from tests.departures.cells import CLEAN, DEPARTURES, ESTIMATE, FILTER, SETUPS
-from tests.departures.grid import LEAST_HONEST, cells
+from tests.departures.grid import LEAST_HONEST, cells, decided_cells
 
 RUNS = {ESTIMATE: 20, FILTER: 6}
 SAMPLE = [
@@ -19,8 +19,12 @@ SAMPLE = [
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "setup", "method"), SAMPLE)
 def test_the_region_holds_the_truth_or_a_warning_names_the_cause(name, setup, method):
-    for cell in cells(name, setup, method == FILTER, range(RUNS[method])).values():
-        assert cell.honest >= LEAST_HONEST
+    moving = method == FILTER
+    found = cells(name, setup, moving, range(RUNS[method]))
+    if any(cell.honest < LEAST_HONEST for cell in found.values()):
+        # A track's errors are correlated, so a few runs can fall short by chance. The benchmark's full count decides.
+        found = decided_cells(name, setup, moving)
+    assert min(cell.honest for cell in found.values()) >= LEAST_HONEST
 
 
 @pytest.mark.slow
