@@ -2,8 +2,11 @@
 
 import json
 import math
+import re
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from decimal import Decimal
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from estimators.checks import diagnosis
 from estimators.checks.fit import Fit
+from sim.log.base import decimals
 from sim.log.base.arrays import Array
 from sim.log.base.display import counted, in_ppm, shown
 from sim.log.base.errors import InputError
@@ -24,9 +28,9 @@ ML, BOUND = "ml", "bound"
 # The true or nominal position of each unknown node, at which a bound is taken.
 Places = Mapping[str, ArrayLike]
 
-# The columns of `Solution.clocks`, singly and in pairs.
-SKEW, OFFSET, SKEW_SIGMA, OFFSET_SIGMA = range(4)
-CLOCK_VALUES, CLOCK_SIGMAS = slice(SKEW, SKEW_SIGMA), slice(SKEW_SIGMA, None)
+# The columns of `Solution.clocks`, singly and in pairs. The offset's rest is what it has beyond some whole seconds.
+SKEW, OFFSET, SKEW_SIGMA, OFFSET_SIGMA, OFFSET_REST = range(CLOCK_COLUMNS := 5)
+CLOCK_VALUES, CLOCK_SIGMAS = slice(SKEW, SKEW_SIGMA), slice(SKEW_SIGMA, OFFSET_REST)
 # The columns of `Solution.ranges` and `Solution.delays`.
 VALUE, SIGMA = range(2)
 
@@ -36,7 +40,7 @@ class NodeEstimate:
     """One node, with None for what is unknown. Local time is `skew·reference + offset` (the paper's ω and φ).
 
     `alternatives` are other positions that fit about as well. `delay` is the antenna delay in seconds, each of
-    transmit and receive, beyond what the site states.
+    transmit and receive, beyond what the site states. `exact_offset` keeps the digits that a float loses at Unix time.
     """
 
     position: Array | None
@@ -48,6 +52,7 @@ class NodeEstimate:
     delay: float | None
     delay_sigma: float | None
     alternatives: tuple[Array, ...]
+    exact_offset: Decimal | None = None
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,14 @@ class Solution(NamedTuple):
     ranges: Array
     delays: Array | None = None
     alternatives: dict[int, list[Array]] = {}
+    # The value and the deviation, where it was estimated.
+    speed: tuple[float, float] = (math.nan, math.nan)
+    brief_clocks: tuple[str, ...] = ()
+
+    def offsets(self) -> tuple[Array, Array]:
+        """Whole seconds, and the rest."""
+        rest = self.clocks[:, OFFSET_REST]
+        return np.rint(self.clocks[:, OFFSET] - rest), rest
 
     def impossible_values(self) -> list[str]:
         return diagnosis.impossible_values(self.names, self.clocks[:, SKEW], self.pairs, *self.ranges.T)
@@ -143,9 +156,10 @@ class Estimate:
     def nodes(self) -> dict[str, NodeEstimate]:
         solution = self._solution
         delays = np.full((len(solution.names), 2), np.nan) if solution.delays is None else solution.delays
-        nodes = {}
+        nodes, (whole, rest) = {}, solution.offsets()
         for node, name in enumerate(solution.names):
-            skew, offset, skew_sigma, offset_sigma = map(_known, solution.clocks[node].tolist())
+            skew, offset, skew_sigma, offset_sigma = map(_known, solution.clocks[node, :OFFSET_REST].tolist())
+            exact = None if offset is None else decimals.exact(whole[node], rest[node])
             delay, delay_sigma = map(_known, delays[node].tolist())
             position, covariance = (
                 part[node] if np.isfinite(part[node]).all() else None
@@ -153,8 +167,22 @@ class Estimate:
             )
             others = tuple(solution.alternatives.get(node, ()))
             clock = (skew, offset, skew_sigma, offset_sigma)
-            nodes[name] = NodeEstimate(position, covariance, *clock, delay, delay_sigma, others)
+            nodes[name] = NodeEstimate(position, covariance, *clock, delay, delay_sigma, others, exact)
         return nodes
+
+    @property
+    def speed(self) -> float | None:
+        """The wave's speed, if the site has a `speed_sigma`."""
+        return _known(self._solution.speed[VALUE])
+
+    @property
+    def speed_sigma(self) -> float | None:
+        return _known(self._solution.speed[SIGMA])
+
+    @property
+    def brief_clocks(self) -> tuple[str, ...]:
+        """The nodes whose clocks were used one exchange at a time, and so have no offset."""
+        return self._solution.brief_clocks
 
     @cached_property
     def ranges(self) -> tuple[Range, ...]:
@@ -173,7 +201,10 @@ class Estimate:
         return misses.table(self._solution.names)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each node: coordinates, skew and offset, each followed by its standard deviation."""
+        """A row for each node: coordinates, skew and offset, each followed by its standard deviation.
+
+        Offsets that a float would round are exact decimals, as a log's stamps are.
+        """
         solution = self._solution
         columns = {}
         for number, axis in enumerate("xyz"[: solution.positions.shape[1]]):
@@ -182,12 +213,14 @@ class Estimate:
         clock = {"skew": SKEW, "skew_sigma": SKEW_SIGMA, "offset": OFFSET, "offset_sigma": OFFSET_SIGMA}
         for name, number in clock.items():
             columns[name] = solution.clocks[:, number]
+        if decimals.outgrows_float(columns["offset"], columns["offset_sigma"]):
+            columns["offset"] = decimals.seconds_column(*solution.offsets(), columns["offset_sigma"])
         return pd.DataFrame(columns, index=pd.Index(solution.names, name="node"))
 
     def to_json(self) -> str:
         content = {
             "method": self.method,
-            "nodes": {name: asdict(node) for name, node in self.nodes.items()},
+            "nodes": {name: _node_entry(node) for name, node in self.nodes.items()},
             "ranges": [asdict(entry) for entry in self.ranges],
             "warnings": self.warnings,
             "fit": asdict(self.fit) if self.fit else None,
@@ -196,12 +229,26 @@ class Estimate:
             "distrusted_stamps": [asdict(entry) for entry in self.distrusted_stamps],
             "wander": self.wander.model_dump() if self.wander else None,
             "relative": self.relative,
+            "speed": self.speed,
+            "speed_sigma": self.speed_sigma,
+            "brief_clocks": self.brief_clocks,
         }
-        return json.dumps(_plain(content), indent=2, allow_nan=False)
+        # The json module writes no decimals, so they go as marked text, whose quotation marks then come off.
+        mark = uuid.uuid4().hex
+        text = json.dumps(_plain(content), indent=2, allow_nan=False, default=lambda exact: f"{mark}{exact:f}")
+        return re.sub(f'"{mark}(.*?)"', r"\1", text)
 
 
 def solution_of(estimate: Estimate) -> Solution:
     return estimate._solution
+
+
+def _node_entry(node: NodeEstimate) -> dict[str, Any]:
+    entry = asdict(node)
+    exact = entry.pop("exact_offset")
+    if node.offset and decimals.outgrows_float(node.offset, node.offset_sigma or 0.0):
+        entry["offset"] = exact
+    return entry
 
 
 def _known(value: float) -> float | None:
@@ -217,4 +264,4 @@ def _plain(value: Any) -> Any:
         return [_plain(entry) for entry in value]
     if isinstance(value, float):
         return _known(value)
-    return value if value is None or isinstance(value, int | str) else str(value)
+    return value if value is None or isinstance(value, int | str | Decimal) else str(value)

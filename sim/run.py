@@ -130,8 +130,8 @@ def partial_name(path: Path) -> Path:
 
 
 def links_of(run: Run) -> Links:
-    """The run's links, by way of its log only where ticks must be unwrapped."""
-    if run._stream or run._logger.tick_rate or not run.truth.fates["received"]:
+    """The run's links, by way of its log only where the counters need work."""
+    if run._stream or run._logger.tick_rate or run.site.restarting or not run.truth.fates["received"]:
         return to_links(run.log, run.site)
     return run._logger.links(joined(run.truth.blocks))
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from sim import protocols
-from sim.clocks.settings import Clock
+from sim.clocks.settings import Clock, TrueClocks
 from sim.engine.events import Engine, ScriptError
 from sim.engine.faults import Faults, as_faults
 from sim.engine.leftovers import Leftovers, mistakes
@@ -21,6 +21,7 @@ from sim.log.base.settings import Settings
 from sim.log.write import table_writer
 from sim.recording.blocks import Block, Recorder
 from sim.recording.reports import Reported
+from sim.recording.restarts import Restarts
 from sim.recording.site import site_of
 from sim.recording.stamps import Logger
 from sim.recording.truth import Truth
@@ -59,7 +60,8 @@ class _Once(Generic[Value]):
 class _Outlet:
     """Where finished blocks go: to the truth, and to the file that the log is streamed to, if any."""
 
-    def __init__(self, truth: Truth, logger: Logger, path: PathLike | None) -> None:
+    def __init__(self, truth: Truth, logger: Logger, path: PathLike | None, restarts: Restarts | None) -> None:
+        self._restarts = restarts
         self._truth, self._logger, self.path = truth, logger, None if path is None else Path(path)
         self._waiting: list[dict[str, Array]] = []
         self.kinds: dict[str, int] = {}
@@ -77,7 +79,7 @@ class _Outlet:
         self.path = self.path and partial_name(self.path)
 
     def emit(self, block: Block) -> None:
-        truth = self._truth
+        truth, block = self._truth, self._restarts.applied(block) if self._restarts else block
         truth.add(block)
         if self.path is None:
             stamps = truth.transmission_count + truth.fates["received"]
@@ -111,6 +113,7 @@ def simulate(
     reporting: bool | None = None,
     faults: Faults | None = None,
     trace: bool = False,
+    clocks: Mapping[str, Any] | None = None,
 ) -> Run:
     """Run a protocol for `duration` true seconds, or until every script has ended.
 
@@ -119,7 +122,8 @@ def simulate(
     the nodes that have none of their own. The `reference` is the last anchor unless named; with
     `ideal_reference` it draws no skew or offset, so its second is the one that the speed is stated in.
     `site` holds keys to add to the run's site, such as its `model`. `stream_to` writes the log to a Parquet or
-    CSV file as it grows, and keeps none of it in memory.
+    CSV file as it grows, and keeps none of it in memory. `clocks` holds the keys of a site's `[clocks]`, for nodes that
+    really share a clock or restart their counters; by default they do as `site` says.
 
     `radio` gives frames a strength, and `energy` counts what each node uses. Time error is sampled every
     `sample_interval` true seconds, or else one to two thousand times. `reporting` is what `node.reporting` tells the
@@ -133,12 +137,13 @@ def simulate(
         raise InputError(f"the duration must be a positive number of seconds, not {duration}")
     clock, channel = _settings(Clock, clock) or Clock(), _settings(Channel, channel) or Channel()
     radio, energy = _settings(Radio, radio), _settings(Energy, energy)
-    world = World(graph, clock, channel, int(seed), reference, ideal_reference)
+    true_clocks = _true_clocks((site or {}).get("clocks") if clocks is None else clocks)
+    world = World(graph, clock, channel, int(seed), reference, ideal_reference, true_clocks)
     scripts, logger = scripts_of(world, protocol), Logger(world, radio)
     schedule = protocol if isinstance(protocol, Schedule) else None
     truth = Truth(world, logger.counter_bits, stream_to is None, schedule)
     engine = Engine(patience=200_000 + 20 * sum(len(station.hops) for station in world.stations))
-    outlet = _Outlet(truth, logger, stream_to)
+    outlet = _Outlet(truth, logger, stream_to, Restarts(world) if world.restarting else None)
     recorder = Recorder(world, outlet.emit, outlet.kinds, scheduled=schedule is not None)
     airwaves, meters = Airwaves(radio, world) if radio else None, meters_of(world, energy)
     traced = Trace(as_faults(faults or (), world.named)) if trace or faults is not None else None
@@ -168,6 +173,7 @@ def simulate(
     if put_off and journal.declined and not failure:
         same: dict[str, Any] = {"clock": clock, "channel": channel, "options": dict(options or {}), "seed": seed}
         same |= {"reference": reference, "ideal_reference": ideal_reference, "site": site, "radio": radio}
+        same["clocks"] = clocks
         again = partial(simulate, graph.copy(), protocol, duration, sample_interval=sample_interval, **same)
         reported = partial(_reported_again, again, truth)
     recorded = (logger, medium.stamps_seen, outlet.path, site or {}, airwaves, usage, _Once(reported))
@@ -200,6 +206,14 @@ def _settings(kind: type[Stated], given: Any) -> Stated | None:
     if given is None or isinstance(given, kind):
         return given
     raise InputError(f"{kind.__name__.lower()} must be a {kind.__name__}(...) or a table of its keys, not {given!r}")
+
+
+def _true_clocks(given: Any) -> TrueClocks | None:
+    keys = given.stated() if isinstance(given, Settings) else given
+    if not isinstance(keys, Mapping | None):
+        raise InputError(f'clocks must be a table of keys, such as {{"shared": "anchors"}}, not {given!r}')
+    with naming("clocks"):
+        return TrueClocks(**keys) if keys else None
 
 
 def _reported_again(again: Callable[..., Run], first: Truth) -> Reported:

@@ -112,6 +112,11 @@ def input_notes(links: Links, assumed: Assumptions) -> tuple[str, ...]:
     return (*links.notes, *_absent_names(links, assumed.named()), *assumed.idle_keys())
 
 
+def with_notes(reason: str, links: Links) -> str:
+    """Where clocks were cut into spells, that may be why a log determines nothing."""
+    return "; note that ".join([reason, *links.notes]) if links.spells else reason
+
+
 def _absent_names(links: Links, named: set[str]) -> list[str]:
     """Warnings about names in the site that the log lacks. A near miss is an error, as it loses an anchor."""
     absent = sorted(named.difference(links.names))

@@ -9,6 +9,7 @@ from scipy.ndimage import median_filter
 
 from estimators.model.observations import Observations
 from sim.log.base.arrays import Array
+from sim.log.counters.spells import STEADY
 from sim.log.links import Links
 
 # No two clocks differ in rate by this much,
@@ -20,13 +21,16 @@ _STRAY, _AROUND = 6.0, 7
 
 
 def _gaps(links: Links) -> pd.DataFrame:
-    """The stamped links' gaps and times of sending in seconds, indexed by their rows."""
+    """The stamped links' gaps and times of sending in seconds, indexed by their rows. Brief clocks have none."""
     columns = {
         "link": links.sender.astype(np.int64) * len(links.names) + links.receiver,
         "gap": (links.heard_whole - links.sent_whole) + (links.heard_part - links.sent_part),
         "time": links.sent_whole + links.sent_part,
     }
-    return pd.DataFrame(columns).dropna()
+    gaps = pd.DataFrame(columns)
+    if links.spells:
+        gaps = gaps[(links.spells.sent == STEADY) & (links.spells.heard == STEADY)]
+    return gaps.dropna()
 
 
 def _beyond(change: pd.DataFrame, link: pd.Series) -> Array:
@@ -78,5 +82,6 @@ def jump(links: Links) -> str | None:
     return (
         f"the stamps of {which} jump by {abs(change['gap'][rows[0]]):.3g} s near message "
         f"{links.ids[links.message[rows[0]]]}; for corrupt stamps set robust = true under [model], for a counter "
-        "that wraps set counter_bits under [stamps], and for a clock that restarts split the log or use tickloc track"
+        "that wraps set counter_bits under [stamps], and for a clock that restarts split the log or use tickloc track; "
+        "if it does so between exchanges, list it as restarts under [clocks]"
     )

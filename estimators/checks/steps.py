@@ -30,11 +30,10 @@ class _Shift(NamedTuple):
 def clock_step(data: Observations) -> str | None:
     """Which clock was stepped, when and by how much, in words."""
     links, shifts, spans = data.links, [], []
-    source = np.where(data.stamped, links.sender, links.receiver[data.starts[data.message]])
     for rows in data.series():
         if len(rows) >= 2 * _AROUND:
             found = _largest_shift(without_drift(data, rows))
-            for node, time, sign in ((links.receiver[rows[0]], data.heard, 1), (source[rows[0]], data.sent, -1)):
+            for node, time, sign in ((links.receiver[rows[0]], data.heard, 1), (data.source[rows[0]], data.sent, -1)):
                 spans.append((node, time[rows[_AROUND - 1]], time[rows[-_AROUND]]))
                 if found:
                     before, after = rows[found[0] - 1 : found[0] + 1]

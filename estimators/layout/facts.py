@@ -25,6 +25,9 @@ class Facts:
     shared_delay_sigma: float = 0.0
     link_sigma: float = 0.0
     robust: bool = False
+    speed_spread: float = 0.0
+    # The nodes whose own delays are known, whatever `delay_sigma` is.
+    calibrated: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, data: Observations, assumed: Assumptions, space: int) -> "Facts":
@@ -43,6 +46,7 @@ class Facts:
             shared_delay_sigma=assumed.shared_delay_sigma,
             link_sigma=assumed.link_sigma,
             robust=assumed.robust,
+            speed_spread=assumed.speed_spread,
         )
 
     @cached_property

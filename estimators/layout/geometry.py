@@ -16,6 +16,11 @@ from sim.log.base.arrays import Array
 # Where `Layout.delays` has the nodes' own delays, and the one that they share.
 OWN, SHARED = slice(-1), -1
 
+_TO_ITSELF = (link.ENDS, 0.0, link.ENDS)
+
+# However wrong the site's speed is, the waves go at no more than ten times that.
+_LEAST_SLOWNESS = -0.9
+
 # A gain of 1e-6 is a step of a thousandth of a deviation. Under a huge cost, rounding hides gains that small.
 EXACT = Effort(least_gain=1e-6, least_share=1e-9, most_steps=200)
 # To a third of a deviation, for a layout that will be fitted again.
@@ -26,7 +31,8 @@ ROUGH = Effort(least_gain=0.1, least_share=1e-4, most_steps=40)
 class Layout:
     """A value for every unknown. `positions` is NaN for a node that is not placed.
 
-    `delays` holds each node's own antenna delay and then the shared one.
+    `delays` holds each node's own antenna delay and then the shared one. Flights are longer than the site's speed makes
+    them by the share `slowness`.
     """
 
     positions: Array
@@ -34,6 +40,7 @@ class Layout:
     flights: Array
     clocks: Array
     cost: float = np.inf
+    slowness: float = 0.0
 
     @property
     def placed(self) -> Array:
@@ -55,26 +62,29 @@ class Geometry:
         self.soft = self._loose & np.isfinite(self.slack)
         self._dense = isinstance(quadratic.matrix, np.ndarray)
         self._delay_sigma = np.r_[np.full(len(placed), facts.delay_sigma), facts.shared_delay_sigma]
+        self._delay_sigma[list(facts.calibrated)] = 0.0
         self.free_axes, self._free_delays = placed[:, None] & facts.is_free, self._delay_sigma > 0
         # The unknowns are the clocks' and then these, with column -1 for whatever is not one.
         self.width = quadratic.clocks
         columns = []
-        for mask in (self._loose, self.free_axes, self._free_delays):
+        for mask in (self._loose, self.free_axes, self._free_delays, np.array([facts.speed_spread > 0])):
             columns.append(np.where(mask, self.width + mask.cumsum().reshape(mask.shape) - 1, -1))
             self.width += int(mask.sum())
-        self._flight_columns, self.position_columns, self._delay_columns = columns
+        self._flight_columns, self.position_columns, self._delay_columns, (self._slowness_column,) = columns
         self._surveyed = self.free_axes & (facts.survey_sigma > 0)[:, None]
 
     @property
     def priors(self) -> int:
         """The number of equations besides the stamps'."""
-        return int(self.soft.sum() + self._surveyed.sum() + np.isfinite(self._delay_sigma[self._free_delays]).sum())
+        delays = np.isfinite(self._delay_sigma[self._free_delays]).sum()
+        return int(self.soft.sum() + self._surveyed.sum() + delays + (self.facts.speed_spread > 0))
 
     def delay_sums(self, layout: Layout) -> Array:
         return np.asarray(layout.delays[self.facts.pairs].sum(axis=1) + link.ENDS * layout.delays[SHARED])
 
     def biases(self, layout: Layout) -> Array:
-        return np.asarray(layout.flights - lengths(self.facts.pairs, layout.positions) - self.delay_sums(layout))
+        stretched = lengths(self.facts.pairs, layout.positions) * (1 + layout.slowness)
+        return np.asarray(layout.flights - stretched - self.delay_sums(layout))
 
     def shift(self, layout: Layout) -> Array:
         """The δ of the timing cost."""
@@ -104,6 +114,8 @@ class Geometry:
         columns = self._delay_columns[self._free_delays]
         weight[columns] = self._delay_sigma[self._free_delays] ** -2.0
         excess[columns] = layout.delays[self._free_delays]
+        if self.facts.speed_spread:
+            weight[self._slowness_column], excess[self._slowness_column] = self.facts.speed_spread**-2, layout.slowness
         loss = weight * excess**2
         if self.facts.robust and self.facts.shared_delay_sigma:
             # A radio whose delay was never set is off by hundreds of deviations.
@@ -120,13 +132,20 @@ class Geometry:
         return float(layout.cost - loss.sum() - prior_loss + weighted)
 
     def _rows(self, layout: Layout, flight: Array, distance: Array, delay: Array) -> tuple[Array, Array]:
-        """For each pair, the derivative of `flight·(own flight) + distance·(length) + delay·(delays)`."""
+        """For each pair, the derivative of `flight·(own flight) + distance·(stretched length) + delay·(delays)`.
+
+        The last column is that by the slowness.
+        """
         a, b = self.facts.pairs.T
-        along = np.nan_to_num(separation(layout.positions[a], layout.positions[b])[1]) * distance[:, None]
+        length, along = map(np.nan_to_num, separation(layout.positions[a], layout.positions[b]))
+        along = along * (distance * (1 + layout.slowness))[:, None]
         own = (self.position_columns[a], self.position_columns[b], self._flight_columns)
         delays = (self._delay_columns[a], self._delay_columns[b], np.full(len(a), self._delay_columns[SHARED]))
-        values = np.column_stack((along, -along, flight, np.outer(delay, link.DELAY_FACTORS)))
-        return np.where(values != 0, np.column_stack((*own, *delays)), -1), values
+        # A node that is mounted on another has that one's delay at both ends of their link.
+        by_delays = np.where((a == b)[:, None], _TO_ITSELF, link.DELAY_FACTORS) * delay[:, None]
+        values = np.column_stack((along, -along, flight, by_delays, length * distance))
+        columns = np.column_stack((*own, *delays, np.full(len(a), self._slowness_column)))
+        return np.where(values != 0, columns, -1), values
 
     def _matrix(self, columns: Array, values: Array) -> Matrix:
         return rows_matrix(columns, values, self.width, self._dense)
@@ -141,8 +160,14 @@ class Geometry:
     def ranges(self, layout: Layout) -> tuple[Array, Matrix]:
         """Each pair's distance, or its flight less the delays where that is free; and the derivatives."""
         free = np.isinf(self.slack)
-        value = np.where(free, layout.flights - self.delay_sums(layout), lengths(self.facts.pairs, layout.positions))
-        return value, self._matrix(*self._rows(layout, 1.0 * free, 1.0 - free, -1.0 * free))
+        stretch, distance = 1 + layout.slowness, lengths(self.facts.pairs, layout.positions)
+        value = np.where(free, (layout.flights - self.delay_sums(layout)) / stretch, distance)
+        columns, values = self._rows(layout, 1.0 * free, 1.0 - free, -1.0 * free)
+        columns[:, -1], values[:, -1] = self._slowness_column, -value * free
+        return value, self._matrix(columns, values / stretch)
+
+    def slowness_row(self) -> Matrix:
+        return self._matrix(np.array([[self._slowness_column]]), np.ones(1))
 
     def position_rows(self) -> Matrix:
         return self._matrix(self.position_columns.reshape(-1, 1), np.ones(1))
@@ -188,6 +213,7 @@ class Geometry:
                 layout.delays + step[self._delay_columns],
                 layout.flights + step[self._flight_columns],
                 layout.clocks + step[: self.quadratic.clocks],
+                slowness=max(layout.slowness + step[self._slowness_column], _LEAST_SLOWNESS),
             )
         )
 

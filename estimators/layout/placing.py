@@ -130,6 +130,7 @@ class Placer:
         """The measured ranges among the nodes that they pin down, if any two unknown nodes have one."""
         ranges, rows = base.geometry.ranges(base.layout)
         unknown = ~self._facts.is_anchor[self._facts.pairs]
+        unknown &= self._facts.pairs[:, :1] != self._facts.pairs[:, 1:]
         ranged = unknown.any(axis=1) & ~base.geometry.factor(base.layout).is_undetermined(rows, self._timing.tolerance)
         if not (ranged & unknown.all(axis=1)).any():
             return None

@@ -1,5 +1,6 @@
 """The one reading of a site. The fits, the tracker and the bounds see it only through `Assumptions`, in metres."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +10,22 @@ from estimators.model.noise_level import StampNoise
 from estimators.numerics.points import Box
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, listing
-from sim.log.site import DW1000_WANDER, Limits, NodeFacts, Site, Wander
+from sim.log.site import DW1000_WANDER, Limits, NodeFacts, Site, Wander, stand_ins
 
 # A stated noise below a micrometre would weigh the stamps beyond what double precision holds.
 _LEAST_STATED = 1e-6
 _NOTHING_KNOWN = NodeFacts()
 _RADIO_WANDER = Wander(**DW1000_WANDER)
 # The keys of [model] that the paper's model lacks, besides `wander`.
-_BEYOND_THE_PAPER = ("robust", "shared_delay_sigma", "delay_sigma", "link_sigma", "survey_sigma")
+_BEYOND_THE_PAPER = (
+    "robust",
+    "shared_delay_sigma",
+    "delay_sigma",
+    "link_sigma",
+    "survey_sigma",
+    "speed_sigma",
+    "queueing",
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +52,11 @@ class NodePrior:
 
 
 class Assumptions:
-    """`wander` is the stated one, if any. With `fits_wander` it is to come from the log, or else from the radio."""
+    """`wander` is the stated one, if any. With `fits_wander` it is to come from the log, or else from the radio.
+
+    `speed_spread` is the speed's deviation as a share of it. `keepers` names the node that stands for each shared
+    clock, and `mounts` the node at whose place another is.
+    """
 
     def __init__(self, site: Site) -> None:
         self._site, model, stamps = site, site.model, site.stamps
@@ -61,12 +74,30 @@ class Assumptions:
         self.robust, self.link_sigma = model.robust, model.link_sigma
         self.delay_sigma = model.delay_sigma * site.speed
         self.shared_delay_sigma = model.shared_delay_sigma * site.speed
+        self.speed_spread, self.queueing = model.speed_sigma / site.speed, model.queueing
+        self.keepers, self.shared_sigma = site.keeper_names(), site.clocks.shared_sigma * site.speed
+        self.mounts, self.restarting = site.mounts, site.restarting
+        self.skew_sigma = site.clocks.skew_sigma
         self.knows_delays = bool(site.asymmetry) or any(facts.delay for facts in site.nodes.values())
         self.beyond_the_paper = _beyond_the_paper(site)
 
     @property
     def wanders(self) -> bool:
         return self.fits_wander or self.wander is not None
+
+    def is_sought(self, name: str) -> bool:
+        """Whether a node has an unknown position of its own."""
+        return name not in self.anchors and name not in self.mounts
+
+    def keeper(self, names: Sequence[str]) -> Array:
+        return stand_ins(names, self.keepers)
+
+    def place(self, names: Sequence[str]) -> Array:
+        return stand_ins(names, self.mounts)
+
+    def shift_sigma(self, name: str) -> float:
+        """How far a node's stamps may be from the clock that it shares."""
+        return self.shared_sigma * (name in self.keepers)
 
     def wander_without_log(self) -> Diffusion | None:
         """For a live tracker or a planned schedule, where a radio's typical wander has to stand in for a fit."""
@@ -89,7 +120,7 @@ class Assumptions:
                 if extent is not None:
                     box[:, axis] = extent
         acceleration = site.model.acceleration if own.acceleration is None else own.acceleration
-        return NodePrior(None, box[0], box[1], 0.0, acceleration)
+        return NodePrior(None, box[0], box[1], 0.0, acceleration * self.is_sought(name))
 
     def antenna_delay(self, name: str) -> float:
         """A node's calibrated delay in seconds, each of transmit and receive."""
@@ -104,7 +135,8 @@ class Assumptions:
     def named(self) -> set[str]:
         """Every node that the site says something about."""
         site = self._site
-        return {*site.anchors, *site.nodes, *site.asymmetry, *(name for to in site.asymmetry.values() for name in to)}
+        asymmetric = {*site.asymmetry, *(name for to in site.asymmetry.values() for name in to)}
+        return {*site.anchors, *site.nodes, *asymmetric, *self.keepers, *self.restarting, *self.mounts.values()}
 
     def idle_keys(self) -> list[str]:
         """Warnings about keys that are stated where they cannot apply."""
@@ -137,6 +169,7 @@ def _beyond_the_paper(site: Site) -> list[str]:
     keys = ["wander"] * (model.wander != "none") + [key for key in _BEYOND_THE_PAPER if getattr(model, key)]
     keys += ["adapt_noise"] * bool(stamps.adapt_noise and stamps.rx_sigma)
     keys += [f"unknown.{axis}" for axis in _limited(site.unknown)]
+    keys += ["clocks.shared"] * bool(site.clocks.shared) + [f"nodes.{name}.mounted_on" for name in site.mounts]
     for name, own in site.nodes.items():
         keys += [f"nodes.{name}.{key}" for key in _limited(own) + ["survey_sigma"] * bool(own.survey_sigma)]
     return keys

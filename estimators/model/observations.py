@@ -9,6 +9,7 @@ from estimators.model import link
 from estimators.model.assumptions import Assumptions
 from sim.log.base.arrays import Array, groups, run_starts
 from sim.log.base.errors import InputError, choices
+from sim.log.counters.spells import STEADY
 from sim.log.links import Links
 
 # Up to this many possible keys, a table numbers them faster than a sort.
@@ -27,6 +28,9 @@ class Observations:
     transmit stamp is not `stamped`; its gaps count from its first reception. `first` and `last` are each
     node's earliest and latest stamp, and NaN for a node with none. Logs with the very same messages may be
     observed together, with their stamps stacked along a leading axis.
+
+    A node stamps on the clock of its `keeper`, within `shift_sigma` metres, and is at the `place` of some node. Both
+    are most often the node itself. Pairs are of places.
     """
 
     links: Links
@@ -44,6 +48,9 @@ class Observations:
     first: Array
     last: Array
     reached: Array
+    keeper: Array
+    shift_sigma: Array
+    place: Array
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -57,13 +64,36 @@ class Observations:
         return np.asarray(clocked)
 
     @cached_property
+    def brief(self) -> Array:
+        """The nodes whose clocks last one exchange."""
+        spells = self.links.spells
+        return np.asarray(spells.clocks.is_brief[self.keeper]) if spells else np.zeros(len(self.names), dtype=bool)
+
+    @cached_property
+    def curved(self) -> Array:
+        """Of the `clocked` nodes, the keepers of the clocks that run on through the log."""
+        return np.asarray(self.clocked & (self.keeper == np.arange(len(self.names))) & ~self.brief)
+
+    @cached_property
+    def source(self) -> Array:
+        """The node whose stamp each gap counts from."""
+        return np.where(self.stamped, self.links.sender, self.links.receiver[self.starts[self.message]])
+
+    @property
+    def spells(self) -> tuple[Array, Array]:
+        """Those of each link's transmit stamp, if it has one, and of its receive stamp."""
+        if spells := self.links.spells:
+            return np.where(self.stamped, spells.sent, STEADY), spells.heard
+        return (steady := np.broadcast_to(STEADY, len(self.message))), steady
+
+    @cached_property
     def span(self) -> Array:
         return np.where(self.last > self.first, self.last - self.first, 1.0)
 
     @property
     def direction(self) -> Array:
         """A number for each link that is the same for one sender and one receiver."""
-        return np.asarray(2 * self.pair + (self.links.sender > self.links.receiver))
+        return np.asarray(2 * self.pair + (self.place[self.links.sender] > self.place[self.links.receiver]))
 
     @property
     def both_ways(self) -> Array:
@@ -75,10 +105,12 @@ class Observations:
 
         A gap without a transmit stamp counts from the message's first reception, so that receiver is the other clock.
         """
-        lead = self.starts[self.message]
-        rows = np.flatnonzero(used & (self.stamped | (np.arange(len(lead)) != lead)))
-        other = np.where(self.stamped, 0, self.links.receiver[lead] + 1)
-        key = self.direction.astype(np.int64) * (len(self.names) + 1) + other
+        links, count, lead = self.links, len(self.names), self.starts[self.message]
+        lasting = ~(self.brief[self.source] | self.brief[links.receiver])
+        rows = np.flatnonzero(used & lasting & (self.stamped | (np.arange(len(lead)) != lead)))
+        key = self.direction.astype(np.int64) * (count + 1) + np.where(self.stamped, 0, self.source + 1)
+        if (self.place != np.arange(count)).any():
+            key = _numbered(key, np.inf)[1] * count**2 + links.sender.astype(np.int64) * count + links.receiver
         return [rows[own] for own in groups(key[rows], self.heard[rows])] if len(rows) else []
 
 
@@ -104,7 +136,9 @@ def observe(links: Links, assumed: Assumptions) -> Observations:
         source_whole = np.where(stamped, source_whole, links.heard_whole[lead])
         source_part = np.where(stamped, source_part, links.heard_part[lead])
 
-    origin, reached = _origins(count, reference, source, links.receiver, source_whole, links.heard_whole)
+    keeper, place = assumed.keeper(names), assumed.place(names)
+    clocks = (keeper[source], keeper[links.receiver]) if assumed.keepers else (source, links.receiver)
+    origin, reached = (own[..., keeper] for own in _origins(count, reference, *clocks, source_whole, links.heard_whole))
     if not reached[links.receiver].any():
         raise UndeterminedError(
             f"no node has a path to the reference {assumed.reference}, which has too few usable stamps; "
@@ -118,23 +152,24 @@ def observe(links: Links, assumed: Assumptions) -> Observations:
     )
     sent, heard = sent_whole + source_part, heard_whole + links.heard_part
     first, last = np.full(origin.shape, np.nan), np.full(origin.shape, np.nan)
-    for node, stamp in ((source, sent), (links.receiver, heard)):
-        place = (np.arange(0, origin.size, count)[:, None] + node).ravel()
-        np.fmin.at(first.reshape(-1), place, stamp.ravel())
-        np.fmax.at(last.reshape(-1), place, stamp.ravel())
-    low, high = np.minimum(links.sender, links.receiver), np.maximum(links.sender, links.receiver)
-    keys, pair = _numbered(low.astype(np.int64) * count + high, count * count)
+    for clock, stamp in zip(clocks, (sent, heard), strict=True):
+        entry = (np.arange(0, origin.size, count)[:, None] + clock).ravel()
+        np.fmin.at(first.reshape(-1), entry, stamp.ravel())
+        np.fmax.at(last.reshape(-1), entry, stamp.ravel())
+    ends = (place[links.sender], place[links.receiver]) if assumed.mounts else (links.sender, links.receiver)
+    keys, pair = _numbered(np.minimum(*ends).astype(np.int64) * count + np.maximum(*ends), count * count)
     pairs = np.array(np.divmod(keys, count)).T
-    reached[links.sender] = True
-    measured = (starts, message, stamped, pair, pairs, sent, heard, gap, first, last, reached)
-    return Observations(links, assumed.speed, reference, origin, *measured)
+    reached[links.sender] = reached[pairs] = True
+    measured = (starts, message, stamped, pair, pairs, sent, heard, gap, first[..., keeper], last[..., keeper], reached)
+    shift_sigma = np.array([assumed.shift_sigma(name) for name in names]) if assumed.shared_sigma else np.zeros(count)
+    return Observations(links, assumed.speed, reference, origin, *measured, keeper, shift_sigma, place)
 
 
-def _numbered(key: Array, limit: int) -> tuple[Array, Array]:
+def _numbered(key: Array, limit: float) -> tuple[Array, Array]:
     """The distinct keys, and each row's number among them."""
     if limit > _MOST_TABLED:
         return np.unique(key, return_inverse=True)
-    seen = np.zeros(limit, dtype=bool)
+    seen = np.zeros(int(limit), dtype=bool)
     seen[key] = True
     return seen.nonzero()[0], (seen.cumsum() - 1)[key]
 

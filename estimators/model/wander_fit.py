@@ -66,7 +66,7 @@ def learn(data: Observations, assumed: Assumptions, wants_noise: bool = True) ->
     fitted = _fitted(data, has_fallback=assumed.radio_wander is not None) if assumed.fits_wander or asks_noise else None
     if fitted is None:
         wander = assumed.radio_wander if assumed.fits_wander else assumed.wander
-        return Learnt(wander, None, too_short=assumed.fits_wander and wander is None)
+        return Learnt(wander, None, too_short=assumed.fits_wander and wander is None and bool(data.curved.any()))
     variance, wander = fitted
     seen = math.sqrt(max(variance - noise.transmit**2, _LEAST_RECEIVE_SHARE * variance))
     return Learnt(wander if assumed.fits_wander else assumed.wander, noise.level(seen))
@@ -114,9 +114,14 @@ def _at_lag(data: Observations, series: list[Array], lag: int) -> _Differences |
     square, factors = _third_differences(data.heard[picks], data.gap[picks])
     # Without a transmit stamp, a gap has the noise of two receptions.
     factors[~data.stamped[picks[:, 0]], 0] = 2.0
+    factors[_on_one_clock(data, picks[:, 0]), 1:] = 0.0
     guess = np.median(square) / MEDIAN_SIZE**2 + _LEAST_VARIANCE
     # Overlapping differences at a long lag say the same thing many times.
     return _Differences(square, factors, np.full(len(square), guess), np.full(len(square), 1 / lag))
+
+
+def _on_one_clock(data: Observations, rows: Array) -> Array:
+    return np.asarray(data.keeper[data.source[rows]] == data.keeper[data.links.receiver[rows]])
 
 
 def _third_differences(time: Array, gap: Array) -> tuple[Array, Array]:
@@ -151,7 +156,7 @@ def _ageing(data: Observations, series: list[Array]) -> float:
         third = len(rows) // 3
         picks = rows[np.arange(third)[:, None] + third * np.arange(3)]
         picks = picks[(np.diff(data.heard[picks]) > 0).all(axis=1)]
-        if len(picks):
+        if len(picks) and not _on_one_clock(data, rows[0]):
             time = data.heard[picks]
             slopes = np.diff(data.gap[picks]) / np.diff(time)
             curvatures.append(np.median(2 * np.diff(slopes)[:, 0] / (time[:, 2] - time[:, 0])))

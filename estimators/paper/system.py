@@ -10,6 +10,7 @@ from estimators.model.covariance import LinkCovariance
 from estimators.model.observations import UndeterminedError, observe
 from estimators.numerics.algebra import Factor
 from estimators.numerics.points import lengths
+from estimators.timing.basis import Basis
 from estimators.timing.curves import Straight
 from estimators.timing.equations import Equations, tolerance
 from estimators.timing.lines import TimeBase, stands_still
@@ -40,7 +41,7 @@ class System:
         known_flights = lengths(data.pairs, self.positions) * ~free
         self.target = known_flights[..., data.pair] - data.gap
         self._basis = Straight(data)
-        self.design = Equations(data, self._basis, free).design
+        self.design = Equations(data, Basis(data, self._basis), free).design
         self.pairs = data.pairs[free]
         self.anchors = self.positions[..., self.pairs.sum(axis=1) - sensor, :]
         self.base = np.stack(TimeBase.of(data, assumed.epoch), axis=-2)
@@ -90,6 +91,10 @@ class System:
 
 
 def _sensor(links: Links, assumed: Assumptions) -> int:
+    if assumed.keepers or assumed.mounts or links.spells:
+        raise InputError(
+            "the paper's estimators give each node a place and an unbroken clock of its own; use method 'ml'"
+        )
     unknown = [name for name in links.names if name not in assumed.anchors]
     if len(unknown) != 1 or not assumed.anchors:
         found = f"{len(unknown)} unknown nodes" + (f" ({listing(unknown)})" if unknown else "")

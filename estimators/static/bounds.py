@@ -24,7 +24,7 @@ from sim.log.links import Links
 def check_positions(links: Links, assumed: Assumptions, positions: Places) -> None:
     space = assumed.space
     for name in links.names:
-        if name not in assumed.anchors:
+        if assumed.is_sought(name):
             shape = np.shape(positions[name]) if name in positions else ()
             if shape not in (((space,),) if space else ((2,), (3,))):
                 raise InputError(f"the bound needs a position for node {name}, with {space or '2 or 3'} coordinates")
@@ -48,7 +48,7 @@ class Bounds:
         reasons = {
             name: diagnosis.why_undetermined(self._links, node, data.reached[node], assumed, space)
             for node, name in enumerate(data.names)
-            if np.isnan(solution.positions[node, 0])
+            if np.isnan(solution.positions[node, 0]) and name not in assumed.mounts
         }
         return Estimate(
             BOUND,
@@ -70,9 +70,10 @@ class Bounds:
     def _placement(self, positions: Places) -> Placement:
         """The true layout. A known coordinate stays known, but limits on one carry no Fisher information."""
         data, quadratic, assumed = self._timing.data, self._timing.quadratic, self._assumed
-        places = np.array([assumed.anchors.get(name) or positions[name] for name in data.names], dtype=float)
+        hosts = [data.names[node] for node in data.place.tolist()]
+        places = np.array([assumed.anchors.get(name) or positions[name] for name in hosts], dtype=float)
         facts = Facts.of(data, assumed, places.shape[1])
-        places[~data.reached & ~facts.is_anchor] = np.nan
+        places[(~data.reached & ~facts.is_anchor) | np.isin(data.names, list(assumed.mounts))] = np.nan
         known = ~facts.is_free
         if not facts.is_anchor.any():
             places, known = own_frame(places)

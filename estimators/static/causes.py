@@ -42,5 +42,5 @@ def _often_distrusted(timing: Timing, assumed: Assumptions) -> bool:
     data = timing.data
     ends, count = np.r_[data.links.sender, data.links.receiver], len(data.names)
     distrusted, totals = np.bincount(ends, np.tile(timing.errors != 0, 2), count), np.bincount(ends, minlength=count)
-    unknown = np.array([name not in assumed.anchors for name in data.names])
+    unknown = np.array([assumed.is_sought(name) for name in data.names])
     return bool((distrusted > _SUSPICIOUS_SHARE * totals)[unknown].any())

@@ -73,9 +73,9 @@ def maximum_likelihood(links: Links, assumed: Assumptions, explains: bool) -> Es
     warnings = (
         *(faults or verdict.warnings()),
         *timing.notes,
-        *diagnosis.far_epoch(links, assumed, base.since_epoch, base.span),
+        *(diagnosis.far_epoch(links, assumed, base.since_epoch, base.span) if data.curved.any() else ()),
         *_position_notes(best, undetermined, assumed),
-        *_clock_notes(links, solution, undetermined, assumed),
+        *_clock_notes(links, solution, {*undetermined, *solution.brief_clocks}, assumed),
         *_frame_notes(solution, relative),
     )
     fit, bad_links = replace(verdict.fit, good=not faults), distrusted_links(best, data.names)
@@ -126,7 +126,7 @@ def _best_layout(timing: Timing, assumed: Assumptions) -> tuple[Placement, Place
 def _undetermined(links: Links, data: Observations, solution: Solution, assumed: Assumptions) -> dict[str, str]:
     """The reason for each unknown node without one position."""
     reasons, space = {}, solution.positions.shape[1]
-    unknown = [node for node, name in enumerate(data.names) if name not in assumed.anchors]
+    unknown = [node for node, name in enumerate(data.names) if assumed.is_sought(name)]
     missing = [node for node in unknown if np.isnan(solution.positions[node, 0])]
     for node in missing:
         reasons[data.names[node]] = diagnosis.why_undetermined(links, node, data.reached[node], assumed, space)
@@ -137,7 +137,7 @@ def _undetermined(links: Links, data: Observations, solution: Solution, assumed:
 
 def _has_nothing(solution: Solution, assumed: Assumptions) -> bool:
     """Whether no node is placed, though the anchors would allow it or there is nothing else to report."""
-    unknown = np.array([name not in assumed.anchors for name in solution.names])
+    unknown = np.array([assumed.is_sought(name) for name in solution.names])
     if not unknown.any() or not np.isnan(solution.positions[unknown, 0]).all():
         return False
     has_more = np.isfinite(solution.ranges[:, VALUE]).any() or np.isfinite(solution.clocks[:, SKEW]).sum() > 1
@@ -151,10 +151,10 @@ def _position_notes(best: Placement, undetermined: dict[str, str], assumed: Assu
     return ["the log gives clocks and ranges, but has too few anchors or links for positions"] * bool(undetermined)
 
 
-def _clock_notes(links: Links, solution: Solution, undetermined: dict[str, str], assumed: Assumptions) -> list[str]:
+def _clock_notes(links: Links, solution: Solution, explained: set[str], assumed: Assumptions) -> list[str]:
     stamping = np.flatnonzero(np.bincount(np.r_[links.receiver, links.sender[~np.isnan(links.sent_part)]]))
     lost = stamping[np.isnan(solution.clocks[stamping, CLOCK_VALUES]).any(axis=1)]
-    names = [links.names[node] for node in lost if links.names[node] not in undetermined]
+    names = [links.names[node] for node in lost if links.names[node] not in explained]
     if not names:
         return []
     return [

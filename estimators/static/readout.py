@@ -1,5 +1,8 @@
 """Reading each quantity and its uncertainty off a fitted layout, with NaN for what the log does not determine."""
 
+import math
+from itertools import compress
+
 import numpy as np
 
 from estimators.layout.geometry import OWN, SHARED
@@ -27,7 +30,16 @@ class Readout:
         positions, covariances = self.positions()
         pairs, ranges = self.ranges()
         clocks, delays = self.clocks(epoch), self.delays()
-        return Solution(self._data.names, positions, covariances, clocks, pairs, ranges, delays, self._rivals)
+        brief = tuple(compress(self._data.names, self._data.brief & ~np.isnan(self._data.first)))
+        found = (positions, covariances, clocks, pairs, ranges, delays, self._rivals, self._speed(), brief)
+        return Solution(self._data.names, *found)
+
+    def _speed(self) -> tuple[float, float]:
+        if not self._geometry.facts.speed_spread:
+            return math.nan, math.nan
+        stretch = 1 + self._layout.slowness
+        variance = self._factor.variances(self._geometry.slowness_row()).item() * self._variance
+        return self._data.speed / stretch, self._data.speed / stretch**2 * variance**0.5
 
     def clocks(self, epoch: float) -> Array:
         data, lines = self._data, self._timing.lines
@@ -38,7 +50,7 @@ class Readout:
         at_first, at_last = rows[FIRST::2], rows[LAST::2]
         no_rate = self._is_undetermined(at_last - at_first) | self._stalled | ~data.clocked
         clocks[no_rate] = np.nan
-        no_offset = self._is_undetermined(at_first)
+        no_offset = self._is_undetermined(at_first) | data.brief
         clocks[no_offset, OFFSET] = clocks[no_offset, OFFSET_SIGMA] = np.nan
         clocks[data.reference] = 0.0
         clocks[data.reference, SKEW] = 1.0
@@ -53,11 +65,11 @@ class Readout:
             rows = without_rigid_motion(dense(rows), layout.positions)
         covariances = self._factor.covariances(rows, positions.shape[1]) * self._variance
         covariances[np.isnan(positions[:, 0])] = np.nan
-        return positions, covariances
+        return positions[self._data.place], covariances[self._data.place]
 
     def ranges(self) -> tuple[Array, Array]:
         """The pairs that are not both anchors, and their distances."""
-        wanted = np.flatnonzero(~self._is_anchor[self._data.pairs].all(axis=1))
+        wanted = np.flatnonzero(~self._is_anchor[self._data.pairs].all(axis=1) & (np.ptp(self._data.pairs, axis=1) > 0))
         pairs = self._data.pairs[wanted]
         values, rows = self._geometry.ranges(self._layout)
         ranges = self._with_deviations(values[wanted], rows[wanted])

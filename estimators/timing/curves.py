@@ -22,7 +22,9 @@ _LEAST_BEND = 0.02
 _PINNED, _LOOSE = 0.1, 1e4
 
 
-class Basis(Protocol):
+class Curves(Protocol):
+    """The clocks that run on through the log, each under its keeper's number."""
+
     size: int
     # Whitened equations that the unknowns should satisfy, if any.
     prior: Matrix | None
@@ -41,9 +43,9 @@ class Straight:
 
     def __init__(self, data: Observations) -> None:
         self._data = data
-        self.size = 2 * int(data.clocked.sum())
+        self.size = 2 * int(data.curved.sum())
         self.columns = np.full((len(data.names), 2), -1, dtype=np.int32)
-        self.columns[data.clocked] = np.arange(self.size).reshape(-1, 2)
+        self.columns[data.curved] = np.arange(self.size).reshape(-1, 2)
 
     def at(self, node: Array, time: Array) -> tuple[Array, Array, float]:
         values = np.empty((*time.shape, 2))
@@ -77,9 +79,10 @@ class Wandering:
             _PHASE_DIVISOR * allowed / (diffusion.phase or 1e-300),
             (_RATE_DIVISOR * allowed / self._noise.rate) ** (1 / 3),
         )
-        links, others = data.links, ends[data.clocked].ravel()
-        node = np.r_[links.sender[data.stamped], links.receiver, np.full(len(others), data.reference)]
+        links, others = data.links, ends[data.curved].ravel()
+        node = data.keeper[np.r_[links.sender[data.stamped], links.receiver, np.full(len(others), data.reference)]]
         time = np.r_[data.sent[data.stamped], data.heard, others]
+        node, time = node[~data.brief[node]], time[~data.brief[node]]
         own = groups(node, time)
         self.coarse = sum(min(len(rows), length / spacing) for rows in own) > _MOST_KNOTS
         self.spacing = max(spacing, length * len(own) / _MOST_KNOTS) if self.coarse else spacing
@@ -153,7 +156,7 @@ class Wandering:
         node = np.repeat(np.arange(len(data.names)), 2)
         own = self.at(node, np.nan_to_num(np.column_stack((data.first, data.last)).ravel()))
         common = self.at(np.full(len(node), data.reference), np.nan_to_num(self._ends.ravel()))
-        columns = np.where(data.clocked[node, None], np.hstack((own[0], common[0])), -1)
+        columns = np.where(data.curved[node, None], np.hstack((own[0], common[0])), -1)
         return rows_matrix(columns, np.hstack((own[1], -common[1])), self.size, dense=False)
 
 

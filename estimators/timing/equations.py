@@ -7,7 +7,7 @@ from estimators.model import link
 from estimators.model.covariance import LinkCovariance
 from estimators.model.observations import Observations
 from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE, Factor, Matrix, rows_matrix
-from estimators.timing.curves import Basis, Straight
+from estimators.timing.basis import Basis
 from sim.log.base.arrays import Array
 
 # A design is dense up to this many entries, and is built in pieces of as many rows.
@@ -38,16 +38,31 @@ class Equations:
         width = basis.size + int(free.sum())
         small = basis.prior is None and len(flight) * width <= _DENSE_ENTRIES
         parts, self.own, shared = [], np.zeros(len(flight)), np.zeros(len(flight))
+        links, (sent_in, heard_in) = data.links, data.spells
         for start in range(0, len(flight), _PIECE):
             rows = slice(start, start + _PIECE)
-            heard_columns, heard, self.own[rows] = basis.at(data.links.receiver[rows], data.heard[..., rows])
-            sent_columns, sent, shared[rows] = basis.at(data.links.sender[rows], data.sent[..., rows])
+            heard_columns, heard, self.own[rows] = basis.at(links.receiver[rows], data.heard[..., rows], heard_in[rows])
+            sent_columns, sent, shared[rows] = basis.at(links.sender[rows], data.sent[..., rows], sent_in[rows])
             sent_columns[~data.stamped[rows]] = -1
             columns = np.concatenate((heard_columns, sent_columns, flight[rows, None]), axis=1)
             terms = (link.RECEIVER_CLOCK * heard, link.SENDER_CLOCK * sent, np.full((*sent.shape[:-1], 1), link.FLIGHT))
             parts.append(rows_matrix(columns, np.concatenate(terms, axis=-1), width, small))
         self.design = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
         self.shared = shared[data.starts]
+
+    def prior(self) -> Matrix | None:
+        """The basis's, as wide as the design."""
+        if (prior := self.basis.prior) is None:
+            return None
+        return sparse.hstack((prior, sparse.csr_array((prior.shape[0], self.design.shape[1] - self.basis.size))), "csr")
+
+    @property
+    def freedom(self) -> int:
+        """A message with no transmit stamp uses up one of its links to say when it was sent."""
+        priors = 0 if self.basis.prior is None else self.basis.prior.shape[0]
+        return int(
+            len(self.data.message) - (~self.data.stamped[self.data.starts]).sum() + priors - self.design.shape[1]
+        )
 
 
 class Solver:
@@ -62,9 +77,7 @@ class Solver:
         self.clocks = equations.basis.size
         self.unevenness: float | Array = 1.0
         self.point = np.zeros(equations.design.shape[1])
-        prior = equations.basis.prior
-        padding = sparse.csr_array((0 if prior is None else prior.shape[0], len(self.point) - self.clocks))
-        self._prior = None if prior is None else sparse.hstack((prior, padding), format="csr")
+        self._prior = equations.prior()
         self._stiffness = None if self._prior is None else self._prior.T @ self._prior
         self._weigh(sigma, inflation)
         # Offsets are light-seconds long, and must not end up in the flights.
@@ -103,10 +116,14 @@ class Solver:
     def downhill(self) -> Array:
         """Minus half the gradient of the cost."""
         downhill = -(self.equations.design.T @ self.covariance.weigh(self._residual()))
-        return np.asarray(downhill if self._prior is None else downhill - self._prior.T @ (self._prior @ self.point))
+        return np.asarray(downhill if self._prior is None else downhill - self._prior.T @ self._bending())
+
+    def _bending(self) -> Array:
+        basis = self.equations.basis
+        return np.zeros(0) if basis.prior is None else basis.prior @ (self.point[: self.clocks] - basis.expected)
 
     def cost(self) -> float:
-        bending = 0.0 if self._prior is None else float(np.sum((self._prior @ self.point) ** 2))
+        bending = float(np.sum(self._bending() ** 2))
         return self.covariance.cost(self.residual) + bending
 
     def marginal_cost(self) -> float:
@@ -135,15 +152,20 @@ def tolerance(data: Observations, sigma: float) -> float:
 
 def loose_clocks(data: Observations) -> Array:
     """The nodes whose straight clocks the log could not determine even if all distances were known."""
-    basis = Straight(data)
+    basis = Basis(data)
     design = Equations(data, basis, free=np.zeros(len(data.pairs), bool)).design
-    factor = Factor(*LinkCovariance(data, 1.0, 0.0).normal(design))
-    return np.asarray(factor.is_undetermined(basis.lines(), tolerance(data, 1.0)).reshape(-1, 2).any(axis=1))
+    normal, size = LinkCovariance(data, 1.0, 0.0).normal(design)
+    # Whatever has a prior of its own is never loose.
+    held = np.zeros(len(size), dtype=bool) if basis.prior is None else abs(basis.prior).sum(axis=0) > 0
+    loose = Factor(normal, size, np.where(held, HOLDING_RIDGE, RIDGE)).is_undetermined(
+        basis.lines(), tolerance(data, 1.0)
+    )
+    return np.asarray(loose.reshape(-1, 2).any(axis=1))
 
 
 def round_trip_flights(data: Observations) -> Array:
     """On straight clocks, the flights of the pairs that are heard both ways. None, if the clocks fit too badly."""
-    solver = Solver(Equations(data, Straight(data)), sigma=1.0, tx_sigma=0.0)
+    solver = Solver(Equations(data, Basis(data)), sigma=1.0, tx_sigma=0.0)
     flights, doubt = (
         solver.point[solver.clocks :][data.both_ways],
         np.median(np.abs(solver.covariance.centred(solver.residual))),
@@ -153,8 +175,10 @@ def round_trip_flights(data: Observations) -> Array:
 
 def rough_times(data: Observations) -> Array | None:
     """Each message's reference time on straight clocks, or None if they leave the order in doubt."""
-    solver = Solver(Equations(data, Straight(data)), sigma=1.0, tx_sigma=0.0)
-    columns, values, _ = solver.equations.basis.at(data.links.receiver, data.heard)
+    if data.links.spells:
+        return None
+    solver = Solver(Equations(data, Basis(data)), sigma=1.0, tx_sigma=0.0)
+    columns, values, _ = solver.equations.basis.at(data.links.receiver, data.heard, data.spells[1])
     correction = (np.append(solver.point, 0.0)[columns] * values).sum(axis=1) - solver.point[solver.clocks + data.pair]
     doubt = np.median(np.abs(solver.covariance.centred(solver.residual))) / data.speed
     return (data.heard + correction / data.speed)[data.starts] if doubt < _MOST_ORDER_DOUBT else None

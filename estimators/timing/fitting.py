@@ -12,7 +12,8 @@ from estimators.model.clock_dynamics import Diffusion
 from estimators.model.noise_level import CLEARLY_MORE, Level, matching_sigma
 from estimators.model.observations import Observations
 from estimators.model.wander_fit import TOO_SHORT, Learnt, learn
-from estimators.timing.curves import Straight, Wandering
+from estimators.timing.basis import Basis
+from estimators.timing.curves import Wandering
 from estimators.timing.equations import LEFT_OUT, Equations, Solver, tolerance
 from estimators.timing.lines import reference_times
 from estimators.timing.outliers import resist_outliers
@@ -73,17 +74,17 @@ def fit_timing(data: Observations, assumed: Assumptions, robust: bool, evens_out
     """
     learnt = learn(data, assumed)
     timing = _fit_with(data, assumed, learnt, robust, evens_out)
-    if not (assumed.fits_wander and learnt.wander and learnt.level and timing.fits_poorly):
+    if not (assumed.fits_wander and learnt.wander and learnt.level and data.curved.any() and timing.fits_poorly):
         return timing
     # Outliers would pass for a wander that is as fast as noise.
     sigma, inflation = learnt.level.sigma, np.where(strays(data), LEFT_OUT, 1.0)
     if copy.copy(timing.solver).refit(sigma, inflation) < CLEARLY_MORE**2 * timing.residuals.misfit.freedom:
         return timing
-    ends = _reference_times_of_ends(Solver(Equations(data, Straight(data)), sigma, 0.0))
+    ends = _reference_times_of_ends(Solver(Equations(data, Basis(data)), sigma, 0.0))
 
     def cost(wander: Diffusion) -> float:
         curves = Wandering(data, wander, sigma, ends)
-        solver = Solver(Equations(data, curves), sigma, assumed.noise.transmit, inflation)
+        solver = Solver(Equations(data, Basis(data, curves, wander)), sigma, assumed.noise.transmit, inflation)
         return solver.marginal_cost() + curves.log_determinant()
 
     wander = likeliest_wander(cost, learnt.wander, sigma, float(np.nanmax(data.span)))
@@ -96,9 +97,8 @@ def _fit_with(data: Observations, assumed: Assumptions, learnt: Learnt, robust: 
     noise = assumed.noise
     # Where nothing is stated, any noise will do for a start: it only scales the cost.
     first_sigma = noise.receive or noise.transmit or 1.0
-    solver = Solver(Equations(data, Straight(data)), first_sigma, noise.transmit)
-    # A message with no transmit stamp uses up one of its links to say when it was sent.
-    freedom = len(data.gap) - int((~data.stamped[data.starts]).sum()) - len(solver.point)
+    solver = Solver(Equations(data, Basis(data, wander=learnt.wander)), first_sigma, noise.transmit)
+    freedom = solver.equations.freedom
     notes = [TOO_SHORT] if learnt.too_short and freedom > 0 else []
 
     from_residuals = learnt.level is None and noise.receive is None
@@ -107,12 +107,12 @@ def _fit_with(data: Observations, assumed: Assumptions, learnt: Learnt, robust: 
     else:
         sigma, stated = learnt.level or Level(first_sigma, stated=True)
 
-    if learnt.wander:
+    if learnt.wander and data.curved.any():
         ends = _reference_times_of_ends(solver)
         # A long log has no room for two sets of equations.
         del solver
         curves = Wandering(data, learnt.wander, sigma, ends)
-        solver = Solver(Equations(data, curves), sigma, noise.transmit)
+        solver = Solver(Equations(data, Basis(data, curves, learnt.wander)), sigma, noise.transmit)
         notes += _coarseness(curves)
     elif learnt.level and not stated:
         solver.refit(sigma)

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimators.model.clock_dynamics import skew_of
 from estimators.model.observations import Observations
-from estimators.result import OFFSET, OFFSET_SIGMA, SKEW, SKEW_SIGMA
+from estimators.result import CLOCK_COLUMNS, OFFSET, OFFSET_REST, OFFSET_SIGMA, SKEW, SKEW_SIGMA
 from sim.log.base.arrays import Array
 
 # The last axis of an array of lines.
@@ -59,9 +59,10 @@ def clock_table(lines: Array, covariance: Array, base: TimeBase, speed: float | 
     by_last = skew_by_first * back
     by_first = -skew / speed - by_last
     first, both, last = covariance[..., FIRST, FIRST], covariance[..., FIRST, LAST], covariance[..., LAST, LAST]
-    table = np.empty((*skew.shape, 4))
+    table = np.empty((*skew.shape, CLOCK_COLUMNS))
     table[..., SKEW] = skew
     table[..., OFFSET] = base.lead - start + excess * skew * back
+    table[..., OFFSET_REST] = excess * skew * back - start
     table[..., SKEW_SIGMA] = skew_by_first * np.sqrt(np.abs(first - 2 * both + last))
     table[..., OFFSET_SIGMA] = np.sqrt(np.abs(by_first**2 * first + 2 * by_first * by_last * both + by_last**2 * last))
     return table

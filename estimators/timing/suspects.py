@@ -84,7 +84,7 @@ class _Trials:
     def motions(self) -> Iterator[Suspect]:
         data = self._data
         totals = np.bincount(data.pairs.ravel(), self._squares.repeat(2))
-        unknown = [node for node in np.argsort(-totals).tolist() if data.names[node] not in self._assumed.anchors]
+        unknown = [node for node in np.argsort(-totals).tolist() if self._assumed.is_sought(data.names[node])]
         for node in unknown[:_MOST_SUSPECTS]:
             if (own := (data.pairs == node).any(axis=1)).any():
                 yield Suspect(self._cost_of_flights(own), f"node {data.names[node]} moves: use tickloc track", True)
@@ -97,12 +97,14 @@ class _Trials:
             yield Suspect(cost, f"the link {a}-{b} is obstructed for a part of the log{mend}")
 
     def wander(self) -> Iterator[Suspect]:
-        data, links = self._data, self._data.links
-        if not self._assumed.fits_wander and data.clocked.any():
+        data, links, keeper = self._data, self._data.links, self._data.keeper
+        if not self._assumed.fits_wander and data.curved.any():
             count = len(data.names) * self._bends
-            heard, sent = self._curves(links.receiver), self._curves(np.where(data.stamped, links.sender, -1))
+            heard, sent = (
+                self._curves(own) for own in (keeper[links.receiver], np.where(data.stamped, keeper[links.sender], -1))
+            )
             heard.resize(len(links), count)
             sent.resize(len(links), count)
             pattern = sparse.csr_array(link.RECEIVER_CLOCK * heard + link.SENDER_CLOCK * sent)
-            cost = self._cost(pattern, int(data.clocked.sum()) * (self._bends - 1))
+            cost = self._cost(pattern, int(data.curved.sum()) * (self._bends - 1))
             yield Suspect(cost, 'the clocks wander: set wander = "fit" under [model]')

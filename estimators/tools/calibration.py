@@ -7,14 +7,14 @@ import numpy as np
 from estimators.checks import diagnosis
 from estimators.checks.fit import Fit
 from estimators.layout.facts import Facts
-from estimators.layout.placing import Placer
+from estimators.layout.placing import Placement, Placer
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError
 from estimators.result import SIGMA, VALUE
 from estimators.static.judging import judge
 from estimators.static.likelihood import usable
 from estimators.static.readout import Readout
-from estimators.timing.fitting import fit_timing
+from estimators.timing.fitting import Timing, fit_timing
 from sim.log.base.errors import listing, warn
 from sim.log.base.files import PathLike, naming
 from sim.log.links import Log, to_links
@@ -38,17 +38,19 @@ class Calibration:
 
 
 def calibrate(log: Log, site: Site | PathLike) -> Calibration:
-    """Fit one antenna delay to each of the site's anchors. Links to other nodes serve only to tie the clocks."""
+    """Fit one antenna delay to each of the site's anchors. Links to other nodes serve only to tie the clocks.
+
+    Where the links give only sums of delays, an anchor whose delay the site states splits them.
+    """
     site = as_site(site)
     assumed = Assumptions(site)
     with naming(log):
         links = to_links(log, site)
         notes = list(diagnosis.input_notes(links, assumed))
         data, _ = usable(links, assumed)
-        facts = replace(Facts.of(data, assumed, site.space or 2), delay_sigma=np.inf, shared_delay_sigma=np.inf)
         timing = fit_timing(data, assumed, assumed.robust)
-        placement = Placer(timing, facts).unplaced()
-        geometry, layout = placement.geometry, placement.layout
+        placement = _fitted(timing, assumed, {name for name, own in site.nodes.items() if own.delay is not None})
+        geometry, layout, facts = placement.geometry, placement.layout, placement.geometry.facts
         rows = geometry.delay_rows()
         sum_rows = rows[data.pairs[:, 0]] + rows[data.pairs[:, 1]]
         undetermined = geometry.factor(layout).is_undetermined(sum_rows, timing.tolerance)
@@ -81,3 +83,14 @@ def calibrate(log: Log, site: Site | PathLike) -> Calibration:
     solved = {name: site.nodes.get(name, NodeFacts()).changed(delay=d) for name, d in delays.items() if d is not None}
     warn((*notes, *misfit))
     return Calibration(delays, sigmas, sums, fit, (*notes, *misfit), site.changed(nodes={**site.nodes, **solved}))
+
+
+def _fitted(timing: Timing, assumed: Assumptions, stated: set[str]) -> Placement:
+    """With every delay free, and then with those of the `stated` ones held that the links leave open."""
+    facts = replace(Facts.of(timing.data, assumed, assumed.space or 2), delay_sigma=np.inf, shared_delay_sigma=np.inf)
+    free = Placer(timing, facts).unplaced()
+    is_open = free.geometry.factor(free.layout).is_undetermined(free.geometry.delay_rows(), timing.tolerance)
+    held = np.flatnonzero(is_open & facts.is_anchor & np.isin(timing.data.names, list(stated)))
+    if not len(held):
+        return free
+    return Placer(timing, replace(facts, shared_delay_sigma=0.0, calibrated=tuple(held.tolist()))).unplaced()

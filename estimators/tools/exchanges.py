@@ -1,61 +1,45 @@
 """The classical formulas applied to each exchange of a log. They need no count of a counter's wraps."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from estimators import formulas
+from estimators.checks.screening import STEEPEST
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import known_delays
+from sim.log.base import decimals
 from sim.log.base.arrays import Array, groups
 from sim.log.base.errors import InputError, warn
 from sim.log.base.files import PathLike, naming
-from sim.log.links import link_view, to_links
-from sim.log.read import read_log
+from sim.log.counters.spells import STEADY
+from sim.log.links import PairedLog
+from sim.log.matching.exchanges import NONE
 from sim.log.site import Site, as_site
-
-_OPENERS = ("poll", "request", "sync")
 
 
 class _Exchanges:
     """For each exchange, the links of its poll, its response, and its third message (-1 without one)."""
 
     def __init__(self, log: pd.DataFrame | PathLike, site: Site) -> None:
-        self.frame = log if isinstance(log, pd.DataFrame) else read_log(log, site)
-        self.site, self.links = site, to_links(self.frame, site, unwrap=False)
-        view, links = link_view(self.frame), self.links
-        rows = np.flatnonzero(~view["passive"].to_numpy() & ~np.isnan(links.sent_part))
-        low, high = np.minimum(links.sender, links.receiver), np.maximum(links.sender, links.receiver)
-        group = low.astype(np.int64) * len(links.names) + high
-        if "exchange" in view:
-            group = group + pd.factorize(view["exchange"])[0] * len(links.names) ** 2
-        host = np.zeros(len(links)) if links.host_time is None else links.host_time
-        rows = rows[np.lexsort((links.message[rows], host[rows], group[rows]))]
-        group, sender = np.r_[group[rows], -1, -1], np.r_[links.sender[rows], -1, -1]
-        new = np.r_[True, group[1:] != group[:-1]]
-        kinds = view["kind"].astype(object).to_numpy()[rows] if "kind" in view else np.zeros(0)
-        if "exchange" in view:
-            opens = new
-        elif len(present := set(kinds[pd.notna(kinds)])) > 1:
-            opener = next((kind for kind in _OPENERS if kind in present), kinds[np.argmin(links.message[rows])])
-            opens = np.r_[kinds == opener, False, False]
-        else:
-            opens = sender == sender[np.flatnonzero(new)[new.cumsum() - 1]]
-        first = np.flatnonzero(opens[:-2] & ~new[1:-1] & (sender[:-2] != sender[1:-1]))
-        if not len(first):
+        paired = PairedLog(log, site)
+        self.site, self.links, self._running = site, paired.raw_links(), paired.links()
+        warn(self.links.notes)
+        self.poll, self.response, self.third, borrowed = paired.exchanges
+        if not len(self.poll):
             raise InputError("the log has no exchange: a message, and then one back between the same two nodes")
-        first = first[np.argsort(links.message[rows[first + 1]], kind="stable")]
-        rows = np.r_[rows, -1]
-        # Without kinds, the next poll is as good a third message as any.
-        closes = ~new[first + 2] & (~opens[first + 2] | ("kind" not in view))
-        self.poll, self.response, self.third = rows[first], rows[first + 1], np.where(closes, rows[first + 2], -1)
-        self.final = (self.third >= 0) & (links.sender[self.third] == links.sender[self.poll])
+        if spells := self._running.spells:
+            # The next poll is on another count.
+            brief = (spells.sent[self.poll] != STEADY) | (spells.heard[self.poll] != STEADY)
+            self.third = np.where(borrowed & brief, NONE, self.third)
+        self.final = (self.third != NONE) & (self.links.sender[self.third] == self.links.sender[self.poll])
 
     def between(self, later: tuple[Array, Array], earlier: tuple[Array, Array], signed: bool = False) -> Array:
         span = (later[0] - earlier[0]) + (later[1] - earlier[1])
-        stamps = self.site.stamps
-        if not (stamps.counter_bits and stamps.tick_rate):
+        if not self.site.stamps.counter_bits:
             return np.asarray(span)
-        period = 2**stamps.counter_bits / stamps.tick_rate
+        period = self.site.stamps.period
         wraps = np.floor(span / period + 0.5 * signed)
         return np.asarray((later[0] - earlier[0] - wraps * period) + (later[1] - earlier[1]))
 
@@ -79,16 +63,11 @@ class _Exchanges:
 
     def skews(self) -> Array:
         """b's rate over a's, from the five nearest polls between them."""
-        links = self.links
-        try:
-            unwrapped = to_links(self.frame, self.site)
-            times = (unwrapped.sent_whole - unwrapped.sent_whole.min()) + unwrapped.sent_part
-        except InputError as error:
-            if links.host_time is None:
-                raise
+        links, running, spells = self.links, self._running, self._running.spells
+        times = (running.sent_whole - running.sent_whole.min()) + running.sent_part
+        if spells and not spells.clocks.restarts.any():
             # What one clock gains on the other needs no count of wraps, and the time it takes only a rough one.
-            warn([f"skews take the time between polls from host_time, since {str(error).partition(';')[0]}"])
-            times = links.host_time
+            warn(["skews take the time between polls from host_time, since the counters' wraps cannot be counted"])
         gaps = (links.heard_whole - links.sent_whole, links.heard_part - links.sent_part)
         skews = np.full(len(self.poll), np.nan)
         for own in groups(links.sender[self.poll].astype(np.int64) * len(links.names) + links.receiver[self.poll]):
@@ -97,7 +76,19 @@ class _Exchanges:
             span = times[later] - times[earlier]
             rates = pd.Series(np.append(1 + gained / np.where(span == 0, np.nan, span), np.nan))
             skews[own] = rates.rolling(4, center=True, min_periods=1).median()
-        return skews
+        if spells:
+            restarts = spells.clocks.restarts[Assumptions(self.site).keeper(links.names)]
+            skews[restarts[links.sender[self.poll]] | restarts[links.receiver[self.poll]]] = np.nan
+        return np.where(np.abs(skews - 1) < STEEPEST, skews, np.nan)
+
+    def offsets(self, round_trip: Array, asymmetry: Array) -> Any:
+        """The responder's clock less the initiator's, as a column."""
+        (heard_whole, heard_part), (sent_whole, sent_part) = self.heard(self.poll), self.sent(self.poll)
+        whole = (heard_whole - sent_whole) * (not self.site.stamps.counter_bits)
+        outward = self.between((heard_whole - whole, heard_part), (sent_whole, sent_part), signed=True)
+        rest = formulas.clock_offset(outward, round_trip - outward, asymmetry)
+        made_up = np.isin(self.links.names, list(self.site.reply_times))[self.links.receiver[self.poll]]
+        return decimals.seconds_column(whole, np.where(made_up, np.nan, rest))
 
     def table(self, which: Array | slice = slice(None)) -> pd.DataFrame:
         links, poll = self.links, self.poll[which]
@@ -136,10 +127,9 @@ def exchange_ranges(log: pd.DataFrame | PathLike, site: Site | PathLike) -> pd.D
     }
     delays = known_delays(found.links, Assumptions(site))
     out, back = delays[found.poll], delays[found.response]
-    outward = found.between(found.heard(found.poll), found.sent(found.poll), signed=True)
     return found.table().assign(
         **{name: (flight - (out + back) / 2) * site.speed for name, flight in flights.items()},
-        offset=formulas.clock_offset(outward, round_a - reply_b - outward, out - back),
+        offset=found.offsets(round_a - reply_b, out - back),
         round_trip=round_a - reply_b,
     )
 

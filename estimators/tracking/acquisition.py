@@ -119,7 +119,10 @@ def _ranges(state: State, pairs: Array, others: Array) -> _Ranges:
     unsure = [state.spread(first) / state.space + _LEAST_SLACK**2 for first in state.nodes["position"][others]]
     covariance = state.covariance[np.ix_(states, states)] + np.diag(unsure)
     informed = int((np.linalg.eigvalsh(covariance) < lengths.MEASURED * state.vague).sum())
-    return _Ranges(np.array([state.place(other) for other in others]), state.mean[states], covariance, informed)
+    stretch, variance = state.stretch
+    values = state.mean[states] / stretch
+    covariance = (covariance + variance * np.outer(values, values)) / stretch**2
+    return _Ranges(np.array([state.place(other) for other in others]), values, covariance, informed)
 
 
 def _without_unset_delay(state: State, ranges: _Ranges, box: Box) -> _Ranges:

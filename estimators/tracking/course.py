@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks.screening import strays
-from estimators.model.observations import Observations
+from estimators.model.observations import Observations, known_delays
 from estimators.result import Misses
 from estimators.timing.equations import rough_times
 from estimators.tracking.filter import Entry
-from estimators.tracking.fixes import in_si_units
+from estimators.tracking.fixes import OFFSET, in_si_units
 from estimators.tracking.kernel.records import ABSENT, FIX, STAMP
 from estimators.tracking.roster import Roster, blank
 from estimators.tracking.state import ClockStart
 from sim.log.base.arrays import Array
+from sim.log.base.decimals import seconds_column
 
 # No log counts as shorter than this (s).
 _SHORTEST = 1e-3
@@ -27,16 +28,23 @@ def stamp_table(data: Observations, roster: Roster) -> Array:
     links = data.links
     node = np.array([roster.node(name) for name in links.names])
     pair = np.array([roster.pair(a, b) for a, b in node[data.pairs].tolist()])
+    place, (sent_in, heard_in) = node[data.place], data.spells
+    if links.spells:
+        clocks = links.spells.clocks
+        for own in np.flatnonzero(data.brief & (data.keeper == np.arange(len(node)))).tolist():
+            roster.make_brief(node[own], clocks.rate[own], clocks.rate_sigma[own])
     host = np.full(len(links), np.nan) if links.host_time is None else links.host_time
     first = data.starts
-    sent = blank(STAMP, len(first), node=node[links.sender[first]], pair=ABSENT, host_time=host[first])
+    sent = blank(STAMP, len(first), node=place[links.sender[first]], pair=ABSENT, host_time=host[first])
+    sent["radio"], sent["spell"] = node[links.sender[first]], sent_in[first]
     sent["whole"], sent["part"] = links.sent_whole[first], links.sent_part[first]
     sent["rows"] = np.diff(first, append=len(links)) + 1
     heard = blank(
-        STAMP, len(links), node=node[links.receiver], pair=pair[data.pair], host_time=host[first][data.message]
+        STAMP, len(links), node=place[links.receiver], pair=pair[data.pair], host_time=host[first][data.message]
     )
     heard["whole"], heard["part"] = links.heard_whole, links.heard_part
-    heard["stray"] = strays(data)
+    heard["radio"], heard["spell"] = node[links.receiver], heard_in
+    heard["known_delay"], heard["stray"] = known_delays(links, roster.assumed), strays(data)
     rank = np.argsort(_order(data))
     stamps = np.concatenate((sent, heard))[np.argsort(np.append(rank, rank[data.message]), kind="stable")]
     stamps["agitation"] = stamps["roughness"] = 1.0
@@ -108,7 +116,7 @@ class Course:
     def rows_like(self, other: "Course", rows: Array) -> Array:
         """The rows of the stamps that are those `rows` of another course over the same messages."""
         own, theirs = (
-            of_message(c.stamps, "number") * len(self.roster.names) + c.stamps["node"] for c in (self, other)
+            of_message(c.stamps, "number") * len(self.roster.names) + c.stamps["radio"] for c in (self, other)
         )
         return np.flatnonzero(np.isin(own, theirs[rows]))
 
@@ -126,14 +134,15 @@ class Course:
         """When each stamp's message was sent, on the reference's clock. That runs on through a restart."""
         return np.asarray(self._epoch.origin + (self._epoch.fraction + of_message(self.stamps, "time")))
 
-    def _leads(self, rows: Array) -> Array:
-        lead, epoch = np.full(len(rows), np.nan), self._epoch
-        number, node = of_message(self.stamps, "number")[rows], self.stamps["node"][rows]
+    def _leads(self, rows: Array) -> tuple[Array, Array]:
+        """For the clock of each row's node, its origin less the reference's: whole seconds, and the rest or NaN."""
+        whole, rest, epoch, nodes = np.zeros(len(rows)), np.full(len(rows), np.nan), self._epoch, self.roster.nodes
+        number, node = of_message(self.stamps, "number")[rows], nodes["keeper"][self.stamps["node"][rows]]
         for start in self._clock_starts:
             since = (node == start.node) & (number >= max(start.message, epoch.message))
-            lead[since] = (start.origin - epoch.origin) + (start.fraction - epoch.fraction)
-        lead[node == epoch.node] = 0.0
-        return lead
+            whole[since], rest[since] = start.origin - epoch.origin, start.fraction - epoch.fraction
+        whole[node == epoch.node] = rest[node == epoch.node] = 0.0
+        return whole, np.where(nodes["brief"][node], np.nan, rest)
 
     def table(self, rows: Array | None = None, widens: bool = False) -> pd.DataFrame:
         """The fixes as `track` gives them: those that were taken, or those of some `rows` of the stamps.
@@ -142,7 +151,7 @@ class Course:
         """
         roster, rows = self.roster, self.taken if rows is None else rows
         stamps, axes = self.stamps[rows], "xyz"[: roster.space]
-        fixes, lead = self.fixes[stamps["fix"]], self._leads(rows)
+        fixes, (whole, lead) = self.fixes[stamps["fix"]], self._leads(rows)
         mean, covariance = in_si_units(fixes, lead, roster.space, roster.assumed.speed)
         low, high = (roster.nodes[end][stamps["node"], : len(axes)] for end in ("low", "high"))
         places, each = np.clip(mean[:, : len(axes)], low, high), np.arange(len(axes))
@@ -157,6 +166,7 @@ class Course:
             **dict(zip(names, mean.T, strict=True)),
             **{f"{name}_sigma": column for name, column in zip(names, deviations.T, strict=True)},
         }
+        columns["offset"] = seconds_column(whole, mean[:, OFFSET], deviations[:, OFFSET])
         for a, b in zip(*np.triu_indices(len(axes), 1), strict=True):
             columns[f"{axes[a]}{axes[b]}_covariance"] = covariance[:, a, b]
         return pd.DataFrame(columns)

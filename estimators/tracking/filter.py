@@ -14,7 +14,7 @@ from estimators.tracking.kernel import causal
 from estimators.tracking.kernel.equation import FLIGHTS, take_fix, time_of
 from estimators.tracking.kernel.records import ABSENT, Record
 from estimators.tracking.roster import Roster
-from estimators.tracking.state import SKEW_SIGMA, ClockStart, State
+from estimators.tracking.state import ClockStart, State
 from sim.log.base.arrays import Array
 
 # How far the reference's rate may change when it restarts.
@@ -127,19 +127,19 @@ class Filter:
         Until the reference is heard, the first clock stands in for it, with a rate that is taken to be right.
         """
         state, reference, time = self.state, self.roster.reference, float(message["time"][0])
-        rate_sigma = SKEW_SIGMA * state.speed
+        rate, rate_sigma, brief = state.nodes[["first_rate", "rate_sigma", "brief"]][node].item()
         if math.isnan(time):
             if state.nodes["started"].any():
                 # No clock in this message is known, so all that is sure is that it came after the last.
                 time = float(state.common["time"])
             else:
-                time, rate_sigma = 0.0, 0.0
+                time, rate_sigma = 0.0, rate_sigma * brief
         if node == reference and jumped:
             rate_sigma = _RESTART_SKEW_SIGMA * state.speed
-        stamp = message[message["node"] == node][0]
+        stamp = message[(state.nodes["keeper"][message["radio"]] == node) & ~np.isnan(message["part"])][0]
         whole = math.floor(time)
         origin, fraction = int(stamp["whole"]) - whole, float(stamp["part"]) - (time - whole)
-        start = ClockStart(since, node, origin, fraction, time, rate_sigma, jumped)
+        start = ClockStart(since, node, origin, fraction, time, rate_sigma, jumped, rate)
         state.start_clock(start)
         self._record(start)
         if node == reference:
@@ -167,11 +167,15 @@ class Filter:
             self._seeds_delay = False
             self._note_biases(failed)
 
+    def _own_clocks(self, message: Array) -> list[int]:
+        """The nodes that stamped it on clocks which could be started afresh without harm to others."""
+        own = ~np.isnan(message["part"]) & (message["radio"] == message["node"])
+        return [node for node in message["node"][own].tolist() if not self.state.nodes["shares"][node]]
+
     def _mend_start(self, number: int, message: Array) -> bool:
         """If a pair that keeps failing has a young clock or length, begin those again. Returns whether it had."""
         state, pair = self.state, self.state.pairs[number]
-        stamped = message["node"][~np.isnan(message["part"])]
-        ends = [end for end in (int(pair["a"]), int(pair["b"])) if end in stamped]
+        ends = [end for end in (int(pair["a"]), int(pair["b"])) if end in self._own_clocks(message)]
         young = [end for end in ends if state.nodes["passed_links"][end] < causal.YOUNG_LINKS]
         is_new = pair["length"] != ABSENT and pair["passed_links"].sum() < causal.YOUNG_LINKS
         if not (young or is_new) or self._mends[number] >= _MOST_MENDS:
@@ -223,7 +227,8 @@ class Filter:
     def _restart(self, message: Array) -> None:
         """Start afresh the clock with the longest streak of failures, and in a tie not the reference's."""
         state, reference = self.state, self.roster.reference
-        stamped = message["node"][~np.isnan(message["part"])].tolist()
+        if not (stamped := self._own_clocks(message)):
+            return
         node = max(stamped, key=lambda own: (state.nodes["streak"][own], own != reference))
         if state.nodes["streak"][node] < max(causal.RESTART_STREAK, state.nodes["streak"][message["node"][0]]):
             return

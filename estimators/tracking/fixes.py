@@ -1,6 +1,7 @@
 """What the tracker reports of a node, from the states that it holds in metres."""
 
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 
@@ -16,7 +17,8 @@ class Fix:
     """A moving node after one update. `time` is on the reference's clock.
 
     `offset` is the node's clock less the reference's at that time, and `skew` the ratio of their rates; both are
-    NaN for a node that takes no stamps. `covariance` is of the position, the velocity, the offset and the skew.
+    NaN for a node that takes no stamps, or whose clock lasts one exchange. `covariance` is of the position, the
+    velocity, the offset and the skew. `exact_offset` keeps the digits that a float loses at Unix time.
     """
 
     node: str
@@ -27,6 +29,7 @@ class Fix:
     offset: float
     skew: float
     covariance: Array
+    exact_offset: Decimal | None = None
 
 
 def at_their_times(fixes: Array, space: int) -> tuple[Array, Array]:
@@ -43,7 +46,7 @@ def at_their_times(fixes: Array, space: int) -> tuple[Array, Array]:
 def in_si_units(fixes: Array, lead: Array, space: int, speed: float) -> tuple[Array, Array]:
     """For each fix the position, velocity, offset and skew, and their covariance.
 
-    `lead` is the origin of the node's clock less that of the reference's, and NaN if either has none.
+    `lead` is the origin of the node's clock less the reference's, but for whole seconds, and NaN if either has none.
     """
     mean, covariance = at_their_times(fixes, space)
     mean[:, OFFSET], mean[:, SKEW] = lead - mean[:, OFFSET] / speed, skew_of(mean[:, SKEW] / speed)

@@ -48,7 +48,7 @@ def tie(state: State, pairs: Array, places: Array, excuses: bool) -> Array:
     for the others. If it `excuses` them, they are put down to the pair's bias; otherwise they are forgotten.
     """
     lengths, ends = state.pairs["length"][pairs], state.roster.ends[pairs]
-    excess = state.mean[lengths] - separation(places[ends[:, 0]], places[ends[:, 1]])[0]
+    excess = state.mean[lengths] - state.stretch[0] * separation(places[ends[:, 0]], places[ends[:, 1]])[0]
     heard = np.asarray(state.pairs["passed_links"][pairs].any(axis=1))
     typical = np.median(excess[heard]) if heard.any() else 0.0
     failed = np.zeros(len(pairs))
@@ -62,7 +62,11 @@ def tie(state: State, pairs: Array, places: Array, excuses: bool) -> Array:
 def _tie(state: State, number: int, places: Array, excuses: bool) -> float:
     pair = state.pairs[number]
     distance, along = separation(places[pair["a"]], places[pair["b"]])
-    columns, factors, miss = [pair["length"]], [-1.0], 0.0
+    columns, factors, miss, stretch = [pair["length"]], [-1.0], 0.0, state.stretch[0]
+    if state.common["slowness"] != ABSENT:
+        columns.append(state.common["slowness"])
+        factors.append(distance.item())
+        miss, along = (stretch - 1) * distance.item(), stretch * along
     for node, sign in ((state.nodes[pair["a"]], 1.0), (state.nodes[pair["b"]], -1.0)):
         if node["position"] == ABSENT:
             miss -= sign * along @ node["place"][: state.space]

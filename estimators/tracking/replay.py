@@ -26,8 +26,10 @@ class Replay:
     def __init__(self, links: Links, assumed: Assumptions, lag: float) -> None:
         self._links, self._assumed = links, assumed
         notes = list(diagnosis.input_notes(links, assumed))
-        if all(name in assumed.anchors for name in links.names):
+        if not any(map(assumed.is_sought, links.names)):
             raise InputError("every node in the log is an anchor, so there is nothing to track")
+        if links.spells and not links.spells.clocks.timed:
+            raise InputError("no clock runs on through the log, so it cannot say when a node was where; add host_time")
         self._data = observe(links, assumed)
         self._scouted, late = scouting.scout(self._data, assumed, lag)
         unplaced = self._unplaced()
@@ -78,11 +80,13 @@ class Replay:
         reasons = [
             f"node {name}: {diagnosis.why_untracked(links, node, self._data.reached[node], assumed)}"
             for node, name in enumerate(links.names)
-            if name not in placed and name not in assumed.anchors
+            if name not in placed and assumed.is_sought(name)
         ]
         if not placed:
             cause = self._likely_cause() or "; ".join(reasons[:3])
-            raise UndeterminedError(f"no node could be placed before the log ended: {cause}")
+            raise UndeterminedError(
+                diagnosis.with_notes(f"no node could be placed before the log ended: {cause}", links)
+            )
         return [f"never placed: {reason}" for reason in reasons]
 
     @cached_property

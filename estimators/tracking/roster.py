@@ -17,6 +17,8 @@ LEAST_NOISE = 1e-3
 # Until a log says otherwise, a moving link's fast and slow bias have these shares of the site's `link_sigma`. They are
 # forgotten in the seconds that it takes to move by a wavelength, and to walk a few steps.
 _USUAL_FADING, USUAL_MEMORY = (0.5, 1.0), (0.05, 2.0)
+# The spread of a new clock's rate: three times the 100 ppm of a poor crystal.
+_SKEW_SIGMA = 3e-4
 # The spread of a velocity of which nothing is known (m/s).
 _START_SPEED = 5.0
 # An obstructed link scatters, and reads long by up to a few times that scatter.
@@ -46,6 +48,7 @@ class Roster:
             "shared_delay": (0.0, assumed.shared_delay_sigma**2),
             "by_nearness": (0.0, assumed.link_sigma**2 * assumed.has_radio),
             "by_scatter": (0.0, _BY_SCATTER**2 * assumed.robust),
+            "slowness": (0.0, assumed.speed_spread**2),
         }
         self.noise_level = max(assumed.noise.receive or 0.0, LEAST_NOISE * assumed.noise.adapts) ** 2
         self._numbers: dict[str, int] = {}
@@ -63,7 +66,7 @@ class Roster:
         if name not in self._numbers:
             self._numbers[name] = len(self.names)
             self.names.append(name)
-            states = dict.fromkeys(("clock", "position", "velocity", "delay"), ABSENT)
+            states = dict.fromkeys(("clock", "position", "velocity", "delay", "shift", "spell"), ABSENT)
             new = blank(NODE, 1, agitation=1.0, last_heard=-np.inf, **states)
             self._read_site(new[0], name)
             wander = self.wander
@@ -73,7 +76,29 @@ class Roster:
             # A tag is seldom built and powered as the anchors are, and its motion tells its delay from its position.
             new["delay_level"] += self.assumed.shared_delay_sigma**2 * new["moves"]
             self.nodes = np.concatenate((self.nodes, new))
+            self._read_clock(name)
         return self._numbers[name]
+
+    def _read_clock(self, name: str) -> None:
+        assumed, keeper_name = self.assumed, self.assumed.keepers.get(name, name)
+        keeper = self.node(keeper_name)
+        node = self.nodes[self._numbers[name]]
+        node["keeper"], node["shares"], node["shift_level"] = (
+            keeper,
+            name in assumed.keepers,
+            assumed.shift_sigma(name) ** 2,
+        )
+        node["rate_sigma"] = _SKEW_SIGMA * assumed.speed
+        if any(assumed.keepers.get(own, own) == keeper_name for own in assumed.restarting):
+            self.make_brief(keeper, 0.0, assumed.skew_sigma)
+
+    def make_brief(self, keeper: int, rate: float, rate_sigma: float) -> None:
+        """For a clock that lasts one exchange, and whose rate exceeds the reference's by about this share."""
+        node, speed = self.nodes[keeper], self.assumed.speed
+        node["brief"], node["first_rate"], node["rate_sigma"] = True, -rate / (1 + rate) * speed, rate_sigma * speed
+
+    def place(self, name: str) -> int:
+        return self.node(self.assumed.mounts.get(name, name))
 
     def stated_motion(self, name: str) -> Array:
         """The site's level for each of three axes."""
@@ -82,7 +107,7 @@ class Roster:
 
     def _read_site(self, node: Any, name: str) -> None:
         prior, axes = self.assumed.node(name, self.space), slice(self.space)
-        node["is_anchor"] = node["placed"] = prior.anchor is not None
+        node["is_anchor"] = node["placed"] = not self.assumed.is_sought(name)
         node["place"][axes], node["survey_level"] = prior.anchor or 0.0, prior.survey_sigma**2
         node["is_free"][axes], node["low"][axes], node["high"][axes] = prior.is_free, prior.low, prior.high
 
@@ -90,13 +115,12 @@ class Roster:
         a, b = key = min(one, other), max(one, other)
         if key not in self._pair_numbers:
             self._pair_numbers[key] = len(self.pairs)
-            assumed, names, moves = self.assumed, self.names, self.nodes["moves"][[a, b]].any()
+            assumed, moves = self.assumed, self.nodes["moves"][[a, b]].any()
             new = blank(
                 PAIR,
                 1,
                 a=a,
                 b=b,
-                known_delay=(assumed.known_delay(names[a], names[b]), assumed.known_delay(names[b], names[a])),
                 noise_level=self.noise_level,
                 bias_level=assumed.link_sigma**2,
                 fading_level=(assumed.link_sigma * np.array(_USUAL_FADING)) ** 2 * moves,

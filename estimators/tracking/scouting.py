@@ -73,6 +73,9 @@ def _first_wander(data: Observations, assumed: Assumptions) -> Diffusion:
 
 def _sorted(data: Observations, roster: Roster, lag: float) -> tuple[Trip, list[str]]:
     unsorted = stamp_table(data, roster)
+    if data.links.spells:
+        # Brief clocks cannot put messages in order.
+        return filtered(roster, unsorted, learnt=False), []
     tracker = Filter(roster, adapts=True, keeps=True)
     sorter, fixes, ordered = Sorter(tracker, lag), empty_fixes(unsorted), bytearray()
 

@@ -98,7 +98,9 @@ def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
                 forget(state.axes(first))
         elif isinstance(event, ClockStart) and node is not None:
             clocks = state.clocks if event.node == roster.reference else np.array([node["clock"]])
-            _recentre(event, float(adjoint[clocks + 1].sum()), state)
+            # A brief clock's rate may rest on its prior alone.
+            if not node["brief"]:
+                _recentre(event, float(adjoint[clocks + 1].sum()), state)
             if event.node != roster.reference:
                 ageing += score(clocks + 2, 2 * node["ageing_level"])[0]
                 forget(slice(node["clock"], node["clock"] + 3))

@@ -9,11 +9,12 @@ from estimators.tracking.kernel.records import ABSENT, COMMON, MOST_TERMS, Belie
 from estimators.tracking.roster import Roster, blank
 from sim.log.base.arrays import Array
 
-# The spread of a new clock's rate: three times the 100 ppm of a poor crystal.
-SKEW_SIGMA = 3e-4
 # A length of which nothing is known has a deviation of this many times the anchors' extent, or that of a room (m).
 _VAGUE, _ROOM = 10.0, 10.0
-_NODE_STATES, _PAIR_STATES = ("clock", "position", "velocity", "delay"), ("bias", "fading", "length", "stretch")
+_NODE_STATES, _PAIR_STATES = (
+    ("clock", "position", "velocity", "delay", "shift"),
+    ("bias", "fading", "length", "stretch"),
+)
 
 
 @dataclass
@@ -61,6 +62,7 @@ class State:
         self.common: Record = self._common[0]
         self._belief: Belief | None = None
         self.common["message"] = self.grow([0.0])
+        self.common["lapse"] = self.grow([0.0]) if roster.nodes["brief"][roster.reference] else ABSENT
         for name, (mean, variance) in roster.shared.items():
             self.common[name] = self.grow([variance], mean) if variance else ABSENT
 
@@ -120,6 +122,8 @@ class State:
                 node["velocity"] = added([0.0] * self.space)
             if node["delay_level"]:
                 node["delay"] = added([node["delay_level"]], [node["first_delay"]])
+            if node["shift_level"]:
+                node["shift"] = added([node["shift_level"]])
         for pair in self.pairs[pairs:]:
             pair["bias"] = added([pair["bias_level"]]) if pair["bias_level"] else ABSENT
             pair["fading"] = [added([level]) if level else ABSENT for level in pair["fading_level"]]
@@ -149,8 +153,15 @@ class State:
 
     @property
     def clocks(self) -> Array:
-        """The state x of each clock that has one."""
-        return np.asarray(self.nodes["clock"][self.nodes["clock"] != ABSENT])
+        """The state x of each clock that runs on against the reference's."""
+        return np.asarray(self.nodes["clock"][(self.nodes["clock"] != ABSENT) & ~self.nodes["brief"]])
+
+    @property
+    def stretch(self) -> tuple[float, float]:
+        """A flight over its distance, and the variance of that."""
+        if (slowness := self.common["slowness"]) == ABSENT:
+            return 1.0, 0.0
+        return 1 + float(self.mean[slowness]), float(self.covariance[slowness, slowness])
 
     def add_clock(self, number: int) -> None:
         if self.nodes["clock"][number] == ABSENT and number != self.roster.reference:
@@ -160,7 +171,7 @@ class State:
         self.add_clock(start.node)
         node = self.nodes[start.node]
         node["started"], node["origin"], node["fraction"], node["at"] = True, start.origin, start.fraction, start.time
-        node["passed_links"] = 0
+        node["passed_links"], node["spell"] = 0, ABSENT
         if start.node == self.roster.reference:
             clocks = self.clocks
             # A change in the reference's rate is in proportion to each clock's own.

@@ -14,6 +14,8 @@ from estimators.tracking.kernel.records import ABSENT, STAMP
 from estimators.tracking.roster import Roster, blank
 from estimators.tracking.sorter import Sorter
 from sim.log.base.arrays import Array
+from sim.log.base.decimals import exact
+from sim.log.counters.live import Reading
 
 # Too much wander does a filter little harm, and too little loses the track. A radio that is warming up has several
 # times its typical deviation, so a tracker that cannot fit the wander allows for this many.
@@ -36,15 +38,17 @@ class Stream:
     def warnings(self) -> list[str]:
         return self._filter.warnings() + self._sorter.warnings()
 
-    def add(self, sender: str, stamps: Mapping[str, tuple[int, float]], host_time: float | None) -> list[Fix]:
-        """`stamps` has whole seconds and a small rest, for each receiver and perhaps for the sender."""
+    def add(self, sender: str, stamps: Mapping[str, Reading], host_time: float | None) -> list[Fix]:
+        """There are `stamps` for each receiver, and perhaps for the sender."""
         if len(stamps) < 2:
             return []
         roster, names = self._roster, [sender, *(name for name in stamps if name != sender)]
-        nodes = [roster.node(name) for name in names]
+        radios, nodes = ([number(name) for name in names] for number in (roster.node, roster.place))
         pairs = [ABSENT, *(roster.pair(nodes[0], node) for node in nodes[1:])]
-        message = blank(STAMP, len(nodes), node=nodes, pair=pairs, rows=len(nodes))
-        message[["whole", "part"]] = [stamps.get(name, (0, math.nan)) for name in names]
+        message = blank(STAMP, len(nodes), node=nodes, radio=radios, pair=pairs, rows=len(nodes))
+        message[["whole", "part", "spell"]] = [tuple(stamps.get(name, (0, math.nan, ABSENT))) for name in names]
+        if roster.assumed.knows_delays:
+            message["known_delay"] = [roster.assumed.known_delay(sender, name) for name in names]
         message["host_time"] = math.nan if host_time is None else host_time
         return self._taken(self._sorter.add(with_fixes(message, roster)))
 
@@ -61,14 +65,20 @@ class Stream:
         if tracker.epoch is None or not fixes["taken"].any():
             return []
         numbers = message["node"][message["fix"] != ABSENT][fixes["taken"]]
-        nodes = tracker.state.nodes[numbers]
-        lead = (nodes["origin"] - tracker.epoch.origin) + (nodes["fraction"] - tracker.epoch.fraction)
-        lead = np.where(nodes["started"], lead * (numbers != roster.reference), np.nan)
+        clocks = tracker.state.nodes[tracker.state.nodes["keeper"][numbers]]
+        apart = clocks["keeper"] != roster.reference
+        wholes, lead = (
+            (clocks["origin"] - tracker.epoch.origin) * apart,
+            (clocks["fraction"] - tracker.epoch.fraction) * apart,
+        )
+        lead[~clocks["started"] | clocks["brief"]] = np.nan
         states = in_si_units(fixes[fixes["taken"]], lead, roster.space, roster.assumed.speed)
         time, host_time = tracker.reported(float(message["time"][0])), float(message["host_time"][0])
         when = time, None if math.isnan(host_time) else host_time
         found = []
-        for number, mean, covariance in zip(numbers.tolist(), *states, strict=True):
+        for number, whole, mean, covariance in zip(numbers.tolist(), wholes.tolist(), *states, strict=True):
             position, velocity = mean[:OFFSET].reshape(2, -1)
-            found.append(Fix(roster.names[number], *when, position, velocity, mean[OFFSET], mean[SKEW], covariance))
+            clock = whole + mean[OFFSET], mean[SKEW]
+            offset = None if math.isnan(mean[OFFSET]) else exact(whole, mean[OFFSET])
+            found.append(Fix(roster.names[number], *when, position, velocity, *clock, covariance, offset))
         return found

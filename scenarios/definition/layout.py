@@ -79,7 +79,7 @@ def check_nodes(layout: Layout, nodes: Mapping[str, NodeSettings], links: Sequen
     if len(names) < 2:
         raise InputError("a scenario needs at least two nodes; list them under [nodes], or draw them under [layout]")
     for name, node in nodes.items():
-        if node.position is None and node.motion is None and name not in layout.roles:
+        if not (node.position or node.motion or node.mounted_on) and name not in layout.roles:
             drawn = f", or mean a drawn node ({choices(name, layout.roles)})" if layout.roles else ""
             raise InputError(f"nodes.{name}: give it a position{drawn}")
     for index, edge in enumerate(links):
@@ -96,6 +96,9 @@ def draw(layout: Layout, nodes: Mapping[str, NodeSettings], links: Sequence[Edge
             attributes[name] = {"role": role, "position": layout.place(number, name, seed, attempt)}
         for name, node in nodes.items():
             attributes[name] = attributes.get(name, {}) | node.stated()
+        for own in attributes.values():
+            if host := attributes.get(own.get("mounted_on", "")):
+                own["position"] = host.get("position")
         if layout.survey_sigma:
             for own in attributes.values():
                 own.setdefault("survey_sigma", layout.survey_sigma)

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from estimators.methods import METHODS
 from scenarios.definition.layout import Edge, Layout, check_nodes
-from sim.clocks.settings import Clock, Noise
+from sim.clocks.settings import Clock, Noise, TrueClocks
 from sim.log.base.errors import MAX_TRIALS, choices, listing
 from sim.log.base.settings import Name, NonNegative, Point, Positive, Settings, lower
 from sim.protocols.paper import ORDERS
@@ -105,6 +105,7 @@ class Setup(Settings):
     links: tuple[Edge, ...] = ()
     graph: Any = None
     clock: Clock = Clock()
+    clocks: TrueClocks | None = None
     channel: Channel = Channel()
     site: dict[Annotated[str, BeforeValidator(lower)], Any] = {}
     radio: Radio | None = None

@@ -104,7 +104,7 @@ class Variant:
     def _run(self, graph: Any, protocol: Any, seed: int, **more: Any) -> Run:
         setup = self.setup
         world: dict[str, Any] = {"clock": self._clock, "channel": setup.channel, "seed": seed, "site": setup.site}
-        world["radio"] = setup.radio
+        world |= {"radio": setup.radio, "clocks": setup.clocks}
         return simulate(
             graph, protocol, reference=setup.reference, ideal_reference=setup.ideal_reference, **world | more
         )

@@ -18,10 +18,12 @@ from scenarios.definition.setup import Optimise, Setup
 from scenarios.study.workers import VERSION
 from sim.log.base.settings import Settings, toml_text
 from sim.scripting.schedule import Schedule
+from sim.world.topology import NodeSettings
 
 # Keys that format 1 began without. They count only where stated, so that earlier studies keep their fingerprints.
 _LATER_KEYS = {
-    Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore"},
+    Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore", "clocks"},
+    NodeSettings: {"mounted_on", "reply_time"},
     Layout: {"spacing"},
     Optimise: {"times"},
 }

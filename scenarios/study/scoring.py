@@ -9,7 +9,17 @@ import pandas as pd
 from scipy.special import chdtri
 
 from estimators.numerics.points import aligned
-from estimators.result import CLOCK_SIGMAS, CLOCK_VALUES, OFFSET, SKEW, Estimate, Solution, solution_of
+from estimators.result import (
+    CLOCK_COLUMNS,
+    CLOCK_SIGMAS,
+    CLOCK_VALUES,
+    OFFSET,
+    OFFSET_REST,
+    SKEW,
+    Estimate,
+    Solution,
+    solution_of,
+)
 from estimators.tracking.recorded import Paths
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError
@@ -73,7 +83,7 @@ class Target:
         self.places = {
             name: tuple(truth.position(name, truth.end / 2)[0]) if truth.moves(name) else node.position
             for name, node in nodes.items()
-            if name not in site.anchors
+            if name not in site.anchors and name not in site.mounts
         }
         self.positions = np.array([self.places.get(name) or nodes[name].position for name in names])
         self.unknown = np.array([name in self.places for name in names])
@@ -174,7 +184,7 @@ def as_estimate(answer: object, target: Target) -> Estimate:
     if not isinstance(answer, Mapping):
         raise InputError(f"an estimator must return an Estimate or a mapping from names to positions, not {answer!r}")
     count, space = target.positions.shape
-    shapes = ((count, space), (count, space, space), (count, 4))
+    shapes = ((count, space), (count, space, space), (count, CLOCK_COLUMNS))
     positions, covariances, clocks = (np.full(shape, np.nan) for shape in shapes)
     for name, found in answer.items():
         if name not in target.names:
@@ -184,6 +194,7 @@ def as_estimate(answer: object, target: Target) -> Estimate:
             raise InputError(f"the estimator's position for {name} must have {space} coordinates")
         positions[node], covariances[node] = table.get("position"), table.get("position_covariance")
         clocks[node, CLOCK_VALUES] = table.get("skew"), table.get("offset")
+        clocks[node, OFFSET_REST] = clocks[node, OFFSET]
     if np.isnan(positions[target.unknown]).all() and np.isnan(clocks).all():
         raise InputError("the estimator gave no position and no clock")
     nothing = np.zeros((0, 2))

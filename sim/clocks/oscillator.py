@@ -19,12 +19,14 @@ Effect = Callable[[Array], Array]
 class Oscillator:
     """One node's clock, with its random parts drawn. Times and readings are integers of femtoseconds."""
 
-    def __init__(self, clock: Clock, seed: int, name: str) -> None:
+    def __init__(self, clock: Clock, seed: int, name: str, shift: float | None = None) -> None:
+        """A node with a `shift` (s) stamps that far from a clock that it shares with others."""
+
         def drawn(value: float, spread: float, label: str) -> float:
             return value + spread * streams.spread(seed, label, name) if spread else value
 
         self.settings = clock
-        self.name = name
+        self.name, self.is_shared = name, shift is not None
         self.tick_rate = clock.tick_rate
         self.steering = 0.0
         self.rate = drawn(clock.skew - 1.0, clock.skew_spread, "skew")
@@ -32,7 +34,7 @@ class Oscillator:
             self.origin = self.from_ticks(streams.key(seed, "origin", name) % 2 ** (clock.counter_bits or 0))
         else:
             self.origin = femto(clock.origin)
-        self.base = self.origin + femto(drawn(clock.offset, clock.offset_spread, "offset"))
+        self.base = self.origin + femto(drawn(clock.offset, clock.offset_spread, "offset")) + femto(shift or 0.0)
         self.effects: list[Effect] = list(clock.effects)
         if ageing := drawn(clock.ageing, clock.ageing_spread, "ageing"):
             self.effects.append(lambda time: 0.5 * ageing * time * time)
@@ -99,6 +101,8 @@ class Oscillator:
         return shift + round(rate * (time - self.adjusted_at[last]))
 
     def adjust(self, time: int, step: int, steering: float) -> None:
+        if self.is_shared:
+            raise InputError("a script cannot step or steer a clock that is shared; take the node out of clocks.shared")
         if not abs(steering) < 0.25:
             raise InputError(f"steering is a small fractional rate, such as -20e-6, not {steering}")
         self._adjustments.append((self.shift(time, time + 1) + step, steering))

@@ -8,8 +8,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from sim.log.base.arrays import Array
 from sim.log.base.errors import choices
-from sim.log.base.settings import NonNegative, Number, Series, Settings, lower
-from sim.log.site import DW1000_STAMPS, DW1000_WANDER, CounterBits, TickRate
+from sim.log.base.settings import NonNegative, Number, Positive, Series, Settings, lower
+from sim.log.site import DW1000_STAMPS, DW1000_WANDER, Clocks, CounterBits, TickRate
 
 # docs/simulation.md says where each figure comes from.
 PRESETS: dict[str, dict[str, Any]] = {
@@ -84,3 +84,14 @@ class Clock(Settings):
             if isinstance(series, tuple) and any(a[0] >= b[0] for a, b in pairwise(series)):
                 raise ValueError(f"{name} is a list of [time, value]; its times must increase")
         return self
+
+
+class TrueClocks(Clocks):
+    """A site's `[clocks]` as they really are. A counter that restarts does so after `restart_after` silent seconds."""
+
+    restart_after: Positive = 0.05
+
+    @property
+    def known(self) -> dict[str, Any]:
+        """The keys for the site."""
+        return {key: value for key, value in self.stated().items() if key in Clocks.model_fields}

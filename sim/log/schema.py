@@ -14,6 +14,8 @@ from sim.log.text import cells
 from sim.log.text.table import table_of
 
 REQUIRED = ("message", "node", "event")
+# A list of detections needs no ids, and all its rows are receptions unless it says otherwise.
+DETECTIONS = ("node", "sender")
 EVENTS = ("rx", "tx")
 NAME_COLUMNS = ("node", "kind", "to", "sender")
 KNOWN = (*REQUIRED, "time", "ticks", "kind", "to", "sender", "host_time")
@@ -27,7 +29,7 @@ Append = Callable[[pa.Table], None]
 def stamp_column(columns: Iterable[object]) -> str:
     """Whether a log with these columns counts in `time` or in `ticks`."""
     present = list(columns)
-    missing = [name for name in REQUIRED if name not in present]
+    missing = [name for name in (DETECTIONS if "sender" in present else REQUIRED) if name not in present]
     if missing:
         raise InputError(f"the log has no column {listing(map(repr, missing))}; it has {listing(present)}")
     if ("time" in present) == ("ticks" in present):

@@ -1,10 +1,15 @@
 """The site: all that an estimator may know besides the log."""
 
+import math
+from collections import Counter
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from sim.log.base.errors import MAX_NODES
+from sim.log.base.arrays import Array
+from sim.log.base.errors import MAX_NODES, listing
 from sim.log.base.files import PathLike, naming, write_text
 from sim.log.base.settings import Name, NonNegative, Number, Point, Positive, Settings, lower, read_toml, toml_text
 
@@ -20,6 +25,8 @@ DW1000_STAMPS: dict[str, Any] = {
     "counter_bits": 40,
 }
 DW1000_WANDER = {"white_fm": 5e-19, "random_walk_fm": 1.5e-19, "ageing_sigma": 3e-9}
+# Links are seldom longer than this multiple of the anchors' diagonal, or without anchors than so many metres.
+_REACH_OVER_SITE, _USUAL_REACH = 3.0, 300.0
 # docs/real-data.md gives the reason for each of these.
 _DW1000_MODEL: dict[str, Any] = {
     "wander": "fit",
@@ -57,6 +64,11 @@ class StampFormat(Settings):
             raise ValueError("adapt_noise = false needs rx_sigma, the noise to hold to")
         return self
 
+    @property
+    def period(self) -> float:
+        """The seconds after which a counter wraps, which may be never."""
+        return 2**self.counter_bits / self.tick_rate if self.counter_bits and self.tick_rate else math.inf
+
 
 class Wander(Settings):
     """One clock's frequency noise as IEEE 1139 coefficients h0 and h₋₂, and the spread of its ageing (1/s)."""
@@ -76,6 +88,61 @@ class Model(Settings):
     link_sigma: NonNegative = 0.0
     survey_sigma: NonNegative = 0.0
     acceleration: Positive = 0.5
+    speed_sigma: NonNegative = 0.0
+    queueing: bool = False
+
+
+ALL_ANCHORS = "anchors"
+
+
+def _as_groups(value: Any) -> object:
+    """A single group needs no list around it."""
+    groups = [value] if isinstance(value, str) else value
+    if not isinstance(groups, list | tuple):
+        return groups
+    if groups and not any(isinstance(group, list | tuple) for group in groups):
+        return [groups]
+    return [[group] if isinstance(group, str) else group for group in groups]
+
+
+def _as_names(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+class Clocks(Settings):
+    """Groups of nodes that stamp on one clock, each within `shared_sigma` seconds of it, and counters that restart.
+
+    `skew_sigma` is the spread in rate of a clock that lasts one exchange; the default is IEEE 802.15.4's tolerance.
+    """
+
+    shared: Annotated[tuple[tuple[Name, ...], ...], BeforeValidator(_as_groups)] = ()
+    shared_sigma: NonNegative = 0.0
+    restarts: Annotated[tuple[Name, ...], BeforeValidator(_as_names)] = ()
+    skew_sigma: Annotated[Positive, Field(le=0.01)] = 20e-6
+
+    def groups(self, anchors: Sequence[str]) -> list[list[str]]:
+        return [_spelt_out(group, anchors) for group in self.shared]
+
+    def keepers(self, anchors: Sequence[str], reference: str) -> dict[str, str]:
+        """For each node on a shared clock, the one that stands for that clock: the reference, or else the first."""
+        return {name: reference if reference in group else group[0] for group in self.groups(anchors) for name in group}
+
+    def restarting(self, anchors: Sequence[str]) -> list[str]:
+        return _spelt_out(self.restarts, anchors)
+
+    def check(self, anchors: Sequence[str]) -> None:
+        groups = self.groups(anchors)
+        if twice := [name for name, count in Counter(n for group in groups for n in group).items() if count > 1]:
+            raise ValueError(f"clocks.shared has {listing(twice)} in two groups; join them into one")
+        if any(len(group) < 2 for group in groups):
+            raise ValueError("each group in clocks.shared needs at least two nodes")
+        if self.shared_sigma and not groups:
+            raise ValueError("clocks.shared_sigma needs clocks.shared, the nodes that stamp on one clock")
+
+
+def _spelt_out(names: Sequence[str], anchors: Sequence[str]) -> list[str]:
+    each = (anchors if lower(name) == ALL_ANCHORS else (name,) for name in names)
+    return list(dict.fromkeys(name for own in each for name in own))
 
 
 class Limits(Settings):
@@ -94,11 +161,16 @@ class Limits(Settings):
 
 
 class NodeFacts(Limits):
-    """What is known of one node: limits, a calibrated antenna delay (s), an anchor's survey error (m)."""
+    """What is known of one node: limits, a calibrated antenna delay (s), an anchor's survey error (m).
+
+    It may be `mounted_on` another node, and if it logs nothing it may answer after a known `reply_time` (s).
+    """
 
     delay: Number | None = None
     survey_sigma: NonNegative | None = None
     acceleration: NonNegative | None = None
+    mounted_on: Name | None = None
+    reply_time: Annotated[Positive, Field(le=3600)] | None = None
 
 
 class FixedName(Settings):
@@ -113,23 +185,37 @@ class ListenerColumns(Settings):
 
 
 class MessageColumns(Settings):
-    """Where one message of an exchange is in a row. Without `tx` it has no transmit stamp."""
+    """Where one message of an exchange is in a row. Without `tx` or `rx` it lacks that stamp."""
 
     kind: str | None = None
     sender: Column | FixedName
     receiver: Column | FixedName
     tx: Column | None = None
-    rx: Column
+    rx: Column | None = None
     listeners: tuple[ListenerColumns, ...] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.tx or self.rx):
+            raise ValueError("a message needs a stamp; add rx, tx or both")
+        return self
 
 
 class ExchangeTable(Settings):
-    """The layout of a table with one exchange per row. A column is a heading, or a number from 1."""
+    """The layout of a table with one exchange per row. A column is a heading, or a number from 1.
+
+    Date-times need no `unit`.
+    """
 
     messages: Annotated[tuple[MessageColumns, ...], Field(min_length=1)]
-    unit: Annotated[Literal["ticks", "s", "ms", "us", "ns", "ps"], BeforeValidator(lower)]
+    unit: Annotated[Literal["ticks", "s", "ms", "us", "ns", "ps"], BeforeValidator(lower)] | None = None
     host_time: Column | None = None
     host_unit: Annotated[Literal["s", "ms", "us", "ns"], BeforeValidator(lower)] = "s"
+
+    @property
+    def lists_detections(self) -> bool:
+        """Whether nothing in a row says which other receptions were of the same transmission."""
+        return not any(message.tx or message.listeners for message in self.messages)
 
 
 class Site(Settings):
@@ -147,6 +233,7 @@ class Site(Settings):
     nodes: dict[Name, NodeFacts] = {}
     asymmetry: dict[Name, dict[Name, Number]] = {}
     table: ExchangeTable | None = None
+    clocks: Clocks = Clocks()
 
     @classmethod
     def _with_defaults(cls, values: dict[str, Any]) -> dict[str, Any]:
@@ -165,12 +252,63 @@ class Site(Settings):
             raise ValueError("z is limited in a 2-D site; give the anchors three coordinates")
         if self.table and self.table.unit == "ticks" and not self.stamps.tick_rate:
             raise ValueError("table.unit is 'ticks'; add tick_rate or radio under [stamps]")
+        if self.model.speed_sigma > self.speed / 4:
+            raise ValueError("model.speed_sigma is in m/s, and must be under a quarter of the speed")
+        self.clocks.check(list(self.anchors))
+        self._check_mounts()
+        self._check_replies()
         return self
+
+    def _check_mounts(self) -> None:
+        mounts = self.mounts
+        for name, host in mounts.items():
+            if host in mounts:
+                raise ValueError(f"nodes.{name} is mounted on {host}, which has no place of its own; name one that has")
+            if name in self.anchors or self.nodes[name].model_fields_set - {"mounted_on", "delay", "reply_time"}:
+                raise ValueError(
+                    f"nodes.{name} is mounted on {host}; say where it is, or how it moves, of {host} alone"
+                )
+
+    def _check_replies(self) -> None:
+        for message in self.table.messages if self.table else ():
+            if message.rx is None and not self.reply_times:
+                raise ValueError("a message in [table] has no rx; add it, or its receiver's reply_time under [nodes]")
+
+    @property
+    def reach(self) -> float:
+        """A generous length for a link (m), which a site with fewer than two anchors can only guess."""
+        if len(self.anchors) < 2:
+            return _USUAL_REACH
+        return _REACH_OVER_SITE * float(np.linalg.norm(np.ptp(list(self.anchors.values()), axis=0)))
+
+    @property
+    def mounts(self) -> dict[str, str]:
+        return {name: own.mounted_on for name, own in self.nodes.items() if own.mounted_on}
+
+    @property
+    def reply_times(self) -> dict[str, float]:
+        return {name: own.reply_time for name, own in self.nodes.items() if own.reply_time}
+
+    @property
+    def restarting(self) -> list[str]:
+        """The nodes whose stamps start afresh between exchanges, as those made up from a reply time do too."""
+        return [*self.clocks.restarting(list(self.anchors)), *self.reply_times]
+
+    def keeper_names(self) -> dict[str, str]:
+        return self.clocks.keepers(list(self.anchors), self.reference)
 
     @property
     def space(self) -> int | None:
         """The number of coordinates, where the site settles it."""
         return self.dimensions or next((len(point) for point in self.anchors.values()), None)
+
+
+def stand_ins(names: Sequence[str], instead: dict[str, str]) -> Array:
+    """For each node its own number among the `names`, or that of the one that goes `instead`."""
+    if not instead:
+        return np.arange(len(names))
+    number = {name: index for index, name in enumerate(names)}
+    return np.array([number[instead.get(name, name)] for name in names], dtype=np.int64)
 
 
 def _lowered(table: object) -> dict[Any, Any] | None:

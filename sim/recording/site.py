@@ -9,6 +9,7 @@ from sim.log.base.settings import merged
 from sim.log.site import Site
 from sim.recording.stamps import Logger
 from sim.world.stations import World
+from sim.world.topology import NodeSettings
 
 
 def epoch_of(world: World, counter_bits: int | None) -> float:
@@ -28,8 +29,15 @@ def site_of(world: World, logger: Logger, known: Mapping[str, Any]) -> Site:
     optional = {
         "epoch": epoch_of(world, logger.counter_bits),
         "dimensions": None if anchors else len(world.stations[0].start),
-        "nodes": {a.name: {"survey_sigma": a.settings.survey_sigma} for a in anchors if a.settings.survey_sigma},
+        "nodes": {station.name: facts for station in world.stations if (facts := _facts(station.settings))},
+        "clocks": world.clocks and world.clocks.known,
     }
     keys.update((key, value) for key, value in optional.items() if value)
     with naming("site"):
         return Site(**(merged(keys, known) if known else keys))
+
+
+def _facts(node: NodeSettings) -> dict[str, Any]:
+    survey_sigma = node.survey_sigma * (node.role == "anchor")
+    facts = {"survey_sigma": survey_sigma, "mounted_on": node.mounted_on, "reply_time": node.reply_time}
+    return {key: value for key, value in facts.items() if value}

@@ -47,6 +47,8 @@ class Logger:
         self._sorted = tuple(sorted(self.names))
         self._rank = recoded(np.arange(len(clocks)), self.names, list(self._sorted))
         self._quantised = any(clock.tick_rate for clock in clocks)
+        self._silent = [station.index for station in world.stations if station.settings.reply_time]
+        self._has_host = bool(self.counter_bits or self._silent or world.restarting)
 
     def with_noise(self, rx_sigma: float | None, tx_sigma: float | None) -> "Logger":
         other = copy.copy(self)
@@ -87,7 +89,11 @@ class Logger:
         event = np.zeros(len(whole), dtype=np.int8)
         event[starts] = 1
         present = np.ones(len(whole), dtype=bool)
-        present[starts] = block.stamped
+        present[starts], logged = block.stamped, block.fate == 0
+        if self._silent:
+            # The tx row stays, since it says who sent the message.
+            present &= ~np.isin(block.node, self._silent)
+            logged &= present | (event == 1)
         columns = {
             "message": np.repeat(np.arange(block.first_id, block.first_id + len(sizes)), sizes),
             "node": block.node,
@@ -97,16 +103,14 @@ class Logger:
             "kind": np.repeat(block.kind, sizes),
             "to": np.repeat(block.to, sizes),
         }
-        if self.counter_bits:
+        if self._has_host:
             # As coarse as a host's clock, but fine enough to count this counter's wraps.
-            period = 2**self.counter_bits / (self.tick_rate or 1)
+            period = 2**self.counter_bits / (self.tick_rate or 1) if self.counter_bits else 1.0
             digits = max(3, int(np.ceil(-np.log10(period / 100))))
             columns["host_time"] = np.round(np.repeat(block.seconds, sizes) + block.delay * 1e-15, digits)
         if self._radio:
             columns["rssi"] = block.strength.astype(float)
-        if block.fate.any():
-            return {name: column[block.fate == 0] for name, column in columns.items()}
-        return columns
+        return columns if logged.all() else {name: column[logged] for name, column in columns.items()}
 
     def _counter(self, whole: Array, ticks: Array) -> Array:
         count = whole * self.tick_rate + ticks

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from sim import streams
 from sim.clocks.oscillator import Oscillator
-from sim.clocks.settings import Clock
+from sim.clocks.settings import Clock, TrueClocks
 from sim.log.base.errors import MAX_EDGES, InputError, check_limit, choices
 from sim.log.base.files import naming
 from sim.time import NEVER, femto
@@ -52,16 +52,15 @@ class Roster:
 class Station:
     """A node as it really is, which its script cannot see."""
 
-    def __init__(self, index: int, name: str, settings: NodeSettings, world: "World", clock: Clock) -> None:
-        self.index, self.name, self.settings = index, name, settings
-        self.clock = Oscillator(settings.clock or clock, world.seed, name)
+    def __init__(self, index: int, name: str, settings: NodeSettings, world: "World", clock: Oscillator) -> None:
+        self.index, self.name, self.settings, self.clock = index, name, settings, clock
         self.key = streams.key(world.seed, "stamps", name)
         self.listens = True
         self.overhears = settings.overhears or settings.role == "listener"
         self.joins = femto(settings.joins)
         self.fails = NEVER if settings.fails is None else femto(settings.fails)
-        motion = settings.motion
-        path = path_of(motion, settings.position, world.seed, name) if isinstance(motion, Motion) else motion
+        motion, host = settings.motion, settings.mounted_on or name
+        path = path_of(motion, settings.position, world.seed, host) if isinstance(motion, Motion) else motion
         # One broadcast asks for its sender's position once for each receiver.
         self.path: Path | None = None if path is None else lru_cache(maxsize=2)(path)
         if self.path is None and settings.position is None:
@@ -170,9 +169,16 @@ class World:
     """A graph, checked and with its random parts drawn."""
 
     def __init__(
-        self, graph: Any, clock: Clock, channel: Channel, seed: int, reference: str | None, ideal_reference: bool
+        self,
+        graph: Any,
+        clock: Clock,
+        channel: Channel,
+        seed: int,
+        reference: str | None,
+        ideal_reference: bool,
+        clocks: TrueClocks | None,
     ) -> None:
-        self.seed, self.channel = seed, channel
+        self.seed, self.channel, self.clocks = seed, channel, clocks
         names = [str(node) for node in graph]
         check_names(names)
         if graph.is_multigraph() or not names:
@@ -194,14 +200,36 @@ class World:
             settings[reference] = settings[reference].model_copy(
                 update={"clock": (own or clock).model_copy(update=nominal)}
             )
+        self.keepers, self.restarting = self._arranged(names)
         self.stations: list[Station] = []
         for index, name in enumerate(names):
             with naming(f"node {name}"):
-                self.stations.append(Station(index, name, settings[name], self, clock))
+                oscillator = self._oscillator(name, settings, clock)
+                self.stations.append(Station(index, name, _mounted(name, settings), self, oscillator))
                 if len(self.stations[-1].start) != len(self.stations[0].start):
                     raise InputError(f"it needs as many coordinates as node {names[0]}")
         self.named = {station.name: station for station in self.stations}
         self._connect(graph)
+
+    def _arranged(self, names: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+        """The node whose clock each sharing node stamps on, and the nodes whose counters restart."""
+        if not (clocks := self.clocks):
+            return {}, []
+        clocks.check(anchors := self.roster.anchors)
+        keepers, restarting = clocks.keepers(anchors, self.roster.reference), clocks.restarting(anchors)
+        for name in (*keepers, *restarting):
+            if name not in names:
+                raise InputError(f"clocks: there is no node {name!r}; {choices(name, names)}")
+        return keepers, restarting
+
+    def _oscillator(self, name: str, settings: Mapping[str, NodeSettings], usual: Clock) -> Oscillator:
+        """On a shared clock, only the noise of its stamps is a node's own."""
+        own = settings[name].clock or usual
+        if not (self.clocks and name in self.keepers):
+            return Oscillator(own, self.seed, name)
+        keeper, noise = self.keepers[name], {"rx_sigma": own.rx_sigma, "tx_sigma": own.tx_sigma}
+        shift = float(streams.generator(self.seed, "shift", name).normal(0.0, self.clocks.shared_sigma))
+        return Oscillator((settings[keeper].clock or usual).model_copy(update=noise), self.seed, keeper, shift)
 
     def check_named(self, key: str, names: Iterable[str]) -> None:
         for name in names:
@@ -224,6 +252,18 @@ class World:
                 beyond = fixed and math.dist(sender.start, receiver.start) > (link.radio_range or 0)
                 if receiver is not sender and not beyond:
                     sender.hops[receiver.index] = Hop(sender, receiver, link, self)
+
+
+def _mounted(name: str, settings: Mapping[str, NodeSettings]) -> NodeSettings:
+    """A node's settings, with the place of any node that it is mounted on."""
+    own = settings[name]
+    if not (host := own.mounted_on):
+        return own
+    if host not in settings:
+        raise InputError(f"mounted_on: there is no node {host!r}; {choices(host, settings)}")
+    if settings[host].mounted_on:
+        raise InputError(f"it is mounted on {host}, which has no place of its own; name one that has")
+    return own.model_copy(update={"position": settings[host].position, "motion": settings[host].motion})
 
 
 def _known(attributes: Mapping[Any, Any], fields: Mapping[str, object]) -> dict[str, Any]:

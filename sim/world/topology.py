@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, model_validator
 
 from sim.clocks.settings import Clock
 from sim.log.base.errors import MAX_EDGES, MAX_NODES, InputError, check_limit, listing
-from sim.log.base.settings import NonNegative, Point, Settings, lower
+from sim.log.base.settings import Name, NonNegative, Point, Positive, Settings, lower
 from sim.world.channel import Lag
 from sim.world.motion import Motion, Path
 
@@ -23,7 +23,9 @@ class NodeSettings(Settings):
     An anchor's position goes into the site. A listener runs no script and stamps all that it hears;
     `overhears` makes any node stamp what is addressed to others. `antenna_delay` is one value for each of
     transmit and receive, or `[transmit, receive]`. `joins` and `fails` are true times in seconds. With
-    `survey_sigma` (m), the site has an anchor's coordinates only to within that standard deviation.
+    `survey_sigma` (m), the site has an anchor's coordinates only to within that standard deviation. A node
+    that is `mounted_on` another goes where that one does. One with a `reply_time` (s) logs nothing, and the site says
+    that it answers after so long.
     """
 
     position: Point | None = None
@@ -35,11 +37,15 @@ class NodeSettings(Settings):
     joins: NonNegative = 0.0
     fails: NonNegative | None = None
     survey_sigma: NonNegative = 0.0
+    mounted_on: Name | None = None
+    reply_time: Positive | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.role == "anchor" and self.motion is not None:
             raise ValueError("an anchor stays where the site says it is; make a moving node a tag")
+        if self.mounted_on and self.role == "anchor":
+            raise ValueError("an anchor has its own place in the site; make a mounted node a tag")
         if self.fails is not None and self.fails <= self.joins:
             raise ValueError("a node must join before it fails")
         return self

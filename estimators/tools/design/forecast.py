@@ -51,6 +51,7 @@ class Forecast:
         assumed, links = Assumptions(site), ideal_links(np.zeros(len(actions)), actions, site, layouts[0], graph)
         self._span, self._noise, self._wander = span, assumed.noise, assumed.wander or Diffusion()
         self._sender, self._receiver, self._flight = links.sender, links.receiver, links.heard_part
+        self._keeper, self._shift = assumed.keeper(links.names), np.array(list(map(assumed.shift_sigma, links.names)))
         self._templates = [np.flatnonzero(links.message == action) for action in range(len(actions))]
         self.sizes = np.array([len(rows) for rows in self._templates])
         names = links.names
@@ -63,7 +64,8 @@ class Forecast:
         pairs, self._pair = np.unique(np.sort([links.sender, links.receiver], axis=0).T, axis=0, return_inverse=True)
         priors = [assumed.node(name, site.space or 0) for name in names]
         self._lasting = _lasting_covariance(names, pairs, assumed, site, layouts)
-        self._clocked = np.eye(len(names))[:, [name != site.reference for name in names]]
+        has_clock = [name != site.reference and assumed.keepers.get(name, name) == name for name in names]
+        self._clocked = np.eye(len(names))[self._keeper][:, has_clock]
         self._pair_columns = np.eye(len(pairs))
         free = np.array([own.is_free & (own.anchor is None) for own in priors])
         self._price = Pricing(names, pairs, 2 * self._clocked.shape[1], site, layouts, speeds, free)
@@ -79,10 +81,10 @@ class Forecast:
         covariance += self._noise.transmit**2 * (message[:, None] == message)
         for sign, node, time in stamps:
             for other_sign, other, other_time in stamps:
-                first, second = np.nonzero(node[:, None] == other)
-                covariance[first, second] += (
-                    sign * other_sign * self._wander.covariance(time[first], other_time[second])
-                )
+                first, second = np.nonzero(self._keeper[node, None] == self._keeper[other])
+                shift = self._shift[node[first]] ** 2 * (node[first] == other[second])
+                wander = self._wander.covariance(time[first], other_time[second])
+                covariance[first, second] += sign * other_sign * (wander + shift)
         own = (self._noise.receive or 0.0) ** 2 / (1 - self._lost[rows] * thinned)
         covariance[np.diag_indices(len(rows))] += own + _ROUNDING * covariance.diagonal()
         offsets = sum(sign * self._clocked[node] for sign, node, _ in stamps)

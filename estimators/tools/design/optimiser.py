@@ -68,6 +68,8 @@ def optimise_schedule(
     chances = list(loss.values()) if isinstance(loss, Mapping) else [loss]
     if not all(0 <= own <= 1 for own in chances) or not (gap is None or gap > 0):
         raise InputError(f"loss is a probability and gap a positive time, not {loss} and {gap}")
+    if site.restarting or site.mounts:
+        warn(["the optimiser takes every counter to run on, and every mounted node to have a place of its own"])
     site, search = stated(site), StraightSearch(times, actions, site, layouts, graph)
     start = Timed(times, np.array([actions.index(action) for action in planned]))
     counts = np.bincount(start.choice)

@@ -9,7 +9,7 @@ from estimators.model.covariance import LinkCovariance
 from estimators.model.observations import observe
 from estimators.numerics.algebra import dense
 from estimators.result import Places
-from estimators.timing.curves import Straight
+from estimators.timing.basis import Basis
 from estimators.timing.equations import Equations
 from estimators.tools.design.plans import Action, ideal_links
 from estimators.tools.design.pricing import Pricing
@@ -29,8 +29,9 @@ class StraightSearch:
         data = observe(links, assumed)
         unknown = np.array([name not in site.anchors for name in data.names])
         free = np.asarray(unknown[data.pairs].any(axis=1))
-        basis = Straight(data)
-        design = Equations(data, basis, free).design
+        basis = Basis(data)
+        equations = Equations(data, basis, free)
+        design, prior = equations.design, equations.prior()
         width = design.shape[1]
         check_limit(len(data.gap) * width**2, _MOST_ENTRIES, "table entries", "optimise fewer messages or nodes")
         own = (assumed.noise.receive or 0.0) ** 2
@@ -38,7 +39,7 @@ class StraightSearch:
         shares = np.zeros((len(times) * len(actions), width, width))
         shares[data.links.message[data.starts]] = covariance.message_normals(dense(design))
         self._shares = shares.reshape(len(times), len(actions), width, width)
-        self._ridge = 1e-10 / own * np.eye(width)
+        self._ridge = 1e-10 / own * np.eye(width) + (0.0 if prior is None else dense(prior.T @ prior))
         self._costs = Pricing(data.names, data.pairs[free], basis.size, site, layouts)
 
     def _total(self, choice: Array) -> Array:

@@ -10,6 +10,7 @@ from estimators.tracking.kernel.equation import (
     direction,
     in_turn,
     is_stamped,
+    keeper_of,
     open_message,
     reception,
     take_fix,
@@ -151,8 +152,8 @@ def follow(belief: Belief, stamps: Array, start: int, fixes: Array) -> tuple[int
             level = belief.pairs[message[1].pair].noise_level[0] * common.noise_factor
             advance(belief, message[0].time, level, belief.spans)
         for row in message:
-            if is_stamped(row) and not belief.nodes[row.node].started:
-                return NEW_CLOCK, start, row.node
+            if is_stamped(row) and not keeper_of(belief, row).started:
+                return NEW_CLOCK, start, belief.nodes[row.radio].keeper
         for heard in message[1:]:
             for number in (message[0].node, heard.node):
                 if _too_wide(belief, message, heard, belief.nodes[number]):

@@ -38,23 +38,57 @@ def _local(node: Record, row: Record) -> float:
     return float((row.whole - node.origin) + (row.part - node.fraction))
 
 
+@inner
+def keeper_of(belief: Belief, row: Record) -> Record:
+    return belief.nodes[belief.nodes[row.radio].keeper]
+
+
+@inner
+def phase_of(belief: Belief, keeper: Record) -> int:
+    """The state for a clock's x."""
+    common = belief.common[0]
+    return int(common.lapse if keeper.keeper == common.reference else keeper.clock)
+
+
+@inner
+def _is_fresh(keeper: Record, row: Record) -> bool:
+    return bool(keeper.brief and row.spell != keeper.spell)
+
+
+@inner
+def _corrected(belief: Belief, row: Record) -> float:
+    """A stamp on the reference's clock."""
+    keeper, speed = keeper_of(belief, row), belief.common[0].speed
+    time = _local(keeper, row)
+    if keeper.clock != ABSENT:
+        factors = transition(time - keeper.at)[0]
+        for order in range(3):
+            time += factors[order] * belief.mean[keeper.clock + order] / speed
+    elif keeper.brief and not _is_fresh(keeper, row):
+        time += belief.mean[phase_of(belief, keeper)] / speed
+    return time
+
+
 @compiled
 def time_of(belief: Belief, message: Array, near: float) -> float:
-    """When a message was sent, or NaN. A clock that has jumped is outvoted by the one that agrees with `near`."""
-    common, first, best = belief.common[0], math.nan, math.nan
+    """When a message was sent, or NaN. A clock that has jumped is outvoted by the one that agrees with `near`.
+
+    A spell that has just begun tells only the host's time, so it counts only if no other clock does.
+    """
+    common, first, best, rough = belief.common[0], math.nan, math.nan, math.nan
     for row in message:
-        node = belief.nodes[row.node]
-        if not (node.started and is_stamped(row)):
+        keeper = keeper_of(belief, row)
+        if not (keeper.started and is_stamped(row)):
             continue
-        time = _local(node, row)
-        if node.clock != ABSENT:
-            factors = transition(time - node.at)[0]
-            for order in range(3):
-                time += factors[order] * belief.mean[node.clock + order] / common.speed
-        if math.isnan(first):
+        time = _corrected(belief, row)
+        if _is_fresh(keeper, row):
+            rough = time if math.isnan(rough) or keeper.clock == ABSENT else rough
+        elif math.isnan(first):
             first = best = time
         elif abs(time - near) < abs(best - near):
             best = time
+    if math.isnan(first):
+        return rough
     return best if abs(first - best) > _CLOCK_DOUBT + FLIGHTS * common.extent / common.speed else first
 
 
@@ -68,11 +102,13 @@ def _add(belief: Belief, terms: int, column: int, factor: float) -> int:
 
 @inner
 def _add_clock(belief: Belief, terms: int, row: Record, factor: float) -> int:
-    node = belief.nodes[row.node]
-    if node.clock != ABSENT:
-        factors = transition(_local(node, row) - node.at)[0]
-        for order in range(3):
-            terms = _add(belief, terms, node.clock + order, factor * factors[order])
+    keeper = keeper_of(belief, row)
+    terms = _add(belief, terms, belief.nodes[row.radio].shift, factor)
+    terms = _add(belief, terms, phase_of(belief, keeper), factor)
+    if keeper.clock != ABSENT:
+        factors = transition(_local(keeper, row) - keeper.at)[0]
+        for order in range(1, 3):
+            terms = _add(belief, terms, keeper.clock + order, factor * factors[order])
     return terms
 
 
@@ -118,11 +154,13 @@ def _add_distance(belief: Belief, terms: int, message: Array, heard: Record, gui
     for axis in range(common.space):
         distance += (points[_TARGET, axis] - points[_SOURCE, axis]) ** 2
     distance = max(math.sqrt(distance), _COINCIDENT)
-    fixed, arrives = 0.0, leaves + distance / common.speed
+    slowness = 0.0 if common.slowness == ABSENT else belief.mean[common.slowness]
+    terms = _add(belief, terms, common.slowness, -_FLIGHT * distance)
+    fixed, arrives = -slowness * distance, leaves + distance / common.speed
     for axis in range(common.space):
         points[_ALONG, axis] = (points[_TARGET, axis] - points[_SOURCE, axis]) / distance
         for row, sign, ahead in ((sent, -1.0, leaves), (heard, 1.0, arrives)):
-            node, slope = belief.nodes[row.node], sign * points[_ALONG, axis]
+            node, slope = belief.nodes[row.node], sign * points[_ALONG, axis] * (1 + slowness)
             if node.position == ABSENT:
                 fixed += slope * node.place[axis]
                 continue
@@ -142,10 +180,10 @@ def reception(belief: Belief, message: Array, heard: Record, guided: bool) -> tu
     """
     common, pair, sent = belief.common[0], belief.pairs[heard.pair], message[0]
     start = sent if is_stamped(sent) else message[1]
-    source, target = belief.nodes[start.node], belief.nodes[heard.node]
+    source, target = keeper_of(belief, start), keeper_of(belief, heard)
     whole = (heard.whole - target.origin) - (start.whole - source.origin)
     part = (heard.part - target.fraction) - (start.part - source.fraction)
-    miss = _gap(whole, part, pair.known_delay[direction(belief, message, heard)], common.speed)
+    miss = _gap(whole, part, heard.known_delay, common.speed)
 
     terms = _add(belief, 0, common.message, 1.0)
     terms = _add_clock(belief, terms, heard, -_RECEIVER_CLOCK)
@@ -172,11 +210,25 @@ def reception(belief: Belief, message: Array, heard: Record, guided: bool) -> tu
 
 
 @inner
+def _begin_spells(belief: Belief, message: Array) -> None:
+    """A brief clock keeps its rate into a new spell, and takes its x from the message's time."""
+    common = belief.common[0]
+    for row in message:
+        keeper = keeper_of(belief, row)
+        row.fresh = is_stamped(row) and _is_fresh(keeper, row)
+        if row.fresh:
+            keeper.spell, phase = row.spell, phase_of(belief, keeper)
+            x = belief.mean[phase] + (message[0].time - _corrected(belief, row)) * common.speed
+            forget(belief.mean, belief.covariance, phase, x, common.vague)
+
+
+@inner
 def open_message(belief: Belief, message: Array, guided: bool) -> int:
     """Give the time of sending an error of its own, and return the row of the reception to take first.
 
     Without a transmit stamp that time is a new unknown. The middle reception sets it, in case others are outliers.
     """
+    _begin_spells(belief, message)
     common, lead, error, variance = belief.common[0], 1, 0.0, belief.common[0].transmit_level
     if not is_stamped(message[0]):
         belief.mean[common.message] = 0.0
@@ -202,13 +254,14 @@ def in_turn(turn: int, lead: int) -> int:
 
 
 @inner
-def reported_state(node: Record, entry: int, space: int) -> int:
+def reported_state(belief: Belief, node: Record, entry: int) -> int:
     """The state for one entry of a node's fix."""
+    space, clock = belief.common[0].space, belief.nodes[node.keeper].clock
     if entry < space:
         return int(node.position + entry)
     if entry < 2 * space:
         return ABSENT if node.velocity == ABSENT else int(node.velocity + entry - space)
-    return ABSENT if node.clock == ABSENT else int(node.clock + entry - 2 * space)
+    return ABSENT if clock == ABSENT else int(clock + entry - 2 * space)
 
 
 @compiled
@@ -216,8 +269,8 @@ def take_fix(belief: Belief, node: Record, time: float, fix: Record) -> None:
     space = belief.common[0].space
     fix.taken, fix.ahead = True, time - belief.common[0].time
     for row in range(2 * space + 2):
-        state = reported_state(node, row, space)
+        state = reported_state(belief, node, row)
         fix.mean[row] = 0.0 if state == ABSENT else belief.mean[state]
         for column in range(2 * space + 2):
-            other = reported_state(node, column, space)
+            other = reported_state(belief, node, column)
             fix.covariance[row, column] = 0.0 if min(state, other) == ABSENT else belief.covariance[state, other]

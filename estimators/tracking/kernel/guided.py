@@ -4,7 +4,16 @@ import math
 
 from estimators.tracking.kernel.compiled import compiled, inner
 from estimators.tracking.kernel.dynamics import advance, retreat
-from estimators.tracking.kernel.equation import direction, in_turn, open_message, reception, reported_state, take_fix
+from estimators.tracking.kernel.equation import (
+    direction,
+    in_turn,
+    keeper_of,
+    open_message,
+    phase_of,
+    reception,
+    reported_state,
+    take_fix,
+)
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, add_scaled, dot, fill, foresee, forget, undo_update
 from estimators.tracking.kernel.kalman import update as update_states
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, KINDS, SEEN, Belief, Record, Tape
@@ -34,7 +43,7 @@ def _take(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -
 def _keep_rows(belief: Belief, node: Record, kept: Array) -> None:
     """The covariance of a fix with all the states, by which later messages correct it."""
     for entry in range(len(kept)):
-        state = reported_state(node, entry, belief.common[0].space)
+        state = reported_state(belief, node, entry)
         fill(kept[entry], 0.0)
         if state != ABSENT:
             add_scaled(kept[entry], 1.0, belief.covariance[state])
@@ -113,4 +122,7 @@ def backward(belief: Belief, stamps: Array, starts: Array, tape: Tape, fixes: Ar
             index = in_turn(turn, tape.leads[message[0].number])
             _undo(belief, message, message[index], tape, start + index)
         forget(adjoint, information, common.message, 0.0, 0.0)
+        for row in message:
+            if row.fresh:
+                forget(adjoint, information, phase_of(belief, keeper_of(belief, row)), 0.0, 0.0)
         retreat(belief, adjoint, information, tape.spans[message[0].number])

@@ -15,11 +15,11 @@ ABSENT = -1
 SEEN, EXPECTED = range(2)
 # A moving link's bias has two parts that fade: one within a round of messages, and one with a longer memory.
 FAST, SLOW = KINDS = 0, 1
-# What all links have in common: an antenna delay, how much longer they read when they are short, and how much longer
-# for each metre by which they scatter.
-SHARED_STATES = ("shared_delay", "by_nearness", "by_scatter")
+# What all links have in common: an antenna delay, how much longer they read when they are short, how much longer for
+# each metre by which they scatter, and the share by which the waves are slower than the site says.
+SHARED_STATES = ("shared_delay", "by_nearness", "by_scatter", "slowness")
 # The most states in one link's equation, and in one fix.
-MOST_TERMS, MOST_REPORTED = 30, 8
+MOST_TERMS, MOST_REPORTED = 34, 8
 
 
 def _table(**columns: Any) -> np.dtype[Any]:
@@ -37,6 +37,15 @@ NODE = _table(
     low=_POINT,
     high=_POINT,
     moves=bool,
+    # The node that holds its clock's states, whether others stamp on that clock too, and the variance of its shift.
+    keeper=int,
+    shares=bool,
+    shift_level=float,
+    # Whether its clock lasts one exchange, the spell that it is in, and the prior on its x′.
+    brief=bool,
+    spell=int,
+    first_rate=float,
+    rate_sigma=float,
     # The densities of its clock's wander and of its acceleration along each axis, and the variances of its ageing
     # and of its antenna delay.
     phase_level=float,
@@ -51,6 +60,7 @@ NODE = _table(
     position=int,
     velocity=int,
     delay=int,
+    shift=int,
     started=bool,
     origin=int,
     fraction=float,
@@ -79,7 +89,6 @@ NODE = _table(
 PAIR = _table(
     a=int,
     b=int,
-    known_delay=_TWO,
     noise_level=_TWO,
     bias_level=float,
     fading_level=_TWO,
@@ -102,11 +111,17 @@ PAIR = _table(
 
 # A message is a row for its sender, whose `part` is NaN if it took no stamp, and then one for each receiver.
 STAMP = _table(
+    # The node that took the stamp is the `radio`. It is at the place of the `node`, which is most often itself.
     node=int,
+    radio=int,
     pair=int,
     whole=int,
     part=float,
     host_time=float,
+    known_delay=float,
+    # On a brief clock: its spell, and whether the stamp was the first of that.
+    spell=int,
+    fresh=bool,
     # In the sender's row: the number of rows, the time of sending, and how many messages came before.
     rows=int,
     time=float,
@@ -147,6 +162,8 @@ COMMON = _table(
     reference=int,
     # The states for the error in a message's time of sending, and those that all links share.
     message=int,
+    # The reference's x, which is 0 unless its clock is brief.
+    lapse=int,
     **dict.fromkeys(SHARED_STATES, int),
     transmit_level=float,
     # Seconds over which each kind of fading bias is forgotten.

@@ -1,6 +1,10 @@
 """Exact stamps in arrays: 128-bit decimal seconds, and their two 64-bit parts."""
 
+from decimal import Decimal, localcontext
+from typing import Any
+
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from sim.log.base.arrays import Array
@@ -8,6 +12,8 @@ from sim.log.base.arrays import Array
 FEMTO = 10**15
 # Thirty digits leave room for Arrow to add and subtract such columns without overflow.
 SECONDS = pa.decimal128(30, 15)
+# A float may round a time by this share of its deviation, and in any case by so many seconds.
+_HARMLESS_SHARE, _HARMLESS_ROUNDING = 0.1, 1e-12
 
 
 def words(seconds: Array, femtoseconds: Array) -> Array:
@@ -36,3 +42,25 @@ def split(column: pa.Array) -> tuple[Array, Array]:
     rough = np.floor(((high + (low < 0)) * 2.0**64 + low) / 1e15).astype(np.int64)
     carry, femtoseconds = np.divmod(low - rough * FEMTO, FEMTO)
     return rough + carry, femtoseconds
+
+
+def exact(whole: float, rest: float) -> Decimal:
+    """Whole seconds and a small rest as one number, to the femtosecond."""
+    with localcontext(prec=40):
+        return (int(whole) + Decimal(rest)).quantize(Decimal(1) / FEMTO)
+
+
+def outgrows_float(seconds: Array | float, sigma: Array | float) -> bool:
+    """Whether a float would round any of these by a share of its deviation that matters."""
+    return bool(np.any(np.spacing(np.abs(seconds)) > np.fmax(_HARMLESS_SHARE * sigma, _HARMLESS_ROUNDING)))
+
+
+def seconds_column(whole: Array, rest: Array, sigma: Array | float = 0.0) -> Any:
+    """`whole + rest` for a table: floats, unless they cannot hold it, and then exact decimals as in a log."""
+    total = whole + rest
+    if not outgrows_float(total, sigma):
+        return total
+    present = np.isfinite(total)
+    carry, rest = np.divmod(np.where(present, rest, 0.0), 1.0)
+    seconds = (np.where(present, whole, 0) + carry).astype(np.int64)
+    return pd.arrays.ArrowExtensionArray(from_words(words(seconds, np.rint(rest * FEMTO).astype(np.int64)), present))

@@ -1,6 +1,6 @@
 """The log, and any other table, as CSV."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import BinaryIO
 
@@ -24,17 +24,17 @@ class NotALogError(InputError):
     """The file lacks the contract's header, so it may be in another layout."""
 
 
-def read_csv(path: PathLike, encoding: str | None) -> tuple[pd.DataFrame, Table]:
+def read_csv(path: PathLike, encoding: str | None, wanted: Sequence[str] = REQUIRED) -> tuple[pd.DataFrame, Table]:
     try:
-        table = read_table(path, REQUIRED, encoding=encoding)
+        table = read_table(path, wanted, encoding=encoding)
     except InputError as error:
         raise (NotALogError(*error.args) if "no header row" in str(error) else error) from None
     stamp = stamp_column(map(key, table.headings))
-    events = _events(table)
-    table.drop_summary(events >= 0)
+    events = np.zeros(len(table.lines), np.int8) if table.find("event") is None else _events(table)
+    table.drop_summary(cells.is_time(table, stamp) if table.find("event") is None else events >= 0)
     events = events[: len(table.lines)]
     table.refuse(events < 0, "event", "write 'tx' or 'rx'")
-    for name in ("message", "node"):
+    for name in ("message", "node") if table.find("sender") is None else ("node",):
         table.refuse(flags(pc.equal(table.cells(name), "")), name, "every row needs one")
 
     columns = {}
@@ -49,7 +49,7 @@ def read_csv(path: PathLike, encoding: str | None) -> tuple[pd.DataFrame, Table]
         elif name == stamp:
             columns[name] = stamp_series((cells.seconds if name == "time" else cells.ticks)(table, name))
         elif name == "host_time":
-            columns[name] = cells.floats(table, name)
+            columns[name] = cells.rough_seconds(table, name)
         elif name or flags(pc.not_equal(trim(column), "")).any():
             columns[name or f"column_{len(columns) + 1}"] = cells.inferred(column, fractions=name != "message")
     return pd.DataFrame(columns, copy=False), table

@@ -1,5 +1,7 @@
 """Tables with one exchange per row, turned into the contract's log by a column mapping."""
 
+from collections.abc import Collection, Sequence
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -10,65 +12,117 @@ from sim.log.base.arrays import Array, run_starts
 from sim.log.base.errors import InputError
 from sim.log.base.files import PathLike
 from sim.log.schema import EVENTS, stamp_series
-from sim.log.site import ExchangeTable, FixedName, MessageColumns, StampFormat
-from sim.log.text import cells
+from sim.log.site import ExchangeTable, FixedName, MessageColumns, Site, StampFormat
+from sim.log.text import cells, dates
 from sim.log.text.table import Table, nulls, read_table
 
 Source = str | int | FixedName
 
+# Counters of fewer bits could show the same stamps twice by chance.
+_UNIQUE_BITS = 32
+# Without a host's time, the rows of one broadcast lie within so many of each other.
+_NEAR_ROWS = 64
+# One receiver with two stamps for a transmission is a slip. With so many, it is the transmit stamp that recurs.
+_RECURRING = 3
+
 
 def read_exchanges(
-    path: PathLike, layout: ExchangeTable, stamps: StampFormat, encoding: str | None
+    path: PathLike, layout: ExchangeTable, site: Site, encoding: str | None
 ) -> tuple[pd.DataFrame, Table]:
-    stamp_columns: list[str | int] = []
-    others: list[Source | None] = [layout.host_time]
-    for message in layout.messages:
-        stamp_columns += [rx for _, rx in _receptions(message)] + ([message.tx] if message.tx else [])
-        others += [message.sender, *(node for node, _ in _receptions(message))]
-    headings = [column for column in (*stamp_columns, *others) if isinstance(column, str)]
+    stamp_columns, name_columns = _columns(layout)
+    headings = [column for column in (*stamp_columns, layout.host_time, *name_columns) if isinstance(column, str)]
     numbered = [column for column in stamp_columns if isinstance(column, int)]
     table = read_table(path, list(dict.fromkeys(headings)), numbered, encoding)
-    is_data = np.sum([cells.is_number(table, column) for column in stamp_columns], axis=0) >= 2
-    if layout.host_time is not None and (timed := cells.is_number(table, layout.host_time)).any():
+    is_data = np.sum([cells.is_time(table, column) for column in stamp_columns], axis=0) >= min(2, len(stamp_columns))
+    if layout.host_time is not None and (timed := cells.is_time(table, layout.host_time)).any():
         is_data &= timed
     table.drop_summary(is_data)
-    return exchanges_to_log(table, layout, stamps), table
+
+    # Only where stamps may recur does a row at another host time count again.
+    recur = site.restarting or (site.stamps.counter_bits or _UNIQUE_BITS) < _UNIQUE_BITS
+    when = [layout.host_time] if recur and layout.host_time else []
+    content = pd.DataFrame(
+        dict(enumerate(table.cells(own).to_pandas() for own in (*stamp_columns, *name_columns, *when)))
+    )
+    table.keep(~content.duplicated().to_numpy())
+    if layout.lists_detections:
+        return _detections(table, layout), table
+    return exchanges_to_log(table, layout, site.stamps, site.restarting), table
+
+
+def _columns(layout: ExchangeTable) -> tuple[list[str | int], list[str | int]]:
+    """Those that hold stamps, and those that hold names."""
+    stamps: list[str | int | None] = []
+    names: list[Source] = []
+    for message in layout.messages:
+        stamps += [*(rx for _, rx in _receptions(message)), message.tx]
+        names += [message.sender, message.receiver, *(other.node for other in message.listeners)]
+    return [column for column in stamps if column], [column for column in names if not isinstance(column, FixedName)]
 
 
 def _receptions(message: MessageColumns) -> list[tuple[Source, str | int]]:
-    return [(message.receiver, message.rx), *((other.node, other.rx) for other in message.listeners)]
+    addressee = [(message.receiver, message.rx)] if message.rx else []
+    return [*addressee, *((other.node, other.rx) for other in message.listeners)]
 
 
-def exchanges_to_log(table: Table, layout: ExchangeTable, stamps: StampFormat) -> pd.DataFrame:
-    """One row per stamp. `exchange` says which row of the table a reception came from."""
+def _host_times(table: Table, layout: ExchangeTable) -> Array | None:
     if not len(table.lines):
         raise InputError("the table has no rows of data")
-    host = None if layout.host_time is None else cells.floats(table, layout.host_time, layout.host_unit)
-    rows = np.arange(len(table.lines))
+    return None if layout.host_time is None else cells.rough_seconds(table, layout.host_time, layout.host_unit)
+
+
+def _named(table: Table, node: pd.Series, used: Array) -> pd.Series:
+    if (nameless := used & node.isna().to_numpy()).any():
+        raise InputError(f"line {table.lines[nameless][0]} has a stamp but no node's name; fill it in")
+    return node
+
+
+def _joined(parts: Sequence[pd.DataFrame], values: list[pa.Array]) -> tuple[pd.DataFrame, str]:
+    """The log with its stamps, and the name of their column."""
+    if len({column.type for column in values}) > 1:
+        values = [column.view(pa.int64()) for column in values]
+    log, name = pd.concat(parts, ignore_index=True), "time" if values[0].type == decimals.SECONDS else "ticks"
+    log.insert(log.columns.get_loc("event") + 1, name, stamp_series(pa.concat_arrays(values)))
+    return log, name
+
+
+def _detections(table: Table, layout: ExchangeTable) -> pd.DataFrame:
+    host, parts, values = _host_times(table, layout), [], []
+    for message in layout.messages:
+        ((receiver, rx),) = _receptions(message)
+        stamps = _stamps(table, rx, layout)
+        used = ~nulls(stamps)
+        node, sender = (_named(table, _nodes(table, source), used) for source in (receiver, message.sender))
+        part = {"node": node, "event": "rx", "kind": message.kind, "sender": sender}
+        parts.append(pd.DataFrame(part if host is None else {**part, "host_time": host})[used])
+        values.append(stamps.filter(pa.array(used)))
+    return _joined(parts, values)[0].astype(dict.fromkeys(("node", "event", "kind", "sender"), "category"))
+
+
+def exchanges_to_log(
+    table: Table, layout: ExchangeTable, stamps: StampFormat, restarting: Collection[str] = ()
+) -> pd.DataFrame:
+    """One row per stamp. `exchange` says which row of the table a reception came from."""
+    host, rows = _host_times(table, layout), np.arange(len(table.lines))
     parts, values = [], []
     first_id = 0
     for step, message in enumerate(layout.messages):
         sender, to = _nodes(table, message.sender), _nodes(table, message.receiver)
         heard = [(_nodes(table, node), _stamps(table, rx, layout)) for node, rx in _receptions(message)]
         sent = _stamps(table, message.tx, layout) if message.tx else pa.nulls(len(rows), heard[0][1].type)
-        identity = _same_transmission(sender, sent, host, stamps) + first_id
+        identity = _same_transmission(sender, sent, host, stamps)
+        arrival = heard[0][1] if message.rx else pa.array(rows)
+        identity = _parted(identity, to, arrival, sender.isin(restarting).to_numpy()) + first_id
         first_id = identity.max() + 1
         # A transmission with several addressees was a broadcast.
         to = to.where(to.groupby(identity).transform("nunique") == 1)
         happened = np.any([~nulls(column) for column in (sent, *(rx for _, rx in heard))], axis=0)
         for event, (node, column) in ((1, (sender, sent)), *((0, reception) for reception in heard)):
             used = happened if event else ~nulls(column)
-            if (nameless := used & node.isna().to_numpy()).any():
-                raise InputError(f"line {table.lines[nameless][0]} has a stamp but no node's name; fill it in")
-            part = {"message": identity, "node": node, "event": event, "kind": message.kind, "to": to}
-            parts.append(pd.DataFrame({**part, "row": rows, "step": step})[used])
+            part = {"message": identity, "node": _named(table, node, used), "event": event, "kind": message.kind}
+            parts.append(pd.DataFrame({**part, "to": to, "row": rows, "step": step})[used])
             values.append(column.filter(pa.array(used)))
-    if len({column.type for column in values}) > 1:
-        values = [column.view(pa.int64()) for column in values]
-    log = pd.concat(parts, ignore_index=True)
-    name = "time" if values[0].type == decimals.SECONDS else "ticks"
-    log.insert(3, name, stamp_series(pa.concat_arrays(values)))
-    return _in_order(log, name, host)
+    return _in_order(*_joined(parts, values), host)
 
 
 def _in_order(log: pd.DataFrame, name: str, host: Array | None) -> pd.DataFrame:
@@ -96,7 +150,9 @@ def _nodes(table: Table, source: Source) -> pd.Series:
 
 
 def _stamps(table: Table, column: str | int, layout: ExchangeTable) -> pa.Array:
-    return cells.ticks(table, column) if layout.unit == "ticks" else cells.seconds(table, column, layout.unit)
+    if layout.unit is None and not dates.has_dates(table, column):
+        raise InputError(f"the stamps in column {column!r} are not date-times; add their unit under [table]")
+    return cells.ticks(table, column) if layout.unit == "ticks" else cells.seconds(table, column, layout.unit or "s")
 
 
 def _same_transmission(sender: pd.Series, sent: pa.Array, host: Array | None, stamps: StampFormat) -> Array:
@@ -110,10 +166,27 @@ def _same_transmission(sender: pd.Series, sent: pa.Array, host: Array | None, st
     when = np.arange(len(sender)) if host is None else host
     order = np.lexsort((when, *keys))
     new = run_starts(*(key[order] for key in keys)) | nulls(sent)[order]
-    if stamps.counter_bits and stamps.tick_rate:
+    if stamps.counter_bits:
         # A counter that wraps shows the same value again later.
-        near = 64 if host is None else 2**stamps.counter_bits / stamps.tick_rate / 2
+        near = _NEAR_ROWS if host is None else stamps.period / 2
         new[1:] |= np.diff(when[order]) > near
     identity = np.empty(len(order), dtype=np.int64)
     identity[order] = np.cumsum(new) - 1
     return identity
+
+
+def _parted(identity: Array, receiver: pd.Series, heard: pa.Array, restarts: Array) -> Array:
+    """A counter that `restarts` may send at the same stamp again and again. Nobody hears one transmission twice."""
+    rows = pd.DataFrame({"identity": identity, "receiver": receiver, "heard": stamp_series(heard)})
+    if not rows.duplicated(["identity", "receiver"]).any():
+        return identity
+    stamps_of_one = rows.groupby(["identity", "receiver"])["heard"].transform("nunique")
+    recurs = restarts | (stamps_of_one.groupby(identity).transform("max") >= _RECURRING).to_numpy()
+    parted, fresh, receivers = identity.copy(), int(identity.max()), receiver.tolist()
+    previous, heard_by = -1, set[str]()
+    for row in np.flatnonzero(recurs).tolist():
+        if identity[row] != previous or receivers[row] in heard_by:
+            previous, fresh, heard_by = identity[row], fresh + 1, set()
+        parted[row] = fresh
+        heard_by.add(receivers[row])
+    return parted

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from sim.log.base.arrays import Array
 from sim.log.base.decimals import SECONDS
+from sim.log.text import dates
 from sim.log.text.table import NUMBER, Table, flags, trim
 
 _MISSING = ["", "nan", "na", "n/a", "#n/a", "null", "none", "-"]
@@ -44,6 +45,16 @@ def is_number(table: Table, column: str | int) -> Array:
     return flags(pc.match_substring_regex(table.cells(column), NUMBER))
 
 
+def is_time(table: Table, column: str | int) -> Array:
+    """A number, or a date-time."""
+    found = is_number(table, column)
+    return found if found.all() else found | flags(pc.match_substring_regex(table.cells(column), dates.DATE_TIME))
+
+
+def _is_missing(cells: pa.Array) -> Array:
+    return flags(pc.is_in(pc.utf8_lower(cells), pa.array(_MISSING)))
+
+
 def _all_match(cells: pa.Array, pattern: str) -> bool:
     return bool(pc.all(pc.match_substring_regex(cells, pattern)).as_py())
 
@@ -53,8 +64,7 @@ def _numeric_text(table: Table, column: str | int) -> pa.Array:
     cells = table.cells(column)
     number = flags(pc.match_substring_regex(cells, NUMBER))
     if not number.all():
-        missing = flags(pc.is_in(pc.utf8_lower(cells), pa.array(_MISSING)))
-        table.refuse(~number & ~missing, column, "write a plain number, with no unit or thousands separator")
+        table.refuse(~number & ~_is_missing(cells), column, "write a plain number, with no unit or thousands separator")
         cells = pc.if_else(pa.array(number), cells, None)
     comma = flags(pc.match_substring(cells, ","))
     if comma.any():
@@ -79,10 +89,19 @@ def floats(table: Table, column: str | int, unit: str = "s") -> Array:
     return np.asarray(values / 10 ** _SHIFT[unit])
 
 
+def rough_seconds(table: Table, column: str | int, unit: str = "s") -> Array:
+    """`floats`, but date-times are taken too."""
+    if not dates.has_dates(table, column):
+        return floats(table, column, unit)
+    return np.asarray(pc.cast(seconds(table, column), pa.float64()).to_numpy(zero_copy_only=False))
+
+
 def seconds(table: Table, column: str | int, unit: str = "s") -> pa.Array:
-    """Decimal seconds, to the femtosecond."""
+    """Decimal seconds, to the femtosecond. Date-times give Unix time."""
     if unit == "s" and table.delimiter != ";" and _all_match(table.raw(column), _PLAIN_SECONDS):
         return pc.cast(table.raw(column), SECONDS)
+    if dates.has_dates(table, column):
+        return dates.unix_time(table, column, _is_missing(table.cells(column)))
     text = _numeric_text(table, column)
     size = np.abs(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False))
     table.refuse(size >= 1e14 * 10 ** _SHIFT[unit], column, "that is too large for seconds; check the unit")

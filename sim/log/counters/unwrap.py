@@ -1,42 +1,52 @@
 """Counting how often each node's counter wrapped."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from sim.log.base.arrays import Array, groups
 from sim.log.base.errors import InputError
 
 # Two crystals, or a crystal and the host, may differ by this much in rate.
-_RATE_TOLERANCE = 50e-6
+RATE_TOLERANCE = 50e-6
 
 
-def wraps_by_host_time(names: list[str], node: Array, stamp: Array, host: Array, period: float) -> Array:
-    """The wraps to add to each stamp (seconds), so that every clock keeps pace with the host's."""
-    wraps = np.zeros(len(node), dtype=np.int64)
+class Doubt(NamedTuple):
+    """Why a counter's wraps cannot be counted. If it is `coarse`, that holds between any two exchanges."""
+
+    reason: str
+    coarse: bool
+
+
+_COARSE = Doubt("host_time is too coarse, or disagrees with them", coarse=True)
+
+
+def wraps_by_host_time(node: Array, stamp: Array, host: Array, period: float) -> tuple[Array, dict[int, Doubt]]:
+    """The wraps to add to each stamp (seconds), so that every clock keeps pace with the host's, and those in doubt."""
+    wraps, doubts = np.zeros(len(node), dtype=np.int64), {}
     for rows in groups(node, host):
         lead = (stamp[rows] - (host[rows] - host[rows[0]])) / period
-        steps = np.diff(lead)
-        rough = np.abs(steps - np.rint(steps)) > 0.25
-        gaps = np.diff(host[rows])
-        unsure = f"the wraps of node {names[node[rows[0]]]}'s counter (one every {period:.4g} s) cannot be counted"
-        mend = "use the per-exchange formulas (tickloc ranges)"
-        if len(gaps) and gaps.max() * _RATE_TOLERANCE > period / 2:
-            at = host[rows[np.argmax(gaps)]]
-            raise InputError(
-                f"{unsure} over the {gaps.max():.4g} s of silence after host_time {at:.3f}; split the log, or {mend}"
-            )
+        steps, gaps = np.diff(lead), np.diff(host[rows])
+        rough, moved = np.abs(steps - np.rint(steps)) > 0.25, gaps > 0
         # A restart makes one rough step and a corrupt stamp two; more than a few mean a coarse host clock.
-        moved = gaps > 0
         if rough[moved].sum() > 2 + 0.1 * moved.sum():
-            raise InputError(f"{unsure}: host_time is too coarse, or disagrees with it; {mend}")
+            doubts[int(node[rows[0]])] = _COARSE
+        elif len(gaps) and gaps.max() * RATE_TOLERANCE > period / 2:
+            silence = f"there are {gaps.max():.4g} s of silence after host_time {host[rows[np.argmax(gaps)]]:.3f}"
+            doubts[int(node[rows[0]])] = Doubt(silence, coarse=False)
         stray = np.r_[False, rough] & np.r_[rough, False]
         steady = np.unwrap(lead[~stray], period=1.0)
         wraps[rows] = np.rint(steady[np.cumsum(~stray) - 1] - lead)
-    return wraps
+    clocks = np.unique(node).tolist()
+    if sum(doubt.coarse for doubt in doubts.values()) > len(clocks) / 2:
+        # The host is at fault, and the other counters only agree with it by luck.
+        doubts = dict.fromkeys(clocks, _COARSE)
+    return wraps, doubts
 
 
-def wrapped_step(step: float, period: float) -> float:
+def wrapped_step(step: Any, period: float) -> Any:
     """The time from one message to the next: forward, or a little back where two have swapped places."""
-    return (step + period / 16) % period - period / 16
+    return step if period == np.inf else (step + period / 16) % period - period / 16
 
 
 def wraps_by_order(message: Array, node: Array, stamp: Array, period: float) -> Array:

@@ -1,0 +1,1 @@
+"""From raw stamps to seconds that run on: ticks, wraps, and counters that last only one exchange."""

@@ -1,0 +1,70 @@
+"""Stamps and host times as seconds."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from sim.log.base import decimals
+from sim.log.base.arrays import Array
+from sim.log.base.errors import InputError
+from sim.log.site import StampFormat
+from sim.log.text.table import nulls
+
+
+class Stamps(NamedTuple):
+    """Rows of a log. `clock` is the node that stands for a stamp's clock, and the stamp is `whole + part` seconds."""
+
+    message: Array
+    clock: Array
+    whole: Array
+    part: Array
+    host: Array | None
+
+    def select(self, rows: Array) -> "Stamps":
+        host = None if self.host is None else self.host[rows]
+        return Stamps(self.message[rows], self.clock[rows], self.whole[rows], self.part[rows], host)
+
+    def between(self, earlier: Array, later: Array) -> Array:
+        """The seconds from some rows to others."""
+        return np.asarray((self.whole[later] - self.whole[earlier]) + (self.part[later] - self.part[earlier]))
+
+
+def in_seconds(stamps: pa.Array, stamp_format: StampFormat) -> tuple[Array, Array, float]:
+    """Whole and part seconds, and the typical decimal step of the stamps."""
+    missing = nulls(stamps)
+    sample = np.flatnonzero(~missing)[:: len(stamps) // 1000 + 1]
+    if stamps.type == decimals.SECONDS:
+        rate = decimals.FEMTO
+        whole, rest = decimals.split(stamps)
+        digits = rest[sample]
+    else:
+        if not stamp_format.tick_rate:
+            raise InputError("the log counts ticks; add tick_rate or radio under [stamps] in the site")
+        rate = stamp_format.tick_rate
+        counter = stamps.fill_null(0).to_numpy()
+        whole, rest = np.divmod(counter, counter.dtype.type(rate))
+        digits = counter[sample]
+    # The largest power of ten that divides three quarters of the stamps.
+    step = 1
+    while len(sample) >= 8 and step < 10**15 and np.count_nonzero(digits % (10 * step)) < len(sample) / 4:
+        step *= 10
+    return whole.astype(np.int64), np.where(missing, np.nan, rest / rate), step / rate if step > 1 else 0.0
+
+
+def host_times(frame: pd.DataFrame, message: Array) -> Array | None:
+    """Each row's host time, taken from the rest of its message where it has none."""
+    if "host_time" not in frame:
+        return None
+    try:
+        host = frame["host_time"].astype(float).reset_index(drop=True)
+    except (TypeError, ValueError):
+        raise InputError("the column 'host_time' must hold seconds as numbers") from None
+    if host.isna().all():
+        return None
+    if host.isna().any():
+        host = host.fillna(host.groupby(message).transform("min"))
+        order = np.argsort(message, kind="stable")
+        host = host.iloc[order].reset_index(drop=True).interpolate(limit_direction="both").set_axis(order)
+    return np.asarray(host.sort_index())

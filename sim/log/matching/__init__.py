@@ -1,0 +1,1 @@
+"""Which stamps belong together: to one transmission, and to one exchange."""
