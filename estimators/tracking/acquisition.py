@@ -147,7 +147,8 @@ def _best(state: State, number: int, ranges: _Ranges, box: Box, foreseen: bool) 
         found, costs = locate(ranges.points, ranges.values, information, box, _LEAST_SLACK)
 
     # Without a prediction, a node is expected among the anchors, which settles what the ranges leave open.
-    expected, prior = np.mean(list(state.roster.assumed.anchors.values()), axis=0), np.eye(free.sum()) / state.vague
+    expected, variances = state.whereabouts(number, np.mean(list(state.roster.assumed.anchors.values()), axis=0))
+    prior = np.diag(1 / variances[free])
     if foreseen:
         states = node["position"] + np.flatnonzero(free)
         expected, prior = state.place(number), np.linalg.inv(state.covariance[np.ix_(states, states)])

@@ -26,7 +26,8 @@ _BENDING_SHARE = 0.1
 # Biases that the site rules out begin at this multiple of the noise. From less, the first link to take up a misfit
 # would keep it.
 _FIRST_BIAS = 10.0
-# A filter may begin in the middle of a burst, so its links have this roughness until they prove calm.
+# A filter may begin in the middle of a burst, so its links are as rough as the log ever is, up to this, until
+# they prove calm.
 _FIRST_ROUGHNESS = 30.0
 # Calibrated delays err together, so that a link's sum of them has only about this share of their variances.
 _CALIBRATED = 0.1
@@ -125,7 +126,7 @@ def for_filtering(course: Course, last: State) -> Roster:
         roster.nodes["motion_level"][stamps["node"][rows[0]]] *= typical
     for rows in levels.fading_rows(course):
         roster.pairs["fading_level"][stamps["pair"][rows[0]], FAST] *= stamps["roughness"][rows, FAST].mean()
-    roster.pairs["roughness"][:, FAST] = _FIRST_ROUGHNESS
+    roster.pairs["roughness"][:, FAST] = min(_FIRST_ROUGHNESS, stamps["roughness"][:, FAST].max())
     variances = _CALIBRATED * last.covariance.diagonal()
     for name in roster.shared:
         if (state := last.common[name]) != ABSENT:

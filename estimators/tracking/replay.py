@@ -108,6 +108,8 @@ class Replay:
         rows = np.flatnonzero(stamps["fix"] != ABSENT)
         for node in np.unique(stamps["node"][rows]).tolist():
             roster.nodes["motion_level"][node] = roster.stated_motion(roster.names[node])
+        # Limits carry no Fisher information.
+        roster.nodes["limit_level"] = np.inf
         places = zip(stamps["node"][rows].tolist(), course.times()[rows].tolist(), strict=True)
         stamps["guide"][rows, : roster.space] = [paths(roster.names[node], time) for node, time in places]
         stamps["guide_covariance"], stamps["excess"], stamps["agitation"], stamps["roughness"] = 0.0, 0.0, 1.0, 1.0

@@ -110,6 +110,9 @@ class Roster:
         node["is_anchor"] = node["placed"] = not self.assumed.is_sought(name)
         node["place"][axes], node["survey_level"] = prior.anchor or 0.0, prior.survey_sigma**2
         node["is_free"][axes], node["low"][axes], node["high"][axes] = prior.is_free, prior.low, prior.high
+        width = np.where(prior.is_free, prior.high - prior.low, np.inf)
+        node["middle"][axes] = np.nan_to_num(prior.low + np.where(np.isinf(width), 0.0, width / 2), neginf=0.0)
+        node["limit_level"][axes] = width**2 / 12
 
     def pair(self, one: int, other: int) -> int:
         a, b = key = min(one, other), max(one, other)

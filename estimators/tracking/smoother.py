@@ -146,6 +146,7 @@ def _tape(course: Course, state: State, records: bool) -> Tape:
         spans=np.zeros((messages, len(state.nodes) + 1)),
         leads=np.zeros(messages, dtype=np.int64),
         fix_rows=np.empty((len(course.fixes) * records, 2 * state.space + 2, size)),
+        holds=np.zeros((len(course.fixes) * records, state.space, 2 + size)),
     )
 
 

@@ -143,11 +143,16 @@ class State:
         """The summed variances of a position or a velocity."""
         return 0.0 if first == ABSENT else float(self.covariance.diagonal()[self.axes(first)].sum())
 
+    def whereabouts(self, number: int, position: Array) -> tuple[Array, Array]:
+        """The mean and the variance of each coordinate of a node of which only the site has anything to say."""
+        middle, level, free = (self.nodes[column][number, : self.space] for column in ("middle", "limit_level", "is_free"))
+        return np.where(level < self.vague, middle, position), np.minimum(level, self.vague) * free
+
     def enter(self, number: int, position: Array) -> None:
-        """Forget how a node has moved, and take it to be somewhere about this position."""
+        """Forget how a node has moved, and take it to be somewhere about this position, or within its limits."""
         node = self.nodes[number]
         free = node["is_free"][: self.space]
-        self.reset(node["position"], position, self.vague * free)
+        self.reset(node["position"], *self.whereabouts(number, position))
         if node["velocity"] != ABSENT:
             self.reset(node["velocity"], np.zeros(self.space), self.roster.start_speed**2 * free)
 

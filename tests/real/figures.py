@@ -7,15 +7,17 @@ import pandas as pd
 from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
-from estimators import Estimate, estimate, exchange_ranges, listener_differences
+from estimators import Estimate, estimate, exchange_ranges, listener_differences, track
 from scenarios import load_scenario
 from sim.log import Site, read_log
 from sim.log.links import to_links
 from tests.peers import baselines
 from tests.real.sites import SPEED, TICK_RATE, data, nesl_positions, nesl_site
+from tests.tracks import inside
 
 # In the laboratory's coordinates y is up.
 LEVEL = [0, 2]
+YAPS_TAG = "A69-1602-15266"
 SWARM_NODES, SWARM_X = ("0x9042", "0xBB1E"), 0.7
 SWARM_ANCHORS, SWARM_LENGTH = ("0xE621", "0x853C"), 1.8
 
@@ -34,8 +36,8 @@ def left_out(name):
     found = estimate(data("nesl/static.csv"), nesl_site(name))
     miss = found.nodes[name].position - nesl_positions()[name]
     level, covariance = miss[LEVEL], found.nodes[name].position_covariance[np.ix_(LEVEL, LEVEL)]
-    inside = level @ np.linalg.solve(covariance, level) < chi2.ppf(0.95, 2)
-    return LeftOut(found, np.linalg.norm(level), covariance.trace() ** 0.5, inside, np.linalg.norm(miss))
+    is_inside = level @ np.linalg.solve(covariance, level) < chi2.ppf(0.95, 2)
+    return LeftOut(found, np.linalg.norm(level), covariance.trace() ** 0.5, is_inside, np.linalg.norm(miss))
 
 
 def left_out_baseline(name, weighted):
@@ -82,6 +84,10 @@ def _vectors(name, section):
     return {line.split('"')[1]: np.array(line.split('"')[3].strip("[]").split(","), dtype=float) for line in lines}
 
 
+def _numbers(cell):
+    return np.array(cell.strip("[]").split(), dtype=float)
+
+
 def miluv_listener_errors():
     """Those of tickloc, and those of the baseline."""
     path, site = data("miluv/uwb_passive.csv"), _miluv_site("_n", True)
@@ -97,17 +103,26 @@ def miluv_listener_errors():
     true = []
     for row, time in zip(found.itertuples(), rows["timestamp_n"], strict=True):
         pose = poses.iloc[np.abs(poses["timestamp"] - time).argmin()]
-        body, turn = (
-            np.array(pose[name].strip("[]").split(), dtype=float) for name in ("r_iw_a_ifo001", "q_ai_ifo001")
-        )
+        body, turn = (_numbers(pose[name]) for name in ("r_iw_a_ifo001", "q_ai_ifo001"))
         places = anchors | {name: body + Rotation.from_quat(turn).apply(arm) for name, arm in arms.items()}
         far, near = (np.linalg.norm(places[row.listener] - places[name]) for name in (row.responder, row.initiator))
         true.append(far - near)
     return np.array([found["difference"], baselines.miluv_differences(rows)]) - true
 
 
-def hanyang(metres):
-    """The medians of the plain and the skew-corrected range, and of the firmware's."""
+def miluv_flight(smooth):
+    """The errors (m) of both tags' fixes against motion capture, and whether each 95 % ellipsoid holds the truth."""
+    path = data("miluv/moving_range.csv")
+    fixes, poses = track(path, data("miluv/moving_site.toml"), smooth=smooth), pd.read_csv(path)
+    poses = poses.iloc[np.abs(fixes["host_time"].to_numpy()[:, None] - poses["timestamp"].to_numpy()).argmin(axis=1)]
+    body, turn = (np.array([_numbers(own) for own in poses[name]]) for name in ("r_iw_a_ifo001", "q_ai_ifo001"))
+    arms = _vectors("tags.yaml", "ifo001")
+    true = body + Rotation.from_quat(turn).apply([arms[name] for name in fixes["node"]])
+    misses = fixes[["x", "y", "z"]].to_numpy() - true
+    return np.linalg.norm(misses, axis=1), inside(fixes, misses)
+
+
+def _hanyang_site():
     tag = {"name": "tag"}
     table = {
         "unit": "ticks",
@@ -117,10 +132,26 @@ def hanyang(metres):
             {"kind": "response", "sender": "anchor_id", "receiver": tag, "tx": "resp_tx_ts", "rx": "resp_rx_ts"},
         ],
     }
-    site = Site(speed=SPEED, reference="tag", stamps={"tick_rate": TICK_RATE, "counter_bits": 32}, table=table)
+    return Site(speed=SPEED, reference="tag", stamps={"radio": "dw1000", "counter_bits": 32}, table=table)
+
+
+def hanyang(metres):
+    """The medians of the plain and the skew-corrected range, and of the firmware's."""
     path = data(f"hanyang/{metres}m.csv")
-    ranges = exchange_ranges(path, site)
+    ranges = exchange_ranges(path, _hanyang_site())
     return ranges["single_sided"].median(), ranges["skew_corrected"].median(), pd.read_csv(path)["Distance"].median()
+
+
+def hanyang_estimate(metres):
+    return estimate(data(f"hanyang/{metres}m.csv"), _hanyang_site())
+
+
+def yaps():
+    """The smoothed fixes of the towed tag while its GPS ran, with each one's `error` (m) and whether it is `inside`."""
+    fixes, gps = track(data("yaps/detections.csv"), data("yaps/site.toml"), smooth=True), pd.read_csv(data("yaps/gps.csv"))
+    fixes = fixes[(fixes["node"] == YAPS_TAG) & fixes["time"].between(gps["time"].min(), gps["time"].max())]
+    misses = np.column_stack([fixes[axis] - np.interp(fixes["time"], gps["time"], gps[axis]) for axis in "xy"])
+    return fixes.assign(error=np.linalg.norm(misses, axis=1), inside=inside(fixes, misses))
 
 
 def character(log, site):

@@ -8,6 +8,7 @@ from estimators.tracking.kernel.compiled import compiled, inner
 from estimators.tracking.kernel.dynamics import advance
 from estimators.tracking.kernel.equation import (
     direction,
+    hold_within_limits,
     in_turn,
     is_stamped,
     keeper_of,
@@ -154,6 +155,8 @@ def follow(belief: Belief, stamps: Array, start: int, fixes: Array) -> tuple[int
         for row in message:
             if is_stamped(row) and not keeper_of(belief, row).started:
                 return NEW_CLOCK, start, belief.nodes[row.radio].keeper
+            for axis in range(0 if belief.nodes[row.node].is_anchor else common.space):
+                hold_within_limits(belief, belief.nodes[row.node], axis, 1.0)
         for heard in message[1:]:
             for number in (message[0].node, heard.node):
                 if _too_wide(belief, message, heard, belief.nodes[number]):

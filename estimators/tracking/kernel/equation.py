@@ -5,7 +5,7 @@ import math
 from estimators.model import link
 from estimators.tracking.kernel.compiled import compiled, inner
 from estimators.tracking.kernel.dynamics import transition
-from estimators.tracking.kernel.kalman import forget
+from estimators.tracking.kernel.kalman import add_scaled, fill, forget, update
 from estimators.tracking.kernel.records import ABSENT, FAST, Belief, Record
 from sim.log.base.arrays import Array
 
@@ -20,6 +20,8 @@ _COINCIDENT = 1e-9
 _NEAR, _NEAREST = 2.0, 0.5
 # Two clocks agree on a message's time within a few flights across the site, and what young clocks may be off by (s).
 FLIGHTS, _CLOCK_DOUBT = 3, 1e-4
+# A coordinate is held once its variance is this multiple of what its limits allow, and so not at every message.
+_LIMIT_SLACK = 1.1
 
 
 @inner
@@ -245,6 +247,24 @@ def open_message(belief: Belief, message: Array, guided: bool) -> int:
     if variance or belief.covariance[common.message, common.message]:
         forget(belief.mean, belief.covariance, common.message, error, variance)
     return lead
+
+
+@inner
+def hold_within_limits(belief: Belief, node: Record, axis: int, factor: float) -> tuple[float, float]:
+    """No coordinate is less certain than a point anywhere between its limits, so their middle is observed that well.
+
+    That variance is taken times the `factor`. Returns the miss and its variance, which is 0 if nothing was needed, and
+    leaves `belief.cross` as `update` does.
+    """
+    state, most = node.position + axis, factor * node.limit_level[axis]
+    own = belief.covariance[state, state]
+    if not own > _LIMIT_SLACK * most:
+        return 0.0, 0.0
+    miss, variance = node.middle[axis] - belief.mean[state], own * own / (own - most)
+    fill(belief.cross, 0.0)
+    add_scaled(belief.cross, 1.0, belief.covariance[state])
+    update(belief.mean, belief.covariance, belief.cross, miss, variance)
+    return miss, variance
 
 
 @inner

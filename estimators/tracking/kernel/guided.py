@@ -6,6 +6,7 @@ from estimators.tracking.kernel.compiled import compiled, inner
 from estimators.tracking.kernel.dynamics import advance, retreat
 from estimators.tracking.kernel.equation import (
     direction,
+    hold_within_limits,
     in_turn,
     keeper_of,
     open_message,
@@ -18,6 +19,9 @@ from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, add_scaled, dot
 from estimators.tracking.kernel.kalman import update as update_states
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, KINDS, SEEN, Belief, Record, Tape
 from sim.log.base.arrays import Array
+
+# Smoothing a coordinate that is observed steadily leaves a quarter of the filter's variance.
+_BEFORE_SMOOTHING = 4.0
 
 
 @inner
@@ -40,6 +44,27 @@ def _take(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -
 
 
 @inner
+def _hold(belief: Belief, row: Record, tape: Tape) -> None:
+    for axis in range(belief.common[0].space):
+        miss, variance = hold_within_limits(belief, belief.nodes[row.node], axis, _BEFORE_SMOOTHING)
+        if len(tape.terms):
+            kept = tape.holds[row.fix, axis]
+            kept[0], kept[1] = miss, variance
+            if variance:
+                add_scaled(kept[2:], variance**-0.5, belief.cross)
+
+
+@inner
+def _undo_holds(belief: Belief, row: Record, tape: Tape) -> None:
+    for axis in range(belief.common[0].space - 1, -1, -1):
+        kept = tape.holds[row.fix, axis]
+        if kept[1]:
+            columns, factors = belief.columns[:1], belief.factors[:1]
+            columns[0], factors[0] = belief.nodes[row.node].position + axis, 1.0
+            undo_update(belief.mean, belief.covariance, columns, factors, kept[2:], kept[0], kept[1], belief.cross)
+
+
+@inner
 def _keep_rows(belief: Belief, node: Record, kept: Array) -> None:
     """The covariance of a fix with all the states, by which later messages correct it."""
     for entry in range(len(kept)):
@@ -58,6 +83,9 @@ def forward(belief: Belief, stamps: Array, start: int, stop: int, tape: Tape, fi
         sent = message[0]
         level = belief.pairs[message[1].pair].noise_level[0]
         advance(belief, sent.time, level, tape.spans[sent.number] if records else belief.spans)
+        for row in message:
+            if row.fix != ABSENT:
+                _hold(belief, row, tape)
         lead = open_message(belief, message, True)
         if records:
             tape.leads[sent.number] = lead
@@ -125,4 +153,7 @@ def backward(belief: Belief, stamps: Array, starts: Array, tape: Tape, fixes: Ar
         for row in message:
             if row.fresh:
                 forget(adjoint, information, phase_of(belief, keeper_of(belief, row)), 0.0, 0.0)
+        for index in range(len(message) - 1, -1, -1):
+            if message[index].fix != ABSENT:
+                _undo_holds(belief, message[index], tape)
         retreat(belief, adjoint, information, tape.spans[message[0].number])

@@ -36,6 +36,9 @@ NODE = _table(
     is_free=(int, 3),
     low=_POINT,
     high=_POINT,
+    # The middle of each coordinate's limits, and the variance of a point anywhere between them, which may be infinite.
+    middle=_POINT,
+    limit_level=_POINT,
     moves=bool,
     # The node that holds its clock's states, whether others stamp on that clock too, and the variance of its shift.
     keeper=int,
@@ -201,7 +204,8 @@ class Belief(NamedTuple):
 class Tape(NamedTuple):
     """What the backward pass needs: vectors for each stamp, message and fix, and no matrices.
 
-    `spans` has the seconds that each clock was moved on by, and last those of the state as a whole.
+    `spans` has the seconds that each clock was moved on by, and last those of the state as a whole. `holds` has
+    the miss and the variance with which each coordinate of a fix was held within its limits, and then the gain.
     """
 
     terms: Array
@@ -211,3 +215,4 @@ class Tape(NamedTuple):
     spans: Array
     leads: Array
     fix_rows: Array
+    holds: Array
