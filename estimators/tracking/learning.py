@@ -44,7 +44,7 @@ def refine(course: Course, passes: int, detail: int = OF_POSITION) -> Pass:
     """Fit the guide and the outliers, with the levels as they are."""
     for _ in range(passes):
         done = sweep(course, detail)
-        relinearise(course, detail)
+        relinearise(course, done.state, detail)
         sort_outliers(course)
     return done
 
@@ -72,7 +72,7 @@ def _settle(course: Course, fewest: int, most: int) -> Pass:
         if number >= fewest and abs(before - done.cost) < least_gain:
             break
         before, steps = done.cost, memory.best_steps(course, done.cost) if number in _WITH_MEMORY else 0.0
-        relinearise(course, detail)
+        relinearise(course, done.state, detail)
         levels.step(course, done)
         sort_outliers(course)
         course.roster = memory.with_memory(course, steps)

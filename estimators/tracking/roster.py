@@ -50,6 +50,7 @@ class Roster:
             "by_scatter": (0.0, _BY_SCATTER**2 * assumed.robust),
             "slowness": (0.0, assumed.speed_spread**2),
         }
+        self.slowness_guide = 0.0
         self.noise_level = max(assumed.noise.receive or 0.0, LEAST_NOISE * assumed.noise.adapts) ** 2
         self._numbers: dict[str, int] = {}
         self._pair_numbers: dict[tuple[int, int], int] = {}
@@ -108,7 +109,8 @@ class Roster:
     def _read_site(self, node: Any, name: str) -> None:
         prior, axes = self.assumed.node(name, self.space), slice(self.space)
         node["is_anchor"] = node["placed"] = not self.assumed.is_sought(name)
-        node["place"][axes], node["survey_level"] = prior.anchor or 0.0, prior.survey_sigma**2
+        node["place"][axes] = node["guide"][axes] = prior.anchor or 0.0
+        node["survey_level"] = prior.survey_sigma**2
         node["is_free"][axes], node["low"][axes], node["high"][axes] = prior.is_free, prior.low, prior.high
         width = np.where(prior.is_free, prior.high - prior.low, np.inf)
         node["middle"][axes] = np.nan_to_num(prior.low + np.where(np.isinf(width), 0.0, width / 2), neginf=0.0)

@@ -11,7 +11,7 @@ from estimators.tracking.course import Course, empty_fixes, message_starts, of_m
 from estimators.tracking.filter import Entry
 from estimators.tracking.fixes import at_their_times
 from estimators.tracking.kernel import guided
-from estimators.tracking.kernel.records import ABSENT, FAST, MOST_TERMS, SLOW, Tape
+from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, MOST_TERMS, SLOW, Tape
 from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart, State
 from sim.log.base.arrays import Array, groups
@@ -150,9 +150,15 @@ def _tape(course: Course, state: State, records: bool) -> Tape:
     )
 
 
-def relinearise(course: Course, detail: int) -> None:
-    """Take the smoothed path as the guide, with its covariance if the last pass had that `detail`."""
+def relinearise(course: Course, last: State, detail: int) -> None:
+    """Take what the last pass found as the guide, with the path's covariance if the pass had that `detail`.
+
+    Only the priors tell a larger site from slower waves, so the anchors and the speed must follow the path.
+    """
     roster, stamps, space = course.roster, course.stamps, course.roster.space
+    for anchor in np.flatnonzero(roster.nodes["survey_level"]).tolist():
+        roster.nodes["guide"][anchor, :space] = last.place(anchor)
+    _follow_speed(course, last.stretch[0])
     rows = np.flatnonzero(stamps["fix"] != ABSENT)
     fixes, nodes = course.fixes, stamps["node"][rows]
     path = fixes["mean"][:, :space] + fixes["ahead"][:, None] * fixes["mean"][:, space : 2 * space]
@@ -160,6 +166,16 @@ def relinearise(course: Course, detail: int) -> None:
     stamps["guide"][rows, :space] = path
     if detail != NO_COVARIANCE:
         stamps["guide_covariance"][rows, :space, :space] = fixes["covariance"][:, :space, :space]
+
+
+def _follow_speed(course: Course, stretch: float) -> None:
+    """Slower waves make a smaller path, whose gentler motion is likelier; but fewer such paths fit the stamps.
+
+    The two cancel, yet a linearised pass sees only the first. The second is a steady pull, and so a shift of the prior.
+    """
+    roster, freedom = course.roster, course.stamps["motion_score"][..., EXPECTED].sum()
+    variance = roster.shared["slowness"][1]
+    roster.slowness_guide, roster.shared["slowness"] = stretch - 1, (-variance * freedom / stretch, variance)
 
 
 def link_sizes(stamps: Array) -> tuple[Array, Array]:

@@ -52,6 +52,7 @@ class State:
             extent=roster.extent,
             vague=self.vague,
             reference=roster.reference,
+            guide=roster.slowness_guide,
             transmit_level=assumed.noise.transmit**2,
             memory=roster.memory,
             time=np.nan,

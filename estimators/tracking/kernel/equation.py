@@ -120,7 +120,7 @@ def _locate(belief: Belief, row: Record, ahead: float, guided: bool, point: Arra
     node = belief.nodes[row.node]
     for axis in range(belief.common[0].space):
         if node.position == ABSENT or (guided and node.is_anchor):
-            point[axis] = node.place[axis]
+            point[axis] = node.guide[axis]
         elif guided:
             point[axis] = row.guide[axis]
         else:
@@ -156,7 +156,7 @@ def _add_distance(belief: Belief, terms: int, message: Array, heard: Record, gui
     for axis in range(common.space):
         distance += (points[_TARGET, axis] - points[_SOURCE, axis]) ** 2
     distance = max(math.sqrt(distance), _COINCIDENT)
-    slowness = 0.0 if common.slowness == ABSENT else belief.mean[common.slowness]
+    slowness = common.guide if guided or common.slowness == ABSENT else belief.mean[common.slowness]
     terms = _add(belief, terms, common.slowness, -_FLIGHT * distance)
     fixed, arrives = -slowness * distance, leaves + distance / common.speed
     for axis in range(common.space):

@@ -29,9 +29,10 @@ def _table(**columns: Any) -> np.dtype[Any]:
 _POINT, _SQUARE, _TWO, _TWO_BY_AXIS = (float, 3), (float, (3, 3)), (float, 2), (float, (3, 2))
 
 NODE = _table(
-    # What the site says. An anchor's `place` is where its links are linearised.
+    # What the site says. The smoother linearises an anchor's links at its `guide`, which begins as its `place`.
     is_anchor=bool,
     place=_POINT,
+    guide=_POINT,
     survey_level=float,
     is_free=(int, 3),
     low=_POINT,
@@ -168,6 +169,8 @@ COMMON = _table(
     # The reference's x, which is 0 unless its clock is brief.
     lapse=int,
     **dict.fromkeys(SHARED_STATES, int),
+    # The slowness at which the smoother linearises.
+    guide=float,
     transmit_level=float,
     # Seconds over which each kind of fading bias is forgotten.
     memory=_TWO,
