@@ -9,11 +9,13 @@ from estimators.tools.design.optimiser import optimise_schedule
 from estimators.tools.design.plans import bound_map, schedule_bound
 from estimators.tools.exchanges import exchange_ranges, listener_differences
 from estimators.tools.stability import mtie, tdev
+from estimators.tools.synchronising import Synchronisation, sync
 from estimators.tracking.live import Tracker
 from estimators.tracking.recorded import track, track_bound, track_residuals
 
 __all__ = [
     "Estimate",
+    "Synchronisation",
     "Tracker",
     "UndeterminedError",
     "bound",
@@ -26,6 +28,7 @@ __all__ = [
     "mtie",
     "optimise_schedule",
     "schedule_bound",
+    "sync",
     "tdev",
     "track",
     "track_bound",

@@ -9,7 +9,7 @@ import numpy as np
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations
 from estimators.numerics.points import Box
-from sim.log.base.arrays import Array
+from sim.log.base.arrays import Array, groups
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,11 @@ class Facts:
     def is_free(self) -> Array:
         """Which coordinates are not known."""
         return np.asarray(self.low < self.high)
+
+    def pairs_of(self, wanted: Array) -> dict[int, Array]:
+        """The pairs of each of the `wanted` nodes."""
+        ends = self.pairs.ravel()
+        return {int(ends[own[0]]): own // 2 for own in groups(ends) if wanted[ends[own[0]]]}
 
     def box(self, node: int) -> Box:
         return self.low[node], self.high[node]

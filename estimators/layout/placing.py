@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from estimators.layout.crowd import Crowd
 from estimators.layout.facts import Facts
 from estimators.layout.flips import Flips
 from estimators.layout.geometry import OWN, ROUGH, SHARED, Geometry, Layout
@@ -17,6 +18,7 @@ from estimators.numerics.points import NEARLY_FLAT, aligned, extent, flatness, l
 from estimators.timing.fitting import Timing
 from estimators.timing.unevenness import scatter
 from sim.log.base.arrays import Array
+from sim.log.base.progress import counting
 
 # With fewer degrees of freedom, the stamps' misfit is too unsteady to rescale the costs by.
 _LEAST_FREEDOM = 10
@@ -31,6 +33,8 @@ _FREE_DEVIATION, _LEAST_DEVIATION = 10.0, 1e-4
 _LEAST_VARIANCE_RATIO = 1e-15
 # Shifting one-way flights by their shared offset is nearly linear, and takes few steps.
 _OFFSET_ONLY = ROUGH._replace(most_steps=10)
+# So many single nodes are a crowd. Where only they tie the clocks, it takes them some rounds to settle.
+_CROWD, _MOST_CROWD_ROUNDS = 10, 4
 
 # Other places for some nodes, which are tried together.
 Move = dict[int, Array]
@@ -95,7 +99,7 @@ class Placer:
         layout, moves = self._network(base)
         tried = layout.placed.copy()
         while True:
-            for options in moves:
+            for options in counting("trying other places", moves):
                 layout = self._best_of(layout, options)
             layout = self._without_loose(layout)
             layout, moves = self._singles(layout, tried)
@@ -159,26 +163,28 @@ class Placer:
         to_sure, ready = self._ready(layout, tried)
         if not ready.any():
             return layout, []
-        geometry = self.geometry(layout.positions)
+        geometry, own = self.geometry(layout.positions), self._facts.pairs_of(ready)
         ranges, rows = geometry.ranges(layout)
-        factor = geometry.factor(layout, _SEARCH_RIDGE)
-        positions, moves = layout.positions.copy(), []
-        for node in np.flatnonzero(ready).tolist():
-            own = (self._facts.pairs == node).any(axis=1)
-            pairs = np.flatnonzero(own & to_sure)
+        usable = {node: pairs[to_sure[pairs]] for node, pairs in own.items()}
+        covariances = geometry.factor(layout, _SEARCH_RIDGE).covariances_of(rows, usable)
+        positions, others = layout.positions.copy(), {}
+        for node, pairs in counting("placing nodes", usable.items()):
             neighbours = positions[self._facts.pairs[pairs].sum(axis=1) - node]
-            covariance = factor.covariances(rows[pairs], len(pairs))[0] * self._unit
+            covariance = covariances[node] * self._unit
             if excess := self._unset_delay(layout, node, neighbours, ranges[pairs], covariance):
                 layout = replace(layout, delays=np.append(layout.delays[OWN], excess / link.ENDS))
                 ranges = ranges - excess
 
-            positions[node], *others = self._candidates(node, pairs, neighbours, ranges[pairs], covariance)
-            moves.append([{node: place} for place in others])
-            if others and len(pairs) <= positions.shape[1]:
+            found = self._candidates(node, pairs, neighbours, ranges[pairs], covariance)
+            positions[node], others[node] = found[0], found[1:]
+            if len(found) > 1 and len(pairs) <= positions.shape[1]:
                 # Which side it is on is anyone's guess, so its links to other such nodes cannot be used.
-                self._slack[own & ~to_sure] = np.inf
+                self._slack[np.setdiff1d(own[node], pairs)] = np.inf
         tried |= ready
-        return self._fit(layout, positions), moves
+        layout = self._fit(layout, positions)
+        if len(own) >= _CROWD:
+            return self._best_in_crowd(layout, own, others), [[]]
+        return layout, [[{node: place} for place in places] for node, places in others.items()]
 
     def _ready(self, layout: Layout, tried: Array) -> tuple[Array, Array]:
         """The pairs of which one end is sure, and the untried nodes with one such pair for each free coordinate."""
@@ -226,9 +232,32 @@ class Placer:
         best, *others = sorted(fits, key=lambda fit: round(fit.cost - layout.cost, COST_DECIMALS))
         others = [other for other in others if other.cost - best.cost < RIVAL_COST * self._unit]
         if others:
-            geometry = self.geometry(best.positions)
-            self._rivals |= rival_places(geometry, best, others, options[0], self._timing.sigma, self._unit)
+            fits = [best, *others]
+            excess = np.array([fit.cost - best.cost for fit in fits])
+            self._note_rivals(best, {node: (np.array([fit.positions[node] for fit in fits]), excess) for node in options[0]})
         return best
+
+    def _best_in_crowd(self, layout: Layout, own: dict[int, Array], others: dict[int, Array]) -> Layout:
+        """As `_best_of`, for all these nodes at once. Each has its `own` pairs, and `others` places to try."""
+        for _ in range(_MOST_CROWD_ROUNDS):
+            crowd, positions = Crowd(self.geometry(layout.positions), layout), layout.positions.copy()
+            found = {node: crowd.places(node, own[node], others[node]) for node in counting("comparing places", own)}
+            positions[list(found)] = [places[0] for places, _ in found.values()]
+            before, moved = layout.cost, self._fit(layout, positions)
+            layout = moved if moved.cost < before else layout
+            if before - layout.cost < RIVAL_COST * self._unit:
+                break
+        near = {node: excess < RIVAL_COST * self._unit for node, (_, excess) in found.items()}
+        self._note_rivals(layout, {node: (places[near[node]], excess[near[node]]) for node, (places, excess) in found.items()})
+        return layout
+
+    def _note_rivals(self, best: Layout, found: dict[int, tuple[Array, Array]]) -> None:
+        """From some nodes' places, the best first, and the excess cost of each."""
+        geometry, axes = self.geometry(best.positions), np.arange(best.positions.shape[1])
+        rows = {node: node * len(axes) + axes for node in found}
+        for node, covariance in geometry.factor(best).covariances_of(geometry.position_rows(), rows).items():
+            if rivals := rival_places(*found[node], covariance * self._unit, self._timing.sigma):
+                self._rivals[node] = rivals
 
     def _without_loose(self, layout: Layout) -> Layout:
         while True:

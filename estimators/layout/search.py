@@ -5,7 +5,7 @@ import numpy as np
 from estimators.model.losses import BIAS_LOSS
 from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE
 from estimators.numerics.descent import Effort, held_by_limits, levenberg_marquardt
-from estimators.numerics.points import Box, directions, extent
+from estimators.numerics.points import Box, directions, extent, quadratic_form
 from sim.log.base.arrays import Array
 
 # Another minimum is an answer too if its cost is within this of the best (a likelihood ratio of 400),
@@ -29,6 +29,8 @@ _STARTS_PER_SUBSET = 8
 _SHARED_OFFSET = 100.0
 # An antenna delay counts as never set from this many deviations of its prior.
 _UNSET_DEVIATIONS = 10.0
+# Enough for the weights of a heavy-tailed loss to tell one minimum from another.
+_REWEIGHTINGS = 4
 
 
 class _Descents:
@@ -207,3 +209,21 @@ def unset_delay(points: Array, ranges: Array, covariance: Array, box: Box, slack
     excess = float(np.median(ranges - directions(found[0], points)[0]))
     explains = costs[0] + BIAS_LOSS.cost(np.array(excess / sigma)) < cost
     return excess if excess > _UNSET_DEVIATIONS * sigma and explains else 0.0
+
+
+def settled(
+    points: Array, ranges: Array, information: Array, box: Box, slack: Array, heavy: bool, starts: Array
+) -> tuple[Array, Array]:
+    """The minimum near each start, and its cost, if each range has a bias with its own `slack`, as in `Geometry`."""
+    many_points, many_ranges = (np.broadcast_to(part, (len(starts), *part.shape)) for part in (points, ranges))
+    found, misses, is_soft = starts, ranges - directions(starts, points)[0], slack > 0
+    sizes = (misses - np.median(misses, axis=1, keepdims=True)) / np.where(is_soft, slack, np.inf)
+    for _ in range(_REWEIGHTINGS if heavy else 1):
+        variances = slack**2 / (BIAS_LOSS.weight(sizes) if heavy else np.ones(sizes.shape))
+        weights = np.linalg.solve(np.eye(len(ranges)) + information * variances[:, None], information)
+        found = descend(many_points, many_ranges, weights, found[:, None], box)[0][:, 0]
+        misses = ranges - directions(found, points)[0]
+        biases = variances * (weights @ misses[..., None])[..., 0]
+        sizes = biases / np.where(is_soft, slack, np.inf)
+    losses = BIAS_LOSS.cost(sizes) if heavy else sizes**2
+    return found, quadratic_form(misses - biases, information) + losses.sum(axis=1)

@@ -43,6 +43,14 @@ class LinkCovariance:
             centred = np.where(self._prior[self._message] > 0, centred, self.centred(centred))
         return np.asarray(self.weight * centred)
 
+    def inverse_parts(self, design: Matrix) -> tuple[Array, Matrix]:
+        """The diagonal of the inverse, and the inverse times a design."""
+        weighted = scaled(design, self.weight)
+        if self._prior is None:
+            return self.weight, weighted
+        share = self.weight / self._total[self._message]
+        return self.weight * (1 - share), weighted - scaled(_sums(weighted, self._starts)[self._message], share)
+
     def cost(self, residual: Array) -> float:
         centred = self.centred(residual)
         shared = 0.0 if self._prior is None else self._prior @ (residual - centred)[self._starts] ** 2

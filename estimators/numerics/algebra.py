@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
+from estimators.numerics.banded import group_covariances
 from sim.log.base.arrays import Array
 
 # A NumPy array or a SciPy sparse array.
@@ -19,6 +20,8 @@ RIDGE, HOLDING_RIDGE = 1e-11, 1e30
 _PROBES, _PROBE_PASSES = 8, 3
 # The most rows, and the most entries, that are solved for at once.
 _BLOCK_ROWS, _BLOCK_ENTRIES = 256, 4_000_000
+# Beyond so many rows times unknowns, it pays to look for a band.
+_MOST_SOLVED = 500_000
 
 
 def rows_matrix(columns: Array, values: Array, width: int, dense: bool) -> Matrix:
@@ -81,7 +84,7 @@ class Factor:
         self._scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))
         matrix = scaled(scaled(matrix, self._scale).T, self._scale)
         self._unit = matrix if isinstance(matrix, np.ndarray) else None
-        matrix = plus_diagonal(matrix, np.broadcast_to(ridge, size.shape))
+        self._ridged = matrix = plus_diagonal(matrix, np.broadcast_to(ridge, size.shape))
         if not len(size):
             self._solve: Any = lambda rhs: rhs
             self._pivots: Any = lambda: size
@@ -125,6 +128,10 @@ class Factor:
 
     def covariances(self, functionals: Matrix, size: int) -> Array:
         """The covariance of each consecutive group of `size` rows."""
+        if self._unit is None and np.prod(functionals.shape) > _MOST_SOLVED:
+            found = group_covariances(self._ridged, sparse.csr_array(functionals) * self._scale, size)
+            if found is not None:
+                return found
         blocks = [np.zeros((0, size, size))]
         step = size * max(1, min(_BLOCK_ROWS, _BLOCK_ENTRIES // (len(self._scale) + 1)) // size)
         for start in range(0, functionals.shape[0], step):
@@ -132,6 +139,14 @@ class Factor:
             shape = (len(rows) // size, size, rows.shape[1])
             blocks.append(rows.reshape(shape) @ self.solve(rows.T).T.reshape(shape).transpose(0, 2, 1))
         return np.concatenate(blocks)
+
+    def covariances_of(self, functionals: Matrix, chosen: dict[int, Array]) -> dict[int, Array]:
+        """The covariance of each of some sets of rows."""
+        found: dict[int, Array] = {}
+        for size in {len(rows) for rows in chosen.values()}:
+            alike = {key: rows for key, rows in chosen.items() if len(rows) == size}
+            found |= zip(alike, self.covariances(functionals[np.concatenate(list(alike.values()))], size), strict=True)
+        return {key: found[key] for key in chosen}
 
     def variances(self, functionals: Matrix) -> Array:
         return self.covariances(functionals, 1)[:, 0, 0]

@@ -20,7 +20,7 @@ def cause_of_misfit(timing: Timing, placement: Placement, verdict: Verdict, assu
     if cause := diagnosis.wrong_scale(timing.quadratic.flights[data.both_ways], assumed):
         return cause
     if verdict.trouble and verdict.trouble.of_timing:
-        found = likely_pattern(timing, assumed)
+        found = None if timing.queues else likely_pattern(timing, assumed)
         return f"most likely {found.words}" if found else None
     variance = max(timing.residuals.misfit.ratio(), 1.0)
     evidence = Evidence(timing.quadratic, placement.geometry.facts, data.names, placement.layout.positions, variance)

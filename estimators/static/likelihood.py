@@ -51,7 +51,7 @@ def maximum_likelihood(links: Links, assumed: Assumptions, explains: bool) -> Es
     """
     data, wild_stamps = usable(links, assumed)
     timing = fit_timing(data, assumed, assumed.robust)
-    unplaced, best, verdict = _best_layout(timing, assumed)
+    unplaced, best, verdict = best_layout(timing, assumed)
     solution = Readout(timing, with_hidden_obstructions(best), verdict.variance).solution(assumed.epoch)
     anchored = best.geometry.facts.is_anchor.any()
     if not anchored:
@@ -67,7 +67,7 @@ def maximum_likelihood(links: Links, assumed: Assumptions, explains: bool) -> Es
         cause = cause or (cause_of_misfit(timing, best, verdict, assumed) if explains else None)
         raise UndeterminedError(f"no position can be determined: {cause or which}")
 
-    faults = _faults(timing, best, solution, verdict, assumed, explains)
+    faults = faults_of(timing, best, solution, verdict, assumed, explains)
     relative = not anchored and bool(best.layout.placed.any())
     base = TimeBase.of(data, assumed.epoch)
     warnings = (
@@ -75,7 +75,7 @@ def maximum_likelihood(links: Links, assumed: Assumptions, explains: bool) -> Es
         *timing.notes,
         *(diagnosis.far_epoch(links, assumed, base.since_epoch, base.span) if data.curved.any() else ()),
         *_position_notes(best, undetermined, assumed),
-        *_clock_notes(links, solution, {*undetermined, *solution.brief_clocks}, assumed),
+        *clock_notes(links, solution, {*undetermined, *solution.brief_clocks}, assumed),
         *_frame_notes(solution, relative),
     )
     fit, bad_links = replace(verdict.fit, good=not faults), distrusted_links(best, data.names)
@@ -85,7 +85,7 @@ def maximum_likelihood(links: Links, assumed: Assumptions, explains: bool) -> Es
     return Estimate(ML, solution, fit, warnings, undetermined, bad_links, bad_stamps, wander, relative, misses)
 
 
-def _faults(
+def faults_of(
     timing: Timing, best: Placement, solution: Solution, verdict: Verdict, assumed: Assumptions, explains: bool
 ) -> list[str]:
     """The warnings beside which a fit is not good."""
@@ -111,7 +111,7 @@ def _misses(timing: Timing, best: Placement) -> Misses:
     return Misses(time, data.links.sender, data.links.receiver, miss + bias[data.pair], deviation, timing.errors != 0)
 
 
-def _best_layout(timing: Timing, assumed: Assumptions) -> tuple[Placement, Placement, Verdict]:
+def best_layout(timing: Timing, assumed: Assumptions) -> tuple[Placement, Placement, Verdict]:
     """The fits without and with the unknown nodes. Where the site leaves it open, in a plane if that fits."""
     for space in [assumed.space] if assumed.space else [2, 3]:
         placer = Placer(timing, Facts.of(timing.data, assumed, space))
@@ -151,7 +151,7 @@ def _position_notes(best: Placement, undetermined: dict[str, str], assumed: Assu
     return ["the log gives clocks and ranges, but has too few anchors or links for positions"] * bool(undetermined)
 
 
-def _clock_notes(links: Links, solution: Solution, explained: set[str], assumed: Assumptions) -> list[str]:
+def clock_notes(links: Links, solution: Solution, explained: set[str], assumed: Assumptions) -> list[str]:
     stamping = np.flatnonzero(np.bincount(np.r_[links.receiver, links.sender[~np.isnan(links.sent_part)]]))
     lost = stamping[np.isnan(solution.clocks[stamping, CLOCK_VALUES]).any(axis=1)]
     names = [links.names[node] for node in lost if links.names[node] not in explained]

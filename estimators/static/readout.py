@@ -12,6 +12,7 @@ from estimators.numerics.algebra import Matrix, dense
 from estimators.result import OFFSET, OFFSET_SIGMA, SKEW, Solution
 from estimators.timing.fitting import Timing
 from estimators.timing.lines import FIRST, LAST, TimeBase, clock_table, stands_still
+from estimators.timing.reduction import Following
 from sim.log.base.arrays import Array
 
 
@@ -23,7 +24,7 @@ class Readout:
         self._geometry, self._layout, self._rivals = placement.geometry, placement.layout, placement.rivals
         self._factor = self._geometry.factor(self._layout)
         self._is_anchor = self._geometry.facts.is_anchor
-        self._lines = (timing.lines.values + timing.lines.slopes @ self._geometry.shift(self._layout)).reshape(-1, 2)
+        self._lines = self.values(timing.lines)
         self._stalled = self._data.clocked & stands_still(self._lines, self._data.span, self._data.speed)
 
     def solution(self, epoch: float) -> Solution:
@@ -41,10 +42,19 @@ class Readout:
         variance = self._factor.variances(self._geometry.slowness_row()).item() * self._variance
         return self._data.speed / stretch, self._data.speed / stretch**2 * variance**0.5
 
+    def values(self, of_clocks: Following) -> Array:
+        return np.asarray(of_clocks.values + of_clocks.slopes @ self._geometry.shift(self._layout)).reshape(-1, 2)
+
+    def variances(self, of_clocks: Following) -> Array:
+        return self._spread(of_clocks)[1].diagonal(axis1=1, axis2=2)
+
+    def _spread(self, of_clocks: Following) -> tuple[Matrix, Array]:
+        """The rows over the layout's unknowns, and the covariance of each two."""
+        rows = of_clocks.slopes @ self._geometry.shift_rows(self._layout)
+        return rows, (of_clocks.covariance + self._factor.covariances(rows, 2)) * self._variance
+
     def clocks(self, epoch: float) -> Array:
-        data, lines = self._data, self._timing.lines
-        rows = lines.slopes @ self._geometry.shift_rows(self._layout)
-        covariance = (lines.covariance + self._factor.covariances(rows, 2)) * self._variance
+        data, (rows, covariance) = self._data, self._spread(self._timing.lines)
         clocks = clock_table(self._lines, covariance, TimeBase.of(data, epoch), data.speed)
 
         at_first, at_last = rows[FIRST::2], rows[LAST::2]

@@ -79,6 +79,14 @@ class Basis:
         more_columns, more_values = zip(*terms, strict=True)
         return np.column_stack((columns, *more_columns)), np.column_stack((values, *more_values)), variance
 
+    def rate_at(self, node: Array, time: Array, spell: Array) -> tuple[Array, Array, Array | float]:
+        """As `at`, for the rate of x."""
+        columns, values, variance = self.curves.at(self._data.keeper[node], time, of_rate=True)
+        if not self._data.links.spells:
+            return columns, values, variance
+        more = np.column_stack((self._rate[node], self._stray[spell]))
+        return np.hstack((columns, more)), np.hstack((values, np.ones(more.shape))), variance
+
     def lines(self) -> Matrix:
         """As `Curves.lines`, for every node. A brief clock's line starts at 0."""
         data, lines = self._data, self.curves.lines()

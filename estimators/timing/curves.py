@@ -29,8 +29,11 @@ class Curves(Protocol):
     # Whitened equations that the unknowns should satisfy, if any.
     prior: Matrix | None
 
-    def at(self, node: Array, time: Array) -> tuple[Array, Array, Array | float]:
-        """For each stamp, the columns and factors that give x, and the variance that they leave out."""
+    def at(self, node: Array, time: Array, of_rate: bool = False) -> tuple[Array, Array, Array | float]:
+        """For each stamp, the columns and factors that give x or its rate, and the variance that they leave out."""
+
+    def log_determinant(self) -> float:
+        """That of the prior's covariance."""
 
     def lines(self) -> Matrix:
         """Two rows for each node: its x, less the reference's, at its first and its last stamp."""
@@ -47,7 +50,12 @@ class Straight:
         self.columns = np.full((len(data.names), 2), -1, dtype=np.int32)
         self.columns[data.curved] = np.arange(self.size).reshape(-1, 2)
 
-    def at(self, node: Array, time: Array) -> tuple[Array, Array, float]:
+    def log_determinant(self) -> float:
+        return 0.0
+
+    def at(self, node: Array, time: Array, of_rate: bool = False) -> tuple[Array, Array, float]:
+        if of_rate:
+            return self.columns[node], np.array([-1.0, 1.0]) / self._data.span[node, None], 0.0
         values = np.empty((*time.shape, 2))
         values[..., 1] = (time - self._data.first[..., node]) / self._data.span[..., node]
         values[..., 0] = 1 - values[..., 1]
@@ -96,7 +104,6 @@ class Wandering:
         self.prior = sparse.vstack([self._prior(node, sigma) for node in self._knots], format="csr")
 
     def log_determinant(self) -> float:
-        """That of the prior's covariance."""
         xx, xy, yy = self._noise.step(np.concatenate([np.diff(knots) for knots in self._knots.values()]))
         return float(np.log(xx * yy - xy * xy).sum() + 2 * len(self._knots) * np.log(self._noise.ageing))
 
@@ -129,7 +136,7 @@ class Wandering:
             rows.append((self._columns[node][:, None], 1 / slack[:, None]))
         return sparse.vstack([rows_matrix(*row, self.size, dense=False) for row in rows])
 
-    def at(self, node: Array, time: Array) -> tuple[Array, Array, Array]:
+    def at(self, node: Array, time: Array, of_rate: bool = False) -> tuple[Array, Array, Array]:
         columns, values = np.full((len(node), 5), -1, dtype=np.int32), np.zeros((len(node), 5))
         variance = np.zeros(len(node))
         for rows in groups(node):
@@ -140,13 +147,14 @@ class Wandering:
             interval = np.clip(np.searchsorted(knots, time[rows], side="right") - 1, 0, len(knots) - 2)
             span = knots[interval + 1] - knots[interval]
             u = np.clip(time[rows] - knots[interval], 0, span)
-            # Condition x(u) on the change over the whole interval.
-            (xx, xy, yy), (own, own_xy, _) = self._noise.step(span), self._noise.step(u)
-            with_x, with_y = own + own_xy * (span - u), own_xy
+            # Condition x(u), or y(u), on the change over the whole interval.
+            (xx, xy, yy), (own_xx, own_xy, own_yy) = self._noise.step(span), self._noise.step(u)
+            own, then_x, with_y = (own_yy, own_xy, own_yy) if of_rate else (own_xx, own_xx, own_xy)
+            with_x = then_x + with_y * (span - u)
             determinant = xx * yy - xy * xy
             gain_x, gain_y = (with_x * yy - with_y * xy) / determinant, (with_y * xx - with_x * xy) / determinant
             in_x, in_y = self._unforeseen(span)
-            factors = gain_x * in_x + gain_y * in_y + self._foreseen(u)[0]
+            factors = gain_x * in_x + gain_y * in_y + self._foreseen(u)[of_rate]
             columns[rows], values[rows] = self._entries(owner, interval), factors.T
             variance[rows] = np.maximum(own - gain_x * with_x - gain_y * with_y, 0)
         return columns, values, variance

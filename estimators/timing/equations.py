@@ -6,6 +6,7 @@ from scipy import sparse
 from estimators.model import link
 from estimators.model.covariance import LinkCovariance
 from estimators.model.observations import Observations
+from estimators.model.waits import StandIn
 from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE, Factor, Matrix, rows_matrix
 from estimators.timing.basis import Basis
 from sim.log.base.arrays import Array
@@ -21,6 +22,8 @@ _NEWTON_STEPS = 4
 _UNDETERMINED_SHARE = 1e-5
 # Straight clocks that miss the stamps by more seconds than this cannot be trusted to order the messages.
 _MOST_ORDER_DOUBT = 1e-3
+# A link that no other checks keeps this share of its weight, which is more than rounding leaves.
+_LEAST_REDUNDANCY = 1e-6
 # The inflation of a link's variance that leaves it out.
 LEFT_OUT = 1e12
 
@@ -69,13 +72,15 @@ class Solver:
     """Weighted fits of one set of equations, the first at the receive noise `sigma` and each later one from the last.
 
     `point` holds the unknowns, of which the first `clocks` are the basis's. `own` is each link's variance,
-    in which the noise's is multiplied by the link's `unevenness`.
+    in which the noise's is multiplied by the link's `unevenness`. Links that wait in queues have a
+    `stand_in`, which sets that and the part of each gap that is taken for its wait.
     """
 
-    def __init__(self, equations: Equations, sigma: float, tx_sigma: float, inflation: float | Array = 1.0) -> None:
+    def __init__(self, equations: Equations, sigma: float, tx_sigma: float, inflation: float | Array = 1.0, stand_in: StandIn | None = None) -> None:
         self.equations, self._tx_sigma = equations, tx_sigma
         self.clocks = equations.basis.size
-        self.unevenness: float | Array = 1.0
+        self.unevenness: float | Array = stand_in.variance / sigma**2 if stand_in else 1.0
+        self.waits: float | Array = stand_in.mean if stand_in else 0.0
         self.point = np.zeros(equations.design.shape[1])
         self._prior = equations.prior()
         self._stiffness = None if self._prior is None else self._prior.T @ self._prior
@@ -90,6 +95,10 @@ class Solver:
         self._solve(_FLIGHT_RIDGE)
         return self.cost()
 
+    def take(self, stand_in: StandIn, sigma: float) -> None:
+        self.waits, self.unevenness = stand_in.mean, stand_in.variance / sigma**2
+        self.refit(sigma)
+
     def hold(self, flights: Array) -> None:
         """Fit the clocks alone, to these flights."""
         self.point = np.concatenate((self.point[: self.clocks], flights))
@@ -103,15 +112,17 @@ class Solver:
         if self._stiffness is not None:
             self.normal, self.size = self.normal + self._stiffness, self.size + self._stiffness.diagonal()
 
+    def _factor(self, flight_ridge: float) -> Factor:
+        return Factor(self.normal, self.size, np.where(np.arange(len(self.point)) < self.clocks, _CLOCK_RIDGE, flight_ridge))
+
     def _solve(self, flight_ridge: float) -> None:
-        ridge = np.where(np.arange(len(self.point)) < self.clocks, _CLOCK_RIDGE, flight_ridge)
-        factor = Factor(self.normal, self.size, ridge)
+        factor = self._factor(flight_ridge)
         for _ in range(_NEWTON_STEPS):
             self.point = self.point + factor.solve(self.downhill())
         self.residual = self._residual()
 
     def _residual(self) -> Array:
-        return np.asarray(self.equations.data.gap + self.equations.design @ self.point)
+        return np.asarray(self.equations.data.gap + self.equations.design @ self.point - self.waits)
 
     def downhill(self) -> Array:
         """Minus half the gradient of the cost."""
@@ -127,9 +138,9 @@ class Solver:
         return self.covariance.cost(self.residual) + bending
 
     def marginal_cost(self) -> float:
-        """Twice the negative log-likelihood of the stamps, whatever the unknowns, but for the prior's determinant."""
+        """Twice the negative log-likelihood of the stamps, whatever the unknowns."""
         determinants = self.covariance.log_determinant() + Factor(self.normal, self.size).log_determinant()
-        return self.cost() + determinants
+        return self.cost() + determinants + self.equations.basis.curves.log_determinant()
 
     def gain(self, pattern: Matrix) -> float:
         """By how much the cost would fall if the design also had these columns."""
@@ -143,6 +154,18 @@ class Solver:
     def surprise(self) -> tuple[Array, Array]:
         """Each link's miss (m) against the other receptions of its message, and the deviation expected of it."""
         return self.covariance.surprise(self.residual, self.own)
+
+    def against_the_rest(self) -> tuple[Array, Array]:
+        """Each link's miss in a fit to all the others, and the variance of that."""
+        weights, rows = self.covariance.inverse_parts(self.equations.design)
+        left = np.maximum(weights - self._factor(RIDGE).variances(rows), _LEAST_REDUNDANCY * self.covariance.weight)
+        return self.covariance.weigh(self.residual) / left, 1 / left
+
+    def reference_times_of_ends(self) -> Array:
+        """When each node took its first and its last stamp."""
+        data = self.equations.data
+        lines = (self.equations.basis.lines() @ self.point[: self.clocks]).reshape(-1, 2)
+        return np.asarray(np.column_stack((data.first, data.last)) + lines / data.speed)
 
 
 def tolerance(data: Observations, sigma: float) -> float:

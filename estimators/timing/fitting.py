@@ -1,7 +1,8 @@
 """Clocks, and a free flight for each pair of nodes, fitted to the stamps."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,15 +10,17 @@ from estimators.checks.fit import POOR_WIDENING, Misfit, Residuals, persistence
 from estimators.checks.screening import strays
 from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
-from estimators.model.noise_level import CLEARLY_MORE, Level, matching_sigma
+from estimators.model.noise_level import CLEARLY_MORE, FLOOR, Level, matching_sigma
 from estimators.model.observations import Observations
+from estimators.model.waits import FEWEST_FOR_WAITS, Queues
 from estimators.model.wander_fit import TOO_SHORT, Learnt, learn
 from estimators.timing.basis import Basis
 from estimators.timing.curves import Wandering
 from estimators.timing.equations import LEFT_OUT, Equations, Solver, tolerance
 from estimators.timing.lines import reference_times
 from estimators.timing.outliers import resist_outliers
-from estimators.timing.reduction import FollowingLines, Quadratic, reduced
+from estimators.timing.queueing import QueuedFit
+from estimators.timing.reduction import Follower, Following, Quadratic, reduced
 from estimators.timing.unevenness import uneven_variances
 from estimators.timing.wander_search import likeliest_wander
 from sim.log.base.arrays import Array
@@ -29,6 +32,8 @@ _BEYOND_NOISE = 1e3
 # Where stray stamps hold this share of the squared misses, the links differ by their outliers and not by their noise.
 _STRAY_SHARE = 0.6
 
+_TOO_FEW_TO_QUEUE = "the log has too few messages to show their least delays, so the waits were taken for noise"
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -37,11 +42,17 @@ class Timing:
     data: Observations
     solver: Solver
     quadratic: Quadratic
-    lines: FollowingLines
+    following: Follower
     residuals: Residuals
     wander: Diffusion | None
     errors: Array
     notes: tuple[str, ...]
+    queues: Queues | None = None
+
+    @cached_property
+    def lines(self) -> Following:
+        """The clocks' lines, two rows for each node."""
+        return self.following(self.solver.equations.basis.lines())
 
     @property
     def sigma(self) -> float:
@@ -73,6 +84,8 @@ def fit_timing(data: Observations, assumed: Assumptions, robust: bool, evens_out
     That stays only if it cures the misfit, since it would also follow some of a node's motion.
     """
     learnt = learn(data, assumed)
+    if assumed.queueing:
+        return _fit_queued(data, assumed, learnt)
     timing = _fit_with(data, assumed, learnt, robust, evens_out)
     if not (assumed.fits_wander and learnt.wander and learnt.level and data.curved.any() and timing.fits_poorly):
         return timing
@@ -80,12 +93,12 @@ def fit_timing(data: Observations, assumed: Assumptions, robust: bool, evens_out
     sigma, inflation = learnt.level.sigma, np.where(strays(data), LEFT_OUT, 1.0)
     if copy.copy(timing.solver).refit(sigma, inflation) < CLEARLY_MORE**2 * timing.residuals.misfit.freedom:
         return timing
-    ends = _reference_times_of_ends(Solver(Equations(data, Basis(data)), sigma, 0.0))
+    ends = Solver(Equations(data, Basis(data)), sigma, 0.0).reference_times_of_ends()
 
     def cost(wander: Diffusion) -> float:
         curves = Wandering(data, wander, sigma, ends)
         solver = Solver(Equations(data, Basis(data, curves, wander)), sigma, assumed.noise.transmit, inflation)
-        return solver.marginal_cost() + curves.log_determinant()
+        return solver.marginal_cost()
 
     wander = likeliest_wander(cost, learnt.wander, sigma, float(np.nanmax(data.span)))
     other = _fit_with(data, assumed, learnt._replace(wander=wander), robust, evens_out)
@@ -108,7 +121,7 @@ def _fit_with(data: Observations, assumed: Assumptions, learnt: Learnt, robust: 
         sigma, stated = learnt.level or Level(first_sigma, stated=True)
 
     if learnt.wander and data.curved.any():
-        ends = _reference_times_of_ends(solver)
+        ends = solver.reference_times_of_ends()
         # A long log has no room for two sets of equations.
         del solver
         curves = Wandering(data, learnt.wander, sigma, ends)
@@ -124,11 +137,25 @@ def _fit_with(data: Observations, assumed: Assumptions, learnt: Learnt, robust: 
     if evens_out and freedom > 0 and in_doubt and _persistence(solver, distrusted) == 1:
         distrusted = _even_out(solver, sigma, noise.receive or 0.0, freedom, distrusted, robust)
 
-    quadratic, lines = reduced(solver)
+    quadratic, following = reduced(solver)
     misfit, uneven = Misfit(solver.cost(), max(freedom + quadratic.nullity, 0)), np.ndim(solver.unevenness) > 0
     residuals = Residuals(misfit, Level(sigma, stated), _persistence(solver, distrusted), uneven)
     errors = np.where(distrusted, solver.surprise()[0], 0.0)
-    return Timing(data, solver, quadratic, lines, residuals, learnt.wander, errors, tuple(notes))
+    return Timing(data, solver, quadratic, following, residuals, learnt.wander, errors, tuple(notes))
+
+
+def _fit_queued(data: Observations, assumed: Assumptions, learnt: Learnt) -> Timing:
+    """The waits are fitted to the misses, so only the pattern of these is left to test."""
+    plain = _fit_with(data, assumed, learnt._replace(wander=None), robust=False, evens_out=False)
+    if (freedom := plain.residuals.misfit.freedom) < FEWEST_FOR_WAITS:
+        return replace(plain, notes=(*plain.notes, _TOO_FEW_TO_QUEUE))
+    noise = max(plain.sigma * plain.residuals.misfit.ratio() ** 0.5, FLOOR)
+    fit = QueuedFit(data, assumed, learnt.wander, learnt.level.sigma if learnt.level and not learnt.level.stated else noise)
+    solver, curves = fit.solver, fit.solver.equations.basis.curves
+    pulls = solver.covariance.weigh(solver.residual)
+    residuals = Residuals(Misfit(freedom, freedom), Level(fit.sharpness, stated=False), persistence(data, pulls))
+    notes = (*plain.notes, *(_coarseness(curves) if isinstance(curves, Wandering) else ()))
+    return Timing(data, solver, *reduced(solver), residuals, fit.wander, np.zeros(len(pulls)), notes, fit.queues)
 
 
 def _persistence(solver: Solver, distrusted: Array) -> float:
@@ -150,13 +177,6 @@ def _even_out(solver: Solver, sigma: float, least: float, freedom: int, distrust
         if robust:
             distrusted = resist_outliers(solver, sigma, estimates_noise=False)[1]
     return distrusted
-
-
-def _reference_times_of_ends(straight: Solver) -> Array:
-    """When each node took its first and its last stamp, going by straight clocks."""
-    data, basis = straight.equations.data, straight.equations.basis
-    lines = (basis.lines() @ straight.point[: straight.clocks]).reshape(-1, 2)
-    return np.asarray(np.column_stack((data.first, data.last)) + lines / data.speed)
 
 
 def _coarseness(curves: Wandering) -> list[str]:

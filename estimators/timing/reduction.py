@@ -3,6 +3,7 @@
 The cost is exactly quadratic in clocks and flights, so this keeps all that the stamps say about geometry.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from estimators.timing.equations import Solver
 from sim.log.base.arrays import Array
 
 # Up to this many pairs the clocks are eliminated, which leaves a small dense problem.
-DENSE_PAIRS = 150
+DENSE_PAIRS = 250
 # Whatever a ridge on the clocks holds back passes for information on the flights, so it is far below the usual one.
 _ELIMINATION_RIDGE = 1e-4 * RIDGE
 # A direction that keeps less than this share of its information after elimination has only rounding left.
@@ -40,27 +41,36 @@ class Quadratic:
 
 
 @dataclass(frozen=True)
-class FollowingLines:
-    """The clocks' lines, two rows for each node, are `values + slopes·δ`, with `covariance` while δ is held."""
+class Following:
+    """Some combinations of the clocks' unknowns are `values + slopes·δ`, with `covariance` while δ is held.
+
+    That is given for each two rows.
+    """
 
     values: Array
     slopes: Matrix
     covariance: Array
 
 
-def reduced(solver: Solver) -> tuple[Quadratic, FollowingLines]:
+# From rows over the clocks' unknowns to how they follow δ.
+Follower = Callable[[Matrix], Following]
+
+
+def reduced(solver: Solver) -> tuple[Quadratic, Follower]:
     return _with_clocks(solver) if len(solver.point) - solver.clocks > DENSE_PAIRS else _without_clocks(solver)
 
 
-def _with_clocks(solver: Solver) -> tuple[Quadratic, FollowingLines]:
-    normal, rows = sparse.csr_array(solver.normal), solver.equations.basis.lines()
-    clocks, flights = np.split(solver.point, [solver.clocks])
-    quadratic = Quadratic(normal, solver.downhill(), solver.size, flights, Factor(normal, solver.size).nullity())
-    slopes = sparse.hstack((rows, sparse.csr_array((rows.shape[0], len(flights)))), format="csr")
-    return quadratic, FollowingLines(rows @ clocks, slopes, np.zeros((rows.shape[0] // 2, 2, 2)))
+def _with_clocks(solver: Solver) -> tuple[Quadratic, Follower]:
+    normal, (clocks, flights) = sparse.csr_array(solver.normal), np.split(solver.point, [solver.clocks])
+
+    def following(rows: Matrix) -> Following:
+        slopes = sparse.hstack((rows, sparse.csr_array((rows.shape[0], len(flights)))), format="csr")
+        return Following(rows @ clocks, slopes, np.zeros((rows.shape[0] // 2, 2, 2)))
+
+    return Quadratic(normal, solver.downhill(), solver.size, flights, Factor(normal, solver.size).nullity()), following
 
 
-def _without_clocks(solver: Solver) -> tuple[Quadratic, FollowingLines]:
+def _without_clocks(solver: Solver) -> tuple[Quadratic, Follower]:
     """The Schur complement: for any flights, the clocks take their best values."""
     clocks, flights = slice(solver.clocks), slice(solver.clocks, None)
     normal, size, downhill = solver.normal, solver.size, solver.downhill()
@@ -82,6 +92,5 @@ def _without_clocks(solver: Solver) -> tuple[Quadratic, FollowingLines]:
         flights=solver.point[flights],
         nullity=int((~informed).sum()),
     )
-    rows = solver.equations.basis.lines()
-    lines = rows @ solver.point[clocks] + rows @ factor.solve(downhill[clocks])
-    return quadratic, FollowingLines(lines, -(rows @ response), factor.covariances(rows, 2))
+    point, step = solver.point[clocks], factor.solve(downhill[clocks])
+    return quadratic, lambda rows: Following(rows @ point + rows @ step, -(rows @ response), factor.covariances(rows, 2))

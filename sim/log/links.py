@@ -122,10 +122,20 @@ class PairedLog:
     @cached_property
     def running(self) -> Continued:
         """The stamps on counters that run on."""
-        pairing, sent_row = self.pairing, self.pairing.sent_row
-        used = np.zeros(len(pairing.node), dtype=bool)
-        used[pairing.heard_row] = used[sent_row[sent_row >= 0]] = True
-        return continued(self.raw, used, pairing.names, self._site, lambda: self.exchanges.steps(pairing))
+        pairing = self.pairing
+        return continued(self.raw, self._in_links, pairing.names, self._site, lambda: self.exchanges.steps(pairing))
+
+    @property
+    def _in_links(self) -> Array:
+        used, sent_row = np.zeros(len(self.pairing.node), dtype=bool), self.pairing.sent_row
+        used[self.pairing.heard_row] = used[sent_row[sent_row >= 0]] = True
+        return used
+
+    @property
+    def is_continued(self) -> Array:
+        """Whether each row has a stamp that is `running`. Where counters break, only those in links are followed."""
+        unbroken = not self._site.stamps.counter_bits and self.running.spell is None
+        return np.asarray((self._in_links | unbroken) & ~np.isnan(self.raw.part))
 
     def raw_links(self) -> Links:
         return self._links(self.raw, self._notes, None)

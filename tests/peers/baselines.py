@@ -1,6 +1,7 @@
 """The baselines of ../shared/data/README.md, in plain NumPy and SciPy."""
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 import pandas as pd
 from scipy.optimize import least_squares
 from scipy.stats import median_abs_deviation
@@ -105,3 +106,15 @@ def median_range(log, a, b):
             (first, final), (reply, second) = np.diff(turn[a]) % 2**40, np.diff(turn[b]) % 2**40
             ranges.append((first * second - reply * final) / (first + second + reply + final))
     return np.median(ranges) * METRES_PER_TICK
+
+
+def best_window_minimum(stamps, true_offset):
+    """The RMSE of the least delay each way in a sliding window, with the truth's help for the skew and the length."""
+    t1, t2, t3, t4 = stamps.T
+    line = np.polynomial.Polynomial.fit(t1, true_offset(t1), 1)
+    there, back, middle = t2 - t1 - line(t1), t4 - t3 + line(t4), (t1 + t4) / 2
+    errors = []
+    for length in np.unique(np.geomspace(3, len(t1), 30).astype(int) | 1):
+        least = [minimum_filter1d(delays, length, mode="nearest") for delays in (there, back)]
+        errors.append(line(middle) + (least[0] - least[1]) / 2 - true_offset(middle))
+    return float(np.sqrt(np.mean(np.square(errors), axis=1)).min())

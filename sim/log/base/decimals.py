@@ -58,9 +58,11 @@ def outgrows_float(seconds: Array | float, sigma: Array | float) -> bool:
 def seconds_column(whole: Array, rest: Array, sigma: Array | float = 0.0) -> Any:
     """`whole + rest` for a table: floats, unless they cannot hold it, and then exact decimals as in a log."""
     total = whole + rest
-    if not outgrows_float(total, sigma):
-        return total
-    present = np.isfinite(total)
+    return exact_column(whole, rest) if outgrows_float(total, sigma) else total
+
+
+def exact_column(whole: Array, rest: Array) -> Any:
+    present = np.isfinite(whole + rest)
     carry, rest = np.divmod(np.where(present, rest, 0.0), 1.0)
     seconds = (np.where(present, whole, 0) + carry).astype(np.int64)
     return pd.arrays.ArrowExtensionArray(from_words(words(seconds, np.rint(rest * FEMTO).astype(np.int64)), present))
