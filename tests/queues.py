@@ -68,5 +68,7 @@ def score(seeds, site=None, **setup):
         error, size = errors(made, site or network_site())
         own.append(np.mean(error**2))
         inside.append(np.mean(np.abs(size) < 1.96))
-        baseline.append(best_window_minimum(made.stamps, lambda time, made=made: np.interp(time, made.times, made.offsets)) ** 2)
+        baseline.append(
+            best_window_minimum(made.stamps, lambda time, made=made: np.interp(time, made.times, made.offsets)) ** 2
+        )
     return np.mean(own) ** 0.5, np.mean(baseline) ** 0.5, np.mean(inside)

@@ -42,12 +42,21 @@ def why_undetermined(links: Links, node: int, reached: bool, assumed: Assumption
     sends, hears = links.sender == node, links.receiver == node
     others = neighbours(links, node)
     names = [links.names[other] for other in others]
+    if sends.any() and not hears.any() and len(np.unique(links.message[sends])) == sends.sum():
+        if np.isnan(links.sent_part[sends]).all():
+            return "it only sends, without a stamp, and none of its messages was heard twice"
     if not reached and (sends.any() or hears.any()):
         return f"it has no path to the reference {assumed.reference}, or too few messages along it"
     if not len(others):
         return "nobody heard it and it heard nobody, so it has no path to the reference"
     if len(others) < space:
         return f"it has links only with {listing(names)}, and a {space}-D position needs at least {space + 1}"
+    if not (sends.any() and hears.any()) and _are_in_step(links, others, assumed):
+        if len(others) == space:
+            return (
+                f"it has one-way links only with {listing(names)}, and a {space}-D position needs at least {space + 1}"
+            )
+        return "its differences of arrival leave it free in some direction: it may be far outside its anchors, or in line with them, or heard by too few at a time"
     if not (sends.any() and hears.any()):
         return (
             f"its messages go in one direction only (it never {'receives' if sends.any() else 'sends'}), so flight "
@@ -65,6 +74,10 @@ def why_undetermined(links: Links, node: int, reached: bool, assumed: Assumption
     if len(anchors) == len(others) and flatness(anchors) < _FLAT:
         return f"its anchors {listing(names)} are {flat_word(space)}"
     return _NOT_RIGID
+
+
+def _are_in_step(links: Links, nodes: Array, assumed: Assumptions) -> bool:
+    return len(set(assumed.keeper(links.names)[nodes].tolist())) == 1
 
 
 def why_untracked(links: Links, node: int, reached: bool, assumed: Assumptions) -> str:

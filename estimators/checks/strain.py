@@ -30,7 +30,8 @@ def seen(strained: Mapping[tuple[str, str], float]) -> str:
 
 
 def mend(assumed: Assumptions) -> str:
+    mounts = ", and that mounted nodes are right at their hosts" * bool(assumed.mounts)
     return (
-        "check the anchors' coordinates and the speed; if links are obstructed or reflected, "
+        f"check the anchors' coordinates and the speed{mounts}; if links are obstructed or reflected, "
         f"{'raise' if assumed.link_sigma else 'set'} link_sigma under [model]"
     )

@@ -234,7 +234,9 @@ class Placer:
         if others:
             fits = [best, *others]
             excess = np.array([fit.cost - best.cost for fit in fits])
-            self._note_rivals(best, {node: (np.array([fit.positions[node] for fit in fits]), excess) for node in options[0]})
+            self._note_rivals(
+                best, {node: (np.array([fit.positions[node] for fit in fits]), excess) for node in options[0]}
+            )
         return best
 
     def _best_in_crowd(self, layout: Layout, own: dict[int, Array], others: dict[int, Array]) -> Layout:
@@ -248,7 +250,9 @@ class Placer:
             if before - layout.cost < RIVAL_COST * self._unit:
                 break
         near = {node: excess < RIVAL_COST * self._unit for node, (_, excess) in found.items()}
-        self._note_rivals(layout, {node: (places[near[node]], excess[near[node]]) for node, (places, excess) in found.items()})
+        self._note_rivals(
+            layout, {node: (places[near[node]], excess[near[node]]) for node, (places, excess) in found.items()}
+        )
         return layout
 
     def _note_rivals(self, best: Layout, found: dict[int, tuple[Array, Array]]) -> None:

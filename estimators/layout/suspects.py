@@ -18,6 +18,7 @@ from estimators.numerics.points import extent, lengths
 from estimators.timing.reduction import Quadratic
 from sim.log.base.arrays import Array
 from sim.log.base.errors import listing
+from sim.log.base.progress import counting
 
 # Only so many anchors and links are suspected: those under the most strain.
 _MOST_ANCHORS, _MOST_LINKS = 8, 8
@@ -168,7 +169,7 @@ class _Trials:
         facts, names = self._facts, self._names
         strain = np.bincount(facts.pairs.ravel(), np.repeat(base.biases**2, 2), len(names))
         suspected = [node for node in np.argsort(-strain, kind="stable").tolist() if facts.is_anchor[node]]
-        for node in suspected[:_MOST_ANCHORS]:
+        for node in counting("seeking the cause of the misfit", suspected[:_MOST_ANCHORS]):
             trial = self.fit(_unsurveyed(facts, node, self._extent))
             place = trial.layout.positions[node]
             off = f"{math.dist(place, facts.anchors[node]):.2g} m from its coordinates, near {point(place.round(1))}"

@@ -64,7 +64,8 @@ class Assumptions:
         self.anchors, self.space = site.anchors, site.space
 
         receive = max(stamps.rx_sigma * site.speed, _LEAST_STATED) if stamps.rx_sigma else None
-        self.noise = StampNoise(receive, receive is None or bool(stamps.adapt_noise), stamps.tx_sigma * site.speed)
+        adapts = receive is None or bool(stamps.adapt_noise) or model.queueing
+        self.noise = StampNoise(receive, adapts, stamps.tx_sigma * site.speed)
 
         self.fits_wander = model.wander == "fit"
         self.wander = None if isinstance(model.wander, str) else Diffusion.of(model.wander, site.speed)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -68,6 +69,10 @@ class Observations:
         """The nodes whose clocks last one exchange."""
         spells = self.links.spells
         return np.asarray(spells.clocks.is_brief[self.keeper]) if spells else np.zeros(len(self.names), dtype=bool)
+
+    @property
+    def brief_names(self) -> tuple[str, ...]:
+        return tuple(compress(self.names, self.brief & ~np.isnan(self.first)))
 
     @cached_property
     def curved(self) -> Array:

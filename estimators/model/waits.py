@@ -10,14 +10,17 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import convolve1d
 from scipy.optimize import minimize
-from scipy.special import erfcx, expit, log_ndtr, logit, logsumexp
+from scipy.special import erfcx, expit, log_ndtr, logit
 
 from estimators.model.noise_level import FLOOR
 from sim.log.base.arrays import Array, groups
 
-# Directions with fewer links than this share one distribution. More than the second number add only to the cost.
-_FEWEST, _MOST_FITTED = 30, 4000
+# Directions with fewer links than this share one distribution, or than the second number among so many directions.
+_FEWEST, _FEWEST_AMONG_MANY, _MANY = 30, 500, 8
+# More links than this would add only to the cost of fitting one.
+_MOST_FITTED = 4000
 # It takes so many spare links to say anything of the waits.
 FEWEST_FOR_WAITS = 10
 # A second kind of wait must lower the cost by this much, which chance does about once in a thousand.
@@ -28,18 +31,26 @@ _FIRST_SHARE, _FIRST_SHORTNESS = 0.3, 0.03
 _REACH = 14.0
 # A robust model expects this share of stamps to be wild, and off by some multiple of the usual wait.
 _WILD_SHARE, _WILD_WIDTH = 0.01, 10.0
-# Without a limit on a stand-in's deviation, as a multiple of the usual wait, a fit could leap beyond all its links.
-_VAGUEST = 3.0
+# So many deviations above the least delay, the noise no longer matters.
+_FAR_ABOVE = 25.0
+# All stand-ins move at once, so that they would overshoot with more than this share of a step.
+_STEP = 0.6
+# A load that changes is sought over so many links on either side, none of which counts beyond this quantile.
+_NEIGHBOURS, _LONGEST_COUNTED = (4, 16, 64), 0.95
 
 
 class Misses(NamedTuple):
-    """How late each link is against all the others (m), and the variance of what these predict."""
+    """How late each link is against all the others (m), and the variance of what these predict.
+
+    `load` is the factor on the waits at that time.
+    """
 
     late: Array
     variance: Array
+    load: Array
 
     def select(self, rows: Array) -> "Misses":
-        return Misses(self.late[rows], self.variance[rows])
+        return Misses(*(column[rows] for column in self))
 
 
 class StandIn(NamedTuple):
@@ -48,23 +59,36 @@ class StandIn(NamedTuple):
     mean: Array
     variance: Array
 
-    def towards(self, other: "StandIn", share: float) -> "StandIn":
-        """All links move at once, so a whole step would overshoot."""
-        own, new = (1 - share) / self.variance, share / other.variance
+    def towards(self, other: "StandIn") -> "StandIn":
+        own, new = (1 - _STEP) / self.variance, _STEP / other.variance
         return StandIn((own * self.mean + new * other.mean) / (own + new), 1 / (own + new))
+
+
+class _Kinds(NamedTuple):
+    """Each miss's log-`density`, and for each kind of wait the `chance` that it was one.
+
+    Then the derivatives of each kind's log-density: by the miss, minus that twice, and by the logarithm of its mean.
+    """
+
+    density: Array
+    chance: Array
+    slope: Array
+    bend: Array
+    by_mean: Array
 
 
 @dataclass(frozen=True)
 class Waits:
     """A mixture of exponential waits with these `means` (m) and `shares`, plus Gaussian noise that `blurs` the least.
 
-    One kind describes a single queue. A second takes in the messages that find it empty, or a long tail.
+    One kind describes a single queue. A second takes in the messages that find it empty, or a long tail. With a
+    `wild_width`, a few links are off either way by about that much.
     """
 
     blur: float
     means: tuple[float, ...]
     shares: tuple[float, ...] = (1.0,)
-    robust: bool = False
+    wild_width: float = 0.0
 
     @property
     def mean(self) -> float:
@@ -75,36 +99,42 @@ class Waits:
         return float(self.blur**2 + 2 * np.dot(self.shares, np.square(self.means)) - self.mean**2)
 
     @property
-    def _usual(self) -> float:
+    def usual(self) -> float:
         """A size that rare long waits hardly change."""
-        return self.blur + math.exp(np.dot(self.shares, np.log(np.add(self.means, self.blur))))
+        return math.exp(np.dot(self.shares, np.log(np.add(self.means, self.blur))))
 
-    def _kinds(self, misses: Misses) -> tuple[Array, Array, Array]:
-        """For each kind and link: the log-density of the miss, and its first derivative and minus its second."""
-        late, means = misses.late, np.array(self.means)[:, None]
+    def _kinds(self, misses: Misses) -> _Kinds:
+        late, means = misses.late, np.outer(self.means, misses.load)
         spread = np.sqrt(self.blur**2 + misses.variance)
         edge = late / spread - spread / means
-        tail = erfcx(-edge.clip(max=25.0) / math.sqrt(2)) / 2
+        tail = erfcx(-edge.clip(max=_FAR_ABOVE) / math.sqrt(2)) / 2
+        # Two forms of one density, each of which overflows on the other side.
         below = np.log(tail) - (late / spread) ** 2 / 2
         above = log_ndtr(edge) + (spread / means) ** 2 / 2 - late / means
         density = np.where(edge < 0, below, above) + np.log(np.array(self.shares)[:, None] / means)
+        whole = np.logaddexp.reduce(density)
+        if width := self.wild_width:
+            whole = np.logaddexp(whole, np.log(_WILD_SHARE * width / (math.pi * (width**2 + late**2))))
         hazard = 1 / (math.sqrt(2 * math.pi) * tail)
         slope, bend = hazard / spread - 1 / means, (hazard * (edge + hazard)).clip(0, 1) / spread**2
-        if not self.robust:
-            return density, slope, bend
-        width = _WILD_WIDTH * self._usual
-        wild = np.log(_WILD_SHARE * width / (math.pi * (width**2 + late**2)))
-        return np.vstack((density, wild)), np.vstack((slope, 0 * late)), np.vstack((bend, 0 * late))
+        return _Kinds(whole, np.exp(density - whole), slope, bend, (edge + hazard) * spread / means - 1)
 
-    def cost(self, misses: Misses) -> float:
-        return -2 * float(logsumexp(self._kinds(misses)[0], axis=0).sum())
+    def cost(self, misses: Misses) -> tuple[float, Array]:
+        """Twice the negative log-likelihood, and its derivatives: by the least delay, by the logarithms of the blur and
+        the means, and by the log-odds of a first kind among two.
+        """
+        density, chance, slopes, bends, by_mean = self._kinds(misses)
+        by_blur = self.blur**2 * (chance * (slopes**2 - bends)).sum()
+        by_odds = chance[0].sum() - self.shares[0] * chance.sum()
+        gradient = [-(chance * slopes).sum(), by_blur, *(chance * by_mean).sum(axis=1), *[by_odds] * (len(chance) - 1)]
+        return -2 * float(density.sum()), -2 * np.array(gradient)
 
     def stand_in(self, misses: Misses) -> StandIn:
-        density, slopes, bends = self._kinds(misses)
-        chance = np.exp(density - logsumexp(density, axis=0))
+        _, chance, slopes, bends, _ = self._kinds(misses)
         slope = (chance * slopes).sum(axis=0)
-        bend = (chance * (bends - (slopes - slope) ** 2)).sum(axis=0)
-        whole = 1 / np.maximum(bend, 1 / (misses.variance + (_VAGUEST * self._usual) ** 2))
+        bend = (chance * (bends - slopes**2)).sum(axis=0) + slope**2
+        # Were a stand-in any vaguer than the usual wait, its mean would lie far from any real error.
+        whole = 1 / np.maximum(bend, 1 / (misses.variance + self.blur**2 + (self.usual * misses.load) ** 2))
         variance = np.maximum(whole - misses.variance, self.blur**2)
         return StandIn(misses.late + slope * (variance + misses.variance), variance)
 
@@ -112,48 +142,81 @@ class Waits:
 class Queues:
     """The waits in each direction of each pair. `noise` (m) is the least that can blur them."""
 
-    def __init__(self, direction: Array, noise: float | None, robust: bool) -> None:
+    def __init__(self, direction: Array, time: Array, noise: float | None, robust: bool) -> None:
         self._least_blur, self._robust = noise or FLOOR, robust
-        self._is_alone = np.bincount(direction)[direction] >= _FEWEST
-        self.rows = groups(np.where(self._is_alone, direction, -1))
+        counts = np.bincount(direction)
+        self._is_alone = counts[direction] >= (_FEWEST_AMONG_MANY if np.count_nonzero(counts) > _MANY else _FEWEST)
+        order = np.lexsort((time, direction))
+        self.rows = [order[own] for own in groups(np.where(self._is_alone, direction, -1)[order])]
+        self._load = np.ones(len(direction))
         self.waits: list[Waits] = []
 
     def learn(self, misses: Misses, frees_least: bool = False) -> Misses:
         """Fit the waits. If that also `frees_least` delay of each direction, the misses come back counted from there."""
-        late, known = misses.late.copy(), self.waits or [None] * len(self.rows)
-        self.waits = []
-        for rows, before in zip(self.rows, known, strict=True):
+        for rows in self.rows if self.waits else ():
+            self._load[rows] = _load(misses.late[rows], misses.variance[rows])
+        misses, late, found = misses._replace(load=self._load), misses.late.copy(), []
+        for number, rows in enumerate(self.rows):
             sample = misses.select(rows[:: len(rows) // _MOST_FITTED + 1])
-            waits, least = self._likeliest(sample, before, frees_least and (self._is_alone[rows[0]] or not before))
-            self.waits.append(waits)
+            before, least = (self.waits[number], 0.0) if self.waits else self._guess(sample.late)
+            waits, least = self._likeliest(sample, before, least * frees_least, frees_least)
+            found.append(waits)
             late[rows] -= least
+        self.waits = found
         return misses._replace(late=late)
 
-    def _likeliest(self, misses: Misses, before: Waits | None, frees_least: bool) -> tuple[Waits, float]:
-        if before is None:
-            low, middle = np.quantile(misses.late, [0.05, 0.6]).tolist()
-            size = max(middle - low, self._least_blur)
-            before, least = Waits(max(size / 3, self._least_blur), (size,), robust=self._robust), low * frees_least
-        else:
-            least = 0.0
+    def _guess(self, late: Array) -> tuple[Waits, float]:
+        low, middle = np.quantile(late, [0.05, 0.6]).tolist()
+        size = max(middle - low, self._least_blur)
+        return Waits(max(size / 3, self._least_blur), (size,)), low
+
+    def _likeliest(self, misses: Misses, before: Waits, least: float, frees_least: bool) -> tuple[Waits, float]:
+        before = replace(before, wild_width=self._robust * _WILD_WIDTH * (before.blur + before.usual))
         single = replace(before, means=(before.mean,), shares=(1.0,))
         if len(before.means) == 1:
-            before = replace(before, means=(_FIRST_SHORTNESS * before.mean, before.mean), shares=(_FIRST_SHARE, 1 - _FIRST_SHARE))
+            means = (_FIRST_SHORTNESS * before.mean, before.mean)
+            before = replace(before, means=means, shares=(_FIRST_SHARE, 1 - _FIRST_SHARE))
         plain, mixed = (_fitted(first, least, misses, self._least_blur, frees_least) for first in (single, before))
         return (mixed if mixed.cost < plain.cost - _SIGNIFICANT_GAIN else plain)[1:]
 
     def stand_in(self, misses: Misses) -> StandIn:
         mean, variance = np.zeros((2, len(misses.late)))
         for rows, waits in zip(self.rows, self.waits, strict=True):
-            mean[rows], variance[rows] = waits.stand_in(misses.select(rows))
+            mean[rows], variance[rows] = waits.stand_in(misses._replace(load=self._load).select(rows))
         return StandIn(mean, variance)
 
-    def each(self, name: str) -> Array:
-        """For each link, a number that its `Waits` have."""
-        values = np.zeros(len(self._is_alone))
-        for rows, waits in zip(self.rows, self.waits, strict=True):
-            values[rows] = getattr(waits, name)
-        return values
+    @property
+    def blurs(self) -> Array:
+        """That of each link."""
+        return self._for_each_link([waits.blur for waits in self.waits])
+
+    @property
+    def means(self) -> Array:
+        """Each link's expected wait, at the load of its time."""
+        return np.asarray(self._for_each_link([waits.mean for waits in self.waits]) * self._load)
+
+    @property
+    def variances(self) -> Array:
+        return self._for_each_link([waits.variance for waits in self.waits])
+
+    def _for_each_link(self, values: list[float]) -> Array:
+        each = np.zeros(len(self._load))
+        for rows, value in zip(self.rows, values, strict=True):
+            each[rows] = value
+        return each
+
+
+def _load(late: Array, variance: Array) -> Array:
+    """The mean wait of each link's neighbours over that of all, if that foretells its own clearly better."""
+    waits = late.clip(0, max(np.quantile(late, _LONGEST_COUNTED), 0)) + np.sqrt(np.median(variance)) + FLOOR
+    loads, waits = [np.ones(len(late))], waits / waits.mean()
+    for side in _NEIGHBOURS:
+        window = np.r_[np.ones(side), 0, np.ones(side)]
+        loads.append(convolve1d(waits, window / window.sum(), mode="mirror"))
+    costs = [
+        2 * np.sum(np.log(load) + waits / load) + _SIGNIFICANT_GAIN * bool(tried) for tried, load in enumerate(loads)
+    ]
+    return loads[int(np.argmin(costs))]
 
 
 class _Fitted(NamedTuple):
@@ -173,14 +236,18 @@ def _fitted(first: Waits, least: float, misses: Misses, least_blur: float, frees
         waits = replace(first, blur=math.exp(blur), means=tuple(map(math.exp, rest[:kinds])), shares=shares)
         return waits, least + shift * sharpness
 
-    def cost(point: Array) -> float:
+    def cost(point: Array) -> tuple[float, Array]:
         waits, start = meaning(point)
-        return waits.cost(misses._replace(late=misses.late - start)) / len(misses.late)
+        value, gradient = waits.cost(misses._replace(late=misses.late - start))
+        gradient[0] *= sharpness
+        return value / len(misses.late), gradient / len(misses.late)
 
     # A blur that is lost in what the links leave uncertain would never grow again from there.
     blur = max(first.blur, sharpness / 3)
     start = [0.0, math.log(blur), *np.log(first.means), *logit(first.shares[:-1])]
     sizes = (math.log(least_blur), size + _REACH)
     limits = [(None, None) if frees_least else (0.0, 0.0), sizes, *[(sizes[0] - 3, sizes[1])] * kinds]
-    best = minimize(cost, start, method="L-BFGS-B", bounds=limits + [(-_REACH, _REACH)] * (kinds - 1), tol=1e-7)
+    best = minimize(
+        cost, start, jac=True, method="L-BFGS-B", bounds=limits + [(-_REACH, _REACH)] * (kinds - 1), tol=1e-7
+    )
     return _Fitted(float(best.fun) * len(misses.late), *meaning(best.x))

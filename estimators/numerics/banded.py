@@ -25,7 +25,9 @@ _PIECE_ENTRIES = 2_000_000
 def group_covariances(matrix: Any, rows: Any, size: int) -> Array | None:
     """`R·matrix⁻¹·Rᵀ` for each consecutive group R of `size` rows, or None if the matrix has no narrow band."""
     matrix, rows = sparse.csr_array(matrix), sparse.csr_array(rows)
-    touched = sparse.csr_array((np.ones(rows.nnz), rows.indices, rows.indptr[::size]), (rows.shape[0] // size, rows.shape[1]))
+    touched = sparse.csr_array(
+        (np.ones(rows.nnz), rows.indices, rows.indptr[::size]), (rows.shape[0] // size, rows.shape[1])
+    )
     counts = np.diff(matrix.indptr)
     is_border = counts > max(_CROWDED, _CROWDED_FACTOR * np.median(counts))
     border, band = np.flatnonzero(is_border), np.flatnonzero(~is_border)
@@ -88,4 +90,6 @@ class _BandInverse:
         columns = np.where(columns < 0, columns.max(axis=1, keepdims=True).clip(0), columns)
         first, second = columns[:, :, None], columns[:, None]
         entries = self._rows[self._index(np.minimum(first, second), np.maximum(first, second))]
-        return np.asarray(np.einsum("gat,gatbu,gbu->gab", values, entries.reshape(-1, size, terms, size, terms), values))
+        return np.asarray(
+            np.einsum("gat,gatbu,gbu->gab", values, entries.reshape(-1, size, terms, size, terms), values)
+        )

@@ -45,7 +45,9 @@ class ClockPaths:
         self._readout, self._variance = Readout(timing, placement, verdict.variance), verdict.variance
         self.solution = solution = self._readout.solution(assumed.epoch)
         if not np.isfinite(solution.clocks[data.clocked, SKEW]).any():
-            raise UndeterminedError(f"no clock can be set against the reference {assumed.reference}: too few stamps tie any to it")
+            raise UndeterminedError(
+                f"no clock can be set against the reference {assumed.reference}: too few stamps tie any to it"
+            )
         faults = faults_of(timing, placement, solution, verdict, assumed, explains=True)
         self.warnings = (
             *diagnosis.input_notes(links, assumed),
@@ -92,5 +94,7 @@ def _flights(timing: Timing, assumed: Assumptions) -> tuple[Placement, Verdict]:
         if verdict.fit.good or not assumed.queueing:
             return best, verdict
     facts = Facts.of(timing.data, assumed, assumed.space or 2)
-    free = Placer(timing, replace(facts, anchors=np.nan * facts.anchors, survey_sigma=0 * facts.survey_sigma)).unplaced()
+    free = Placer(
+        timing, replace(facts, anchors=np.nan * facts.anchors, survey_sigma=0 * facts.survey_sigma)
+    ).unplaced()
     return free, judge(timing, free, assumed)

@@ -1,7 +1,6 @@
 """Reading each quantity and its uncertainty off a fitted layout, with NaN for what the log does not determine."""
 
 import math
-from itertools import compress
 
 import numpy as np
 
@@ -31,8 +30,17 @@ class Readout:
         positions, covariances = self.positions()
         pairs, ranges = self.ranges()
         clocks, delays = self.clocks(epoch), self.delays()
-        brief = tuple(compress(self._data.names, self._data.brief & ~np.isnan(self._data.first)))
-        found = (positions, covariances, clocks, pairs, ranges, delays, self._rivals, self._speed(), brief)
+        found = (
+            positions,
+            covariances,
+            clocks,
+            pairs,
+            ranges,
+            delays,
+            self._rivals,
+            self._speed(),
+            self._data.brief_names,
+        )
         return Solution(self._data.names, *found)
 
     def _speed(self) -> tuple[float, float]:

@@ -76,7 +76,14 @@ class Solver:
     `stand_in`, which sets that and the part of each gap that is taken for its wait.
     """
 
-    def __init__(self, equations: Equations, sigma: float, tx_sigma: float, inflation: float | Array = 1.0, stand_in: StandIn | None = None) -> None:
+    def __init__(
+        self,
+        equations: Equations,
+        sigma: float,
+        tx_sigma: float,
+        inflation: float | Array = 1.0,
+        stand_in: StandIn | None = None,
+    ) -> None:
         self.equations, self._tx_sigma = equations, tx_sigma
         self.clocks = equations.basis.size
         self.unevenness: float | Array = stand_in.variance / sigma**2 if stand_in else 1.0
@@ -113,7 +120,9 @@ class Solver:
             self.normal, self.size = self.normal + self._stiffness, self.size + self._stiffness.diagonal()
 
     def _factor(self, flight_ridge: float) -> Factor:
-        return Factor(self.normal, self.size, np.where(np.arange(len(self.point)) < self.clocks, _CLOCK_RIDGE, flight_ridge))
+        return Factor(
+            self.normal, self.size, np.where(np.arange(len(self.point)) < self.clocks, _CLOCK_RIDGE, flight_ridge)
+        )
 
     def _solve(self, flight_ridge: float) -> None:
         factor = self._factor(flight_ridge)

@@ -83,9 +83,9 @@ def fit_timing(data: Observations, assumed: Assumptions, robust: bool, evens_out
 
     That stays only if it cures the misfit, since it would also follow some of a node's motion.
     """
-    learnt = learn(data, assumed)
     if assumed.queueing:
-        return _fit_queued(data, assumed, learnt)
+        return _fit_queued(data, assumed)
+    learnt = learn(data, assumed)
     timing = _fit_with(data, assumed, learnt, robust, evens_out)
     if not (assumed.fits_wander and learnt.wander and learnt.level and data.curved.any() and timing.fits_poorly):
         return timing
@@ -144,17 +144,17 @@ def _fit_with(data: Observations, assumed: Assumptions, learnt: Learnt, robust: 
     return Timing(data, solver, quadratic, following, residuals, learnt.wander, errors, tuple(notes))
 
 
-def _fit_queued(data: Observations, assumed: Assumptions, learnt: Learnt) -> Timing:
+def _fit_queued(data: Observations, assumed: Assumptions) -> Timing:
     """The waits are fitted to the misses, so only the pattern of these is left to test."""
-    plain = _fit_with(data, assumed, learnt._replace(wander=None), robust=False, evens_out=False)
+    plain = _fit_with(data, assumed, Learnt(None, None), robust=False, evens_out=False)
     if (freedom := plain.residuals.misfit.freedom) < FEWEST_FOR_WAITS:
         return replace(plain, notes=(*plain.notes, _TOO_FEW_TO_QUEUE))
     noise = max(plain.sigma * plain.residuals.misfit.ratio() ** 0.5, FLOOR)
-    fit = QueuedFit(data, assumed, learnt.wander, learnt.level.sigma if learnt.level and not learnt.level.stated else noise)
+    fit = QueuedFit(data, assumed, noise)
     solver, curves = fit.solver, fit.solver.equations.basis.curves
     pulls = solver.covariance.weigh(solver.residual)
     residuals = Residuals(Misfit(freedom, freedom), Level(fit.sharpness, stated=False), persistence(data, pulls))
-    notes = (*plain.notes, *(_coarseness(curves) if isinstance(curves, Wandering) else ()))
+    notes = (*fit.notes, *(_coarseness(curves) if isinstance(curves, Wandering) else ()))
     return Timing(data, solver, *reduced(solver), residuals, fit.wander, np.zeros(len(pulls)), notes, fit.queues)
 
 

@@ -93,4 +93,6 @@ def _without_clocks(solver: Solver) -> tuple[Quadratic, Follower]:
         nullity=int((~informed).sum()),
     )
     point, step = solver.point[clocks], factor.solve(downhill[clocks])
-    return quadratic, lambda rows: Following(rows @ point + rows @ step, -(rows @ response), factor.covariances(rows, 2))
+    return quadratic, lambda rows: Following(
+        rows @ point + rows @ step, -(rows @ response), factor.covariances(rows, 2)
+    )

@@ -51,20 +51,25 @@ class Synchronisation:
             raise UndeterminedError(jump(links) or diagnosis.with_notes(str(error), links)) from None
         self._paired, self._speed, self.reference = paired, site.speed, site.reference
         self.warnings: tuple[str, ...] = paths.warnings
+        self.brief_clocks = paths.solution.brief_clocks
         self.wander: Wander | None = paths.timing.wander.wander(site.speed) if paths.timing.wander else None
 
         data, (stamps, _, spell, _) = paths.data, paired.running
         self._rows = rows = np.flatnonzero(paired.is_continued & ~np.isnan(data.first[paired.pairing.node]))
         self._node = node = paired.pairing.node[rows]
         whole, part = stamps.whole[rows] - data.origin[node], stamps.part[rows]
-        self._readings: Readings = paths.at(node, whole + part, np.full(len(rows), STEADY) if spell is None else spell[rows])
+        self._readings: Readings = paths.at(
+            node, whole + part, np.full(len(rows), STEADY) if spell is None else spell[rows]
+        )
         # Each stamp on the reference's clock, as whole seconds and the rest.
         self._whole, self._rest = whole + data.origin[data.reference], part - self._readings.ahead
         self._time = self._whole + (part - np.nan_to_num(self._readings.ahead))
 
     def __repr__(self) -> str:
         last = self.to_frame().drop_duplicates("node", keep="last").set_index("node").rename_axis(None)
-        return shown(f"{counted(len(last), 'clock')} against {self.reference}, as last seen", in_ppm(last), self.warnings)
+        return shown(
+            f"{counted(len(last), 'clock')} against {self.reference}, as last seen", in_ppm(last), self.warnings
+        )
 
     @cached_property
     def _shown(self) -> Array:
@@ -93,10 +98,17 @@ class Synchronisation:
         data, queues = self._paths.data, self._paths.timing.queues
         pairs, ranges = self._paths.solution.pairs, self._paths.solution.ranges / self._speed
         names = np.array(data.names, dtype=object)
-        table = pd.DataFrame({"a": names[pairs[:, 0]], "b": names[pairs[:, 1]], "delay": ranges[:, VALUE], "sigma": ranges[:, SIGMA]})
+        table = pd.DataFrame(
+            {"a": names[pairs[:, 0]], "b": names[pairs[:, 1]], "delay": ranges[:, VALUE], "sigma": ranges[:, SIGMA]}
+        )
         if queues:
-            waits = np.full(2 * len(data.pairs), np.nan)
-            waits[data.direction] = queues.each("mean") / self._speed
+            waits = (
+                pd.Series(queues.means / self._speed)
+                .groupby(data.direction)
+                .mean()
+                .reindex(range(2 * len(data.pairs)))
+                .to_numpy()
+            )
             listed = pd.MultiIndex.from_arrays(data.pairs.T).get_indexer(pd.MultiIndex.from_arrays(pairs.T))
             table[["wait_ab", "wait_ba"]] = waits.reshape(-1, 2)[listed]
         return table
@@ -115,7 +127,9 @@ class Synchronisation:
         """The `mtie` and `tdev` of each `node`'s `wanderings` over intervals `tau`, in seconds."""
         tables = []
         for name, own in self.wanderings().groupby("node"):
-            times, interval = np.linspace(own["time"].min(), own["time"].max(), min(len(own), _MOST_SAMPLES), retstep=True)
+            times, interval = np.linspace(
+                own["time"].min(), own["time"].max(), min(len(own), _MOST_SAMPLES), retstep=True
+            )
             if interval > 0:
                 offsets = np.interp(times, own["time"], own["offset"])
                 both = pd.concat([statistic(offsets, interval) for statistic in (mtie, tdev)], axis=1)

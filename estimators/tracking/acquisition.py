@@ -82,7 +82,7 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, ex
     heard = state.pairs["passed_links"][pairs].any(axis=1)
     axes = int(node["is_free"].sum())
     # Each round has about three links for each pair.
-    patient = search.links < _PATIENCE * 3 * max(heard.sum(), 1)
+    patient = not state.roster.hasty and search.links < _PATIENCE * 3 * max(heard.sum(), 1)
     if heard.sum() < max(axes, 1):
         return None
     ranges = _ranges(state, pairs[heard], others[heard])

@@ -1,6 +1,7 @@
 """A recorded log as the tracker's table of stamps, and what one pass over it has found."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from estimators.checks.screening import strays
 from estimators.model.observations import Observations, known_delays
+from estimators.model.waits import Queues
 from estimators.result import Misses
 from estimators.timing.equations import rough_times
 from estimators.tracking.filter import Entry
@@ -98,10 +100,17 @@ class Course:
     stamps: Array
     events: Sequence[ClockStart | Entry]
     fixes: Array
+    queues: Queues | None = None
 
     def copy(self, roster: Roster | None = None) -> "Course":
         events = [replace(event) if isinstance(event, ClockStart) else event for event in self.events]
-        return Course(roster or self.roster.copy(), self.stamps.copy(), events, self.fixes.copy())
+        return Course(roster or self.roster.copy(), self.stamps.copy(), events, self.fixes.copy(), copy(self.queues))
+
+    def directions(self) -> tuple[Array, Array]:
+        """The rows of the receptions, and for each its place among the pairs' two noise levels."""
+        rows = np.flatnonzero(self.stamps["pair"] != ABSENT)
+        pair = self.stamps["pair"][rows]
+        return rows, 2 * pair + (self.roster.pairs["a"][pair] == self.stamps["node"][rows])
 
     @property
     def taken(self) -> Array:

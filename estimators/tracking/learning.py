@@ -9,12 +9,13 @@ from estimators.tracking import levels, memory
 from estimators.tracking.course import Course
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST
 from estimators.tracking.roster import Roster
-from estimators.tracking.smoother import NO_COVARIANCE, OF_POSITION, Pass, cost_of, relinearise, sort_outliers, sweep
+from estimators.tracking.smoother import NO_COVARIANCE, OF_POSITION, Pass, cost_of, relinearise, sweep, weigh_links
 from estimators.tracking.state import State
+from sim.log.base.progress import counting
 
 # Learning ends when a pass gains less than this in cost, or than this for each stamp.
 _LEAST_GAIN, _LEAST_GAIN_PER_STAMP = 0.5, 1e-3
-_FEWEST_PASSES, _MOST_PASSES = 4, 10
+_FEWEST_PASSES, _MOST_PASSES, _PASSES_FOR_WAITS = 4, 10, 12
 # The passes that work out the path's covariance, and those that try other memories. Both cost extra.
 _WITH_COVARIANCE, _WITH_MEMORY = (1, 4), (1, 3, 6)
 # A term that the site rules out must lower the cost by this much to be believed, as chance does once in 10,000 logs.
@@ -36,7 +37,8 @@ _CALIBRATED = 0.1
 def learn(course: Course) -> Pass:
     """Fit the course's levels, its guide and its outliers together."""
     _let_every_term_in(course)
-    _settle(course, _FEWEST_PASSES, _MOST_PASSES)
+    more = _PASSES_FOR_WAITS * course.roster.assumed.queueing
+    _settle(course, _FEWEST_PASSES + more, _MOST_PASSES + more)
     return _settle(course, 1, _MOST_PASSES // 2) if _simplify(course) else refine(course, 1)
 
 
@@ -45,7 +47,7 @@ def refine(course: Course, passes: int, detail: int = OF_POSITION) -> Pass:
     for _ in range(passes):
         done = sweep(course, detail)
         relinearise(course, done.state, detail)
-        sort_outliers(course)
+        weigh_links(course)
     return done
 
 
@@ -66,7 +68,7 @@ def _let_every_term_in(course: Course) -> None:
 
 def _settle(course: Course, fewest: int, most: int) -> Pass:
     least_gain, before = max(_LEAST_GAIN, _LEAST_GAIN_PER_STAMP * len(course.stamps)), math.inf
-    for number in range(most):
+    for number in counting("learning from the log", range(most)):
         detail = OF_POSITION if number in _WITH_COVARIANCE else NO_COVARIANCE
         done = sweep(course, detail)
         if number >= fewest and abs(before - done.cost) < least_gain:
@@ -74,7 +76,7 @@ def _settle(course: Course, fewest: int, most: int) -> Pass:
         before, steps = done.cost, memory.best_steps(course, done.cost) if number in _WITH_MEMORY else 0.0
         relinearise(course, done.state, detail)
         levels.step(course, done)
-        sort_outliers(course)
+        weigh_links(course)
         course.roster = memory.with_memory(course, steps)
     return done
 

@@ -29,7 +29,8 @@ _WINDOW, _BURST, _JUMP = 6.0, 3.5, 25.0
 
 
 def step(course: Course, done: Pass) -> None:
-    _fit_noise(course)
+    if not course.roster.assumed.queueing:
+        _fit_noise(course)
     _fit_wander(course.roster, done)
     _fit_constants(course, done)
     _fit_fading(course)
@@ -82,9 +83,7 @@ def _bursts(factors: Array, scores: Array, least: float) -> Array:
 
 def _fit_noise(course: Course) -> None:
     roster, stamps = course.roster, course.stamps
-    rows = np.flatnonzero(stamps["pair"] != ABSENT)
-    pair, levels = stamps["pair"][rows], roster.pairs["noise_level"].ravel()
-    way = 2 * pair + (roster.pairs["a"][pair] == stamps["node"][rows])
+    (rows, way), levels = course.directions(), roster.pairs["noise_level"].ravel()
     seen, freedom = (np.bincount(way, part, len(levels)) for part in stamps["noise_score"][rows].T)
     receivers = roster.ends[:, ::-1].ravel()
     new = _limited(link_levels(levels * seen, freedom.clip(0), receivers), levels)

@@ -17,9 +17,16 @@ from estimators.tracking.kernel.records import ABSENT
 from estimators.tracking.sides import keep_to_one_side
 from estimators.tracking.smoother import WHOLE_COVARIANCE, filter_along, guided_by, sweep
 from estimators.tracking.snapshots import snapshots
+from estimators.tracking.state import State
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError
 from sim.log.links import Links
+
+
+def _speed(last: State, assumed: Assumptions) -> tuple[float, float] | None:
+    """The value and the deviation, where it was estimated."""
+    stretch, variance = last.stretch
+    return (assumed.speed / stretch, assumed.speed / stretch**2 * variance**0.5) if assumed.speed_spread else None
 
 
 class Replay:
@@ -39,9 +46,13 @@ class Replay:
         self._learnt, sides = keep_to_one_side(learnt)
         if self._learnt is not learnt:
             last = learning.learn(self._learnt)
+        self.brief_clocks, self.speed = self._data.brief_names, _speed(last.state, assumed)
         stamps = self._scouted.stamps.copy()
         stamps["stray"] = False
         stamps["stray"][self._scouted.rows_like(self._learnt, self._learnt.stamps["excess"] > 0)] = True
+        if queues := self._learnt.queues:
+            # A filter cannot tell which messages were lucky, and takes the mean wait off each.
+            stamps["wait"][self._scouted.rows_like(self._learnt, self._learnt.directions()[0])] = queues.means
         self._filtered, tracker = scouting.filtered(
             learning.for_filtering(self._learnt, last.state), stamps, learnt=True
         )
@@ -75,7 +86,7 @@ class Replay:
 
     def _unplaced(self) -> list[str]:
         """A warning for each node that the scout never placed. Raises if that is all of them."""
-        scouted, links, assumed = self._scouted, self._data.links, self._assumed
+        scouted, links, assumed = self._scouted, self._links, self._assumed
         placed = {scouted.roster.names[node] for node in np.unique(scouted.stamps["node"][scouted.taken])}
         reasons = [
             f"node {name}: {diagnosis.why_untracked(links, node, self._data.reached[node], assumed)}"

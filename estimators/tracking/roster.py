@@ -51,6 +51,8 @@ class Roster:
             "slowness": (0.0, assumed.speed_spread**2),
         }
         self.slowness_guide = 0.0
+        # Whether a node is placed as soon as it can be, without waiting for a spare range.
+        self.hasty = False
         self.noise_level = max(assumed.noise.receive or 0.0, LEAST_NOISE * assumed.noise.adapts) ** 2
         self._numbers: dict[str, int] = {}
         self._pair_numbers: dict[tuple[int, int], int] = {}

@@ -104,6 +104,9 @@ def _second_thoughts(course: Course) -> Iterator[Roster]:
         loose.pairs["bias_level"] += (share * roster.extent) ** 2
         loose.pairs["fading_level"] += (share * roster.extent) ** 2 * roster.moves[:, None]
         yield loose
+    hasty = roster.copy()
+    hasty.hasty = True
+    yield hasty
 
 
 def _adopt_findings(scouted: Trip) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators.model.losses import OUTLIER
 from estimators.model.noise_level import robust_scale
+from estimators.model.waits import Misses, Queues, StandIn
 from estimators.tracking.course import Course, empty_fixes, message_starts, of_message, only, with_fixes
 from estimators.tracking.filter import Entry
 from estimators.tracking.fixes import at_their_times
@@ -184,7 +185,24 @@ def link_sizes(stamps: Array) -> tuple[Array, Array]:
     return rows, np.abs(stamps["miss"][rows]) / np.sqrt(stamps["miss_variance"][rows])
 
 
-def sort_outliers(course: Course) -> None:
+def weigh_links(course: Course) -> None:
+    (_allow_for_waits if course.roster.assumed.queueing else _sort_outliers)(course)
+
+
+def _allow_for_waits(course: Course) -> None:
+    """Give each link the stand-in for its wait. Each direction's noise becomes that of its waits as a whole."""
+    stamps, roster, (rows, direction) = course.stamps, course.roster, course.directions()
+    own, levels, is_first = stamps[rows], roster.pairs["noise_level"].ravel(), course.queues is None
+    before = StandIn(own["wait"], levels[direction] + own["wait_variance"])
+    misses = Misses(own["miss"] + before.mean, (own["miss_variance"] - before.variance).clip(0), np.ones(len(rows)))
+    queues = course.queues or Queues(direction, rows, roster.assumed.noise.receive, roster.assumed.robust)
+    after = before.towards(queues.stand_in(queues.learn(misses, frees_least=is_first)))
+    levels[direction] = queues.variances
+    course.queues, roster.pairs["noise_level"] = queues, levels.reshape(-1, 2)
+    stamps["wait"][rows], stamps["wait_variance"][rows] = after.mean, after.variance - levels[direction]
+
+
+def _sort_outliers(course: Course) -> None:
     """An outlier gets the variance of its own miss. While most links miss by far, the levels are at fault instead."""
     rows, sizes = link_sizes(course.stamps)
     is_outlier = sizes > OUTLIER * max(robust_scale(sizes), 1.0)

@@ -146,7 +146,9 @@ class State:
 
     def whereabouts(self, number: int, position: Array) -> tuple[Array, Array]:
         """The mean and the variance of each coordinate of a node of which only the site has anything to say."""
-        middle, level, free = (self.nodes[column][number, : self.space] for column in ("middle", "limit_level", "is_free"))
+        middle, level, free = (
+            self.nodes[column][number, : self.space] for column in ("middle", "limit_level", "is_free")
+        )
         return np.where(level < self.vague, middle, position), np.minimum(level, self.vague) * free
 
     def enter(self, number: int, position: Array) -> None:

@@ -20,7 +20,7 @@ app = typer.Typer(
 for _command in (studies.run, runs.simulate, runs.explore, studies.design, studies.init):
     app.command()(_command)
 app.command("list")(studies.list_scenarios)
-for _reader in (logs.estimate, logs.track, logs.ranges, logs.calibrate, logs.convert):
+for _reader in (logs.estimate, logs.track, logs.sync, logs.ranges, logs.calibrate, logs.convert):
     app.command()(_reader)
 
 

@@ -1,7 +1,10 @@
 """Tables and progress in a terminal."""
 
+import math
+import statistics
 import sys
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -13,14 +16,19 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from estimators.checks.diagnosis import point
-from estimators.result import Estimate
+from estimators.result import Estimate, Range
 from estimators.tools.calibration import Calibration
+from estimators.tools.synchronising import Synchronisation
 from scenarios.prose.wording import MISSING, Sheet, amount, measured
 from sim.log.base.display import counted
 from sim.log.base.errors import listing
+from sim.log.base.progress import reporting_to
 from sim.log.site import Site
 
-_MOST_RANGES = 60
+_MOST_RANGES, _QUIET_SECONDS = 60, 3.0
+_IN_SECONDS = ("offset", "round_trip")
+# Without anchors or a radio, a flight of more seconds than this, at more than so many m/s, is taken for a network's.
+_LONGEST_FLIGHT, _SLOWEST_IN_WIRES = 1e-6, 1e8
 
 
 def show(sheet: Sheet) -> None:
@@ -58,6 +66,75 @@ def progress_bar(noun: str = "trials") -> Iterator[Callable[[int, int], None]]:
         yield update
 
 
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Once an estimator has worked for a while, say now and then how far it has come."""
+    due = time.monotonic() + _QUIET_SECONDS
+
+    def show_step(task: str, done: int, total: int) -> None:
+        nonlocal due
+        if (now := time.monotonic()) >= due:
+            due = now + _QUIET_SECONDS
+            print(f"{task}: {done + 1:,} of {total:,}", file=sys.stderr)
+
+    with reporting_to(show_step):
+        yield
+
+
+def _is_network(site: Site, distances: Sequence[float | None]) -> bool:
+    """Whether the flights are delays in cables and switches, which are no distances."""
+    known = [abs(distance) for distance in distances if distance is not None and math.isfinite(distance)]
+    in_wires = not (site.anchors or site.stamps.radio) and site.speed > _SLOWEST_IN_WIRES
+    return site.model.queueing or (in_wires and bool(known) and np.median(known) > _LONGEST_FLIGHT * site.speed)
+
+
+def _show_ranges(ranges: Sequence[Range], site: Site) -> None:
+    network = _is_network(site, [entry.distance for entry in ranges])
+    title, heading, unit, per_metre = (
+        ("One-way delays", "delay", "s", 1 / site.speed) if network else ("Ranges", "distance", "m", 1.0)
+    )
+    rows = [
+        [
+            entry.a,
+            entry.b,
+            measured(entry.distance and entry.distance * per_metre, entry.sigma and entry.sigma * per_metre, unit),
+        ]
+        for entry in ranges[:_MOST_RANGES]
+    ]
+    more = f": the first {_MOST_RANGES} of {len(ranges)}, and --json has all" * (len(ranges) > _MOST_RANGES)
+    if rows:
+        show(Sheet(f"{title}{more}", ["from", "to", heading], rows, 2))
+
+
+def show_brief_clocks(names: Sequence[str]) -> None:
+    if names:
+        print(f"Clocks used one exchange at a time, and so without an offset: {listing(names)}")
+
+
+def show_sync(result: Synchronisation) -> None:
+    rows = [
+        [row.node, measured(row.offset, row.offset_sigma, "s"), measured(row.skew - 1, row.skew_sigma, "")]
+        for row in result.to_frame().drop_duplicates("node", keep="last").itertuples()
+    ]
+    show(
+        Sheet(
+            f"Clocks against {result.reference} at their last stamps, ± one standard deviation",
+            ["node", "offset", "skew"],
+            rows,
+            1,
+        )
+    )
+    delays = result.delays().dropna(subset="delay").head(_MOST_RANGES)
+    waits = ["mean wait there", "and back"] * ("wait_ab" in delays)
+    rows = [
+        [a, b, measured(delay, sigma, "s"), *(amount(wait, "s") for wait in means)]
+        for a, b, delay, sigma, *means in delays.itertuples(index=False)
+    ]
+    if rows:
+        show(Sheet("One-way delays", ["from", "to", "least delay" if waits else "delay", *waits], rows, 2))
+    show_brief_clocks(result.brief_clocks)
+
+
 def show_estimate(result: Estimate, site: Site) -> None:
     space = site.space or max((len(n.position) for n in result.nodes.values() if n.position is not None), default=0)
     rows = []
@@ -75,16 +152,17 @@ def show_estimate(result: Estimate, site: Site) -> None:
         [
             name,
             measured(None if node.skew is None else node.skew - 1, node.skew_sigma, ""),
-            measured(node.offset, node.offset_sigma, "s"),
+            measured(node.exact_offset, node.offset_sigma, "s"),
             *[measured(node.delay, node.delay_sigma, "s")] * delayed,
         ]
         for name, node in result.nodes.items()
     ]
     title = f"Clocks against {site.reference}, with offsets at its time {site.epoch:.15g} s"
     show(Sheet(title, ["node", "skew", "offset", *["antenna delay"] * delayed], rows, 1))
-    if rows := [[entry.a, entry.b, measured(entry.distance, entry.sigma, "m")] for entry in result.ranges]:
-        more = f": the first {_MOST_RANGES} of {len(rows)}, and --json has all" * (len(rows) > _MOST_RANGES)
-        show(Sheet(f"Ranges{more}", ["from", "to", "distance"], rows[:_MOST_RANGES], 2))
+    _show_ranges(result.ranges, site)
+    if result.speed:
+        print(f"Speed: {measured(result.speed, result.speed_sigma, 'm/s')}")
+    show_brief_clocks(result.brief_clocks)
     if fit := result.fit:
         verdict = "not testable" if not fit.degrees_of_freedom else "good" if fit.good else "poor"
         widened = f", uncertainties widened {fit.widening:.3g} times" * (fit.widening > 1.005)
@@ -98,22 +176,25 @@ def show_estimate(result: Estimate, site: Site) -> None:
         print(f"Set aside as outliers: {counted(len(stamps), 'stamp')} ({listing(stamps, 3)})")
 
 
-def show_exchanges(table: pd.DataFrame) -> None:
+def show_exchanges(table: pd.DataFrame, site: Site) -> None:
     names = [name for name in ("initiator", "responder", "listener") if name in table]
     columns = [name for name in table.columns if name not in (*names, "message", "host_time") and table[name].count()]
-    groups = table.groupby(names)
+    if "round_trip" in columns and _is_network(site, (table["round_trip"] * site.speed / 2).tolist()):
+        columns = [name for name in columns if name in _IN_SECONDS]
     rows = [
-        [
-            *labels,
-            str(count),
-            *(
-                amount(value, "s") if name in ("offset", "round_trip") else f"{value:.3f} m".replace("nan m", MISSING)
-                for name, value in medians.items()
-            ),
-        ]
-        for (labels, medians), count in zip(groups[columns].median().iterrows(), groups.size(), strict=True)
+        [*map(str, labels), str(len(own)), *(_median(own[name].dropna(), name in _IN_SECONDS) for name in columns)]
+        for labels, own in table.groupby(names)
     ]
     show(Sheet("Medians over the exchanges", [*names, "exchanges", *columns], rows, len(names)))
+
+
+def _median(values: pd.Series, in_seconds: bool) -> str:
+    if not len(values):
+        return MISSING
+    middle = statistics.median(values.tolist())
+    if not in_seconds:
+        return f"{middle:.3f} m"
+    return amount(float(middle), "s") if abs(middle) < 1 else f"{middle:.9f} s"
 
 
 def show_calibration(result: Calibration) -> None:

@@ -46,16 +46,16 @@ def estimate(
 ) -> None:
     """Estimate positions, clocks and ranges, with their uncertainty."""
     import estimators
+    from scenarios.cli.display import show_estimate, showing_progress
     from sim.log import read_site
 
     _check_plot(plot, log, site)
     known = read_site(site)
-    result = estimators.estimate(log, known, method.strip().lower())
+    with showing_progress():
+        result = estimators.estimate(log, known, method.strip().lower())
     if as_json:
         print(result.to_json())
     else:
-        from scenarios.cli.display import show_estimate
-
         show_estimate(result, known)
     if plot:
         from scenarios.report.inspection import draw_estimate
@@ -76,21 +76,62 @@ def track(
 ) -> None:
     """Follow the nodes that are not anchors with a Kalman filter."""
     from estimators.tracking import recorded
+    from scenarios.cli.display import show_brief_clocks, showing_progress
+    from scenarios.prose.wording import measured
     from sim.log import read_site
     from sim.log.base.errors import warn
 
     _check_plot(plot, log, site)
     known = read_site(site)
-    done = recorded.replay(log, known, recorded.DEFAULT_LAG if lag is None else lag)
+    with showing_progress():
+        done = recorded.replay(log, known, recorded.DEFAULT_LAG if lag is None else lag)
     warn(done.warnings)
     fixes, residuals = done.table(smooth), done.residuals(smooth)
     _write(fixes, out, log, site)
+    show_brief_clocks(done.brief_clocks)
+    if done.speed:
+        print(f"Speed: {measured(*done.speed, 'm/s')}")
     if outliers := residuals["outlier"].sum():
         print(f"Set aside as outliers: {outliers:,} of {len(residuals):,} receptions")
     if plot:
         from scenarios.report.inspection import draw_track
 
         draw_track(fixes, residuals, known, done.warnings, plot)
+        print(f"Drew {plot}")
+
+
+def sync(
+    log: LogFile,
+    site: SiteFile,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write each clock's offset and skew at each of its stamps.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw them with MTIE and TDEV, as .png, .svg or .pdf.")
+    ] = None,
+    rewrite: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the log with every stamp in the reference's time.")
+    ] = None,
+) -> None:
+    """Follow each clock against the reference's, with or without anchors."""
+    import estimators
+    from scenarios.cli.display import show_sync, showing_progress
+    from sim.log import InputError
+
+    _check_plot(plot, log, site)
+    if out and rewrite and out.resolve() == rewrite.resolve():
+        raise InputError(f"--out and --rewrite both name {out}; give each a file of its own")
+    with showing_progress():
+        result = estimators.sync(log, site)
+    show_sync(result)
+    if out:
+        _write(result.to_frame(), out, log, site)
+    if rewrite:
+        _write(result.rewritten(), rewrite, log, site)
+    if plot:
+        from scenarios.report.inspection import draw_clocks
+
+        draw_clocks(result, plot)
         print(f"Drew {plot}")
 
 
@@ -103,9 +144,11 @@ def ranges(
     """Apply the classical formulas to each exchange."""
     import estimators
     from scenarios.cli.display import show_exchanges
+    from sim.log import read_site
 
-    table = (estimators.listener_differences if listeners else estimators.exchange_ranges)(log, site)
-    show_exchanges(table)
+    known = read_site(site)
+    table = (estimators.listener_differences if listeners else estimators.exchange_ranges)(log, known)
+    show_exchanges(table, known)
     if out:
         _write(table, out, log, site)
 

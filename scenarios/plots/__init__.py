@@ -1,6 +1,7 @@
 """Pictures. Each function draws on the matplotlib axes that it is given, or on new ones, and returns them."""
 
 from scenarios.plots.accuracy import comparison, rmse
+from scenarios.plots.clocks import clock_stability, offsets, skews
 from scenarios.plots.floor import bound_map, layout, track
 from scenarios.plots.reported import by_hops, by_node, distribution, measure, over_time, stability
 from scenarios.plots.residual import link_residuals, residuals
@@ -11,15 +12,18 @@ __all__ = [
     "by_hops",
     "by_node",
     "clock_error",
+    "clock_stability",
     "comparison",
     "distribution",
     "layout",
     "link_residuals",
     "measure",
+    "offsets",
     "over_time",
     "residuals",
     "rmse",
     "sequence",
+    "skews",
     "stability",
     "track",
 ]

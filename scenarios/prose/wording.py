@@ -3,7 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
+
+import pandas as pd
 
 _PREFIXES = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: ""}
 _PARTS = {-12: "ppt", -9: "ppb", -6: "ppm"}
@@ -42,15 +45,15 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 999.5 <= abs(value) < 1e12 else f"{value:.3g}"
 
 
-def measured(value: float | None, sigma: float | None, unit: str) -> str:
+def measured(value: float | Decimal | None, sigma: float | None, unit: str) -> str:
     """A value to the digits that its standard deviation warrants, in ppm if it has no unit."""
-    if value is None:
+    if value is None or pd.isna(value):
         return MISSING
-    factor, name = (1.0, unit) if unit == "m" else scale(value, unit) if unit else (1e-6, "ppm")
-    if not sigma:
-        return f"{value / factor:.10g} {name}"
+    factor, name = (1.0, unit) if unit in ("m", "m/s") else scale(float(value), unit) if unit else (1e-6, "ppm")
+    if not sigma or math.isnan(sigma):
+        return f"{float(value) / factor:.10g} {name}"
     digits = min(max(1 - math.floor(math.log10(sigma / factor)), 0), 12)
-    return f"{value / factor:.{digits}f} {name} ± {amount(sigma, unit)}"
+    return f"{value if factor == 1 else float(value) / factor:.{digits}f} {name} ± {amount(sigma, unit)}"
 
 
 def value_text(value: Any) -> str:

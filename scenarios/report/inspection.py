@@ -1,4 +1,4 @@
-"""One sheet for an estimate or a track: the result, its residuals, and its warnings."""
+"""One sheet for an estimate, a track or a set of clocks, with its warnings."""
 
 import textwrap
 from collections.abc import Callable, Sequence
@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from estimators.result import Estimate
+from estimators.tools.synchronising import Synchronisation
 from scenarios import plots
 from scenarios.plots.style import COLOURS, SIZE, plain, rendered
 from sim.log.base.errors import InputError
@@ -35,11 +36,26 @@ def draw_track(fixes: pd.DataFrame, residuals: pd.DataFrame, site: Site, warning
 
 
 def _draw(result: Callable[..., Any], residuals: pd.DataFrame, warnings: Sequence[str], path: Path) -> None:
-    figure = Figure(figsize=(3 * SIZE[0], 1.3 * SIZE[1]), layout="constrained")
+    figure = _sheet()
     floor, over_time, by_link = figure.subplots(1, 3)
     result(ax=floor)
     plots.residuals(residuals, over_time)
     plots.link_residuals(residuals, by_link)
+    _finish(figure, warnings, path)
+
+
+def draw_clocks(result: Synchronisation, path: Path) -> None:
+    figure = _sheet()
+    for draw, ax in zip((plots.offsets, plots.skews, plots.clock_stability), figure.subplots(1, 3), strict=True):
+        draw(result, ax)
+    _finish(figure, result.warnings, path)
+
+
+def _sheet() -> Figure:
+    return Figure(figsize=(3 * SIZE[0], 1.3 * SIZE[1]), layout="constrained")
+
+
+def _finish(figure: Figure, warnings: Sequence[str], path: Path) -> None:
     lines = [line for note in warnings[:_MOST_WARNINGS] for line in textwrap.wrap(f"warning: {note}", _LINE)]
     if lines:
         text = "\n".join(plain(line, _LINE) for line in lines)

@@ -1,8 +1,8 @@
 """The baselines of ../shared/data/README.md, in plain NumPy and SciPy."""
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
 import pandas as pd
+from scipy.ndimage import minimum_filter1d
 from scipy.optimize import least_squares
 from scipy.stats import median_abs_deviation
 

@@ -148,7 +148,10 @@ def hanyang_estimate(metres):
 
 def yaps():
     """The smoothed fixes of the towed tag while its GPS ran, with each one's `error` (m) and whether it is `inside`."""
-    fixes, gps = track(data("yaps/detections.csv"), data("yaps/site.toml"), smooth=True), pd.read_csv(data("yaps/gps.csv"))
+    fixes, gps = (
+        track(data("yaps/detections.csv"), data("yaps/site.toml"), smooth=True),
+        pd.read_csv(data("yaps/gps.csv")),
+    )
     fixes = fixes[(fixes["node"] == YAPS_TAG) & fixes["time"].between(gps["time"].min(), gps["time"].max())]
     misses = np.column_stack([fixes[axis] - np.interp(fixes["time"], gps["time"], gps[axis]) for axis in "xy"])
     return fixes.assign(error=np.linalg.norm(misses, axis=1), inside=inside(fixes, misses))

@@ -185,7 +185,7 @@ def reception(belief: Belief, message: Array, heard: Record, guided: bool) -> tu
     source, target = keeper_of(belief, start), keeper_of(belief, heard)
     whole = (heard.whole - target.origin) - (start.whole - source.origin)
     part = (heard.part - target.fraction) - (start.part - source.fraction)
-    miss = _gap(whole, part, heard.known_delay, common.speed)
+    miss = _gap(whole, part, heard.known_delay, common.speed) - heard.wait
 
     terms = _add(belief, 0, common.message, 1.0)
     terms = _add_clock(belief, terms, heard, -_RECEIVER_CLOCK)

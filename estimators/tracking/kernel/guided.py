@@ -28,7 +28,7 @@ _BEFORE_SMOOTHING = 4.0
 def _take(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -> None:
     terms, miss, left_out = reception(belief, message, heard, True)
     predicted = foresee(belief.covariance, belief.columns[:terms], belief.factors[:terms], belief.cross)
-    level = belief.pairs[heard.pair].noise_level[direction(belief, message, heard)]
+    level = belief.pairs[heard.pair].noise_level[direction(belief, message, heard)] + heard.wait_variance
     variance = predicted + max(level + left_out, LEAST_NOISE_SHARE * predicted) + heard.excess
     belief.common[0].cost += miss * miss / variance + math.log(variance)
     heard.miss, heard.miss_variance = miss, variance
@@ -132,7 +132,7 @@ def _undo(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -
     heard.noise_score[SEEN], heard.noise_score[EXPECTED] = level * slope * slope, level * curvature
     for kind in KINDS:
         _claim(heard.fading_score[kind], belief.pairs[heard.pair].fading_score[kind], heard.roughness[kind])
-    heard.miss, heard.miss_variance = slope / curvature, max(1 / curvature - heard.excess, level)
+    heard.miss, heard.miss_variance = slope / curvature, max(1 / curvature - heard.excess, level + heard.wait_variance)
 
 
 @compiled

@@ -139,6 +139,9 @@ STAMP = _table(
     motion_score=_TWO_BY_AXIS,
     # For a reception: the variance that it has as an outlier, and how it compares with what predicts it.
     excess=float,
+    # The metres that it is taken to have waited in a queue, and what the smoother adds for that to its noise's level.
+    wait=float,
+    wait_variance=float,
     # Whether it looks like an outlier from what comes after it.
     stray=bool,
     miss=float,

@@ -1,0 +1,54 @@
+"""The clocks that `sync` found."""
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from estimators.tools.synchronising import Synchronisation
+from scenarios.plots.style import COLOURS, INK, first_of, legend, prepared
+from scenarios.prose.wording import scale
+
+_BAND = "± 2 deviations"
+
+
+def offsets(result: Synchronisation, ax: Axes | None = None) -> Axes:
+    """Each clock's offset less its own straight line, which would hide all else."""
+    title = f"Offsets against {result.reference}, each less its straight line, {_BAND}"
+    return _with_bands(ax, title, result.wanderings(), "offset", "s")
+
+
+def skews(result: Synchronisation, ax: Axes | None = None) -> Axes:
+    """Each clock's rate against the reference's. Several are each drawn about their own mean."""
+    table = result.to_frame()
+    several = table["node"].nunique() > 1
+    table["skew"] -= table.groupby("node")["skew"].transform("mean") if several else 1.0
+    return _with_bands(ax, f"Skews{', each less its mean' * several}, {_BAND}", table, "skew", "")
+
+
+def clock_stability(result: Synchronisation, ax: Axes | None = None) -> Axes:
+    """MTIE and TDEV of the `offsets`. Below their deviation, a log cannot show how a clock moves."""
+    table, deviations = result.stability(), result.wanderings().groupby("node")["offset_sigma"].median()
+    title = f"How far these offsets move within an interval{first_of(len(COLOURS), len(deviations))}"
+    ax, styles = prepared(ax, title), {"MTIE": "-", "TDEV": "--", "the offset's deviation": ":"}
+    for colour, (name, deviation) in zip(COLOURS, deviations.items(), strict=False):
+        own = table[table["node"] == name]
+        for values, style in zip((own["mtie"], own["tdev"], deviation + 0 * own["tau"]), styles.values(), strict=True):
+            ax.plot(own["tau"], values, style, color=colour)
+    axes = "log" if (table["mtie"] > 0).any() else "linear"
+    ax.set(xlabel="interval τ (s)", ylabel="s", xscale=axes, yscale=axes)
+    legend(ax, {name: Line2D([], [], linestyle=style, color=INK) for name, style in styles.items()})
+    return ax
+
+
+def _with_bands(ax: Axes | None, title: str, table: pd.DataFrame, column: str, unit: str) -> Axes:
+    nodes, start, entries = list(table.groupby("node")), table["time"].min(), {}
+    ax = prepared(ax, f"{title}{first_of(len(COLOURS), len(nodes))}")
+    factor, shown_unit = scale((table[column].abs() + 2 * table[f"{column}_sigma"].fillna(0)).max(), unit)
+    for colour, (name, own) in zip(COLOURS, nodes, strict=False):
+        time, value, band = own["time"] - start, own[column] / factor, 2 * own[f"{column}_sigma"] / factor
+        ax.fill_between(time, value - band, value + band, color=colour, alpha=0.2, linewidth=0)
+        (entries[str(name)],) = ax.plot(time, value, color=colour)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set(xlabel="time since the first stamp (s)", ylabel=f"{column} ({shown_unit})")
+    legend(ax, entries)
+    return ax
