@@ -42,9 +42,9 @@ def why_undetermined(links: Links, node: int, reached: bool, assumed: Assumption
     sends, hears = links.sender == node, links.receiver == node
     others = neighbours(links, node)
     names = [links.names[other] for other in others]
-    if sends.any() and not hears.any() and len(np.unique(links.message[sends])) == sends.sum():
-        if np.isnan(links.sent_part[sends]).all():
-            return "it only sends, without a stamp, and none of its messages was heard twice"
+    only_blinks = sends.any() and not hears.any() and np.isnan(links.sent_part[sends]).all()
+    if only_blinks and len(np.unique(links.message[sends])) == sends.sum():
+        return "it only sends, without a stamp, and none of its messages was heard twice"
     if not reached and (sends.any() or hears.any()):
         return f"it has no path to the reference {assumed.reference}, or too few messages along it"
     if not len(others):
@@ -56,7 +56,10 @@ def why_undetermined(links: Links, node: int, reached: bool, assumed: Assumption
             return (
                 f"it has one-way links only with {listing(names)}, and a {space}-D position needs at least {space + 1}"
             )
-        return "its differences of arrival leave it free in some direction: it may be far outside its anchors, or in line with them, or heard by too few at a time"
+        return (
+            "its differences of arrival leave it free in some direction: it may be far outside its anchors, or in "
+            "line with them, or heard by too few at a time"
+        )
     if not (sends.any() and hears.any()):
         return (
             f"its messages go in one direction only (it never {'receives' if sends.any() else 'sends'}), so flight "

@@ -185,6 +185,8 @@ def _timing_trouble(residuals: Residuals, assumed: Assumptions, by_paper: bool) 
             "the clocks wander or a node moves: use method 'ml' with wander = \"fit\" under [model] "
             '(radio = "dw1000" sets it), a shorter log, or tickloc track'
         )
+    if persistent and assumed.queueing:
+        return seen, "the waits come in long runs, or a route changed or a clock was stepped (split the log there)"
     if persistent:
         return (
             seen,

@@ -29,10 +29,14 @@ _SIGNIFICANT_GAIN = 14.0
 _FIRST_SHARE, _FIRST_SHORTNESS = 0.3, 0.03
 # The sizes are sought within so many e-foldings of the misses' own, and a share's log-odds within as many of 0.
 _REACH = 14.0
+# A wait that is so many e-foldings shorter than the blur is as good as none.
+_BELOW_THE_BLUR = 3.0
 # A robust model expects this share of stamps to be wild, and off by some multiple of the usual wait.
 _WILD_SHARE, _WILD_WIDTH = 0.01, 10.0
 # So many deviations above the least delay, the noise no longer matters.
 _FAR_ABOVE = 25.0
+# While the least delay still leaps, the blur falls by at most this factor at a time, or a fit would lose its way.
+_MOST_SHARPENING = 4.0
 # All stand-ins move at once, so that they would overshoot with more than this share of a step.
 _STEP = 0.6
 # A load that changes is sought over so many links on either side, none of which counts beyond this quantile.
@@ -133,8 +137,9 @@ class Waits:
         _, chance, slopes, bends, _ = self._kinds(misses)
         slope = (chance * slopes).sum(axis=0)
         bend = (chance * (bends - slopes**2)).sum(axis=0) + slope**2
-        # Were a stand-in any vaguer than the usual wait, its mean would lie far from any real error.
-        whole = 1 / np.maximum(bend, 1 / (misses.variance + self.blur**2 + (self.usual * misses.load) ** 2))
+        # Were a stand-in any vaguer than its kind of wait, its mean would lie far from any real error.
+        vaguest = np.dot(self.means, chance) * misses.load + (1 - chance.sum(axis=0)) * self.wild_width
+        whole = 1 / np.maximum(bend, 1 / (misses.variance + self.blur**2 + vaguest**2))
         variance = np.maximum(whole - misses.variance, self.blur**2)
         return StandIn(misses.late + slope * (variance + misses.variance), variance)
 
@@ -152,7 +157,8 @@ class Queues:
         self.waits: list[Waits] = []
 
     def learn(self, misses: Misses, frees_least: bool = False) -> Misses:
-        """Fit the waits. If that also `frees_least` delay of each direction, the misses come back counted from there."""
+        """Fit the waits. With `frees_least`, each least delay is fitted too, and the misses then count from it."""
+        self._load = np.ones(len(self._load))
         for rows in self.rows if self.waits else ():
             self._load[rows] = _load(misses.late[rows], misses.variance[rows])
         misses, late, found = misses._replace(load=self._load), misses.late.copy(), []
@@ -168,15 +174,20 @@ class Queues:
     def _guess(self, late: Array) -> tuple[Waits, float]:
         low, middle = np.quantile(late, [0.05, 0.6]).tolist()
         size = max(middle - low, self._least_blur)
-        return Waits(max(size / 3, self._least_blur), (size,)), low
+        return Waits(max(float(late.std()), self._least_blur), (size,)), low
 
     def _likeliest(self, misses: Misses, before: Waits, least: float, frees_least: bool) -> tuple[Waits, float]:
         before = replace(before, wild_width=self._robust * _WILD_WIDTH * (before.blur + before.usual))
         single = replace(before, means=(before.mean,), shares=(1.0,))
-        if len(before.means) == 1:
-            means = (_FIRST_SHORTNESS * before.mean, before.mean)
-            before = replace(before, means=means, shares=(_FIRST_SHARE, 1 - _FIRST_SHARE))
-        plain, mixed = (_fitted(first, least, misses, self._least_blur, frees_least) for first in (single, before))
+        means = (_FIRST_SHORTNESS * before.usual, before.mean)
+        starts = [
+            replace(before, means=means, shares=(_FIRST_SHARE, 1 - _FIRST_SHARE)),
+            *[before] * (len(before.means) > 1),
+        ]
+        sharpness = math.sqrt(before.blur**2 + np.median(misses.variance))
+        least_blur = max(self._least_blur, frees_least * sharpness / _MOST_SHARPENING)
+        plain, *others = (_fitted(first, least, misses, least_blur, frees_least) for first in (single, *starts))
+        mixed = min(others, key=lambda own: own.cost)
         return (mixed if mixed.cost < plain.cost - _SIGNIFICANT_GAIN else plain)[1:]
 
     def stand_in(self, misses: Misses) -> StandIn:
@@ -184,6 +195,10 @@ class Queues:
         for rows, waits in zip(self.rows, self.waits, strict=True):
             mean[rows], variance[rows] = waits.stand_in(misses._replace(load=self._load).select(rows))
         return StandIn(mean, variance)
+
+    def cost(self, misses: Misses) -> float:
+        loaded = misses._replace(load=self._load)
+        return sum(waits.cost(loaded.select(rows))[0] for rows, waits in zip(self.rows, self.waits, strict=True))
 
     @property
     def blurs(self) -> Array:
@@ -242,11 +257,11 @@ def _fitted(first: Waits, least: float, misses: Misses, least_blur: float, frees
         gradient[0] *= sharpness
         return value / len(misses.late), gradient / len(misses.late)
 
-    # A blur that is lost in what the links leave uncertain would never grow again from there.
+    # A blur that is lost in what the links leave uncertain would never grow again, nor a wait that is lost in it.
     blur = max(first.blur, sharpness / 3)
-    start = [0.0, math.log(blur), *np.log(first.means), *logit(first.shares[:-1])]
+    start = [0.0, math.log(blur), *np.log(np.maximum(first.means, blur)), *logit(first.shares[:-1])]
     sizes = (math.log(least_blur), size + _REACH)
-    limits = [(None, None) if frees_least else (0.0, 0.0), sizes, *[(sizes[0] - 3, sizes[1])] * kinds]
+    limits = [(None, None) if frees_least else (0.0, 0.0), sizes, *[(sizes[0] - _BELOW_THE_BLUR, sizes[1])] * kinds]
     best = minimize(
         cost, start, jac=True, method="L-BFGS-B", bounds=limits + [(-_REACH, _REACH)] * (kinds - 1), tol=1e-7
     )

@@ -40,7 +40,7 @@ class ClockPaths:
 
     def __init__(self, links: Links, assumed: Assumptions) -> None:
         self.data = data = usable(links, assumed)[0]
-        self.timing = timing = fit_timing(data, assumed, assumed.robust)
+        self.timing = timing = fit_timing(data, assumed, assumed.robust, closely=True)
         placement, verdict = _flights(timing, assumed)
         self._readout, self._variance = Readout(timing, placement, verdict.variance), verdict.variance
         self.solution = solution = self._readout.solution(assumed.epoch)

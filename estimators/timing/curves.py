@@ -14,6 +14,8 @@ from sim.log.base.arrays import Array, groups
 _MOST_KNOTS = 12_000
 # Between knots the curve may err by this share of the noise, which adds about a tenth to a link's variance.
 _CURVE_ERROR = 1 / 3
+# That is still below the error of a curve that is fitted to some hundreds of stamps.
+_CLOSE_ERROR = 1 / 50
 # Midway between two knots, the curve misses at most `phase·spacing/4` of variance, and `rate·spacing³/100`.
 _PHASE_DIVISOR, _RATE_DIVISOR = 4, 100
 # A level of zero would be a prior of infinite weight, so each bends a clock by at least this share of the noise.
@@ -74,26 +76,30 @@ class Wandering:
     loosely in between to keep the equations well conditioned.
     """
 
-    def __init__(self, data: Observations, diffusion: Diffusion, sigma: float, ends: Array) -> None:
-        """`ends` holds the rough reference time of each node's first and last stamp."""
+    def __init__(
+        self, data: Observations, diffusion: Diffusion, sigma: float, ends: Array, closely: bool = False
+    ) -> None:
+        """`ends` holds the rough reference time of each node's first and last stamp.
+
+        Where the clocks themselves are wanted, they are followed `closely`, since many stamps know more than one.
+        """
         self._data, self._ends = data, ends
         length = float(np.nanmax(data.span))
         tiny = _LEAST_BEND * sigma
         self._noise = Diffusion(
             diffusion.phase, max(diffusion.rate, tiny**2 / length**3), max(diffusion.ageing, tiny / length**2)
         )
-        allowed = (_CURVE_ERROR * sigma) ** 2
-        spacing = min(
-            _PHASE_DIVISOR * allowed / (diffusion.phase or 1e-300),
-            (_RATE_DIVISOR * allowed / self._noise.rate) ** (1 / 3),
-        )
+        spacing = self._spacing_for(_CURVE_ERROR * sigma)
         links, others = data.links, ends[data.curved].ravel()
         node = data.keeper[np.r_[links.sender[data.stamped], links.receiver, np.full(len(others), data.reference)]]
         time = np.r_[data.sent[data.stamped], data.heard, others]
         node, time = node[~data.brief[node]], time[~data.brief[node]]
         own = groups(node, time)
         self.coarse = sum(min(len(rows), length / spacing) for rows in own) > _MOST_KNOTS
-        self.spacing = max(spacing, length * len(own) / _MOST_KNOTS) if self.coarse else spacing
+        closest = length * len(own) / _MOST_KNOTS
+        self.spacing = max(spacing, closest) if self.coarse else spacing
+        if closely:
+            self.spacing = min(self.spacing, max(self._spacing_for(_CLOSE_ERROR * sigma), closest))
         self._knots = {int(node[rows[0]]): _knots(time[rows], self.spacing) for rows in own}
         # In order of time, so that the normal matrix is banded; each node's ageing comes last.
         order = np.argsort(np.argsort(np.concatenate(list(self._knots.values())), kind="stable"))
@@ -102,6 +108,10 @@ class Wandering:
         self._ageing = {node: 2 * len(order) + number for number, node in enumerate(self._knots)}
         self.size = 2 * len(order) + len(self._knots)
         self.prior = sparse.vstack([self._prior(node, sigma) for node in self._knots], format="csr")
+
+    def _spacing_for(self, error: float) -> float:
+        by_phase = _PHASE_DIVISOR * error**2 / (self._noise.phase or 1e-300)
+        return float(min(by_phase, (_RATE_DIVISOR * error**2 / self._noise.rate) ** (1 / 3)))
 
     def log_determinant(self) -> float:
         xx, xy, yy = self._noise.step(np.concatenate([np.diff(knots) for knots in self._knots.values()]))

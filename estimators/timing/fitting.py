@@ -19,7 +19,7 @@ from estimators.timing.curves import Wandering
 from estimators.timing.equations import LEFT_OUT, Equations, Solver, tolerance
 from estimators.timing.lines import reference_times
 from estimators.timing.outliers import resist_outliers
-from estimators.timing.queueing import QueuedFit
+from estimators.timing.queueing import fit_queued
 from estimators.timing.reduction import Follower, Following, Quadratic, reduced
 from estimators.timing.unevenness import uneven_variances
 from estimators.timing.wander_search import likeliest_wander
@@ -78,20 +78,28 @@ class Timing:
         return reference_times(self.data, self.lines.values.reshape(-1, 2))
 
 
-def fit_timing(data: Observations, assumed: Assumptions, robust: bool, evens_out: bool = True) -> Timing:
+def fit_timing(
+    data: Observations, assumed: Assumptions, robust: bool, evens_out: bool = True, closely: bool = False
+) -> Timing:
     """Where the wander is to be fitted and its quick measure leaves a misfit, the likeliest wander is tried too.
 
-    That stays only if it cures the misfit, since it would also follow some of a node's motion.
+    That stays only if it cures the misfit, since it would also follow some of a node's motion. Clocks that are wanted
+    for their own sake are followed `closely`, and always with the likeliest wander.
     """
     if assumed.queueing:
-        return _fit_queued(data, assumed)
+        return _with_waits(data, assumed)
     learnt = learn(data, assumed)
-    timing = _fit_with(data, assumed, learnt, robust, evens_out)
-    if not (assumed.fits_wander and learnt.wander and learnt.level and data.curved.any() and timing.fits_poorly):
+    timing = _fit_with(data, assumed, learnt, robust, evens_out, closely)
+    if not (assumed.fits_wander and learnt.wander and learnt.level and data.curved.any()):
+        return timing
+    if not (closely or timing.fits_poorly):
         return timing
     # Outliers would pass for a wander that is as fast as noise.
     sigma, inflation = learnt.level.sigma, np.where(strays(data), LEFT_OUT, 1.0)
-    if copy.copy(timing.solver).refit(sigma, inflation) < CLEARLY_MORE**2 * timing.residuals.misfit.freedom:
+    if (
+        not closely
+        and copy.copy(timing.solver).refit(sigma, inflation) < CLEARLY_MORE**2 * timing.residuals.misfit.freedom
+    ):
         return timing
     ends = Solver(Equations(data, Basis(data)), sigma, 0.0).reference_times_of_ends()
 
@@ -101,11 +109,13 @@ def fit_timing(data: Observations, assumed: Assumptions, robust: bool, evens_out
         return solver.marginal_cost()
 
     wander = likeliest_wander(cost, learnt.wander, sigma, float(np.nanmax(data.span)))
-    other = _fit_with(data, assumed, learnt._replace(wander=wander), robust, evens_out)
-    return timing if other.fits_poorly else other
+    other = _fit_with(data, assumed, learnt._replace(wander=wander), robust, evens_out, closely)
+    return timing if other.fits_poorly and not (closely and timing.fits_poorly) else other
 
 
-def _fit_with(data: Observations, assumed: Assumptions, learnt: Learnt, robust: bool, evens_out: bool) -> Timing:
+def _fit_with(
+    data: Observations, assumed: Assumptions, learnt: Learnt, robust: bool, evens_out: bool, closely: bool = False
+) -> Timing:
     """Fit straight clocks, settle the noise, let the clocks wander if they may, and then weigh the links anew."""
     noise = assumed.noise
     # Where nothing is stated, any noise will do for a start: it only scales the cost.
@@ -124,7 +134,7 @@ def _fit_with(data: Observations, assumed: Assumptions, learnt: Learnt, robust: 
         ends = solver.reference_times_of_ends()
         # A long log has no room for two sets of equations.
         del solver
-        curves = Wandering(data, learnt.wander, sigma, ends)
+        curves = Wandering(data, learnt.wander, sigma, ends, closely)
         solver = Solver(Equations(data, Basis(data, curves, learnt.wander)), sigma, noise.transmit)
         notes += _coarseness(curves)
     elif learnt.level and not stated:
@@ -144,17 +154,17 @@ def _fit_with(data: Observations, assumed: Assumptions, learnt: Learnt, robust: 
     return Timing(data, solver, quadratic, following, residuals, learnt.wander, errors, tuple(notes))
 
 
-def _fit_queued(data: Observations, assumed: Assumptions) -> Timing:
+def _with_waits(data: Observations, assumed: Assumptions) -> Timing:
     """The waits are fitted to the misses, so only the pattern of these is left to test."""
     plain = _fit_with(data, assumed, Learnt(None, None), robust=False, evens_out=False)
     if (freedom := plain.residuals.misfit.freedom) < FEWEST_FOR_WAITS:
         return replace(plain, notes=(*plain.notes, _TOO_FEW_TO_QUEUE))
     noise = max(plain.sigma * plain.residuals.misfit.ratio() ** 0.5, FLOOR)
-    fit = QueuedFit(data, assumed, noise)
+    fit = fit_queued(data, assumed, noise)
     solver, curves = fit.solver, fit.solver.equations.basis.curves
     pulls = solver.covariance.weigh(solver.residual)
     residuals = Residuals(Misfit(freedom, freedom), Level(fit.sharpness, stated=False), persistence(data, pulls))
-    notes = (*fit.notes, *(_coarseness(curves) if isinstance(curves, Wandering) else ()))
+    notes = (*fit.finish(), *(_coarseness(curves) if isinstance(curves, Wandering) else ()))
     return Timing(data, solver, *reduced(solver), residuals, fit.wander, np.zeros(len(pulls)), notes, fit.queues)
 
 

@@ -1,5 +1,7 @@
 """Fitting the clocks to links that wait in queues. The waits, and the wander that they hide, are learnt in turn."""
 
+import math
+from copy import copy
 from functools import cache
 
 import numpy as np
@@ -11,15 +13,20 @@ from estimators.model.waits import Misses, Queues, StandIn
 from estimators.timing.basis import Basis
 from estimators.timing.curves import Wandering
 from estimators.timing.equations import Equations, Solver
-from estimators.timing.wander_search import likeliest_wander
+from estimators.timing.wander_search import at_least, likeliest_wander
 from sim.log.base.arrays import groups
 from sim.log.base.display import counted
 from sim.log.base.progress import counting
 
 # Each round learns the waits and takes some steps towards the stand-ins that they give.
-_MOST_ROUNDS, _STEPS = 16, 4
-# The search ends with a round that changes the sharpness by less than this factor, and some more then polish the fit.
-_SETTLED, _FEWEST_ROUNDS, _POLISHING_ROUNDS = 1.25, 3, 2
+_MOST_ROUNDS, _STEPS = 24, 4
+# A round is idle if it lowers the cost by less than this, or than this for each link.
+_LEAST_GAIN, _LEAST_GAIN_PER_LINK = 2.0, 1e-3
+# Stand-ins hold only near the present fit, so no variance of the wander may grow by more than this in a round. Each idle
+# round takes the next factor, and the last only polishes the fit.
+_MOST_GROWTH = (1e4, 50.0, 0.0)
+# A wander is sought from where it bends a clock by this share of the sharpness.
+_FAINT = 1 / 3
 # Noise makes no link early by so many of its deviations.
 _TOO_EARLY = 6.0
 # Two directions' blurs differ if one is this multiple of the other, and more by so many deviations of the fit.
@@ -28,33 +35,45 @@ _UNEVEN_BLUR, _CLEAR = 1.5, 3.0
 _LEAST_FEW = 10
 
 
+def fit_queued(data: Observations, assumed: Assumptions, noise: float) -> "QueuedFit":
+    """From least squares with this `noise` (m). The round is kept that best foretells each link from the rest."""
+    best, least_gain = QueuedFit(data, assumed, noise), max(_LEAST_GAIN, _LEAST_GAIN_PER_LINK * len(data.gap))
+    idle_rounds = 0
+    for number in counting("fitting the waits", range(_MOST_ROUNDS)):
+        # Runs of long waits look like wander, so that is sought only after them.
+        growth = _MOST_GROWTH[idle_rounds]
+        fit = best.next_round(growth if assumed.fits_wander and number else 0.0, polishes=not growth)
+        idle_rounds = 0 if fit.cost < best.cost - least_gain else idle_rounds + 1
+        best = min(best, fit, key=lambda own: own.cost)
+        if idle_rounds == len(_MOST_GROWTH):
+            break
+    return best.next_round(polishes=True, closely=True)
+
+
 class QueuedFit:
-    """`solver` has a stand-in for each link's wait. `sharpness` (m) is how well one that never waited would be known."""
+    """`solver` has a stand-in for each link's wait. `sharpness` (m) is how well one that never waited is foretold."""
 
     def __init__(self, data: Observations, assumed: Assumptions, noise: float) -> None:
-        """It starts from least squares with this `noise` (m), and seeks wander only then: runs of long waits look like it."""
-        wander = Diffusion() if assumed.fits_wander else assumed.wander
-        self._data, self._tx_sigma = data, assumed.noise.transmit
+        self._data, self._tx_sigma, self._robust = data, assumed.noise.transmit, assumed.robust
         self.queues = Queues(data.direction, data.heard, assumed.noise.receive, assumed.robust)
-        self.wander, self.sharpness, links = wander, noise, len(data.gap)
-        self._stand_in = StandIn(np.zeros(links), np.full(links, noise**2))
+        self.wander = Diffusion() if assumed.fits_wander else assumed.wander
+        self.sharpness, self.cost = noise, math.inf
+        self._stand_in = StandIn(np.zeros(len(data.gap)), np.full(len(data.gap), noise**2))
         self._ends = Solver(Equations(data, Basis(data)), noise, 0.0).reference_times_of_ends()
-        self.solver = self._solved(wander)
-        self._misses = self._left_out()
-        for number in counting("fitting the waits", range(_MOST_ROUNDS)):
-            if number and wander and data.curved.any():
-                self._follow_wander(assumed.fits_wander)
-            before = self.sharpness
-            self._settle(self.queues.learn(self._misses, frees_least=True))
-            if number >= _FEWEST_ROUNDS and 1 / _SETTLED < self.sharpness / before < _SETTLED:
-                break
-        for _ in range(_POLISHING_ROUNDS):
-            self._settle(self.queues.learn(self._misses))
-        self.notes = self._early_stamps(assumed) or self._soft_edges()
 
-    def _solved(self, wander: Diffusion | None) -> Solver:
+    def next_round(self, growth: float = 0.0, polishes: bool = False, closely: bool = False) -> "QueuedFit":
+        """With a `growth`, the wander is fitted. Unless it only `polishes`, each least delay may leap to its waits."""
+        fit = copy(self)
+        fit.queues = copy(self.queues)
+        if growth and self._data.curved.any():
+            fit.wander = self._likeliest_wander(growth)
+        fit.solver = fit._solved(fit.wander, closely)
+        fit._settle(fit.queues.learn(fit._left_out(), frees_least=not polishes))
+        return fit
+
+    def _solved(self, wander: Diffusion | None, closely: bool = False) -> Solver:
         data = self._data
-        curves = Wandering(data, wander, self.sharpness, self._ends) if wander and data.curved.any() else None
+        curves = Wandering(data, wander, self.sharpness, self._ends, closely) if wander and data.curved.any() else None
         equations = Equations(data, Basis(data, curves, wander))
         return Solver(equations, self.sharpness, self._tx_sigma, stand_in=self._stand_in)
 
@@ -70,23 +89,31 @@ class QueuedFit:
             self.solver.take(self._stand_in, self.sharpness)
             misses = self._misses = self._left_out()
         self.sharpness = float(np.sqrt(np.median(self.queues.blurs**2 + misses.variance)))
+        self.cost = self.queues.cost(misses)
 
-    def _follow_wander(self, fits: bool) -> None:
-        """Sharper links need denser knots, and may show a wander that was hidden."""
-        if fits and self.wander:
-            length, cost = float(np.nanmax(self._data.span)), cache(lambda own: self._solved(own).marginal_cost())
-            # Long waits can pass for one kind of wander, which then hides the others. So the search also starts afresh.
-            found = (likeliest_wander(cost, first, self.sharpness / 3, length) for first in (Diffusion(), self.wander))
-            self.wander = min(found, key=cost)
-        self.solver = self._solved(self.wander)
-        self._misses = self._left_out()
+    def _likeliest_wander(self, growth: float) -> Diffusion:
+        """One kind of wander can hide the others, so the search also starts afresh."""
+        length, now, faint = float(np.nanmax(self._data.span)), self.wander or Diffusion(), _FAINT * self.sharpness
+        most = at_least(now, faint, length)
 
-    def _early_stamps(self, assumed: Assumptions) -> list[str]:
+        @cache
+        def cost(own: Diffusion) -> float:
+            factors = (own.phase / most.phase, own.rate / most.rate, (own.ageing / most.ageing) ** 2)
+            return self._solved(own).marginal_cost() if max(factors) <= growth else math.inf
+
+        return min((likeliest_wander(cost, first, faint, length) for first in (Diffusion(), now)), key=cost)
+
+    def finish(self) -> list[str]:
+        """Mend what the waits' distribution cannot describe, and return warnings of it."""
+        return self._early_stamps() or self._soft_edges()
+
+    def _early_stamps(self) -> list[str]:
         deviation = np.sqrt(self.queues.blurs**2 + self._misses.variance)
-        if assumed.robust or not (count := np.count_nonzero(self._misses.late < -_TOO_EARLY * deviation)):
+        if self._robust or not (count := int(np.sum(self._misses.late < -_TOO_EARLY * deviation))):
             return []
         return [
-            f"the model does not fit: {counted(int(count), 'message')} came sooner than the least delay allows; set robust = true under [model]"
+            f"the model does not fit: {counted(count, 'message')} came sooner than the least delay allows; "
+            "set robust = true under [model]"
         ]
 
     def _soft_edges(self) -> list[str]:

@@ -14,11 +14,14 @@ _LEAST_GAIN, _MOST_STEPS = 1.0, 12
 _POWERS = (1.0, 1.0, 0.5)
 
 
+def at_least(wander: Diffusion, sigma: float, length: float) -> Diffusion:
+    """With no level below that which bends a clock by `sigma` over a log of this `length`."""
+    return Diffusion(*map(max, astuple(wander), (sigma**2 / length, sigma**2 / length**3, sigma / length**2)))
+
+
 def likeliest_wander(cost: Callable[[Diffusion], float], first: Diffusion, sigma: float, length: float) -> Diffusion:
     """Search one level at a time for the least `cost`, in a log of this `length` and with the noise `sigma`."""
-    # A level of zero begins where it bends a clock by the noise over the whole log.
-    least = (sigma**2 / length, sigma**2 / length**3, sigma / length**2)
-    levels = [max(level, low) for level, low in zip(astuple(first), least, strict=True)]
+    levels = list(astuple(at_least(first, sigma, length)))
     best = cost(Diffusion(*levels))
     for factor in _FACTORS:
         # The rate goes first, since it can stand in for the other two.

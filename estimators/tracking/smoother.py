@@ -19,6 +19,8 @@ from sim.log.base.arrays import Array, groups
 
 # What a pass works out of each fix's covariance.
 NO_COVARIANCE, OF_POSITION, WHOLE_COVARIANCE = range(3)
+# A path begins within this share of a vague variance of its guide. More would leave its first covariance to rounding.
+_NEAR_THE_GUIDE = 0.1
 
 
 class Pass(NamedTuple):
@@ -130,7 +132,7 @@ def _forward(course: Course, records: bool) -> tuple[State, Tape, list[tuple[Clo
         if isinstance(event, ClockStart):
             state.start_clock(event)
         elif event is not None and len(own := np.flatnonzero(stamps["node"][rows[first] :] == event.node)):
-            state.enter(event.node, stamps["guide"][rows[first] + own[0], : state.space])
+            state.enter(event.node, stamps["guide"][rows[first] + own[0], : state.space], _NEAR_THE_GUIDE * state.vague)
         guided.forward(state.belief, stamps, rows[first], rows[last], tape, course.fixes)
         stages.append((event, starts[first:last]))
     return state, tape, stages

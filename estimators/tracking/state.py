@@ -151,11 +151,14 @@ class State:
         )
         return np.where(level < self.vague, middle, position), np.minimum(level, self.vague) * free
 
-    def enter(self, number: int, position: Array) -> None:
-        """Forget how a node has moved, and take it to be somewhere about this position, or within its limits."""
-        node = self.nodes[number]
+    def enter(self, number: int, position: Array, most: float = np.inf) -> None:
+        """Forget how a node has moved, and take it to be somewhere about this position, or within its limits.
+
+        No coordinate gets more variance than the `most`.
+        """
+        node, (mean, variance) = self.nodes[number], self.whereabouts(number, position)
         free = node["is_free"][: self.space]
-        self.reset(node["position"], *self.whereabouts(number, position))
+        self.reset(node["position"], mean, np.minimum(variance, most))
         if node["velocity"] != ABSENT:
             self.reset(node["velocity"], np.zeros(self.space), self.roster.start_speed**2 * free)
 
