@@ -36,6 +36,47 @@ def exponential(rng, count):
     return rng.exponential(WAIT, (2, count))
 
 
+def gamma(*loads):
+    """Three queues in a row, with these multiples of the usual wait there and back."""
+    return lambda rng, count: rng.gamma(3, WAIT / 3, (2, count)) * np.array(loads)[:, None]
+
+
+def early(rng, count):
+    return exponential(rng, count) - (rng.random((2, count)) < 0.01) * rng.uniform(0, 1e-4, (2, count))
+
+
+def _spikes(rng, count):
+    return exponential(rng, count) + (rng.random((2, count)) < 0.02) * rng.uniform(0, 1e-2, (2, count))
+
+
+def _rush_hours(rng, count):
+    return exponential(rng, count) * np.where(np.sin(np.arange(count) / 70) > 0, [[5], [1]], 0.3)
+
+
+def _long_runs(rng, count):
+    """Successive customers of one queue at a load of 0.8, by Lindley's recursion."""
+    level = np.cumsum(exponential(rng, count) - exponential(rng, count) / 0.8, axis=1)
+    return level - np.minimum.accumulate(level, axis=1)
+
+
+# Set-ups for `score` that are held to the target, and others that are only measured.
+WANDERING = {
+    "exponential waits": {},
+    "ten times the wander": {"walk": 1e-7},
+    "ten times the wait one way": {"waits": lambda rng, count: exponential(rng, count) * [[3], [0.3]]},
+    "a load that comes and goes": {"waits": _rush_hours},
+    "2 % of waits up to 10 ms": {"waits": _spikes},
+}
+OTHERS = {
+    "a hundredth of the wander": {"walk": 1e-10},
+    "200 exchanges": {"count": 200},
+    "30 % find the queue empty": {"waits": lambda rng, count: exponential(rng, count) * (rng.random((2, count)) < 0.7)},
+    "three queues in a row": {"waits": gamma(1.0, 1.0)},
+    "waits in long runs": {"waits": _long_runs},
+    "without queueing in the site": {"site": Site(speed=LIGHT, reference="M")},
+}
+
+
 def exchanges(seed, count=2000, period=1 / 8, walk=1e-8, noise=8e-9, waits=exponential):
     """The slave's rate takes a random `walk`, by so much in a second. `waits` gives those there and those back."""
     rng = np.random.default_rng(seed)

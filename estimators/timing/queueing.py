@@ -22,8 +22,8 @@ from sim.log.base.progress import counting
 _MOST_ROUNDS, _STEPS = 24, 4
 # A round is idle if it lowers the cost by less than this, or than this for each link.
 _LEAST_GAIN, _LEAST_GAIN_PER_LINK = 2.0, 1e-3
-# Stand-ins hold only near the present fit, so no variance of the wander may grow by more than this in a round. Each idle
-# round takes the next factor, and the last only polishes the fit.
+# Stand-ins hold only near the present fit, so no variance of the wander may grow by more than this in a round. Each
+# idle round takes the next factor, and the last only polishes the fit.
 _MOST_GROWTH = (1e4, 50.0, 0.0)
 # A wander is sought from where it bends a clock by this share of the sharpness.
 _FAINT = 1 / 3
@@ -52,6 +52,8 @@ def fit_queued(data: Observations, assumed: Assumptions, noise: float) -> "Queue
 
 class QueuedFit:
     """`solver` has a stand-in for each link's wait. `sharpness` (m) is how well one that never waited is foretold."""
+
+    solver: Solver
 
     def __init__(self, data: Observations, assumed: Assumptions, noise: float) -> None:
         self._data, self._tx_sigma, self._robust = data, assumed.noise.transmit, assumed.robust

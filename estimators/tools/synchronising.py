@@ -75,7 +75,8 @@ class Synchronisation:
     def _shown(self) -> Array:
         """The stamps of the clocks that are known, other than the reference, by node and time."""
         order = np.lexsort((self._time, self._node))
-        return order[((self._node != self._paths.data.reference) & ~np.isnan(self._readings.skew))[order]]
+        is_shown = (self._node != self._paths.data.reference) & ~np.isnan(self._readings.skew)
+        return np.asarray(order[is_shown[order]])
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each stamp: `node, time, offset, offset_sigma, skew, skew_sigma`, in seconds.

@@ -85,7 +85,7 @@ def _is_network(site: Site, distances: Sequence[float | None]) -> bool:
     """Whether the flights are delays in cables and switches, which are no distances."""
     known = [abs(distance) for distance in distances if distance is not None and math.isfinite(distance)]
     in_wires = not (site.anchors or site.stamps.radio) and site.speed > _SLOWEST_IN_WIRES
-    return site.model.queueing or (in_wires and bool(known) and np.median(known) > _LONGEST_FLIGHT * site.speed)
+    return site.model.queueing or (in_wires and bool(known) and statistics.median(known) > _LONGEST_FLIGHT * site.speed)
 
 
 def _show_ranges(ranges: Sequence[Range], site: Site) -> None:

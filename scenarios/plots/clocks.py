@@ -2,13 +2,12 @@
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from estimators.tools.synchronising import Synchronisation
 from scenarios.plots.style import COLOURS, INK, first_of, legend, prepared
 from scenarios.prose.wording import scale
 
-_BAND = "± 2 deviations"
+_BAND = "± 2σ"
 
 
 def offsets(result: Synchronisation, ax: Axes | None = None) -> Axes:
@@ -36,7 +35,7 @@ def clock_stability(result: Synchronisation, ax: Axes | None = None) -> Axes:
             ax.plot(own["tau"], values, style, color=colour)
     axes = "log" if (table["mtie"] > 0).any() else "linear"
     ax.set(xlabel="interval τ (s)", ylabel="s", xscale=axes, yscale=axes)
-    legend(ax, {name: Line2D([], [], linestyle=style, color=INK) for name, style in styles.items()})
+    legend(ax, {name: ax.plot([], [], style, color=INK)[0] for name, style in styles.items()})
     return ax
 
 

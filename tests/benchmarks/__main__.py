@@ -6,7 +6,7 @@ import warnings
 from threadpoolctl import threadpool_limits
 
 from sim.log import TicklocWarning
-from tests.benchmarks import accuracy, departures, engine, explore, real, scale, study
+from tests.benchmarks import accuracy, departures, engine, explore, real, scale, setups, study
 
 GROUPS = {
     "engine": engine,
@@ -14,6 +14,7 @@ GROUPS = {
     "explore": explore,
     "scale": scale,
     "accuracy": accuracy,
+    "setups": setups,
     "departures": departures,
     "real": real,
 }

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from estimators import estimate
 from tests.benchmarks.measure import Figure, timed
 from tests.real import figures as measured
 from tests.real import walk
@@ -16,7 +17,7 @@ def figures():
     if not DATA.is_dir():
         print("  skipped: the logs are not here")
         return
-    for group in (_at_rest, _swarm, _moving, _silenced, _exchanges, _simulator):
+    for group in (_at_rest, _swarm, _moving, _silenced, _exchanges, _drone, _fish, _lora, _simulator):
         yield from group()
 
 
@@ -93,6 +94,32 @@ def _exchanges():
             most=0.1,
             detail=detail,
         )
+        (found,) = measured.hanyang_estimate(metres).ranges
+        yield Figure(
+            "  that of estimate", abs(found.distance - firmware), "m", most=0.1, detail=f"{found.distance:.3f} m"
+        )
+
+
+def _drone():
+    for what, smooth in (("filter", False), ("smoother", True)):
+        errors, inside = measured.miluv_flight(smooth)
+        yield Figure(f"miluv flight, {what}: median error", np.median(errors), "m", most=0.59)
+        yield Figure("  at 95 %", np.quantile(errors, 0.95), "m", most=1.38)
+        yield Figure("  its coverage", 100 * inside.mean(), "%", least=85)
+
+
+def _fish():
+    seconds, fixes = timed(measured.yaps_track)
+    towed = measured.yaps_against_gps(fixes)
+    detail = f"{len(towed)} fixes, {towed['inside'].mean():.0%} inside; {seconds:.0f} s"
+    yield Figure("yaps: RMSE against GPS", np.mean(towed["error"] ** 2) ** 0.5, "m", most=4.09, detail=detail)
+    yield Figure("  the worst fix", towed["error"].max(), "m", most=12)
+    yield Figure("  pings heard twice or more without a fix", measured.yaps_pings_without_a_fix(fixes), "", most=0)
+
+
+def _lora():
+    seconds, _ = timed(partial(estimate, DATA / "lora/log.csv", DATA / "lora/site.toml"))
+    yield Figure("lora: 39 senders estimated", seconds, "s")
 
 
 def _simulator():

@@ -3,6 +3,8 @@
 import numpy as np
 
 from scenarios import Scenario, load_scenario, run_study
+from sim import Clock, network, simulate
+from sim.protocols import blinks
 
 WANDER = {"white_fm": 5e-19, "random_walk_fm": 1.5e-19}
 ROOM = {
@@ -52,3 +54,18 @@ def outlier_cost(trials, protocol, low, jobs=1):
 
 def built_in(name, trials, jobs=1, **keys):
     return run_study(load_scenario(name, {"trials": trials, **keys}), jobs=jobs)
+
+
+def shared_tdoa(trials, protocol, jobs=1, **keys):
+    """The RMSE over the bound with the anchors on one clock: uplink for `blinks`, and downlink for `beacons`."""
+    return over_bound(room(trials, jobs, protocol=protocol, **{"clocks.shared": "anchors"}, **keys))[0]
+
+
+def crowd(count, **model):
+    """So many tags blink four times each, and only the room's anchors hear them."""
+    graph = network({name: own["position"] for name, own in ROOM.items()}, {})
+    for number, place in enumerate(np.random.default_rng(1).uniform((2, 2), (18, 13), (count, 2))):
+        graph.add_node(f"T{number}", position=tuple(place), role="tag")
+        graph.add_edges_from((f"T{number}", anchor) for anchor in ROOM)
+    clock = Clock(skew_spread=1e-5, offset_spread=1e-3, rx_sigma=1.5e-10)
+    return simulate(graph, blinks, clock=clock, options={"period": 1, "rounds": 4}, site={"model": model})

@@ -7,12 +7,12 @@ import pandas as pd
 from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
-from estimators import Estimate, estimate, exchange_ranges, listener_differences, track
+from estimators import Estimate, estimate, exchange_ranges, listener_differences, sync, track
 from scenarios import load_scenario
-from sim.log import Site, read_log
+from sim.log import Site, read_log, read_site
 from sim.log.links import to_links
 from tests.peers import baselines
-from tests.real.sites import SPEED, TICK_RATE, data, nesl_positions, nesl_site
+from tests.real.sites import SPEED, TICK_RATE, data, four_stamps_site, nesl_positions, nesl_site
 from tests.tracks import inside
 
 # In the laboratory's coordinates y is up.
@@ -146,15 +146,38 @@ def hanyang_estimate(metres):
     return estimate(data(f"hanyang/{metres}m.csv"), _hanyang_site())
 
 
-def yaps():
-    """The smoothed fixes of the towed tag while its GPS ran, with each one's `error` (m) and whether it is `inside`."""
-    fixes, gps = (
-        track(data("yaps/detections.csv"), data("yaps/site.toml"), smooth=True),
-        pd.read_csv(data("yaps/gps.csv")),
-    )
+def yaps_track():
+    return track(data("yaps/detections.csv"), data("yaps/site.toml"), smooth=True)
+
+
+def yaps_against_gps(fixes):
+    """The fixes of the towed tag while its GPS ran, with each one's `error` (m) and whether it is `inside`."""
+    gps = pd.read_csv(data("yaps/gps.csv"))
     fixes = fixes[(fixes["node"] == YAPS_TAG) & fixes["time"].between(gps["time"].min(), gps["time"].max())]
     misses = np.column_stack([fixes[axis] - np.interp(fixes["time"], gps["time"], gps[axis]) for axis in "xy"])
     return fixes.assign(error=np.linalg.norm(misses, axis=1), inside=inside(fixes, misses))
+
+
+def yaps_pings_without_a_fix(fixes):
+    """Of the tag's pings that two receivers or more detected, going by tickloc's matching."""
+    links = to_links(data("yaps/detections.csv"), read_site(data("yaps/site.toml")))
+    heard = np.bincount(links.message[links.sender == links.names.index(YAPS_TAG)])
+    return np.count_nonzero(heard >= 2) - np.count_nonzero(fixes["node"] == YAPS_TAG)
+
+
+def synced(name):
+    """The offsets at each exchange, and the bounds that its stamps set on them, since no message arrives early."""
+    if name == "fpga.csv":
+        site, stamps = (
+            four_stamps_site("M", "S", "ns", "M"),
+            np.loadtxt(data("sync/fpga.csv"), delimiter=",", skiprows=1) / 1e9,
+        )
+        low, high = stamps[:, 2] - stamps[:, 3], stamps[:, 1] - stamps[:, 0]
+    else:
+        site = four_stamps_site("client", "server", "s", "server")
+        stamps = pd.read_csv(data("sync/ntp.log"), skiprows=3, header=None).dropna().to_numpy(float)
+        low, high = stamps[:, 0] - stamps[:, 1], stamps[:, 3] - stamps[:, 2]
+    return sync(data(f"sync/{name}"), site).to_frame()[::2].assign(low=low, high=high)
 
 
 def character(log, site):

@@ -41,3 +41,10 @@ def nesl_site(left_out=None, **changes):
     anchors = {name: position for name, position in nesl_positions().items() if name != left_out}
     keys = {"speed": SPEED, "reference": min(anchors), "stamps": {"radio": "dw1000"}, "table": NESL_TABLE}
     return Site(**{**keys, "anchors": anchors, **changes})
+
+
+def four_stamps_site(first, second, unit, reference):
+    """For a table of t1 to t4, in which the `first` node sends first."""
+    a, b = {"name": first}, {"name": second}
+    messages = [{"sender": a, "receiver": b, "tx": 1, "rx": 2}, {"sender": b, "receiver": a, "tx": 3, "rx": 4}]
+    return Site(speed=SPEED, reference=reference, model={"queueing": True}, table={"unit": unit, "messages": messages})

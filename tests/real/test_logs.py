@@ -99,6 +99,44 @@ def test_simulated_dw1000_clocks_are_within_a_factor_of_two_of_the_real_ones():
     assert (np.abs(np.log2(simulated / real)) < 1).all()
 
 
+@pytest.mark.parametrize("metres", [2, 10, 40])
+def test_hanyang_counters_whose_wraps_cannot_be_counted_still_give_a_range(metres):
+    (found,) = figures.hanyang_estimate(metres).ranges
+    assert found.distance == pytest.approx(figures.hanyang(metres)[2], abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_miluv_drone_is_tracked_through_32_bit_counters():
+    errors, inside = figures.miluv_flight(smooth=False)
+    assert np.median(errors) <= 0.59
+    assert np.quantile(errors, 0.95) <= 1.38
+    assert inside.mean() >= 0.85
+
+
+@pytest.mark.slow
+def test_the_yaps_tag_is_tracked_from_the_vendors_export():
+    fixes = figures.yaps_track()
+    errors = figures.yaps_against_gps(fixes)["error"]
+    assert figures.yaps_pings_without_a_fix(fixes) == 0
+    assert len(errors) >= 56
+    assert np.mean(errors**2) ** 0.5 <= 4.09
+    assert errors.max() <= 12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["fpga.csv", "ntp.log"])
+def test_sync_keeps_within_what_causality_allows_and_near_the_quickest_exchanges(name):
+    found = figures.synced(name)
+    width, miss = found["high"] - found["low"], found["offset"] - (found["high"] + found["low"]) / 2
+    assert (miss.abs() < width / 2).all()
+    assert miss[width < width.quantile(0.1)].abs().median() < 0.05 * width.min()
+
+
+def test_most_of_the_lora_senders_are_placed():
+    found = estimate(data("lora/log.csv"), data("lora/site.toml"))
+    assert sum(node.position is not None for name, node in found.nodes.items() if name.startswith("D")) >= 30
+
+
 def test_a_table_without_its_mapping_is_refused():
     with pytest.raises(InputError, match=r"map the columns in the site's \[table\]"):
         read_log(data("miluv/uwb_range.csv"))

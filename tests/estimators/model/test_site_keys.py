@@ -68,19 +68,32 @@ CASES = [
     ("nodes.B.survey_sigma", 0.1, {}),
     ("nodes.T.acceleration", 5.0, AT_REST),
     ("asymmetry.B.T", 2e-10, KNOWN_DELAY),
+    ("model.speed_sigma", 1e6, {}),
+    ("model.queueing", True, {}),
+    ("clocks.shared", (("E", "F"),), {}),
+    ("clocks.shared_sigma", 1e-9, {}),
+    ("clocks.restarts", ("B",), {}),
+    ("clocks.skew_sigma", 1e-9, {}),
+    ("nodes.T.mounted_on", "B", {}),
+    ("nodes.T.reply_time", 1e-3, {}),
     # Keys on the wrong kind of node.
     ("nodes.B.z", 1.0, {}),
     ("nodes.B.acceleration", 1.0, {}),
     ("nodes.T.survey_sigma", 0.1, {}),
 ]
 # The tracker always leaves outliers out; `robust` adds heavy tails to the links' biases, so there must be some.
-CONTEXT = {"model.robust": (("model.link_sigma", 0.02),)}
+CONTEXT = {
+    "model.robust": (("model.link_sigma", 0.02),),
+    "clocks.shared_sigma": (("clocks.shared", (("E", "F"),)),),
+    "clocks.skew_sigma": (("clocks.restarts", ("B",)),),
+}
 
 
 @cache
 def log():
     graph = network(ANCHORS_3D, {"T": TAG})
-    return simulate(graph, all_to_all, 0.8, clock=CLOCK, options={"period": 0.1}, reference="A").log
+    keys = {"options": {"period": 0.1}, "reference": "A", "clocks": {"shared": ["E", "F"]}}
+    return simulate(graph, all_to_all, 0.8, clock=CLOCK, **keys).log
 
 
 def nested(key, value):
@@ -120,7 +133,14 @@ def test_a_key_changes_the_result_or_is_named_or_cannot_apply(key, value, reason
     name = key if key.startswith("nodes.") else key.rpartition(".")[2]
     # The log is noisier than stated, which is allowed for either way, but only `adapt_noise` makes that no news.
     silenced = key == "stamps.adapt_noise" and "noise" in said_before and not said
-    acts = (after is not None and differs(before, after)) or (name in said and name not in said_before) or silenced
+    # These two are untrue of the log, which may then be refused.
+    refused = after is None and key in ("nodes.T.mounted_on", "nodes.T.reply_time")
+    acts = (
+        refused
+        or (after is not None and differs(before, after))
+        or (name in said and name not in said_before)
+        or silenced
+    )
     assert acts == (use not in reasons), said
 
 
