@@ -19,7 +19,7 @@ from estimators.tracking.smoother import WHOLE_COVARIANCE, filter_along, guided_
 from estimators.tracking.snapshots import snapshots
 from estimators.tracking.state import State
 from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
+from sim.log.base.errors import InputError, listing
 from sim.log.links import Links
 
 
@@ -67,6 +67,7 @@ class Replay:
             *tracker.warnings(),
             *late,
             *unplaced,
+            *self._only_smoothed(),
         ]
         self.warnings = list(dict.fromkeys(warnings))
 
@@ -99,6 +100,11 @@ class Replay:
                 diagnosis.with_notes(f"no node could be placed before the log ended: {cause}", links)
             )
         return [f"never placed: {reason}" for reason in reasons]
+
+    def _only_smoothed(self) -> list[str]:
+        lost = np.setdiff1d(*(course.stamps["node"][course.taken] for course in (self._scouted, self._filtered)))
+        names = listing(self._scouted.roster.names[node] for node in lost.tolist())
+        return [f"the filter never placed {names}, so only a smoothed track has any rows of that"] * bool(len(lost))
 
     @cached_property
     def _smoothed(self) -> Course:

@@ -53,6 +53,7 @@ def cut_into_spells(
     meetings = _meetings(ordered, rank, is_brief)
 
     in_exchange = _covered(_within_exchanges(ordered, steps, period), len(order))
+    in_exchange &= ~_covered(_refuted(ordered, meetings, lasts, site), len(order))
     witnessed = _covered(_witnessed(ordered, meetings, lasts, site), len(order))
     new = _capped(~(in_exchange | witnessed), ~in_exchange)
     moved = _moved(ordered, rank, new, is_brief[ordered.clock], lasts, period)
@@ -103,6 +104,20 @@ def _witnessed(stamps: Stamps, meetings: list[Array], lasts: Array, site: Site) 
             spans = stamps.between(rows[:-1], rows[1:])
             alike = agree(spans[:, 1 - sure.argmax()], spans[:, sure.argmax()], flight, site.stamps.period)
             found.append(np.column_stack((rows[:-1][alike].ravel(), rows[1:][alike].ravel())))
+    return np.vstack(found)
+
+
+def _refuted(stamps: Stamps, meetings: list[Array], lasts: Array, site: Site) -> Array:
+    """Successive rows between which a clock restarted, as one that lasts shows. Anchors must limit the flights."""
+    found = [np.zeros((0, 2), dtype=np.int64)]
+    for rows in meetings if len(site.anchors) > 1 else ():
+        sure = lasts[stamps.clock[rows[0]]]
+        if sure.any():
+            spans, own = stamps.between(rows[:-1], rows[1:]), 1 - sure.argmax()
+            apart = np.abs(_signed(spans[:, 0] - spans[:, 1], site.stamps.period))
+            allowed = 2 * site.reach / site.speed + _MOST_SHARE * np.abs(_signed(spans[:, 1 - own], site.stamps.period))
+            pairs = np.column_stack((rows[:-1, own], rows[1:, own]))
+            found.append(pairs[(apart > allowed) & (np.ptp(pairs, axis=1) == 1)])
     return np.vstack(found)
 
 

@@ -5,7 +5,7 @@ import pytest
 from estimators import Tracker, bound, estimate, exchange_ranges, sync, track
 from sim import Clock, network, simulate
 from sim.log import Site, link_view
-from sim.protocols import double_sided, single_sided
+from sim.protocols import all_to_all, double_sided, single_sided
 from tests.helpers import ANCHORS, LIGHT, TAG, TICK_RATE, miss
 
 RADIO = Clock(skew_spread=1e-5, offset_spread=1, rx_sigma=1e-10, tick_rate=TICK_RATE, counter_bits=40)
@@ -47,6 +47,13 @@ def test_sync_gives_a_sleeper_its_skew_and_the_commands_say_why_it_has_no_offset
     with_host_time(run).to_csv("log.csv", index=False)
     for command in (["estimate"], ["sync", "--plot", "clocks.png"], ["track", "--out", "track.csv"]):
         assert "one exchange at a time" in cli(*command, "log.csv", "--site", "site.toml")[0]
+
+
+@pytest.mark.parametrize("name", ["B", "T"])
+def test_a_restart_between_two_broadcasts_is_not_taken_for_an_exchange(name):
+    keys = {"options": {"period": 0.2}, "clocks": {"restarts": name, "restart_after": 0.02}}
+    run = simulate(network(ANCHORS, {"T": TAG}), all_to_all, 4, clock=RADIO, **keys)
+    assert miss(estimate(run.log, run.site), run) < 0.05
 
 
 def test_a_live_tracker_follows_a_tag_that_sleeps():

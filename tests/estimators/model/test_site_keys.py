@@ -73,7 +73,7 @@ CASES = [
     ("clocks.shared", (("E", "F"),), {}),
     ("clocks.shared_sigma", 1e-9, {}),
     ("clocks.restarts", ("B",), {}),
-    ("clocks.skew_sigma", 1e-9, {}),
+    ("clocks.skew_sigma", 2e-6, {}),
     ("nodes.T.mounted_on", "B", {}),
     ("nodes.T.reply_time", 1e-3, {}),
     # Keys on the wrong kind of node.
