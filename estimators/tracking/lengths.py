@@ -89,24 +89,7 @@ def _tie(state: State, number: int, places: Array, excuses: bool) -> float:
     cross = np.zeros(len(state.mean))
     total = variance(cross)
     update(state.mean, state.covariance, cross, miss, total)
-    if pair["stretch"] != ABSENT and not fails:
-        _tie_rate(state, pair, distance.item(), along)
     return float(miss * fails)
-
-
-def _tie_rate(state: State, pair: np.void, distance: float, along: Array) -> None:
-    """Observe that a length's rate is its ends' velocity along it, a direction that is only as sure as their places."""
-    columns, factors, speed, spread = [pair["stretch"]], [-1.0], 0.0, 0.0
-    for node, sign in ((state.nodes[pair["a"]], 1.0), (state.nodes[pair["b"]], -1.0)):
-        spread += state.spread(node["position"])
-        if node["velocity"] != ABSENT:
-            columns += range(node["velocity"], node["velocity"] + state.space)
-            factors += (sign * along).tolist()
-            speed += _squared_speed(state, node)
-    cross = np.zeros(len(state.mean))
-    predicted = foresee(state.covariance, np.array(columns), np.array(factors), cross)
-    left_out = max(speed * spread / (state.space * distance**2 + spread), _EXACT)
-    update(state.mean, state.covariance, cross, -np.dot(factors, state.mean[columns]), predicted + left_out)
 
 
 def _curvature(state: State, pair: np.void, distance: float) -> float:

@@ -151,7 +151,10 @@ def _nodes(table: Table, source: Source) -> pd.Series:
 
 def _stamps(table: Table, column: str | int, layout: ExchangeTable) -> pa.Array:
     if layout.unit is None and not dates.has_dates(table, column):
-        raise InputError(f"the stamps in column {column!r} are not date-times; add their unit under [table]")
+        raise InputError(
+            f"the stamps in column {column!r} are not date-times such as 2024-03-01 12:00:00.25; write "
+            "them so, or if they are numbers add their unit under [table]"
+        )
     return cells.ticks(table, column) if layout.unit == "ticks" else cells.seconds(table, column, layout.unit or "s")
 
 

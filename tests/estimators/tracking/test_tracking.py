@@ -135,11 +135,8 @@ def test_messages_within_the_lag_may_come_in_any_order_and_later_ones_are_counte
         fixes = [fix for message in sequence for fix in tracker.update(*message)] + tracker.flush()
         return np.array([fix.position for fix in fixes]), tracker.warnings
 
-    (expected, _), (found, notes) = fed(ordered, 0.5), fed(shuffled, 0.5)
+    (expected, _), (found, notes) = fed(ordered, 0), fed(shuffled, 0.5)
     assert found == pytest.approx(expected, abs=1e-4)
-    # A lag lays out the states in another order, whose rounding moves the first fixes by a fiftieth of a deviation.
-    assert found == pytest.approx(fed(ordered, 0)[0], abs=2e-3)
-    assert found[40:] == pytest.approx(fed(ordered, 0)[0][40:], abs=1e-4)
     # `track` has the levels that it learns from the whole log.
     assert found[-100:] == pytest.approx(track(run.log, run.site)[["x", "y"]].to_numpy()[-100:], abs=0.05)
     assert not notes
