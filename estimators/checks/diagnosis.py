@@ -53,9 +53,7 @@ def why_undetermined(links: Links, node: int, reached: bool, assumed: Assumption
         return f"it has links only with {listing(names)}, and a {space}-D position needs at least {space + 1}"
     if not (sends.any() and hears.any()) and _are_in_step(links, others, assumed):
         if len(others) == space:
-            return (
-                f"it has one-way links only with {listing(names)}, and a {space}-D position needs at least {space + 1}"
-            )
+            return _too_few_one_way(names, space)
         return (
             "its differences of arrival leave it free in some direction: it may be far outside its anchors, or in "
             "line with them, or heard by too few at a time"
@@ -79,6 +77,10 @@ def why_undetermined(links: Links, node: int, reached: bool, assumed: Assumption
     return _NOT_RIGID
 
 
+def _too_few_one_way(names: list[str], space: int) -> str:
+    return f"it has one-way links only with {listing(names)}, and a {space}-D position needs at least {space + 1}"
+
+
 def _are_in_step(links: Links, nodes: Array, assumed: Assumptions) -> bool:
     return len(set(assumed.keeper(links.names)[nodes].tolist())) == 1
 
@@ -86,9 +88,11 @@ def _are_in_step(links: Links, nodes: Array, assumed: Assumptions) -> bool:
 def why_untracked(links: Links, node: int, reached: bool, assumed: Assumptions) -> str:
     """As `why_undetermined`, but a node that moves may also have links enough, and never at one time."""
     space, reason = assumed.space or 2, why_undetermined(links, node, reached, assumed, assumed.space or 2)
-    anchors = np.array([name in assumed.anchors for name in links.names])
+    anchors = np.array([name in assumed.anchors for name in links.names])[assumed.place(links.names)]
     in_step = (anchors[links.sender] & anchors[links.receiver]).any()
     heard_by_enough = anchors[neighbours(links, node)].sum() > space
+    if reached and in_step and not heard_by_enough and "one direction" in reason:
+        return _too_few_one_way([links.names[other] for other in neighbours(links, node)], space)
     if reached and heard_by_enough and (reason == _NOT_RIGID or (in_step and "one direction" in reason)):
         return (
             "its links never fixed it well enough at one time; it may be too far from the anchors, or move too far "

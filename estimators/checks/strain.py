@@ -26,7 +26,8 @@ def is_routine(
 
 def seen(strained: Mapping[tuple[str, str], float]) -> str:
     worst = sorted(strained.items(), key=lambda entry: -abs(entry[1]))
-    return f"links are off by more than it allows: {listing((f'{a}-{b} ({bias:+.2f} m)' for (a, b), bias in worst), 4)}"
+    named = (f"{a}-{b if a != b else 'the node mounted on it'} ({bias:+.2f} m)" for (a, b), bias in worst)
+    return f"links are off by more than it allows: {listing(named, 4)}"
 
 
 def mend(assumed: Assumptions) -> str:

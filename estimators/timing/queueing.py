@@ -10,12 +10,11 @@ from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
 from estimators.model.observations import Observations
 from estimators.model.waits import Misses, Queues, StandIn
+from estimators.timing import floors
 from estimators.timing.basis import Basis
 from estimators.timing.curves import Wandering
 from estimators.timing.equations import Equations, Solver
 from estimators.timing.wander_search import at_least, likeliest_wander
-from sim.log.base.arrays import groups
-from sim.log.base.display import counted
 from sim.log.base.progress import counting
 
 # Each round learns the waits and takes some steps towards the stand-ins that they give.
@@ -27,12 +26,6 @@ _LEAST_GAIN, _LEAST_GAIN_PER_LINK = 2.0, 1e-3
 _MOST_GROWTH = (1e4, 50.0, 0.0)
 # A wander is sought from where it bends a clock by this share of the sharpness.
 _FAINT = 1 / 3
-# Noise makes no link early by so many of its deviations.
-_TOO_EARLY = 6.0
-# Two directions' blurs differ if one is this multiple of the other, and more by so many deviations of the fit.
-_UNEVEN_BLUR, _CLEAR = 1.5, 3.0
-# The least of many delays is above the true least by no more than about the spread of so many of the least.
-_LEAST_FEW = 10
 
 
 def fit_queued(data: Observations, assumed: Assumptions, noise: float) -> "QueuedFit":
@@ -107,36 +100,10 @@ class QueuedFit:
 
     def finish(self) -> list[str]:
         """Mend what the waits' distribution cannot describe, and return warnings of it."""
-        return self._early_stamps() or self._soft_edges()
-
-    def _early_stamps(self) -> list[str]:
-        deviation = np.sqrt(self.queues.blurs**2 + self._misses.variance)
-        if self._robust or not (count := int(np.sum(self._misses.late < -_TOO_EARLY * deviation))):
-            return []
-        return [
-            f"the model does not fit: {counted(count, 'message')} came sooner than the least delay allows; "
-            "set robust = true under [model]"
-        ]
-
-    def _soft_edges(self) -> list[str]:
-        """Behind several queues few messages come near the least delay, which passes for noise about a longer one.
-
-        That cancels only if it is alike both ways. Where it is not, the least delays that were seen are taken instead.
-        """
-        data, misses, blur, notes = self._data, self._misses, self.queues.blurs, []
-        direction, shift = data.direction, np.zeros(len(blur))
-        for rows in groups(data.pair):
-            low, high = blur[rows].min(), blur[rows].max()
-            if high > _UNEVEN_BLUR * low and high - low > _CLEAR * np.sqrt(np.median(misses.variance[rows])):
-                for own in groups(direction[rows]):
-                    shift[rows[own]] = misses.late[rows[own]].min()
-                worst = rows[blur[rows] == high]
-                doubt = np.ptp(np.sort(misses.late[worst])[:_LEAST_FEW]) / 2 / data.speed
-                a, b = (data.names[ends[worst[0]]] for ends in (data.links.sender, data.links.receiver))
-                notes.append(
-                    f"few messages from {a} to {b} come near their least delay, so the offset between the two may be "
-                    f"off by about {doubt:.2g} s more than its deviation says; a longer log would help"
-                )
+        data, misses = self._data, self._misses
+        if notes := floors.moving(data, misses) or ([] if self._robust else floors.undercut(misses, self.queues.blurs)):
+            return notes
+        shift, notes = floors.soft(data, misses, self.queues)
         if notes:
             self.solver.take(self._stand_in._replace(mean=self._stand_in.mean - shift), self.sharpness)
         return notes

@@ -102,7 +102,8 @@ class Replay:
         return [f"never placed: {reason}" for reason in reasons]
 
     def _only_smoothed(self) -> list[str]:
-        lost = np.setdiff1d(*(course.stamps["node"][course.taken] for course in (self._scouted, self._filtered)))
+        scouted, filtered = (course.stamps["node"][course.taken] for course in (self._scouted, self._filtered))
+        lost = np.setdiff1d(scouted, filtered)
         names = listing(self._scouted.roster.names[node] for node in lost.tolist())
         return [f"the filter never placed {names}, so only a smoothed track has any rows of that"] * bool(len(lost))
 

@@ -73,6 +73,14 @@ def test_stamps_that_come_too_early_are_named_or_with_robust_passed_over():
     assert np.abs(queues.errors(made, queues.network_site(robust=True))[0]).max() < 1e-6
 
 
+def test_a_changed_route_and_a_wander_that_the_site_denies_do_not_pass_for_load():
+    made = queues.exchanges(0, 600)
+    made.stamps[300:, 1::2] += 3e-5
+    denied = queues.exchanges(0, 600, walk=1e-6).log(), queues.network_site(wander="none")
+    for log, site in ((made.log(), queues.network_site()), denied):
+        assert "for long stretches no message" in " ".join(sync(log, site).warnings)
+
+
 def test_too_few_messages_for_waits_are_said_to_be():
     assert "too few messages to show" in sync(queues.exchanges(0, 5).log(), queues.network_site()).warnings[-1]
 
