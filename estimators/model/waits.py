@@ -43,7 +43,7 @@ _STEP = 0.6
 _NEIGHBOURS, _LONGEST_COUNTED = (4, 16, 64), 0.95
 
 
-class Misses(NamedTuple):
+class Lateness(NamedTuple):
     """How late each link is against all the others (m), and the variance of what these predict.
 
     `load` is the factor on the waits at that time.
@@ -53,8 +53,8 @@ class Misses(NamedTuple):
     variance: Array
     load: Array
 
-    def select(self, rows: Array) -> "Misses":
-        return Misses(*(column[rows] for column in self))
+    def select(self, rows: Array) -> "Lateness":
+        return Lateness(*(column[rows] for column in self))
 
 
 class StandIn(NamedTuple):
@@ -107,7 +107,7 @@ class Waits:
         """A size that rare long waits hardly change."""
         return math.exp(np.dot(self.shares, np.log(np.add(self.means, self.blur))))
 
-    def _kinds(self, misses: Misses) -> _Kinds:
+    def _kinds(self, misses: Lateness) -> _Kinds:
         late, means = misses.late, np.outer(self.means, misses.load)
         spread = np.sqrt(self.blur**2 + misses.variance)
         edge = late / spread - spread / means
@@ -123,7 +123,7 @@ class Waits:
         slope, bend = hazard / spread - 1 / means, (hazard * (edge + hazard)).clip(0, 1) / spread**2
         return _Kinds(whole, np.exp(density - whole), slope, bend, (edge + hazard) * spread / means - 1)
 
-    def cost(self, misses: Misses) -> tuple[float, Array]:
+    def cost(self, misses: Lateness) -> tuple[float, Array]:
         """Twice the negative log-likelihood, and its derivatives: by the least delay, by the logarithms of the blur and
         the means, and by the log-odds of a first kind among two.
         """
@@ -133,7 +133,7 @@ class Waits:
         gradient = [-(chance * slopes).sum(), by_blur, *(chance * by_mean).sum(axis=1), *[by_odds] * (len(chance) - 1)]
         return -2 * float(density.sum()), -2 * np.array(gradient)
 
-    def stand_in(self, misses: Misses) -> StandIn:
+    def stand_in(self, misses: Lateness) -> StandIn:
         _, chance, slopes, bends, _ = self._kinds(misses)
         slope = (chance * slopes).sum(axis=0)
         bend = (chance * (bends - slopes**2)).sum(axis=0) + slope**2
@@ -156,7 +156,7 @@ class Queues:
         self._load = np.ones(len(direction))
         self.waits: list[Waits] = []
 
-    def learn(self, misses: Misses, frees_least: bool = False) -> Misses:
+    def learn(self, misses: Lateness, frees_least: bool = False) -> Lateness:
         """Fit the waits. With `frees_least`, each least delay is fitted too, and the misses then count from it."""
         self._load = np.ones(len(self._load))
         for rows in self.rows if self.waits else ():
@@ -176,7 +176,7 @@ class Queues:
         size = max(middle - low, self._least_blur)
         return Waits(max(float(late.std()), self._least_blur), (size,)), low
 
-    def _likeliest(self, misses: Misses, before: Waits, least: float, frees_least: bool) -> tuple[Waits, float]:
+    def _likeliest(self, misses: Lateness, before: Waits, least: float, frees_least: bool) -> tuple[Waits, float]:
         before = replace(before, wild_width=self._robust * _WILD_WIDTH * (before.blur + before.usual))
         single = replace(before, means=(before.mean,), shares=(1.0,))
         means = (_FIRST_SHORTNESS * before.usual, before.mean)
@@ -190,13 +190,13 @@ class Queues:
         mixed = min(others, key=lambda own: own.cost)
         return (mixed if mixed.cost < plain.cost - _SIGNIFICANT_GAIN else plain)[1:]
 
-    def stand_in(self, misses: Misses) -> StandIn:
+    def stand_in(self, misses: Lateness) -> StandIn:
         mean, variance = np.zeros((2, len(misses.late)))
         for rows, waits in zip(self.rows, self.waits, strict=True):
             mean[rows], variance[rows] = waits.stand_in(misses._replace(load=self._load).select(rows))
         return StandIn(mean, variance)
 
-    def cost(self, misses: Misses) -> float:
+    def cost(self, misses: Lateness) -> float:
         loaded = misses._replace(load=self._load)
         return sum(waits.cost(loaded.select(rows))[0] for rows, waits in zip(self.rows, self.waits, strict=True))
 
@@ -240,7 +240,7 @@ class _Fitted(NamedTuple):
     least: float
 
 
-def _fitted(first: Waits, least: float, misses: Misses, least_blur: float, frees_least: bool) -> _Fitted:
+def _fitted(first: Waits, least: float, misses: Lateness, least_blur: float, frees_least: bool) -> _Fitted:
     """The likeliest waits of as many kinds as the `first` have, and the `least` delay from which they count."""
     sharpness, kinds = math.sqrt(first.blur**2 + np.median(misses.variance)), len(first.means)
     size = math.log(max(np.abs(misses.late).mean(), least_blur))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimators.model.observations import Observations
-from estimators.model.waits import Misses, Queues
+from estimators.model.waits import Lateness, Queues
 from sim.log.base.arrays import Array, groups
 from sim.log.base.display import counted
 
@@ -19,7 +19,7 @@ _LEAST_WAIT = 0.5
 _LEAST_FEW = 10
 
 
-def moving(data: Observations, misses: Misses) -> list[str]:
+def moving(data: Observations, misses: Lateness) -> list[str]:
     """A high load lengthens the waits, but still lets a few messages through at once."""
     for rows in groups(data.direction, data.heard):
         runs = rows[: len(rows) // _RUN * _RUN].reshape(-1, _RUN)
@@ -39,7 +39,7 @@ def _way(data: Observations, row: int) -> str:
     return f"from {names[links.sender[row]]} to {names[links.receiver[row]]}"
 
 
-def undercut(misses: Misses, blurs: Array) -> list[str]:
+def undercut(misses: Lateness, blurs: Array) -> list[str]:
     deviation = np.sqrt(blurs**2 + misses.variance)
     if not (count := int(np.sum(misses.late < -_TOO_EARLY * deviation))):
         return []
@@ -49,7 +49,7 @@ def undercut(misses: Misses, blurs: Array) -> list[str]:
     ]
 
 
-def soft(data: Observations, misses: Misses, queues: Queues) -> tuple[Array, list[str]]:
+def soft(data: Observations, misses: Lateness, queues: Queues) -> tuple[Array, list[str]]:
     """Behind several queues few messages come near the least delay, which passes for noise about a longer one.
 
     That cancels only if it is alike both ways. Where it is not, this gives for each link the least miss that was

@@ -9,7 +9,7 @@ import numpy as np
 from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
 from estimators.model.observations import Observations
-from estimators.model.waits import Misses, Queues, StandIn
+from estimators.model.waits import Lateness, Queues, StandIn
 from estimators.timing import floors
 from estimators.timing.basis import Basis
 from estimators.timing.curves import Wandering
@@ -72,13 +72,13 @@ class QueuedFit:
         equations = Equations(data, Basis(data, curves, wander))
         return Solver(equations, self.sharpness, self._tx_sigma, stand_in=self._stand_in)
 
-    def _left_out(self) -> Misses:
+    def _left_out(self) -> Lateness:
         late, variance = self.solver.against_the_rest()
-        return Misses(
+        return Lateness(
             late + self._stand_in.mean, np.maximum(variance - self._stand_in.variance, 0.0), np.ones(len(late))
         )
 
-    def _settle(self, misses: Misses) -> None:
+    def _settle(self, misses: Lateness) -> None:
         for _ in range(_STEPS):
             self._stand_in = self._stand_in.towards(self.queues.stand_in(misses))
             self.solver.take(self._stand_in, self.sharpness)

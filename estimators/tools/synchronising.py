@@ -103,13 +103,8 @@ class Synchronisation:
             {"a": names[pairs[:, 0]], "b": names[pairs[:, 1]], "delay": ranges[:, VALUE], "sigma": ranges[:, SIGMA]}
         )
         if queues:
-            waits = (
-                pd.Series(queues.means / self._speed)
-                .groupby(data.direction)
-                .mean()
-                .reindex(range(2 * len(data.pairs)))
-                .to_numpy()
-            )
+            by_direction = pd.Series(queues.means / self._speed).groupby(data.direction).mean()
+            waits = by_direction.reindex(range(2 * len(data.pairs))).to_numpy()
             listed = pd.MultiIndex.from_arrays(data.pairs.T).get_indexer(pd.MultiIndex.from_arrays(pairs.T))
             table[["wait_ab", "wait_ba"]] = waits.reshape(-1, 2)[listed]
         return table

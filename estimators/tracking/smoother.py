@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.model.losses import OUTLIER
 from estimators.model.noise_level import robust_scale
-from estimators.model.waits import Misses, Queues, StandIn
+from estimators.model.waits import Lateness, Queues, StandIn
 from estimators.tracking.course import Course, empty_fixes, message_starts, of_message, only, with_fixes
 from estimators.tracking.filter import Entry
 from estimators.tracking.fixes import at_their_times
@@ -196,7 +196,7 @@ def _allow_for_waits(course: Course) -> None:
     stamps, roster, (rows, direction) = course.stamps, course.roster, course.directions()
     own, levels, is_first = stamps[rows], roster.pairs["noise_level"].ravel(), course.queues is None
     before = StandIn(own["wait"], levels[direction] + own["wait_variance"])
-    misses = Misses(own["miss"] + before.mean, (own["miss_variance"] - before.variance).clip(0), np.ones(len(rows)))
+    misses = Lateness(own["miss"] + before.mean, (own["miss_variance"] - before.variance).clip(0), np.ones(len(rows)))
     queues = course.queues or Queues(direction, rows, roster.assumed.noise.receive, roster.assumed.robust)
     after = before.towards(queues.stand_in(queues.learn(misses, frees_least=is_first)))
     levels[direction] = queues.variances

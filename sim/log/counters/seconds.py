@@ -12,6 +12,9 @@ from sim.log.base.errors import InputError
 from sim.log.site import StampFormat
 from sim.log.text.table import nulls
 
+# The stamps' decimal step is taken from so many of them, picked at steps of a large prime.
+_SAMPLE, _ODD_STEP = 1000, 2_147_483_647
+
 
 class Stamps(NamedTuple):
     """Rows of a log. `clock` is the node that stands for a stamp's clock, and the stamp is `whole + part` seconds."""
@@ -34,7 +37,10 @@ class Stamps(NamedTuple):
 def in_seconds(stamps: pa.Array, stamp_format: StampFormat) -> tuple[Array, Array, float]:
     """Whole and part seconds, and the typical decimal step of the stamps."""
     missing = nulls(stamps)
-    sample = np.flatnonzero(~missing)[:: len(stamps) // 1000 + 1]
+    sample = np.flatnonzero(~missing)
+    if len(sample) > _SAMPLE:
+        # Rows at even steps could all be transmit stamps, which a schedule makes round.
+        sample = sample[np.arange(_SAMPLE) * _ODD_STEP % len(sample)]
     if stamps.type == decimals.SECONDS:
         rate = decimals.FEMTO
         whole, rest = decimals.split(stamps)

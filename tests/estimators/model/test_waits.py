@@ -3,14 +3,14 @@ import pytest
 from scipy.integrate import quad
 from scipy.stats import exponnorm, norm
 
-from estimators.model.waits import Misses, Queues, Waits
+from estimators.model.waits import Lateness, Queues, Waits
 
 MIXED = Waits(0.3, (0.5, 4.0), (0.3, 0.7))
 
 
 def misses(late, variance):
     late = np.atleast_1d(late).astype(float)
-    return Misses(late, np.full(len(late), variance), np.ones(len(late)))
+    return Lateness(late, np.full(len(late), variance), np.ones(len(late)))
 
 
 def density(waits, late, variance=0.0):

@@ -4,6 +4,7 @@ import pytest
 
 from estimators import estimate, exchange_ranges
 from sim.log import InputError, Site, link_view
+from sim.log.links import to_links
 from sim.protocols import all_to_all
 from tests.helpers import LIGHT, TICK_RATE, exchange, miss, one_tag
 
@@ -66,3 +67,9 @@ def test_wraps_that_cannot_be_known_are_not_guessed():
         estimate(run.log.assign(host_time=coarse), run.site)
     with pytest.raises(InputError, match="cannot be counted"):
         estimate(wrapping(32, 30_000).log, run.site)
+
+
+def test_round_transmit_stamps_at_even_steps_do_not_pass_for_a_rounded_log():
+    sent = np.arange(750.0)
+    log = exchange(np.column_stack((sent, sent + np.random.default_rng(0).random(750))).ravel(), senders="ab" * 375)
+    assert to_links(log, Site(speed=343, reference="a")).resolution < 1e-12
