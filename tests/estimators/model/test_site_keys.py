@@ -73,7 +73,7 @@ CASES = [
     ("clocks.shared", (("E", "F"),), {}),
     ("clocks.shared_sigma", 1e-9, {}),
     ("clocks.restarts", ("B",), {}),
-    ("clocks.skew_sigma", 2e-6, {}),
+    ("clocks.skew_sigma", 1e-9, {}),
     ("nodes.T.mounted_on", "B", {}),
     ("nodes.T.reply_time", 1e-3, {}),
     # Keys on the wrong kind of node.
@@ -133,8 +133,9 @@ def test_a_key_changes_the_result_or_is_named_or_cannot_apply(key, value, reason
     name = key if key.startswith("nodes.") else key.rpartition(".")[2]
     # The log is noisier than stated, which is allowed for either way, but only `adapt_noise` makes that no news.
     silenced = key == "stamps.adapt_noise" and "noise" in said_before and not said
-    # These two are untrue of the log, which may then be refused.
-    refused = after is None and key in ("nodes.T.mounted_on", "nodes.T.reply_time")
+    # These are untrue of the log, which may then be refused.
+    untrue = key in ("nodes.T.mounted_on", "nodes.T.reply_time", "clocks.skew_sigma")
+    refused = untrue and after is None and before is not None
     acts = (
         refused
         or (after is not None and differs(before, after))
