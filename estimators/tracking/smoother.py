@@ -20,7 +20,7 @@ from sim.log.base.arrays import Array, groups
 # What a pass works out of each fix's covariance.
 NO_COVARIANCE, OF_POSITION, WHOLE_COVARIANCE = range(3)
 # A path begins within this share of a vague variance of its guide. More would leave its first covariance to rounding.
-_NEAR_THE_GUIDE = 0.1
+_NEAR_THE_GUIDE = 0.01
 
 
 class Pass(NamedTuple):

@@ -180,4 +180,6 @@ def test_estimate_bound_and_track_allow_for_queues_too():
     assert np.linalg.norm(found.nodes["T"].position - TAG) < 3 * best < 0.06
     # Each link is 0.9 m late on average.
     for smooth, most in ((False, 0.25), (True, 0.06)):
-        assert np.mean(((track(run.log, site, smooth=smooth)[["x", "y"]] - TAG) ** 2).sum(axis=1)) ** 0.5 < most
+        assert (
+            np.mean(((track(run.log, site, smooth=smooth)[["x", "y"]].to_numpy() - TAG) ** 2).sum(axis=1)) ** 0.5 < most
+        )

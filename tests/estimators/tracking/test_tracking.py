@@ -112,6 +112,12 @@ def test_it_recovers_after_a_clock_restarts(name):
     assert errors(fixes, run, 18).max() < 0.3
 
 
+def test_the_first_smoothed_deviations_are_not_left_to_rounding():
+    run = staged(duration=3)
+    first = track(run.log, run.site, smooth=True)[["x_sigma", "y_sigma"]].to_numpy()[:4]
+    assert first[1:] / first[:-1] == pytest.approx(0.9, abs=0.05)
+
+
 def test_it_finds_a_target_that_went_far_while_unheard():
     path = [(0, 10, 10), (10, 15, 10), (11, 50, 30), (30, 40, 25)]
     run = staged(**{"nodes.T1.motion": {"waypoints": path}})
