@@ -61,7 +61,7 @@ def _single(log: Log, site: Site, method: str, positions: Places) -> Estimate:
         links = to_links(log, site)
         outcome = solve_all([Problem(links, site, positions)], [method], explains=True)[0][method]
         if isinstance(outcome, UndeterminedError):
-            raise UndeterminedError(jump(links) or diagnosis.with_notes(str(outcome), links))
+            raise UndeterminedError(diagnosis.why_nothing(str(outcome), links))
         if isinstance(outcome, InputError):
             raise outcome
     if outcome.fit and not outcome.fit.good and (cause := jump(links)):

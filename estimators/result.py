@@ -214,7 +214,7 @@ class Estimate:
         for name, number in clock.items():
             columns[name] = solution.clocks[:, number]
         if decimals.outgrows_float(columns["offset"], columns["offset_sigma"]):
-            columns["offset"] = decimals.seconds_column(*solution.offsets(), columns["offset_sigma"])
+            columns["offset"] = decimals.exact_column(*solution.offsets())
         return pd.DataFrame(columns, index=pd.Index(solution.names, name="node"))
 
     def to_json(self) -> str:

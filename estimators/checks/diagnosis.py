@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimators.checks.fit import POOR_WIDENING
-from estimators.checks.screening import STEEPEST
+from estimators.checks.screening import STEEPEST, jump
 from estimators.model.assumptions import Assumptions
 from estimators.model.losses import OUTLIER
 from estimators.numerics.points import NEARLY_FLAT, extent, flatness
@@ -135,6 +135,11 @@ def input_notes(links: Links, assumed: Assumptions) -> tuple[str, ...]:
 def with_notes(reason: str, links: Links) -> str:
     """Where clocks were cut into spells, that may be why a log determines nothing."""
     return "; note that ".join([reason, *links.notes]) if links.spells else reason
+
+
+def why_nothing(reason: str, links: Links) -> str:
+    """For a fit that takes clocks to be unbroken, stamps that jump are a likelier cause than the `reason` it found."""
+    return jump(links) or with_notes(reason, links)
 
 
 def _absent_names(links: Links, named: set[str]) -> list[str]:

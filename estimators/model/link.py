@@ -25,3 +25,8 @@ def gap(whole: Any, part: Any, known_delay: Any, speed: float) -> Any:
     `whole` and `part` are the differences of the stamps' whole seconds, less their origins, and of their rests.
     """
     return (whole + part - known_delay) * speed
+
+
+def true_speed(stated: float, stretch: float, variance: float) -> tuple[float, float]:
+    """The speed and its deviation, if flights are longer than at the `stated` one by a `stretch` of this `variance`."""
+    return stated / stretch, stated / stretch**2 * variance**0.5

@@ -115,7 +115,11 @@ class Observations:
         rows = np.flatnonzero(used & lasting & (self.stamped | (np.arange(len(lead)) != lead)))
         key = self.direction.astype(np.int64) * (count + 1) + np.where(self.stamped, 0, self.source + 1)
         if (self.place != np.arange(count)).any():
-            key = _numbered(key, np.inf)[1] * count**2 + links.sender.astype(np.int64) * count + links.receiver
+            key = (
+                np.unique(key, return_inverse=True)[1] * count**2
+                + links.sender.astype(np.int64) * count
+                + links.receiver
+            )
         return [rows[own] for own in groups(key[rows], self.heard[rows])] if len(rows) else []
 
 
@@ -170,11 +174,11 @@ def observe(links: Links, assumed: Assumptions) -> Observations:
     return Observations(links, assumed.speed, reference, origin, *measured, keeper, shift_sigma, place)
 
 
-def _numbered(key: Array, limit: float) -> tuple[Array, Array]:
+def _numbered(key: Array, limit: int) -> tuple[Array, Array]:
     """The distinct keys, and each row's number among them."""
     if limit > _MOST_TABLED:
         return np.unique(key, return_inverse=True)
-    seen = np.zeros(int(limit), dtype=bool)
+    seen = np.zeros(limit, dtype=bool)
     seen[key] = True
     return seen.nonzero()[0], (seen.cumsum() - 1)[key]
 

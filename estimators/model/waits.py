@@ -150,9 +150,9 @@ class Queues:
     def __init__(self, direction: Array, time: Array, noise: float | None, robust: bool) -> None:
         self._least_blur, self._robust = noise or FLOOR, robust
         counts = np.bincount(direction)
-        self._is_alone = counts[direction] >= (_FEWEST_AMONG_MANY if np.count_nonzero(counts) > _MANY else _FEWEST)
+        is_alone = counts[direction] >= (_FEWEST_AMONG_MANY if np.count_nonzero(counts) > _MANY else _FEWEST)
         order = np.lexsort((time, direction))
-        self.rows = [order[own] for own in groups(np.where(self._is_alone, direction, -1)[order])]
+        self.rows = [order[own] for own in groups(np.where(is_alone, direction, -1)[order])]
         self._load = np.ones(len(direction))
         self.waits: list[Waits] = []
 

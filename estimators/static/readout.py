@@ -7,6 +7,7 @@ import numpy as np
 from estimators.layout.geometry import OWN, SHARED
 from estimators.layout.placing import Placement
 from estimators.layout.rigidity import without_rigid_motion
+from estimators.model.link import true_speed
 from estimators.numerics.algebra import Matrix, dense
 from estimators.result import OFFSET, OFFSET_SIGMA, SKEW, Solution
 from estimators.timing.fitting import Timing
@@ -30,25 +31,14 @@ class Readout:
         positions, covariances = self.positions()
         pairs, ranges = self.ranges()
         clocks, delays = self.clocks(epoch), self.delays()
-        found = (
-            positions,
-            covariances,
-            clocks,
-            pairs,
-            ranges,
-            delays,
-            self._rivals,
-            self._speed(),
-            self._data.brief_names,
-        )
-        return Solution(self._data.names, *found)
+        arrays = (positions, covariances, clocks, pairs, ranges, delays)
+        return Solution(self._data.names, *arrays, self._rivals, self._speed(), self._data.brief_names)
 
     def _speed(self) -> tuple[float, float]:
         if not self._geometry.facts.speed_spread:
             return math.nan, math.nan
-        stretch = 1 + self._layout.slowness
         variance = self._factor.variances(self._geometry.slowness_row()).item() * self._variance
-        return self._data.speed / stretch, self._data.speed / stretch**2 * variance**0.5
+        return true_speed(self._data.speed, 1 + self._layout.slowness, variance)
 
     def values(self, of_clocks: Following) -> Array:
         return np.asarray(of_clocks.values + of_clocks.slopes @ self._geometry.shift(self._layout)).reshape(-1, 2)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks import diagnosis
-from estimators.checks.screening import jump
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError
 from estimators.result import SIGMA, VALUE
@@ -48,7 +47,7 @@ class Synchronisation:
         try:
             self._paths = paths = ClockPaths(links, Assumptions(site))
         except UndeterminedError as error:
-            raise UndeterminedError(jump(links) or diagnosis.with_notes(str(error), links)) from None
+            raise UndeterminedError(diagnosis.why_nothing(str(error), links)) from None
         self._paired, self._speed, self.reference = paired, site.speed, site.reference
         self.warnings: tuple[str, ...] = paths.warnings
         self.brief_clocks = paths.solution.brief_clocks

@@ -9,6 +9,7 @@ import pandas as pd
 from estimators.checks import diagnosis, strain
 from estimators.layout.suspects import likely_cause
 from estimators.model.assumptions import Assumptions
+from estimators.model.link import true_speed
 from estimators.model.observations import UndeterminedError, observe
 from estimators.model.wander_fit import measured_noise
 from estimators.tracking import alarms, learning, scouting
@@ -17,16 +18,9 @@ from estimators.tracking.kernel.records import ABSENT
 from estimators.tracking.sides import keep_to_one_side
 from estimators.tracking.smoother import WHOLE_COVARIANCE, filter_along, guided_by, sweep
 from estimators.tracking.snapshots import snapshots
-from estimators.tracking.state import State
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, listing
 from sim.log.links import Links
-
-
-def _speed(last: State, assumed: Assumptions) -> tuple[float, float] | None:
-    """The value and the deviation, where it was estimated."""
-    stretch, variance = last.stretch
-    return (assumed.speed / stretch, assumed.speed / stretch**2 * variance**0.5) if assumed.speed_spread else None
 
 
 class Replay:
@@ -46,7 +40,8 @@ class Replay:
         self._learnt, sides = keep_to_one_side(learnt)
         if self._learnt is not learnt:
             last = learning.learn(self._learnt)
-        self.brief_clocks, self.speed = self._data.brief_names, _speed(last.state, assumed)
+        self.brief_clocks = self._data.brief_names
+        self.speed = true_speed(assumed.speed, *last.state.stretch) if assumed.speed_spread else None
         stamps = self._scouted.stamps.copy()
         stamps["stray"] = False
         stamps["stray"][self._scouted.rows_like(self._learnt, self._learnt.stamps["excess"] > 0)] = True

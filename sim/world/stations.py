@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
@@ -217,9 +217,7 @@ class World:
             return {}, []
         clocks.check(anchors := self.roster.anchors)
         keepers, restarting = clocks.keepers(anchors, self.roster.reference), clocks.restarting(anchors)
-        for name in (*keepers, *restarting):
-            if name not in names:
-                raise InputError(f"clocks: there is no node {name!r}; {choices(name, names)}")
+        _check_among("clocks", (*keepers, *restarting), names)
         return keepers, restarting
 
     def _oscillator(self, name: str, settings: Mapping[str, NodeSettings], usual: Clock) -> Oscillator:
@@ -232,9 +230,7 @@ class World:
         return Oscillator((settings[keeper].clock or usual).model_copy(update=noise), self.seed, keeper, shift)
 
     def check_named(self, key: str, names: Iterable[str]) -> None:
-        for name in names:
-            if name not in self.named:
-                raise InputError(f"{key}: there is no node {name!r}; {choices(name, self.named)}")
+        _check_among(key, names, self.named)
 
     def _connect(self, graph: Any) -> None:
         if len(self.stations) > 1 and not graph.number_of_edges():
@@ -254,13 +250,18 @@ class World:
                     sender.hops[receiver.index] = Hop(sender, receiver, link, self)
 
 
+def _check_among(key: str, names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"{key}: there is no node {name!r}; {choices(name, known)}")
+
+
 def _mounted(name: str, settings: Mapping[str, NodeSettings]) -> NodeSettings:
     """A node's settings, with the place of any node that it is mounted on."""
     own = settings[name]
     if not (host := own.mounted_on):
         return own
-    if host not in settings:
-        raise InputError(f"mounted_on: there is no node {host!r}; {choices(host, settings)}")
+    _check_among("mounted_on", [host], settings)
     if settings[host].mounted_on:
         raise InputError(f"it is mounted on {host}, which has no place of its own; name one that has")
     return own.model_copy(update={"position": settings[host].position, "motion": settings[host].motion})

@@ -6,6 +6,7 @@ host's time, or to what the other clocks show.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,29 +96,32 @@ def _within_exchanges(stamps: Stamps, steps: Array, period: float) -> Array:
     return np.asarray(np.column_stack((earlier, later))[(span > 0) & (by_host - span < period / 2)])
 
 
-def _witnessed(stamps: Stamps, meetings: list[Array], lasts: Array, site: Site) -> Array:
-    """Pairs of one clock's rows over which it agrees with another clock, where one of the two lasts."""
-    flight, found = site.reach / site.speed, [np.zeros((0, 2), dtype=np.int64)]
+def _with_witness(stamps: Stamps, meetings: list[Array], lasts: Array) -> Iterator[tuple[Array, Array]]:
+    """The meetings with a clock that lasts, which gets the second column, and the spans between their rows."""
     for rows in meetings:
         sure = lasts[stamps.clock[rows[0]]]
         if sure.any():
-            spans = stamps.between(rows[:-1], rows[1:])
-            alike = agree(spans[:, 1 - sure.argmax()], spans[:, sure.argmax()], flight, site.stamps.period)
-            found.append(np.column_stack((rows[:-1][alike].ravel(), rows[1:][alike].ravel())))
+            rows = rows[:, ::-1] if sure[0] else rows
+            yield rows, stamps.between(rows[:-1], rows[1:])
+
+
+def _witnessed(stamps: Stamps, meetings: list[Array], lasts: Array, site: Site) -> Array:
+    """Pairs of one clock's rows over which it agrees with another clock, where one of the two lasts."""
+    flight, found = site.reach / site.speed, [np.zeros((0, 2), dtype=np.int64)]
+    for rows, spans in _with_witness(stamps, meetings, lasts):
+        alike = agree(spans[:, 0], spans[:, 1], flight, site.stamps.period)
+        found.append(np.column_stack((rows[:-1][alike].ravel(), rows[1:][alike].ravel())))
     return np.vstack(found)
 
 
 def _refuted(stamps: Stamps, meetings: list[Array], lasts: Array, site: Site) -> Array:
     """Successive rows between which a clock restarted, as one that lasts shows. Anchors must limit the flights."""
-    found = [np.zeros((0, 2), dtype=np.int64)]
-    for rows in meetings if len(site.anchors) > 1 else ():
-        sure = lasts[stamps.clock[rows[0]]]
-        if sure.any():
-            spans, own = stamps.between(rows[:-1], rows[1:]), 1 - sure.argmax()
-            apart = np.abs(_signed(spans[:, 0] - spans[:, 1], site.stamps.period))
-            allowed = 2 * site.reach / site.speed + _MOST_SHARE * np.abs(_signed(spans[:, 1 - own], site.stamps.period))
-            pairs = np.column_stack((rows[:-1, own], rows[1:, own]))
-            found.append(pairs[(apart > allowed) & (np.ptp(pairs, axis=1) == 1)])
+    flight, found = site.reach / site.speed, [np.zeros((0, 2), dtype=np.int64)]
+    for rows, spans in _with_witness(stamps, meetings, lasts) if len(site.anchors) > 1 else ():
+        apart = np.abs(_signed(spans[:, 0] - spans[:, 1], site.stamps.period))
+        allowed = 2 * flight + _MOST_SHARE * np.abs(_signed(spans[:, 1], site.stamps.period))
+        pairs = np.column_stack((rows[:-1, 0], rows[1:, 0]))
+        found.append(pairs[(apart > allowed) & (np.ptp(pairs, axis=1) == 1)])
     return np.vstack(found)
 
 

@@ -5,6 +5,7 @@ so far. A detection then joins the transmission that it coincides with, or else 
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -79,6 +80,7 @@ class _Detections:
         window = max(self._flights + _NOISE_WIDTH * (site.stamps.rx_sigma or 0.0) + 2 * resolution, _LEAST_WINDOW)
         self._window = np.minimum(window, _MOST_SHARE * self._interval)
 
+    @cached_property
     def _waits(self) -> tuple[Array, Array]:
         """The rows by sender, receiver and time, and how long after the last one each came, or infinity."""
         order = np.lexsort((self.time, self.node, self.sender))
@@ -87,7 +89,7 @@ class _Detections:
 
     def _intervals(self) -> Array:
         """The usual time between each sender's transmissions, as the receivers that hear it best have it."""
-        order, waits = self._waits()
+        order, waits = self._waits
         table = pd.DataFrame({"sender": self.sender[order], "node": self.node[order], "wait": waits})
         each = table[np.isfinite(waits) & (waits > 0)].groupby(["sender", "node"])["wait"]
         counts, typical = each.size(), each.quantile(_TYPICAL_WAIT)
@@ -96,7 +98,7 @@ class _Detections:
 
     def _direct(self) -> Array:
         """The rows that are neither echoes nor blank."""
-        order, waits = self._waits()
+        order, waits = self._waits
         lingers = np.minimum(2 * self._window, self._interval / 2)[self.sender[order]]
         return np.asarray(order[(waits > lingers) & ~np.isnan(self.time[order])])
 

@@ -8,7 +8,7 @@ from sim.log.base import decimals
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError
 from sim.log.matching.pairing import message_numbers
-from sim.log.schema import as_names, exact_stamps, stamp_column, stamp_series
+from sim.log.schema import as_names, exact_stamps, stamp_column, stamp_series, to_arrow
 from sim.log.site import Site
 from sim.log.text.table import nulls
 
@@ -75,8 +75,7 @@ def _matched(answers: pd.DataFrame, polls: pd.DataFrame) -> tuple[Array, Array]:
 
 def _as_stamps(seconds: Array, kind: pa.DataType, site: Site) -> pa.Array:
     if kind == decimals.SECONDS:
-        whole = np.floor(seconds).astype(np.int64)
-        return decimals.from_words(decimals.words(whole, np.rint((seconds - whole) * decimals.FEMTO).astype(np.int64)))
+        return to_arrow(pd.Series(decimals.exact_column(np.zeros(len(seconds)), seconds)))
     if not site.stamps.tick_rate:
         raise InputError("the log counts ticks; add tick_rate or radio under [stamps] in the site")
     return pa.array(np.rint(seconds * site.stamps.tick_rate).astype(np.int64), kind)
