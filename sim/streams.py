@@ -1,12 +1,15 @@
 """Keyed randomness: a draw depends on the seed and on what it is for, and on nothing else."""
 
 import hashlib
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from sim.log.base.arrays import Array
 
+# From `scrambled` bits to a share of 1.
+UNIT = 2.0**-52
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = ((np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)), (np.uint64(27), np.uint64(0x94D049BB133111EB)))
 
@@ -25,17 +28,22 @@ def spread(*labels: str | int | None) -> float:
     return key(*labels) * 2.0**-63 - 1.0
 
 
-def normals(keys: Array, counters: Array) -> Array:
-    """The standard normal draw at each position of each key's stream, in any order.
+def scrambled(keys: Any, counters: Any) -> Any:
+    """52 random bits for each position of each key's stream. Both are unsigned, and may be arrays.
 
     This is SplitMix64 (Steele, Lea and Flood, 2014), whose n-th output needs none of those before it.
     """
-    state = keys + counters.view(np.uint64) * _GOLDEN
+    state = keys + counters * _GOLDEN
     for shift, factor in _ROUNDS:
         state ^= state >> shift
         state *= factor
     state ^= state >> np.uint64(31)
     state >>= np.uint64(12)
-    uniform = state.view(np.int64) + 0.5
-    uniform *= 2.0**-52
+    return state
+
+
+def normals(keys: Array, counters: Array) -> Array:
+    """The standard normal draw at each position of each key's stream, in any order."""
+    uniform = scrambled(keys, counters.view(np.uint64)).view(np.int64) + 0.5
+    uniform *= UNIT
     return np.asarray(ndtri(uniform, out=uniform))

@@ -36,10 +36,15 @@ class Oscillator:
             self.origin = femto(clock.origin)
         self.base = self.origin + femto(drawn(clock.offset, clock.offset_spread, "offset")) + femto(shift or 0.0)
         self.effects: list[Effect] = list(clock.effects)
-        if ageing := drawn(clock.ageing, clock.ageing_spread, "ageing"):
-            self.effects.append(lambda time: 0.5 * ageing * time * time)
+        self._ageing = drawn(clock.ageing, clock.ageing_spread, "ageing")
+        if self._ageing:
+            self.effects.append(self._aged)
+        self._noise: PowerLaw | None = None
         if any(levels := (clock.white_fm, clock.flicker_fm, clock.random_walk_fm)):
-            self.effects.append(PowerLaw(streams.key(seed, "wander", name), *levels))
+            self._noise = PowerLaw(streams.key(seed, "wander", name), *levels)
+            self.effects.append(self._noise)
+        # Ageing and noise can be read at one time without an array.
+        self._needs_arrays = bool(clock.effects) or clock.temperature is not None or clock.replay is not None
         if clock.temperature is not None:
             course = clock.temperature if isinstance(clock.temperature, tuple) else [(0.0, clock.temperature)]
             self.effects.append(_thermal(course, clock.temperature_coefficient, clock.turnover))
@@ -49,6 +54,9 @@ class Oscillator:
         # The script's steps and steering: from each time on, (the shift so far, the added rate).
         self.adjusted_at: list[int] = []
         self._adjustments: list[tuple[int, float]] = []
+
+    def _aged(self, time: Array) -> Array:
+        return 0.5 * self._ageing * time * time
 
     def wander(self, time: Array) -> Array:
         """The phase error (s) beyond the straight line, at true times in seconds."""
@@ -71,10 +79,11 @@ class Oscillator:
         `Recorder` and `Medium` have this same arithmetic for speed, and all must round alike.
         """
         seconds = sent_seconds + lag * 1e-15
-        error = self.rate * seconds
-        if self.effects:
-            error += float(self.wander(np.array([seconds]))[0])
-        local = sent + lag + self.base + round(error * 1e15)
+        if self._needs_arrays:
+            wander = float(self.wander(np.array([seconds]))[0])
+        else:
+            wander = 0.5 * self._ageing * seconds * seconds + (self._noise.at(seconds) if self._noise else 0.0)
+        local = sent + lag + self.base + ((self.rate * seconds + wander) * 1e15).__round__()
         return local + self.shift(sent + lag, before) if self.adjusted_at else local
 
     def readings(self, times: Sequence[int]) -> list[int]:

@@ -43,12 +43,13 @@ def path_of(motion: Motion, start: Sequence[float] | None, seed: int, name: str)
         raise InputError(f"its velocity needs {len(axes)} components")
     # White acceleration moves a position just as random-walk frequency noise moves a phase.
     level = motion.acceleration**2 / (2 * math.pi**2)
-    drifts = [PowerLaw(streams.key(seed, "motion", name, axis), 0, 0, level) for axis in range(len(axes))]
+    keys = (streams.key(seed, "motion", name, axis) for axis in range(len(axes)))
+    drifts = [PowerLaw(key, 0, 0, level) for key in keys] if level else []
 
     def position(time: float) -> list[float]:
         point = [float(np.interp(time, times, axis)) + v * time for axis, v in zip(axes, velocity, strict=True)]
         if level:
-            point = [x + float(drift(np.array([time]))[0]) for x, drift in zip(point, drifts, strict=True)]
+            point = [x + drift.at(float(time)) for x, drift in zip(point, drifts, strict=True)]
         return point
 
     return position

@@ -1,6 +1,6 @@
 """Receptions a second against WsnSimPy, on round-robin broadcast with everyone hearing everyone.
 
-tickloc's time includes building the network, skewed clocks, stamp noise and the finished DataFrame. WsnSimPy
+tickloc's time includes building the network, its clocks, stamp noise and the finished DataFrame. WsnSimPy
 has no clocks and only counts.
 """
 
@@ -10,10 +10,12 @@ import numpy as np
 from wsnsimpy import wsnsimpy
 
 from sim import Channel, Clock, network, simulate
-from sim.protocols import all_to_all
+from sim.protocols import all_to_all, double_sided
 from tests.benchmarks.measure import Figure, race
 
 CLOCK = Clock(skew_spread=20e-6, offset_spread=1e-5, rx_sigma=1e-10, tx_sigma=5e-11)
+DW1000 = Clock(preset="dw1000")
+CLOCKS = {"straight": CLOCK, "dw1000": DW1000}
 
 
 def places(count):
@@ -42,7 +44,7 @@ def with_wsnsimpy(base, count, receptions):
     return heard[0]
 
 
-def with_tickloc(style, count, receptions, channel=None):
+def with_tickloc(style, count, receptions, clock, channel):
     reacted, latest = 0, None
 
     def handler(message):
@@ -56,33 +58,65 @@ def with_tickloc(style, count, receptions, channel=None):
             reacted, latest = reacted + 1, message.stamp
 
     def script(node):
-        if style == "handler":
+        if style == "handlers":
             node.on("beacon", handler)
-        elif style == "process":
+        elif style == "processes":
             node.start(listener(node))
         return all_to_all(node, rounds=receptions // (count * (count - 1)))
 
-    run = simulate(network(enumerate(places(count))), script, clock=CLOCK, channel=channel)
+    run = simulate(network(enumerate(places(count))), script, clock=clock, channel=channel)
     heard = int((run.log["event"] == "rx").sum())
     assert reacted == (0 if style == "passive" else heard)
     return heard
 
 
+def _expected(count, receptions):
+    return receptions // (count * (count - 1)) * count * (count - 1)
+
+
+def _against_wsnsimpy(clocks, style, count, least, channel=None):
+    base = wsnsimpy.LayeredNode if channel else wsnsimpy.Node
+    size, their_size = 20_000 * count if style == "passive" else 50_000, 30_000
+
+    def check(ours, theirs):
+        assert (ours, theirs) == (_expected(count, size), _expected(count, their_size))
+
+    rivals = partial(with_tickloc, style, count, size, CLOCKS[clocks], channel), partial(with_wsnsimpy, base, count, their_size)
+    ours, theirs = (heard / seconds / 1000 for seconds, heard in race(*rivals, check=check, rounds=5))
+    what = f"{clocks} clocks, {count} nodes, {style}{', collisions' * bool(channel)}, over {base.__name__}"
+    return Figure(what, ours / theirs, least=least, detail=f"{ours:,.0f} against {theirs:,.0f} thousand a second")
+
+
+def _ranging(anchors=6, tags=4, rounds=400):
+    """Every message answers a stamp, so every clock is read one time at a time."""
+    nodes = list(enumerate(places(anchors + tags)))
+    graph, messages = network(nodes[:anchors], nodes[anchors:]), 3 * anchors * tags * rounds
+
+    def stamps(clock):
+        return len(simulate(graph, double_sided, clock=clock, options={"rounds": rounds}).log)
+
+    def check(*counts):
+        assert counts == (2 * messages, 2 * messages)
+
+    (real, _), (straight, _) = race(partial(stamps, DW1000), partial(stamps, CLOCK), check=check, rounds=5)
+    detail = f"{1e6 * real / messages:.1f} against {1e6 * straight / messages:.1f} µs a message"
+    return Figure("double-sided ranging: dw1000 clocks over straight ones", real / straight, most=2, detail=detail)
+
+
 def figures():
-    contended = Channel(airtime=2.5e-3, collisions=True, half_duplex=True)
-    for what, base, style, count, size, channel, least in (
-        ("passive listeners, 50 nodes", wsnsimpy.Node, "passive", 50, 1_000_000, None, 30),
-        ("passive listeners, 6 nodes", wsnsimpy.Node, "passive", 6, 100_000, None, 3),
-        ("a handler at every receiver, 50 nodes", wsnsimpy.Node, "handler", 50, 50_000, None, 2),
-        ("a process at every receiver, 50 nodes", wsnsimpy.Node, "process", 50, 50_000, None, 2),
-        ("a handler at every receiver, 6 nodes", wsnsimpy.Node, "handler", 6, 50_000, None, 2),
-        ("a process at every receiver, 6 nodes", wsnsimpy.Node, "process", 6, 50_000, None, 2),
-        ("collisions on, handlers, 50 nodes", wsnsimpy.LayeredNode, "handler", 50, 50_000, contended, 3),
-        ("collisions on, handlers, 6 nodes", wsnsimpy.LayeredNode, "handler", 6, 50_000, contended, 3),
+    for clocks, style, count, least in (
+        ("dw1000", "passive", 50, 8),
+        ("dw1000", "handlers", 50, 2),
+        ("dw1000", "processes", 50, 1.5),
+        ("straight", "passive", 50, 45),
+        ("straight", "handlers", 50, 7),
+        ("straight", "processes", 50, 3),
+        ("straight", "passive", 6, 5),
+        ("straight", "handlers", 6, 2.5),
+        ("straight", "processes", 6, 2),
     ):
-        laps = race(
-            partial(with_tickloc, style, count, size, channel), partial(with_wsnsimpy, base, count, 30_000), rounds=5
-        )
-        ours, theirs = (heard / seconds / 1000 for seconds, heard in laps)
-        detail = f"{ours:,.0f} against {theirs:,.0f} thousand a second"
-        yield Figure(f"{what}, over {base.__name__}", ours / theirs, least=least, detail=detail)
+        yield _against_wsnsimpy(clocks, style, count, least)
+    contended = Channel(airtime=2.5e-3, collisions=True, half_duplex=True)
+    for count, least in ((50, 15), (6, 6)):
+        yield _against_wsnsimpy("straight", "handlers", count, least, contended)
+    yield _ranging()

@@ -1,8 +1,23 @@
-"""Timing rivals in turn, and a figure beside its target."""
+"""Timing rivals in turn, and a figure beside its target. This imports nothing of tickloc, so a release can use it."""
 
 import gc
+import io
+import multiprocessing
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+RELEASE = "ef8451c"
+_ROOT = Path(__file__).parents[2]
 
 
 @dataclass(frozen=True)
@@ -14,16 +29,20 @@ class Figure:
     most: float | None = None
     detail: str = ""
 
+    def __post_init__(self):
+        if self.least is None and self.most is None:
+            raise ValueError(f"the figure {self.what!r} has no target")
+
     @property
     def missed(self):
-        return (self.least is not None and self.value < self.least) or (
-            self.most is not None and self.value > self.most
-        )
+        """A value that is not a number meets no target."""
+        return not ((self.least is None or self.value >= self.least) and (self.most is None or self.value <= self.most))
 
     def __str__(self):
-        target = " ".join(f"{sign} {limit:g}" for sign, limit in (("≥", self.least), ("≤", self.most)) if limit)
+        limits = (("≥", self.least), ("≤", self.most))
+        target = " ".join(f"{sign} {limit:g}" for sign, limit in limits if limit is not None)
         value = f"{self.value:,.0f}" if abs(self.value) >= 1000 else f"{self.value:.3g}"
-        return f"  {self.what:<58}{value:>7} {self.unit:<3}{target:<14}{'MISSED ' if self.missed else ''}{self.detail}"
+        return f"  {self.what:<62}{value:>7} {self.unit:<3}{target:<14}{'MISSED ' if self.missed else ''}{self.detail}"
 
 
 def timed(work):
@@ -33,7 +52,40 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
-def race(*rivals, rounds=3):
-    """Each one's best time and its result. They take turns, so that a busy spell slows all of them."""
-    laps = [[timed(rival) for rival in rivals] for _ in range(rounds)]
+def race(*rivals, check, rounds=3, timer=timed):
+    """Each one's best time and its result. They take turns, so that a busy spell slows all of them.
+
+    `check` is given the results of every round, and asserts that they are right.
+    """
+    laps = []
+    for _ in range(rounds):
+        laps.append([timer(rival) for rival in rivals])
+        check(*(result for _, result in laps[-1]))
     return [min(own, key=lambda lap: lap[0]) for own in zip(*laps, strict=True)]
+
+
+def _begin(folder):
+    warnings.simplefilter("ignore", UserWarning)
+    if folder:
+        sys.path.insert(0, folder)
+        import sim
+
+        assert Path(sim.__file__).is_relative_to(folder)
+
+
+def _on_one_core(job, *arguments):
+    with threadpool_limits(1):
+        return job(*arguments)
+
+
+@contextmanager
+def process(commit=None):
+    """A function that runs `job(*arguments)` in a fresh process, which has the tickloc of a `commit` or else this one."""
+    with tempfile.TemporaryDirectory() as folder:
+        if commit:
+            command = ["git", "archive", commit, "sim", "estimators", "scenarios"]
+            packed = subprocess.run(command, cwd=_ROOT, stdout=subprocess.PIPE, check=True).stdout
+            with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+                archive.extractall(folder, filter="data")
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _begin, (commit and folder,)) as pool:
+            yield lambda job, *arguments: pool.submit(_on_one_core, job, *arguments).result()

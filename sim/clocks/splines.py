@@ -1,0 +1,91 @@
+"""The compiled sum of `PowerLaw`'s splines. Each octave keeps its cubic until a reading passes one of its knots."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sim import streams
+from sim.clocks import quantiles
+from sim.clocks.quantiles import exact_quantile, quick_quantile
+from sim.log.base.arrays import Array
+from sim.log.base.compiling import Compiler, inner, unchecked
+
+# A cubic B-spline rests on so many knots at a time.
+SUPPORT = 4
+# Nearly all draws are those of octaves with more knots a second than this. They are so small beside the slow ones that
+# their last bits reach no stamp.
+_FAST = 1.0
+OCTAVE = np.dtype(
+    [
+        ("key", np.uint64),
+        # Knots a second, and how far between two of them time 0 lies.
+        ("rate", float),
+        ("shift", float),
+        ("amplitude", float),
+        # What it gives at time 0, which is taken off.
+        ("start", float),
+        # The knot before the last reading, the draws from that one on, and the cubic that they make.
+        ("knot", float),
+        ("draws", float, SUPPORT),
+        ("cubic", float, SUPPORT),
+    ]
+)
+
+_compiled = Compiler([Path(streams.__file__), Path(quantiles.__file__)])
+_scrambled = inner(streams.scrambled)
+
+
+@inner
+def _move(octave: Any, knot: float) -> None:
+    """Go to another knot, drawing only what the last one does not share with it."""
+    draws, ahead = octave.draws, knot - octave.knot
+    kept = SUPPORT - int(ahead) if 0 < ahead < SUPPORT else 0
+    for index in range(kept):
+        draws[index] = draws[index + SUPPORT - kept]
+    for index in range(kept, SUPPORT):
+        bits = _scrambled(octave.key, np.uint64(np.int64(knot) + index))
+        chance = (np.int64(bits) + 0.5) * streams.UNIT
+        draws[index] = quick_quantile(chance) if octave.rate > _FAST else exact_quantile(chance)
+    first, second, third, fourth = draws[0], draws[1], draws[2], draws[3]
+    octave.knot = knot
+    octave.cubic[0] = first + 4 * second + third
+    octave.cubic[1] = 3 * (third - first)
+    octave.cubic[2] = 3 * (first + third) - 6 * second
+    octave.cubic[3] = fourth - first + 3 * (second - third)
+
+
+@inner
+def _value(octave: Any, time: float) -> float:
+    place = time * octave.rate + octave.shift
+    knot = np.floor(place)
+    if knot != octave.knot:
+        _move(octave, knot)
+    share, cubic = place - knot, octave.cubic
+    return float((cubic[0] + share * (cubic[1] + share * (cubic[2] + share * cubic[3]))) * octave.amplitude)
+
+
+@_compiled
+def begin(octaves: Array) -> None:
+    """Put each octave at time 0."""
+    for octave in octaves:
+        octave.knot = math.nan
+        octave.start = _value(octave, 0.0)
+
+
+@_compiled
+def _phase(octaves: Array, slope: float, time: float) -> float:
+    total = 0.0
+    for octave in octaves:
+        total += _value(octave, time) - octave.start
+    return total - slope * time
+
+
+@_compiled
+def phases(octaves: Array, slope: float, times: Array, found: Array) -> None:
+    for index in range(len(times)):
+        found[index] = _phase(octaves, slope, times[index])
+
+
+phase = unchecked(_phase, np.zeros(0, OCTAVE), 0.0, 0.0)
