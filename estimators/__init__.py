@@ -1,17 +1,22 @@
 """Clocks, ranges and positions from a log and its site, with their uncertainty and their bounds."""
 
-from estimators import formulas
-from estimators.methods import bound, estimate
-from estimators.model.observations import UndeterminedError
-from estimators.result import Estimate
-from estimators.tools.calibration import calibrate
-from estimators.tools.design.optimiser import optimise_schedule
-from estimators.tools.design.plans import bound_map, schedule_bound
-from estimators.tools.exchanges import exchange_ranges, listener_differences
-from estimators.tools.stability import mtie, tdev
-from estimators.tools.synchronising import Synchronisation, sync
-from estimators.tracking.live import Tracker
-from estimators.tracking.recorded import track, track_bound, track_residuals
+from typing import TYPE_CHECKING
+
+from sim.log.base.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from estimators import formulas
+    from estimators.methods import bound, estimate
+    from estimators.model.observations import UndeterminedError
+    from estimators.result import Estimate
+    from estimators.tools.calibration import calibrate
+    from estimators.tools.design.optimiser import optimise_schedule
+    from estimators.tools.design.plans import bound_map, schedule_bound
+    from estimators.tools.exchanges import exchange_ranges, listener_differences
+    from estimators.tools.stability import mtie, tdev
+    from estimators.tools.synchronising import Synchronisation, sync
+    from estimators.tracking.live import Tracker
+    from estimators.tracking.recorded import track, track_bound, track_residuals
 
 __all__ = [
     "Estimate",
@@ -34,3 +39,19 @@ __all__ = [
     "track_bound",
     "track_residuals",
 ]
+_HOMES = {
+    "methods": "bound estimate",
+    "model.observations": "UndeterminedError",
+    "result": "Estimate",
+    "tools.calibration": "calibrate",
+    "tools.design.optimiser": "optimise_schedule",
+    "tools.design.plans": "bound_map schedule_bound",
+    "tools.exchanges": "exchange_ranges listener_differences",
+    "tools.stability": "mtie tdev",
+    "tools.synchronising": "Synchronisation sync",
+    "tracking.live": "Tracker",
+    "tracking.recorded": "track track_bound track_residuals",
+}
+
+if not TYPE_CHECKING:
+    __getattr__, __dir__ = on_first_use(globals(), _HOMES)

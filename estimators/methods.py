@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from estimators.checks import diagnosis
 from estimators.checks.screening import jump
 from estimators.model.assumptions import Assumptions
@@ -11,8 +13,6 @@ from estimators.model.observations import UndeterminedError
 from estimators.paper.estimates import PAPER_METHODS, paper_estimates
 from estimators.paper.step_one import Ranging, step_one, step_one_together
 from estimators.result import BOUND, ML, Estimate, Places
-from estimators.static.bounds import Bounds, check_positions
-from estimators.static.likelihood import maximum_likelihood
 from sim.log.base.errors import InputError, choices, warn
 from sim.log.base.files import PathLike, naming
 from sim.log.links import Links, Log, to_links
@@ -85,6 +85,16 @@ def solve_all(problems: Sequence[Problem], methods: Sequence[str], explains: boo
     return [case.outcomes for case in cases]
 
 
+def _check_positions(links: Links, assumed: Assumptions, positions: Places) -> None:
+    space = assumed.space
+    for name in links.names:
+        if assumed.is_sought(name):
+            shape = np.shape(positions[name]) if name in positions else ()
+            if shape not in (((space,),) if space else ((2,), (3,))):
+                raise InputError(f"the bound needs a position for node {name}, with {space or '2 or 3'} coordinates")
+            space = shape[0]
+
+
 class _Case:
     """One problem, and the `outcomes` that it has so far. Input that is at fault fails every method at once."""
 
@@ -95,7 +105,7 @@ class _Case:
         try:
             self._notes = diagnosis.input_notes(self.links, self.assumed)
             if BOUND in methods:
-                check_positions(self.links, self.assumed, self.positions)
+                _check_positions(self.links, self.assumed, self.positions)
         except InputError as error:
             self.outcomes = dict.fromkeys(methods, error)
 
@@ -121,6 +131,10 @@ class _Case:
                 self.record(method, self._in_general(method, explains))
 
     def _in_general(self, method: str, explains: bool) -> Outcome:
+        # A log in the paper's model needs neither, and should not wait for them to load.
+        from estimators.static.bounds import Bounds
+        from estimators.static.likelihood import maximum_likelihood
+
         try:
             if method == BOUND:
                 return Bounds(self.links, self.assumed).at(self.positions)

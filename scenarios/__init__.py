@@ -1,10 +1,8 @@
-"""Scenarios, Monte Carlo studies, pictures and the command line.
+"""Scenarios, Monte Carlo studies, pictures and the command line."""
 
-Names are imported on first use, so that `tickloc --help` loads no numerical library.
-"""
+from typing import TYPE_CHECKING
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from sim.log.base.lazy import on_first_use
 
 if TYPE_CHECKING:
     from scenarios import plots
@@ -30,28 +28,15 @@ __all__ = [
     "write_page",
     "write_report",
 ]
-_MODULES = {
-    "Exploration": "exploring.exploration",
-    "Scenario": "definition.scenario",
-    "Study": "study.running",
-    "builtin_scenarios": "definition.catalogue",
-    "explore": "exploring.exploration",
-    "load_scenario": "definition.catalogue",
-    "open_study": "study.running",
-    "run_study": "study.running",
-    "write_dataset": "study.dataset",
-    "write_page": "report.run_page",
-    "write_report": "report.page",
+_HOMES = {
+    "definition.catalogue": "builtin_scenarios load_scenario",
+    "definition.scenario": "Scenario",
+    "exploring.exploration": "Exploration explore",
+    "report.page": "write_report",
+    "report.run_page": "write_page",
+    "study.dataset": "write_dataset",
+    "study.running": "Study open_study run_study",
 }
 
-
-def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return import_module("scenarios.plots")
-    if name not in _MODULES:
-        raise AttributeError(f"module 'scenarios' has no attribute {name!r}")
-    return getattr(import_module(f"scenarios.{_MODULES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+if not TYPE_CHECKING:
+    __getattr__, __dir__ = on_first_use(globals(), _HOMES)

@@ -1,21 +1,26 @@
 """The simulator: drifting clocks and their messages, on a networkx topology."""
 
+from typing import TYPE_CHECKING
+
 from sim._old_paths import keep_importable
-from sim.clocks.settings import Clock
-from sim.engine.events import ScriptError, Steps
-from sim.engine.faults import Fault
-from sim.engine.mailbox import Message
-from sim.recording.truth import Truth
-from sim.run import Run
-from sim.scripting.node import Node
-from sim.scripting.schedule import Schedule, read_schedule
-from sim.simulation import simulate
-from sim.time import Instant
-from sim.world.channel import Channel
-from sim.world.energy import Energy
-from sim.world.motion import Motion
-from sim.world.radio import Radio
-from sim.world.topology import network
+from sim.log.base.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from sim.clocks.settings import Clock
+    from sim.engine.events import ScriptError, Steps
+    from sim.engine.faults import Fault
+    from sim.engine.mailbox import Message
+    from sim.recording.truth import Truth
+    from sim.run import Run
+    from sim.scripting.node import Node
+    from sim.scripting.schedule import Schedule, read_schedule
+    from sim.simulation import simulate
+    from sim.time import Instant
+    from sim.world.channel import Channel
+    from sim.world.energy import Energy
+    from sim.world.motion import Motion
+    from sim.world.radio import Radio
+    from sim.world.topology import network
 
 __all__ = [
     "Channel",
@@ -36,5 +41,24 @@ __all__ = [
     "read_schedule",
     "simulate",
 ]
+_HOMES = {
+    "clocks.settings": "Clock",
+    "engine.events": "ScriptError Steps",
+    "engine.faults": "Fault",
+    "engine.mailbox": "Message",
+    "recording.truth": "Truth",
+    "run": "Run",
+    "scripting.node": "Node",
+    "scripting.schedule": "Schedule read_schedule",
+    "simulation": "simulate",
+    "time": "Instant",
+    "world.channel": "Channel",
+    "world.energy": "Energy",
+    "world.motion": "Motion",
+    "world.radio": "Radio",
+    "world.topology": "network",
+}
 
+if not TYPE_CHECKING:
+    __getattr__, __dir__ = on_first_use(globals(), _HOMES)
 keep_importable()

@@ -187,3 +187,9 @@ def with_noise(run: Run, rx_sigma: float | None, tx_sigma: float | None) -> Run 
         # All else in the site is already validated.
         vars(other)["site"] = run.site.model_copy(update={"stamps": other._logger.stamp_format})
     return other
+
+
+def share_site(run: Run, earlier: Run) -> None:
+    """Spare a run the making of its site, if an earlier one has the same."""
+    if run._world is earlier._world and run._known == earlier._known:
+        vars(run)["site"] = earlier.site

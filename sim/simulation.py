@@ -36,6 +36,7 @@ from sim.world.channel import Channel
 from sim.world.energy import Energy, meters_of
 from sim.world.radio import Airwaves, Radio
 from sim.world.stations import World
+from sim.world.venue import Venue
 
 Stated = TypeVar("Stated", bound=Settings)
 Value = TypeVar("Value")
@@ -142,10 +143,11 @@ def simulate(
     clock, channel = _settings(Clock, clock) or Clock(), _settings(Channel, channel) or Channel()
     radio, energy = _settings(Radio, radio), _settings(Energy, energy)
     true_clocks = _true_clocks((site or {}).get("clocks") if clocks is None else clocks)
+    venue = graph if isinstance(graph, Venue) else Venue(graph)
     schedule = protocol if isinstance(protocol, Schedule) else None
     if schedule and not (stream_to and is_streamed(stream_to)) and channel.radio_range is None:
-        check_schedule(schedule, graph, duration)
-    world = World(graph, clock, channel, int(seed), reference, ideal_reference, true_clocks)
+        check_schedule(schedule, venue.graph, duration)
+    world = venue.world(clock, channel, int(seed), reference, ideal_reference, true_clocks)
     payloads = payloads or (stream_to is not None and ending(stream_to) == CAPTURE)
     scripts, logger = scripts_of(world, protocol), Logger(world, radio, payloads)
     theirs = {id(script): script for own in scripts.values() for script in own if id(script) not in _BUILT_IN}
@@ -156,7 +158,9 @@ def simulate(
     truth = Truth(world, logger.counter_bits, stream_to is None, schedule)
     engine = Engine(patience=200_000 + 20 * sum(len(station.hops) for station in world.stations))
     is_steady = not theirs and all(station.settings.fails is None for station in world.stations)
-    pace = Pace(engine, {script for own in scripts.values() for script in own if is_steady}, options or {}, duration)
+    pace = Pace(
+        engine, {script for own in scripts.values() for script in own} if is_steady else (), options or {}, duration
+    )
     outlet = _Outlet(truth, logger, stream_to, Restarts(world) if world.restarting else None, pace)
     recorder = Recorder(world, outlet.emit, outlet.kinds, scheduled=schedule is not None)
     airwaves, meters = Airwaves(radio, world) if radio else None, meters_of(world, energy)
@@ -173,6 +177,7 @@ def simulate(
     with outlet.opened():
         failure = _advance(engine, until, pace)
         recorder.finish()
+        medium.close()
         journal.close(cut_short=bool(failure))
         if failure:
             outlet.cut_short()
@@ -188,7 +193,7 @@ def simulate(
         same: dict[str, Any] = {"clock": clock, "channel": channel, "options": dict(options or {}), "seed": seed}
         same |= {"reference": reference, "ideal_reference": ideal_reference, "site": site, "radio": radio}
         same["clocks"] = clocks
-        again = partial(simulate, graph.copy(), protocol, duration, sample_interval=sample_interval, **same)
+        again = partial(simulate, venue.graph.copy(), protocol, duration, sample_interval=sample_interval, **same)
         reported = partial(_reported_again, again, truth)
     recorded = (logger, medium.stamps_seen, outlet.path, site or {}, airwaves, usage, _Once(reported))
     run = Run(truth, tuple(notes), world, *recorded, Leftovers.of(medium), traced, end)

@@ -1,7 +1,16 @@
+import atexit
+import gc
+
 from tickloc._packages import ours
+
+# Importing the libraries makes many objects and no garbage. At Python's usual pace, looking for it takes a sixth of a
+# short command's time, and as much again when the process ends.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main() -> None:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     ours("scenarios.cli").main()
 
 

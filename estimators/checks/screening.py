@@ -5,7 +5,7 @@ They would bend a fitted clock so far that no weighting recovers, so they are fo
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import median_filter
+import scipy
 
 from estimators.model.observations import Observations
 from sim.log.base.arrays import Array
@@ -64,7 +64,7 @@ def strays(data: Observations) -> Array:
         if len(rows) >= _AROUND:
             level = without_drift(data, rows)
             usual = np.median(np.abs(level[2:] - level[:-2]))
-            found[rows] = np.abs(level - median_filter(level, _AROUND, mode="mirror")) > _STRAY * usual
+            found[rows] = np.abs(level - scipy.ndimage.median_filter(level, _AROUND, mode="mirror")) > _STRAY * usual
     return found
 
 

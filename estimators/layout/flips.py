@@ -8,7 +8,7 @@ node that is later tried alone. Growth can enter a small group before its hinge,
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from estimators.layout.search import RIVAL_COST, RIVAL_DISTANCE
 from estimators.layout.unfolding import Mesh
@@ -41,7 +41,9 @@ class Flips:
                 sure[node] = self._image(np.array([node]))[1] > _PIECE_DOUBT
             if len(ready):
                 continue
-            for rows in groups(connected_components(self._links[rest][:, rest], directed=False)[1]):
+            for rows in groups(
+                scipy.sparse.csgraph.connected_components(self._links[rest][:, rest], directed=False)[1]
+            ):
                 piece = rest[rows]
                 if len(piece) > 1 and support[piece].any():
                     yield from self._if_doubtful(piece)

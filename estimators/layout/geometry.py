@@ -10,7 +10,7 @@ from estimators.model.losses import BIAS_LOSS
 from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE, Factor, Matrix, plus_diagonal, rows_matrix, scaled
 from estimators.numerics.descent import Effort, held_by_limits, levenberg_marquardt
 from estimators.numerics.points import lengths, separation
-from estimators.timing.reduction import Quadratic
+from estimators.timing.reduction import DENSE_PAIRS, Quadratic
 from sim.log.base.arrays import Array
 
 # Where `Layout.delays` has the nodes' own delays, and the one that they share.
@@ -60,7 +60,7 @@ class Geometry:
         self.slack = np.where(placed[facts.pairs].all(axis=1), slack, np.inf)
         self._loose = self.slack > 0
         self.soft = self._loose & np.isfinite(self.slack)
-        self._dense = isinstance(quadratic.matrix, np.ndarray)
+        self._dense = isinstance(quadratic.matrix, np.ndarray) and len(quadratic.matrix) <= DENSE_PAIRS
         self._delay_sigma = np.r_[np.full(len(placed), facts.delay_sigma), facts.shared_delay_sigma]
         self._delay_sigma[list(facts.calibrated)] = 0.0
         self.free_axes, self._free_delays = placed[:, None] & facts.is_free, self._delay_sigma > 0

@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from estimators.checks.diagnosis import point
 from estimators.layout.facts import Facts
@@ -140,7 +140,9 @@ class _Trials:
             scaled = replace(facts, anchors=factor * facts.anchors, low=factor * facts.low, high=factor * facts.high)
             return self.fit(scaled, scale=factor).cost
 
-        best = minimize_scalar(cost, bounds=(first - 1, first + 1), method="bounded", options={"xatol": 1e-3})
+        best = scipy.optimize.minimize_scalar(
+            cost, bounds=(first - 1, first + 1), method="bounded", options={"xatol": 1e-3}
+        )
         factor = math.exp(best.x)
         mend = f"the speed is {speed / factor:.3g} m/s, or the anchors' coordinates are not in metres"
         if not 1 / _WRONG_UNIT < factor < _WRONG_UNIT:

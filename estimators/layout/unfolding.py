@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import shortest_path
 
 from estimators.layout.facts import Facts
 from estimators.layout.geometry import ROUGH, Geometry, Layout
@@ -88,7 +87,7 @@ class Mesh:
         anchors = np.flatnonzero(facts.is_anchor[members])
         known = facts.anchors[members[anchors]]
         graph[np.ix_(anchors, anchors)] = np.linalg.norm(known[:, None] - known, axis=2)
-        scaled = scaled_out(shortest_path(graph.tocsr(), directed=False), known.shape[1])
+        scaled = scaled_out(sparse.csgraph.shortest_path(graph.tocsr(), directed=False), known.shape[1])
         positions = facts.anchors.copy()
         positions[members] = aligned(scaled, scaled[anchors], known)
         return np.asarray(positions + self._rng.normal(0, _SHAKE * np.median(self.ranges), positions.shape))

@@ -10,8 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import convolve1d
-from scipy.optimize import minimize
+import scipy
 from scipy.special import erfcx, expit, log_ndtr, logit
 
 from estimators.model.noise_level import FLOOR
@@ -227,7 +226,7 @@ def _load(late: Array, variance: Array) -> Array:
     loads, waits = [np.ones(len(late))], waits / waits.mean()
     for side in _NEIGHBOURS:
         window = np.r_[np.ones(side), 0, np.ones(side)]
-        loads.append(convolve1d(waits, window / window.sum(), mode="mirror"))
+        loads.append(scipy.ndimage.convolve1d(waits, window / window.sum(), mode="mirror"))
     costs = [
         2 * np.sum(np.log(load) + waits / load) + _SIGNIFICANT_GAIN * bool(tried) for tried, load in enumerate(loads)
     ]
@@ -262,7 +261,7 @@ def _fitted(first: Waits, least: float, misses: Lateness, least_blur: float, fre
     start = [0.0, math.log(blur), *np.log(np.maximum(first.means, blur)), *logit(first.shares[:-1])]
     sizes = (math.log(least_blur), size + _REACH)
     limits = [(None, None) if frees_least else (0.0, 0.0), sizes, *[(sizes[0] - _BELOW_THE_BLUR, sizes[1])] * kinds]
-    best = minimize(
+    best = scipy.optimize.minimize(
         cost, start, jac=True, method="L-BFGS-B", bounds=limits + [(-_REACH, _REACH)] * (kinds - 1), tol=1e-7
     )
     return _Fitted(float(best.fun) * len(misses.late), *meaning(best.x))

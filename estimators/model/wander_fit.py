@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
@@ -144,7 +144,7 @@ def _levels(differences: _Differences) -> Array:
         weight = np.sqrt(share) * (square < _MOST_SQUARE * variance) / variance
         design = factors * weight[:, None]
         norms = np.linalg.norm(design, axis=0) + 1e-300
-        levels = nnls(design / norms, square * weight / _TRIMMED_MEAN)[0] / norms
+        levels = scipy.optimize.nnls(design / norms, square * weight / _TRIMMED_MEAN)[0] / norms
         variance = factors @ levels + _LEAST_VARIANCE
     return np.asarray(levels)
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
 from estimators.numerics.banded import group_covariances
 from sim.log.base.arrays import Array
@@ -22,6 +21,9 @@ _PROBES, _PROBE_PASSES = 8, 3
 _BLOCK_ROWS, _BLOCK_ENTRIES = 256, 4_000_000
 # Beyond so many rows times unknowns, it pays to look for a band.
 _MOST_SOLVED = 500_000
+# An unknown is ordered apart, at the cost of a second factorisation, if it touches more than so many others and this
+# multiple of what is usual.
+_CROWDED, _CROWDED_FACTOR = 500, 25
 
 
 def rows_matrix(columns: Array, values: Array, width: int, dense: bool) -> Matrix:
@@ -62,9 +64,9 @@ def _sparse_factors(matrix: Matrix) -> tuple[Any, Array]:
     Unknowns that touch most others, such as a flight in a long log, would make finding an order quadratic. So the
     order is found without them, and they go last.
     """
-    factorise = partial(splu, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    factorise = partial(sparse.linalg.splu, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     counts = np.diff(matrix.indptr)
-    crowded = counts > max(500, 10 * np.median(counts))
+    crowded = counts > max(_CROWDED, _CROWDED_FACTOR * np.median(counts))
     if not crowded.any():
         return factorise(matrix, permc_spec="MMD_AT_PLUS_A"), np.arange(len(counts))
     rest = np.flatnonzero(~crowded)
@@ -95,7 +97,9 @@ class Factor:
         else:
             # The transpose is the same matrix, stored by columns.
             parts, order = (
-                _sparse_factors(matrix.T.tocsc()) if definite else (splu(matrix.tocsc()), np.arange(len(size)))
+                _sparse_factors(matrix.T.tocsc())
+                if definite
+                else (sparse.linalg.splu(matrix.tocsc()), np.arange(len(size)))
             )
             back = np.argsort(order)
             self._solve, self._pivots = lambda rhs: parts.solve(rhs[order])[back], lambda: parts.U.diagonal()

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from sim.log.base.arrays import Array
 
@@ -32,7 +30,7 @@ def group_covariances(matrix: Any, rows: Any, size: int) -> Array | None:
     is_border = counts > max(_CROWDED, _CROWDED_FACTOR * np.median(counts))
     border, band = np.flatnonzero(is_border), np.flatnonzero(~is_border)
     graph = sparse.csr_array(abs(matrix[band][:, band]) + touched[:, band].T @ touched[:, band])
-    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    order = sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     width = int(np.abs(np.subtract(*graph[order][:, order].nonzero())).max(initial=0))
     if max(width, len(border)) > _WIDEST:
         return None
@@ -40,7 +38,7 @@ def group_covariances(matrix: Any, rows: Any, size: int) -> Array | None:
     band = band[order]
     inner, coupling = matrix[band][:, band], matrix[band][:, border].toarray()
     inverse = _BandInverse(inner, max(width, _LEAST_BLOCK))
-    response = splu(inner.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0).solve(coupling)
+    response = sparse.linalg.splu(inner.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0).solve(coupling)
     schur = matrix[border][:, border].toarray() - coupling.T @ response
     in_band, in_border, parts = rows[:, band], rows[:, border], []
     terms = max(int(np.diff(in_band.indptr).max()), 1)

@@ -17,18 +17,7 @@ from estimators.result import BOUND, Estimate, Places
 from estimators.static.likelihood import usable
 from estimators.static.readout import Readout
 from estimators.timing.fitting import fit_timing
-from sim.log.base.errors import InputError
 from sim.log.links import Links
-
-
-def check_positions(links: Links, assumed: Assumptions, positions: Places) -> None:
-    space = assumed.space
-    for name in links.names:
-        if assumed.is_sought(name):
-            shape = np.shape(positions[name]) if name in positions else ()
-            if shape not in (((space,),) if space else ((2,), (3,))):
-                raise InputError(f"the bound needs a position for node {name}, with {space or '2 or 3'} coordinates")
-            space = shape[0]
 
 
 class Bounds:

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from estimators.model.clock_dynamics import Diffusion
 from estimators.model.observations import Observations
@@ -110,7 +109,7 @@ def _pinned(data: Observations, count: int) -> Array:
     # The steady clocks all come last among the spells.
     edges = (np.ones(stamped.sum()), (spell[stamped] % count, count + message[stamped]))
     graph = sparse.coo_array(edges, shape=(count + len(data.starts),) * 2)
-    group = connected_components(graph, directed=False)[1][:count]
+    group = sparse.csgraph.connected_components(graph, directed=False)[1][:count]
     pinned = np.zeros(count, dtype=bool)
     pinned[np.unique(group, return_index=True)[1]] = True
     return np.asarray(pinned & (group != group[STEADY]))

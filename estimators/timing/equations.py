@@ -93,13 +93,13 @@ class Solver:
         self._stiffness = None if self._prior is None else self._prior.T @ self._prior
         self._weigh(sigma, inflation)
         # Offsets are light-seconds long, and must not end up in the flights.
-        self._solve(HOLDING_RIDGE)
-        self._solve(_FLIGHT_RIDGE)
+        self._solve_clocks()
+        self._solve()
 
     def refit(self, sigma: float, inflation: float | Array = 1.0) -> float:
         """Fit at another noise, with each link's variance times its `inflation`. Returns the cost."""
         self._weigh(sigma, inflation)
-        self._solve(_FLIGHT_RIDGE)
+        self._solve()
         return self.cost()
 
     def take(self, stand_in: StandIn, sigma: float) -> None:
@@ -109,7 +109,7 @@ class Solver:
     def hold(self, flights: Array) -> None:
         """Fit the clocks alone, to these flights."""
         self.point = np.concatenate((self.point[: self.clocks], flights))
-        self._solve(HOLDING_RIDGE)
+        self._solve_clocks()
 
     def _weigh(self, sigma: float, inflation: float | Array) -> None:
         equations = self.equations
@@ -124,10 +124,17 @@ class Solver:
             self.normal, self.size, np.where(np.arange(len(self.point)) < self.clocks, _CLOCK_RIDGE, flight_ridge)
         )
 
-    def _solve(self, flight_ridge: float) -> None:
-        factor = self._factor(flight_ridge)
+    def _solve(self) -> None:
+        self._descend(self._factor(_FLIGHT_RIDGE), slice(None))
+
+    def _solve_clocks(self) -> None:
+        clocks = slice(self.clocks)
+        self._descend(Factor(self.normal[clocks, clocks], self.size[clocks], _CLOCK_RIDGE), clocks)
+
+    def _descend(self, factor: Factor, moving: slice) -> None:
+        self.point = self.point.copy()
         for _ in range(_NEWTON_STEPS):
-            self.point = self.point + factor.solve(self.downhill())
+            self.point[moving] += factor.solve(self.downhill()[moving])
         self.residual = self._residual()
 
     def _residual(self) -> Array:

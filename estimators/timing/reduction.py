@@ -15,6 +15,9 @@ from sim.log.base.arrays import Array
 
 # Up to this many pairs the clocks are eliminated, which leaves a small dense problem.
 DENSE_PAIRS = 250
+# Wandering clocks have many unknowns, which every step of the search would otherwise factorise again. Where there are
+# so many for each pair, they are eliminated up to this many pairs.
+_CLOCKS_PER_PAIR, _MOST_PAIRS = 3, 1500
 # Whatever a ridge on the clocks holds back passes for information on the flights, so it is far below the usual one.
 _ELIMINATION_RIDGE = 1e-4 * RIDGE
 # A direction that keeps less than this share of its information after elimination has only rounding left.
@@ -57,7 +60,9 @@ Follower = Callable[[Matrix], Following]
 
 
 def reduced(solver: Solver) -> tuple[Quadratic, Follower]:
-    return _with_clocks(solver) if len(solver.point) - solver.clocks > DENSE_PAIRS else _without_clocks(solver)
+    pairs = len(solver.point) - solver.clocks
+    eliminates = pairs <= DENSE_PAIRS or (pairs <= _MOST_PAIRS and solver.clocks >= _CLOCKS_PER_PAIR * pairs)
+    return _without_clocks(solver) if eliminates else _with_clocks(solver)
 
 
 def _with_clocks(solver: Solver) -> tuple[Quadratic, Follower]:
@@ -75,8 +80,8 @@ def _without_clocks(solver: Solver) -> tuple[Quadratic, Follower]:
     clocks, flights = slice(solver.clocks), slice(solver.clocks, None)
     normal, size, downhill = solver.normal, solver.size, solver.downhill()
     factor = Factor(normal[clocks, clocks], size[clocks], _ELIMINATION_RIDGE)
-    coupling = dense(normal[clocks, flights])
-    response = factor.solve(coupling)
+    coupling = normal[clocks, flights]
+    response = factor.solve(dense(coupling))
     information = dense(normal[flights, flights]) - coupling.T @ response
     left_downhill = downhill[flights] - response.T @ downhill[clocks]
 

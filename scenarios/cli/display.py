@@ -6,24 +6,26 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 from rich.table import Column, Table
 from rich.text import Text
 
 from estimators.checks.diagnosis import point
 from estimators.result import Estimate, Range
-from estimators.tools.calibration import Calibration
-from estimators.tools.synchronising import Synchronisation
 from scenarios.prose.wording import MISSING, Sheet, amount, measured
 from sim.log.base.display import counted
 from sim.log.base.errors import listing
 from sim.log.base.progress import reporting_to
 from sim.log.site import Site
+
+if TYPE_CHECKING:
+    from estimators.tools.calibration import Calibration
+    from estimators.tools.synchronising import Synchronisation
 
 _MOST_RANGES, _QUIET_SECONDS = 60, 3.0
 _IN_SECONDS = ("offset", "round_trip")
@@ -48,6 +50,8 @@ def show(sheet: Sheet) -> None:
 @contextmanager
 def progress_bar(noun: str = "trials") -> Iterator[Callable[[int, int], None]]:
     """A bar in a terminal, and a line at each quarter elsewhere. It runs no thread, so workers can fork."""
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
     console = Console(stderr=True)
     columns = (noun, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
     bar = Progress(*columns, console=console, auto_refresh=False, transient=True, disable=not console.is_terminal)
@@ -111,7 +115,7 @@ def show_brief_clocks(names: Sequence[str]) -> None:
         print(f"Clocks used one exchange at a time, and so without an offset: {listing(names)}")
 
 
-def show_sync(result: Synchronisation) -> None:
+def show_sync(result: "Synchronisation") -> None:
     rows = [
         [row.node, measured(row.offset, row.offset_sigma, "s"), measured(row.skew - 1, row.skew_sigma, "")]
         for row in result.to_frame().drop_duplicates("node", keep="last").itertuples()
@@ -197,7 +201,7 @@ def _median(values: pd.Series, in_seconds: bool) -> str:
     return amount(float(middle), "s") if abs(middle) < 1 else f"{middle:.9f} s"
 
 
-def show_calibration(result: Calibration) -> None:
+def show_calibration(result: "Calibration") -> None:
     found = [(name, delay, result.sigmas[name]) for name, delay in result.delays.items() if delay is not None]
     found += [(f"{a} + {b}", total, None) for (a, b), total in result.sums.items()]
     rows = [

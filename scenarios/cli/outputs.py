@@ -34,17 +34,19 @@ def writing(
     """Check a command's outputs before its work. If one is standard output, what is printed goes to standard error."""
     from sim.log.base.errors import InputError
     from sim.log.base.files import is_standard_output, refuse_input
-    from sim.log.write import check_ending
 
     outputs = [path for path in (table, log, plot, other) if path]
     for number, path in enumerate(outputs):
         refuse_input(path, inputs)
         if path.resolve() in [earlier.resolve() for earlier in outputs[:number]] and path != Path("/dev/null"):
             raise InputError(f"two outputs both name {path}; give each a file of its own")
-    if table:
-        check_ending(table)
-    if log:
-        check_ending(log, rows)
+    if table or log:
+        from sim.log.write import check_ending
+
+        if table:
+            check_ending(table)
+        if log:
+            check_ending(log, rows)
     if plot:
         from scenarios.report.inspection import picture_format
 

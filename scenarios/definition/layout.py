@@ -56,8 +56,10 @@ class Layout(Settings):
         if self.spacing:
             x, *others = self.corner or (0.0, 0.0)
             return (x + number * self.spacing, *others)
-        shares = ((streams.spread(seed, "place", name, attempt, axis) + 1) for axis in range(len(self.size or ())))
-        return tuple(low + size * share / 2 for (low, size), share in zip(self.box, shares, strict=True))
+        return tuple(
+            low + size * (streams.spread(seed, "place", name, attempt, axis) + 1) / 2
+            for axis, (low, size) in enumerate(self.box)
+        )
 
     @property
     def box(self) -> list[tuple[float, float]]:

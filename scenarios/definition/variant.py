@@ -1,6 +1,6 @@
 """Staging one trial of one variant: its network, its schedule and its run."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
@@ -23,6 +23,9 @@ from sim.protocols.paper import reordered, timed
 from sim.run import Run, world_of
 from sim.scripting.schedule import Schedule, check_senders
 from sim.simulation import simulate
+from sim.together import needs_no_events, simulate_together
+from sim.world.stations import World
+from sim.world.venue import Venue
 
 _REGION_POINTS = 3
 
@@ -34,6 +37,13 @@ class Plan(NamedTuple):
     site: Site
     positions: dict[str, tuple[float, ...]]
     graph: Any
+
+
+class Stage(NamedTuple):
+    """What a trial draws."""
+
+    seed: int
+    venue: Venue
 
 
 @dataclass(frozen=True)
@@ -49,17 +59,45 @@ class Variant:
     def scheduled(self) -> bool:
         return isinstance(self.protocol, Schedule) or self.protocol in PLANNERS
 
-    def prepared(self, trial: int) -> Callable[..., Run]:
-        """`simulate`, with all that this trial fixes filled in."""
-        setup, (seed, graph) = self.setup, self._world(trial)
+    def prepared(self, trial: int, stage: Stage | None = None) -> Callable[..., Run]:
+        """`simulate`, with all that this trial fixes filled in. The `stage` may be shared with other variants."""
+        setup, (seed, venue) = self.setup, stage or self.stage(trial)
         if self.scheduled:
-            return partial(self._run, graph, self._schedule(graph, seed), seed, energy=setup.energy)
+            return partial(self._run, venue, self._schedule(venue.graph, seed), seed, energy=setup.energy)
         if self.protocol in BUILT_IN.values() and self.options.get("rounds") is None:
             # This holds even where nodes fail, so that the run's first periods do not tell its pace.
             period = self.options.get("period", 1.0)
             check_limit(setup.duration / period if period > 0 else 0, MAX_EVENTS, "periods", "shorten the duration")
         scripted = {"duration": setup.duration, "options": self.options, "sample_interval": setup.sample_interval}
-        return partial(self._run, graph, self.protocol, seed, energy=setup.energy, **scripted)
+        return partial(self._run, venue, self.protocol, seed, energy=setup.energy, **scripted)
+
+    def stage(self, trial: int) -> Stage:
+        seed, graph = self._world(trial)
+        return Stage(seed, Venue(graph))
+
+    def has_stages_of(self, other: "Variant") -> bool:
+        """Whether every trial draws the same seed and graph for both."""
+        # Stamp noise goes into the graph only where a node has a clock of its own.
+        own_clocks = any(node.clock for node in self.setup.nodes.values())
+        keys = ["seed", "layout", "nodes", "links"] + ["noise"] * own_clocks
+        is_drawn = self.setup.graph is None and other.setup.graph is None
+        return is_drawn and all(getattr(self.setup, key) == getattr(other.setup, key) for key in keys)
+
+    def together(self, stages: Iterable[Stage]) -> list[Run | None]:
+        """The runs on those first `stages` that can be simulated at once, with None for any that cannot after all."""
+        setup = self.setup
+        if not self.scheduled or setup.order == OPTIMISED or _is_drawn(setup.order) or setup.graph is not None:
+            return []
+        if setup.radio or setup.energy or setup.clocks or "clocks" in setup.site:
+            return []
+        worlds: list[World] = []
+        for seed, venue in stages:
+            settings = (self._clock, setup.channel, seed, setup.reference, setup.ideal_reference, None)
+            world = venue.world(*settings, for_scripts=False)
+            if not worlds and not needs_no_events(schedule := self._schedule(venue.graph, seed), world):
+                return []
+            worlds.append(world)
+        return simulate_together(schedule, worlds, setup.site)
 
     def plan(self, trial: int) -> Plan:
         if not self.scheduled:
@@ -122,7 +160,7 @@ class Variant:
         setup, roles = self.setup, _roles(graph)
         anchors, tags = ([name for name, role in roles if role == wanted] for wanted in ("anchor", "tag"))
         order = "round-robin" if setup.order == OPTIMISED else setup.order
-        key = (roles, seed if order == "random" or callable(order) else None)
+        key = (roles, seed if _is_drawn(order) else None)
         if key not in self._schedules:
             self._schedules.clear()
             if isinstance(self.protocol, Schedule):
@@ -199,6 +237,11 @@ class Variant:
             {name: points[(start + number) % len(points)] for number, name in enumerate(positions)}
             for start in range(len(points))
         ]
+
+
+def _is_drawn(order: Any) -> bool:
+    """Whether each trial may have another."""
+    return order == "random" or callable(order)
 
 
 def _starts(run: Run) -> dict[str, tuple[float, ...]]:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,37 +10,23 @@ import numpy as np
 import pandas as pd
 
 from estimators.methods import METHODS, Problem, solve_all
-from estimators.model.observations import UndeterminedError
 from estimators.result import BOUND, Estimate
 from estimators.tracking.recorded import replay
 from scenarios.definition.protocols import BUILT_IN
-from scenarios.definition.scenario import Scenario, methods_of, repeat, variants_of
-from scenarios.definition.setup import ONLINE, OPTIMISED, TRACKERS
+from scenarios.definition.scenario import Scenario, methods_of, variants_of
+from scenarios.definition.setup import ONLINE, TRACKERS
 from scenarios.definition.variant import Variant
 from scenarios.study import measures
 from scenarios.study.breakdown import Results, measured_table
 from scenarios.study.online import Judged, Subjects
 from scenarios.study.scoring import ONLINE_COLUMNS, Course, Entry, Score, Target, as_estimate, failure, score_all
+from scenarios.study.simulating import COSTS, Costs, Simulated, Simulator
 from scenarios.study.tallies import Tallies
-from sim.engine.events import ScriptError
 from sim.log.base.errors import InputError, TicklocWarning, listing
-from sim.log.base.files import naming
-from sim.run import Run, links_of, reported_of, with_noise
+from sim.run import Run, links_of, reported_of
 
-COSTS = ("transmissions", "receptions", "lost", "airtime", "reordered", "overtaken", "overlapped")
-Costs = tuple[float, ...]
 # Logs wait to be solved together until they hold this many links.
 _BATCH_LINKS = 100_000
-_NOISE_KEYS = ("sigma", "tx_sigma")
-
-
-@dataclass
-class _Simulated:
-    """A run, with what it shares with those that differ from it only in stamp noise."""
-
-    run: Run
-    costs: Costs
-    target: Target | None = None
 
 
 @dataclass
@@ -61,8 +47,7 @@ def run_trials(scenario: Scenario, keep_going: bool, trials: range) -> Results:
     with warnings.catch_warnings():
         # They are kept in the rows instead.
         warnings.simplefilter("ignore", TicklocWarning)
-        for trial in trials:
-            batch.add(trial)
+        batch.add(trials)
         return batch.results(trials)
 
 
@@ -83,8 +68,10 @@ class _Batch:
         self._waiting: list[_Case] = []
         self._links = 0
 
-    def add(self, trial: int) -> None:
-        for number, simulated in enumerate(self._simulations(trial)):
+    def add(self, trials: range) -> None:
+        # A user's estimator may read what the scripts left behind, so then each variant has a run of its own.
+        simulator = Simulator(self._scenario, self._keep_going, self._online, shares_runs=not self._own)
+        for trial, number, simulated in simulator.runs(trials):
             if isinstance(simulated, InputError):
                 self._costs.append((math.nan,) * len(COSTS))
                 self._waiting.append(_Case(dict.fromkeys(self._methods, failure(simulated))))
@@ -95,37 +82,7 @@ class _Batch:
             if self._links > _BATCH_LINKS:
                 self._solve()
 
-    def _simulations(self, trial: int) -> Iterator[_Simulated | InputError]:
-        """Variants that differ only in stamp noise share one simulation, unless a script reacted to its stamps.
-
-        A user's estimator may read what the scripts left behind, so then each variant has a run of its own.
-        """
-        shared: dict[object, _Simulated] = {}
-        for number, variant in enumerate(self._variants):
-            setup = variant.setup
-            same = tuple(value for key, value in variant.values.items() if key not in _NOISE_KEYS)
-            if (first := shared.get(same)) and (run := with_noise(first.run, setup.sigma, setup.tx_sigma)):
-                yield _Simulated(run, first.costs, first.target)
-                continue
-            try:
-                values = ", ".join(f"{key} = {value}" for key, value in variant.values.items())
-                with naming(f"trial {trial}" + f" with {values}" * bool(values)):
-                    run = variant.prepared(trial)(reporting=self._online or bool(setup.energy))
-            except ScriptError as error:
-                error.args = (f"{error}; repeat it with: {repeat(self._scenario, number, trial)}",)
-                if not self._keep_going:
-                    raise
-                yield error
-                continue
-            except UndeterminedError as error:
-                yield error
-                continue
-            simulated = _Simulated(run, _costs(run))
-            if setup.order != OPTIMISED and len(same) < len(variant.values) and not self._own:
-                shared[same] = simulated
-            yield simulated
-
-    def _case(self, simulated: _Simulated, number: int, trial: int) -> _Case:
+    def _case(self, simulated: Simulated, number: int, trial: int) -> _Case:
         """All that needs the run itself is done here, before the next one starts."""
         run, variant = simulated.run, self._variants[number]
         case = _Case(caution=variant.unused_order, note=variant.unused_order or next(iter(run.warnings), ""))
@@ -142,7 +99,7 @@ class _Batch:
             self._estimate(case, simulated)
         return case
 
-    def _estimate(self, case: _Case, simulated: _Simulated) -> None:
+    def _estimate(self, case: _Case, simulated: Simulated) -> None:
         run, site = simulated.run, simulated.run.site
         try:
             links = links_of(run)
@@ -205,12 +162,6 @@ class _Batch:
 
 def _column(values: tuple[Any, ...]) -> Any:
     return list(values) if isinstance(values[0], str) else np.array(values)
-
-
-def _costs(run: Run) -> Costs:
-    truth = run.truth
-    received, *lost = truth.fates.values()
-    return (truth.transmission_count, received, sum(lost), truth.airtime, *truth.disorder.values())
 
 
 def _unscored(run: Run, variant: Variant) -> str:

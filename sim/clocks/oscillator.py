@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from sim import streams
 from sim.clocks.power_law import PowerLaw
 from sim.clocks.settings import Clock
 from sim.log.base.arrays import Array
+from sim.log.base.copies import shallow_copy
 from sim.log.base.decimals import FEMTO
 from sim.log.base.errors import InputError
 from sim.time import femto
@@ -28,6 +30,8 @@ class Oscillator:
         self.settings = clock
         self.name, self.is_shared = name, shift is not None
         self.tick_rate = clock.tick_rate
+        self._ticks = clock.tick_rate or FEMTO
+        self._ticks_in_femto, self._femtos_in_tick = self._ticks / FEMTO, FEMTO / self._ticks
         self.steering = 0.0
         self.rate = drawn(clock.skew - 1.0, clock.skew_spread, "skew")
         if isinstance(clock.origin, str):
@@ -38,7 +42,7 @@ class Oscillator:
         self.effects: list[Effect] = list(clock.effects)
         self._ageing = drawn(clock.ageing, clock.ageing_spread, "ageing")
         if self._ageing:
-            self.effects.append(self._aged)
+            self.effects.append(partial(_aged, self._ageing))
         self._noise: PowerLaw | None = None
         if any(levels := (clock.white_fm, clock.flicker_fm, clock.random_walk_fm)):
             self._noise = PowerLaw(streams.key(seed, "wander", name), *levels)
@@ -55,8 +59,11 @@ class Oscillator:
         self.adjusted_at: list[int] = []
         self._adjustments: list[tuple[int, float]] = []
 
-    def _aged(self, time: Array) -> Array:
-        return 0.5 * self._ageing * time * time
+    def afresh(self) -> "Oscillator":
+        """The same clock, as it was before any script adjusted it."""
+        twin = shallow_copy(self)
+        twin.straight, twin.steering, twin.adjusted_at, twin._adjustments = not self.effects, 0.0, [], []
+        return twin
 
     def wander(self, time: Array) -> Array:
         """The phase error (s) beyond the straight line, at true times in seconds."""
@@ -134,16 +141,19 @@ class Oscillator:
     def to_ticks(self, local: int) -> int:
         """The nearest tick, before any wrap."""
         whole, part = divmod(local, FEMTO)
-        rate = self.tick_rate or FEMTO
-        return whole * rate + round(part * (rate / FEMTO))
+        return whole * self._ticks + (part * self._ticks_in_femto).__round__()
 
     def from_ticks(self, ticks: int) -> int:
-        rate = self.tick_rate or FEMTO
-        whole, part = divmod(ticks, rate)
-        return whole * FEMTO + round(part * (FEMTO / rate))
+        whole, part = divmod(ticks, self._ticks)
+        return whole * FEMTO + (part * self._femtos_in_tick).__round__()
 
     def quantise(self, local: int) -> int:
-        return self.from_ticks(self.to_ticks(local)) if self.tick_rate else local
+        """The reading of the nearest tick. Every second begins on one."""
+        if not self.tick_rate:
+            return local
+        part = local % FEMTO
+        ticks = (part * self._ticks_in_femto).__round__()
+        return local - part + (FEMTO if ticks == self._ticks else (ticks * self._femtos_in_tick).__round__())
 
     def departure(self, local: int) -> int:
         """When a send asked for at `local` really leaves: the radio drops the counter's low bits."""
@@ -151,6 +161,10 @@ class Oscillator:
             return local
         ticks = self.to_ticks(local)
         return self.from_ticks(ticks - ticks % self.settings.send_granularity)
+
+
+def _aged(ageing: float, time: Array) -> Array:
+    return 0.5 * ageing * time * time
 
 
 def _thermal(course: Sequence[tuple[float, float]], coefficient: float, turnover: float) -> Effect:

@@ -44,10 +44,10 @@ class Audience:
             receivers.append(to)
             self.missed.append((0, 0, Fate.RECEIVER_OFF) if to.index in sender.hops else UNREACHED)
         self.members = [sender, *receivers]
-        salt = streams.key(world.seed, sender.name, kind, self.to)
-        self.keys = np.array([member.key ^ salt for member in self.members], dtype=np.uint64)
-        self.passages: list[Passage] = [(0, 0, 0), *(hop.fixed or UNREACHED for hop in self.hops), *self.missed]
-        self.varies = not all(hop.fixed for hop in self.hops)
+        self.salt = world.salt(sender.name, kind, self.to)
+        fixed = [hop.fixed for hop in self.hops]
+        self.passages: list[Passage] = [(0, 0, 0), *[passage or UNREACHED for passage in fixed], *self.missed]
+        self.varies = None in fixed
         self.reacting: list[int] = []
         self.stops: list[Stop] = []
         self.recent: deque[Transmission] = deque(maxlen=CAPACITY)
@@ -60,7 +60,8 @@ class Audience:
         if page != self._drawn[0]:
             settings = [member.clock.settings for member in self.members]
             sigmas = np.array([settings[0].tx_sigma, *(own.rx_sigma for own in settings[1:])]) * 1e15
-            draws = streams.normals(self.keys, np.arange(page * _DRAWS, (page + 1) * _DRAWS)[:, None])
+            keys = np.array([member.key ^ self.salt for member in self.members], dtype=np.uint64)
+            draws = streams.normals(keys, np.arange(page * _DRAWS, (page + 1) * _DRAWS)[:, None])
             self._drawn = (page, np.rint(draws * sigmas).astype(np.int64).tolist())
         return self._drawn[1][count % _DRAWS]
 
@@ -159,6 +160,12 @@ class Medium:
         elif sent.airtime:
             self._occupy(sent)
 
+    def close(self) -> None:
+        """Let go of the frames, so that they are freed at once and need not wait for the garbage collector."""
+        del self._record
+        for audience in self._gathered.values():
+            audience.recent.clear()
+
     @property
     def kinds_sent(self) -> set[str]:
         return {kind for _, kind, _ in self._latest}
@@ -174,16 +181,15 @@ class Medium:
 
     def _gather(self, sender: Station, kind: str, to: Station | None) -> Audience:
         stream = (sender.index, kind, to)
-        receivers = [hop.receiver for hop in sender.hops.values() if hop.receiver.listens]
-        if to is not None:
-            receivers = [station for station in receivers if station is to or station.overhears]
+        receivers = sender.hearers(to)
         key = (stream, tuple(receivers))
         if (audience := self._gathered.get(key)) is None:
             audience = self._gathered[key] = Audience(sender, kind, to, receivers, self.world)
             audience.varies |= self._airwaves is not None
             for slot, member in enumerate(audience.members[1:], 1):
                 self._memberships[member.index].append((audience, slot))
-                if self.mailboxes[member.index].wants(kind, audience.to):
+                mailbox = self.mailboxes[member.index]
+                if mailbox.subscriptions and mailbox.wants(kind, audience.to):
                     audience.reacting.append(slot)
         audience.count = self._latest[stream].count if stream in self._latest else 0
         self._audiences[stream] = self._latest[stream] = audience
@@ -232,16 +238,20 @@ class Medium:
             yield end + delay
             if sent.rivals and self.fate(sent, slot):
                 continue
-            if plain and clock.straight and not clock.tick_rate:
-                # What `_message` gives, without its calls: this is the hottest path of all.
-                stamp, message = _blank(Instant), _blank(Message)
-                stamp.femtoseconds = time + lead + (clock.rate * (seconds + lag) * 1e15).__round__() + noise[slot]
-                message.kind, message.sender, message.to = kind, sender, to
-                message.stamp, message.payload = stamp, payload
-                message.id, message.rssi = number, None
-                mailbox.deliver(message, overheard)
-            else:
+            if not plain:
                 mailbox.deliver(self._message(sent, slot), overheard)
+                continue
+            # What `_message` gives, with fewer calls: this is the hottest path of all.
+            if clock.straight:
+                local = time + lead + (clock.rate * (seconds + lag) * 1e15).__round__() + noise[slot]
+            else:
+                local = clock.arrival(time, seconds, lead - clock.base, time + delay) + noise[slot]
+            stamp, message = _blank(Instant), _blank(Message)
+            stamp.femtoseconds = clock.quantise(local) if clock.tick_rate else local
+            message.kind, message.sender, message.to = kind, sender, to
+            message.stamp, message.payload = stamp, payload
+            message.id, message.rssi = number, None
+            mailbox.deliver(message, overheard)
 
     def _arrived(self, sent: Transmission, stop: Stop) -> Message:
         return self._message(sent, stop[1])

@@ -1,10 +1,15 @@
 """The log and site formats: all that passes from a simulator, or from real radios, to an estimator."""
 
-from sim.log.base.errors import InputError, TicklocWarning
-from sim.log.read import read_log
-from sim.log.site import Site, read_site, write_site
-from sim.log.views import exchange_view, link_view
-from sim.log.write import write_log
+from typing import TYPE_CHECKING
+
+from sim.log.base.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from sim.log.base.errors import InputError, TicklocWarning
+    from sim.log.read import read_log
+    from sim.log.site import Site, read_site, write_site
+    from sim.log.views import exchange_view, link_view
+    from sim.log.write import write_log
 
 __all__ = [
     "InputError",
@@ -17,3 +22,13 @@ __all__ = [
     "write_log",
     "write_site",
 ]
+_HOMES = {
+    "base.errors": "InputError TicklocWarning",
+    "read": "read_log",
+    "site": "Site read_site write_site",
+    "views": "exchange_view link_view",
+    "write": "write_log",
+}
+
+if not TYPE_CHECKING:
+    __getattr__, __dir__ = on_first_use(globals(), _HOMES)

@@ -11,9 +11,10 @@ import numpy as np
 
 from sim import streams
 from sim.engine.medium import Audience, Medium, Transmission
-from sim.log.base.arrays import Array, groups
+from sim.log.base.arrays import Array, ranges
 from sim.log.base.decimals import FEMTO
 from sim.recording.payloads import payload_text
+from sim.recording.readings import Dials, split
 from sim.world.stations import World
 
 # Small enough for a block's arrays to stay in the processor's cache.
@@ -78,10 +79,8 @@ class Recorder:
         self._pending: list[Transmission] = []
         self._payloads: dict[int, str | None] = {}
         self._rows = 0
-        clocks = [station.clock for station in world.stations]
-        self._rate = np.array([clock.rate for clock in clocks])
-        self._base_whole, self._base_part = np.array([divmod(clock.base, FEMTO) for clock in clocks]).T.copy()
-        self._wanders = np.array([bool(clock.effects) for clock in clocks])
+        self._dials = Dials([station.clock for station in world.stations])
+        self._keys = np.array([station.key for station in world.stations], dtype=np.uint64)
         self._tables: dict[Audience, tuple[Array, int, int]] = {}
 
     def record(self, sent: Transmission) -> None:
@@ -112,10 +111,10 @@ class Recorder:
             self._emit(self._expand(batch))
 
     def _table(self, audience: Audience) -> tuple[Array, int, int]:
-        """An audience's columns (node, key, delay, lag, fate), and the codes of its kind and addressee."""
+        """An audience's columns (node, delay, lag, fate), and the codes of its kind and addressee."""
         if audience not in self._tables:
             nodes = [member.index for member in audience.members]
-            columns = np.array([nodes, audience.keys.view(np.int64), *zip(*audience.passages, strict=True)])
+            columns = np.array([nodes, *zip(*audience.passages, strict=True)])
             kind = self._kinds.setdefault(audience.kind, len(self._kinds)) if audience.kind else -1
             to = -1 if audience.to is None else self._world.named[audience.to].index
             self._tables[audience] = (columns, kind, to)
@@ -128,22 +127,23 @@ class Recorder:
         widths = np.array([table.shape[1] for table in tables])
         sizes = widths[which]
         starts = sizes.cumsum() - sizes
-        entry = np.arange(sizes.sum()) + ((widths.cumsum() - widths)[which] - starts).repeat(sizes)
-        node, key, delay, lag, fate = (column.take(entry) for column in np.concatenate(tables, axis=1))
-        varies = np.array([audience.varies for audience in numbers])[which]
-        if varies.any():
+        entry = ranges((widths.cumsum() - widths)[which], sizes)
+        node, delay, lag, fate = np.concatenate(tables, axis=1).take(entry, axis=1)
+        if any(varies := [audience.varies for audience in numbers]):
             drawn = chain.from_iterable(sent.passages for sent in batch if sent.audience.varies)
-            rows = varies.repeat(sizes)
+            rows = np.array(varies)[which].repeat(sizes)
             delay[rows], lag[rows], fate[rows] = np.array(list(drawn)).T
-        for sent, start in zip(batch, starts.tolist(), strict=True):
+        for sent, start in zip(batch, starts.tolist(), strict=True) if self.medium.aired else ():
             if sent.rivals:
                 slots = range(1, len(sent.passages))
                 fate[start + 1 : start + slots.stop] = [self.medium.fate(sent, slot) for slot in slots]
 
-        seconds, departures = np.array([sent.seconds for sent in batch]), _split([sent.time for sent in batch])
-        whole, part = self._readings(batch, sizes, seconds, departures, node, delay, lag)
-        whole[starts], part[starts] = _split([sent.local or 0 for sent in batch])
+        seconds, departures = np.array([sent.seconds for sent in batch]), split([sent.time for sent in batch])
+        left = departures[0].repeat(sizes), departures[1].repeat(sizes)
+        whole, part = self._dials.read(left, seconds.repeat(sizes), node, delay, lag)
+        whole[starts], part[starts] = split([sent.local or 0 for sent in batch])
         counts = np.array([sent.count for sent in batch]).repeat(sizes)
+        salts = np.array([audience.salt for audience in numbers], dtype=np.uint64)[which].repeat(sizes)
         weakness = _by_receiver(batch, attrgetter("lags"), 0)
         return Block(
             batch[0].id,
@@ -161,7 +161,7 @@ class Recorder:
             fate.astype(np.int8),
             whole,
             part,
-            streams.normals(key.view(np.uint64), counts),
+            streams.normals(self._keys.take(node) ^ salts, counts),
             _by_receiver(batch, attrgetter("strengths"), np.nan),
             weakness,
             self._outliers(starts, sizes, node, delay, lag, weakness),
@@ -178,40 +178,6 @@ class Recorder:
         # Delays are rounded from floats, which leaves a little where there is no outlier.
         return np.where((sender == node) | (np.abs(rest) <= 2 + 4 * np.spacing(delay.astype(float))), 0, rest)
 
-    def _readings(
-        self,
-        batch: list[Transmission],
-        sizes: Array,
-        seconds: Array,
-        departures: tuple[Array, Array],
-        node: Array,
-        delay: Array,
-        lag: Array,
-    ) -> tuple[Array, Array]:
-        """`Oscillator.arrival` for every row."""
-        stations = self._world.stations
-        time = seconds.repeat(sizes) + lag * 1e-15
-        error = self._rate.take(node) * time
-        if self._wanders.any():
-            for rows in groups(node):
-                if self._wanders[node[rows[0]]]:
-                    error[rows] += stations[node[rows[0]]].clock.wander(time[rows])
-        # Adjusted clocks, and errors too large for 64 bits of femtoseconds, are read one by one.
-        adjusted = np.array([bool(station.clock.adjusted_at) for station in stations])
-        singly = (adjusted.take(node) | (np.abs(error) > 4000)).nonzero()[0]
-        error[singly] = 0
-        sent_whole, sent_part = departures
-        whole = sent_whole.repeat(sizes) + self._base_whole.take(node)
-        part = sent_part.repeat(sizes) + self._base_part.take(node) + lag
-        part += np.rint(error * 1e15).astype(np.int64)
-        if len(singly):
-            owners = (batch[index] for index in np.arange(len(batch)).repeat(sizes)[singly])
-            entries = zip(owners, *(column[singly].tolist() for column in (node, delay, lag)), strict=True)
-            whole[singly], part[singly] = _split(
-                [stations[i].clock.arrival(s.time, s.seconds, late, s.time + due) for s, i, due, late in entries]
-            )
-        return whole, part
-
 
 def _by_receiver(batch: list[Transmission], values: Callable[[Transmission], Any], absent: float) -> Array:
     """Each row's entry in its transmission's `values`, if the run has those. A sender has none, nor has an addressee
@@ -220,11 +186,3 @@ def _by_receiver(batch: list[Transmission], values: Callable[[Transmission], Any
         return np.zeros(0, type(absent))
     rows = (values(sent).get(member.index, absent) for sent in batch for member in sent.audience.members)
     return np.fromiter(rows, type(absent))
-
-
-def _split(times: list[int]) -> tuple[Array, Array]:
-    """Whole seconds and femtoseconds of integers that may not fit 64 bits."""
-    try:
-        return np.divmod(np.array(times, dtype=np.int64), FEMTO)
-    except OverflowError:
-        return np.array([time // FEMTO for time in times]), np.array([time % FEMTO for time in times])

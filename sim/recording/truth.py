@@ -1,6 +1,7 @@
 """What really happened in a run, kept apart from the log."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -87,28 +88,30 @@ class Truth:
     @cached_property
     def nodes(self) -> dict[str, TrueNode]:
         reference = self._station(self._world.roster.reference)
-        result = {}
-        for station in self._world.stations:
-            first, last = self._span(station)
-            own = [self._logged(station, time) for time in (first, last)]
-            common = [self._logged(reference, time) for time in (first, last)]
-            excess = (own[1] - own[0] - common[1] + common[0]) / ((common[1] - common[0]) or 1)
-            offset = (own[0] - common[0] + excess * (femto(self.epoch) - common[0])) / FEMTO
+        result, epoch = {}, femto(self.epoch)
+        for station, span in zip(self._world.stations, self._spans, strict=True):
+            (own_first, own_last), (first, last) = self._logged(station, span), self._logged(reference, span)
+            excess = (own_last - own_first - last + first) / ((last - first) or 1)
+            offset = (own_first - first + excess * (epoch - first)) / FEMTO
             result[station.name] = TrueNode(station.start, 1.0 + excess, offset)
         return result
 
-    def _span(self, station: Station) -> tuple[int, int]:
-        first, last = self._first[station.index], self._last[station.index]
-        start = round(first * 1e15) if np.isfinite(first) else 0
-        return start, round(last * 1e15) if last > first else start + FEMTO
+    @cached_property
+    def _spans(self) -> list[tuple[int, int]]:
+        """The true times of each node's first and last stamp, or a second if it has not got two."""
+        spans = []
+        for first, last in zip(self._first.tolist(), self._last.tolist(), strict=True):
+            start = round(first * 1e15) if first < np.inf else 0
+            spans.append((start, round(last * 1e15) if last > first else start + FEMTO))
+        return spans
 
-    def _logged(self, station: Station, time: int) -> int:
-        """A reading as it stands in the unwrapped log."""
-        clock = station.clock
-        if not self._counter_bits:
-            return clock.read(time)
-        first = clock.to_ticks(clock.read(self._span(station)[0]))
-        return clock.read(time) - clock.from_ticks(first - first % 2**self._counter_bits)
+    def _logged(self, station: Station, times: Iterable[int]) -> list[int]:
+        """Readings as they stand in the unwrapped log."""
+        clock, wraps = station.clock, 0
+        if self._counter_bits:
+            first = clock.to_ticks(clock.read(self._spans[station.index][0]))
+            wraps = clock.from_ticks(first - first % 2**self._counter_bits)
+        return [clock.read(time) - wraps for time in times]
 
     def _station(self, name: str) -> Station:
         if name not in self._world.named:
@@ -137,7 +140,7 @@ class Truth:
         """The true times at which the reference's clock, unwrapped as in the log, showed these readings."""
         reference = self._station(self._world.roster.reference)
         knots = np.linspace(0.0, (self.end + 1) * 1e15, 200)
-        shown = [self._logged(reference, round(knot)) / FEMTO for knot in knots.tolist()]
+        shown = [reading / FEMTO for reading in self._logged(reference, map(round, knots.tolist()))]
         return np.asarray(np.interp(np.asarray(reference_times, dtype=float), shown, knots / FEMTO))
 
     def _block(self) -> Block:
@@ -154,7 +157,7 @@ class Truth:
         block = self._block()
         if self.schedule is None:
             return disorder(block, block.seconds)
-        planned = np.array([slot.time for slot in self.schedule.slots])[block.slot]
+        planned = self.schedule.times[block.slot]
         return {"slot": block.slot, "planned": planned, **disorder(block, planned)}
 
     @property

@@ -10,6 +10,7 @@ import pandas as pd
 
 from sim.engine.events import Steps
 from sim.engine.mailbox import Message
+from sim.log.base.arrays import Array
 from sim.log.base.errors import MAX_SCHEDULE_ROWS, InputError, check_limit, choices, listing, warn
 from sim.log.base.files import PathLike, naming
 from sim.log.base.sources import Source
@@ -105,6 +106,21 @@ class Schedule:
             (replies.add if slot.reply else timed.append)(index)
         return turns
 
+    @cached_property
+    def times(self) -> Array:
+        return np.array([slot.time for slot in self.slots])
+
+    @cached_property
+    def is_fixed(self) -> bool:
+        """Whether every message leaves at its slot's time, whatever the others do."""
+        return not (self.jitter or any(slot.reply for slot in self.slots))
+
+    @cached_property
+    def named(self) -> tuple[set[str], set[str]]:
+        """Its senders, and every node that it names."""
+        senders = {slot.sender for slot in self.slots}
+        return senders, senders | {slot.to for slot in self.slots if slot.to is not None}
+
     def __call__(self, node: Node) -> Steps:
         """The script. A message's payload is its slot's number."""
         slots, (timed, replies) = self.slots, self._turns.get(node.name, ([], set()))
@@ -199,6 +215,8 @@ def _slots(table: Table) -> Iterator[Slot]:
 
 def check_senders(schedule: Schedule, senders: Sequence[str], nodes: Sequence[str]) -> None:
     """Refuse a schedule that names a node that is not there, or that cannot send."""
+    if schedule.named[0].issubset(senders) and schedule.named[1].issubset(nodes):
+        return
     for slot, label in zip(schedule.slots, schedule.labels, strict=True):
         for name in (slot.sender, slot.to):
             if name is not None and name not in nodes:

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 from sim import streams
 from sim.clocks.oscillator import Oscillator
 from sim.clocks.settings import Clock, TrueClocks
+from sim.log.base.copies import shallow_copy
 from sim.log.base.errors import MAX_EDGES, InputError, check_limit, choices
 from sim.log.base.files import naming
 from sim.time import NEVER, femto
@@ -55,8 +56,7 @@ class Station:
     def __init__(self, index: int, name: str, settings: NodeSettings, world: "World", clock: Oscillator) -> None:
         self.index, self.name, self.settings, self.clock = index, name, settings, clock
         self.key = streams.key(world.seed, "stamps", name)
-        self.listens = True
-        self.overhears = settings.overhears or settings.role == "listener"
+        self.listens, self.overhears = True, settings.starts_overhearing
         self.joins = femto(settings.joins)
         self.fails = NEVER if settings.fails is None else femto(settings.fails)
         motion, host = settings.motion, settings.mounted_on or name
@@ -74,6 +74,18 @@ class Station:
                 delay += channel.antenna_delay_spread * streams.spread(world.seed, "antenna", name)
         self.transmit_delay, self.receive_delay = delay if isinstance(delay, tuple) else (delay, delay)
         self.hops: dict[int, Hop] = {}
+
+    def afresh(self) -> "Station":
+        """As it was before any script ran, but for its hops."""
+        twin = shallow_copy(self)
+        twin.clock, twin.hops = self.clock.afresh(), {}
+        twin.listens, twin.overhears = True, self.settings.starts_overhearing
+        return twin
+
+    def hearers(self, to: "Station | None") -> list["Station"]:
+        """The nodes that would now stamp a message of its own, which is addressed `to` one or else to all."""
+        receivers = [hop.receiver for hop in self.hops.values() if hop.receiver.listens]
+        return receivers if to is None else [station for station in receivers if station is to or station.overhears]
 
     def position(self, time: float) -> Sequence[float]:
         return self.path(time) if self.path else self.start
@@ -126,6 +138,14 @@ class Hop:
             if wanted
         }
 
+    def afresh(self, sender: Station, receiver: Station, world: "World") -> "Hop":
+        """Between the twins of its ends, with nothing drawn yet."""
+        if not self.fixed:
+            return Hop(sender, receiver, self.link, world)
+        twin = shallow_copy(self)
+        twin.sender, twin.receiver = sender, receiver
+        return twin
+
     def spans(self, seconds: float) -> bool:
         """Whether the two nodes are within the link's radio range at a true time."""
         reach = self.link.radio_range
@@ -166,7 +186,7 @@ class Hop:
                 f"a message from {self.sender.name} to {self.receiver.name} would take {total:g} s; "
                 f"delays must lie between 0 and {MAX_DELAY:g} s, so check the speed, positions and delay model"
             )
-        return round(total * 1e15), round((total + self._antennas + error) * 1e15), int(fate)
+        return (total * 1e15).__round__(), ((total + self._antennas + error) * 1e15).__round__(), int(fate)
 
 
 class World:
@@ -216,6 +236,15 @@ class World:
         self.has_outliers = False
         self._connect(graph)
 
+    def afresh(self) -> "World":
+        """A copy as it was before any run, at a fraction of the cost of building it."""
+        twin = shallow_copy(self)
+        stations = twin.stations = [station.afresh() for station in self.stations]
+        twin.named = {station.name: station for station in stations}
+        for old, new in zip(self.stations, stations, strict=True):
+            new.hops = {index: hop.afresh(new, stations[index], twin) for index, hop in old.hops.items()}
+        return twin
+
     def _arranged(self, names: Sequence[str]) -> tuple[dict[str, str], list[str]]:
         """The node whose clock each sharing node stamps on, and the nodes whose counters restart."""
         if not (clocks := self.clocks):
@@ -234,17 +263,20 @@ class World:
         shift = float(streams.generator(self.seed, "shift", name).normal(0.0, self.clocks.shared_sigma))
         return Oscillator((settings[keeper].clock or usual).model_copy(update=noise), self.seed, keeper, shift)
 
+    def salt(self, sender: str, kind: str, to: str | None) -> int:
+        """With a station's `key`, this gives the stream of its stamp noise on such messages."""
+        return streams.key(self.seed, sender, kind, to)
+
     def check_named(self, key: str, names: Iterable[str]) -> None:
         _check_among(key, names, self.named)
 
     def _connect(self, graph: Any) -> None:
         if len(self.stations) > 1 and not graph.number_of_edges():
             raise InputError("the graph has no edges, so nobody hears anybody; add them, or use sim.network")
+        numbers = {node: index for index, node in enumerate(graph)}
         for sender, (_, heard_by) in zip(self.stations, graph.adjacency(), strict=True):
-            for receiver, attributes in sorted(
-                ((self.named[str(node)], attributes) for node, attributes in heard_by.items()),
-                key=lambda edge: edge[0].index,
-            ):
+            for index, attributes in sorted([(numbers[node], attributes) for node, attributes in heard_by.items()]):
+                receiver = self.stations[index]
                 link: Link = self.channel
                 if attributes:
                     with naming(f"link {sender.name}-{receiver.name}"):

@@ -50,6 +50,10 @@ class NodeSettings(Settings):
             raise ValueError("a node must join before it fails")
         return self
 
+    @property
+    def starts_overhearing(self) -> bool:
+        return self.overhears or self.role == "listener"
+
 
 def check_names(names: Sequence[str]) -> None:
     check_limit(len(names), MAX_NODES, "nodes", "simulate a smaller network")

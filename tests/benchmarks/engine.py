@@ -81,7 +81,10 @@ def _against_wsnsimpy(clocks, style, count, least, channel=None):
     def check(ours, theirs):
         assert (ours, theirs) == (_expected(count, size), _expected(count, their_size))
 
-    rivals = partial(with_tickloc, style, count, size, CLOCKS[clocks], channel), partial(with_wsnsimpy, base, count, their_size)
+    rivals = (
+        partial(with_tickloc, style, count, size, CLOCKS[clocks], channel),
+        partial(with_wsnsimpy, base, count, their_size),
+    )
     ours, theirs = (heard / seconds / 1000 for seconds, heard in race(*rivals, check=check, rounds=5))
     what = f"{clocks} clocks, {count} nodes, {style}{', collisions' * bool(channel)}, over {base.__name__}"
     return Figure(what, ours / theirs, least=least, detail=f"{ours:,.0f} against {theirs:,.0f} thousand a second")

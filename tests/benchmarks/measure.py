@@ -80,7 +80,7 @@ def _on_one_core(job, *arguments):
 
 @contextmanager
 def process(commit=None):
-    """A function that runs `job(*arguments)` in a fresh process, which has the tickloc of a `commit` or else this one."""
+    """Gives what runs `job(*arguments)` in one fresh process, with the tickloc of a `commit` or else this one."""
     with tempfile.TemporaryDirectory() as folder:
         if commit:
             command = ["git", "archive", commit, "sim", "estimators", "scenarios"]

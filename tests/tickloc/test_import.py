@@ -96,3 +96,19 @@ def test_spawned_workers_find_the_packages_too(python, script):
 def test_a_package_that_cannot_stand_beside_ours_is_named(python):
     files = {"sim/__init__.py": "", "sim/run.py": "", "main.py": "import sim, tickloc\ntickloc.simulate"}
     assert "both have a module sim.run; rename yours" in python(files, "main.py", status=1)
+
+
+@pytest.mark.parametrize(
+    ("command", "unused"),
+    [
+        ("estimate run/log.csv --site run/site.toml", "networkx simpy scipy.optimize scipy.ndimage pyarrow.parquet"),
+        ("simulate paper --out other", "scipy.optimize"),
+    ],
+)
+def test_a_command_loads_only_what_it_uses(tmp_path, command, unused):
+    tickloc.load_scenario("paper").simulate().save(tmp_path / "run")
+    code = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); from tickloc.__main__ import main; main()"
+    done = subprocess.run([sys.executable, "-c", code, *command.split()], cwd=tmp_path, capture_output=True, check=True)
+    loaded = done.stdout.decode().splitlines()[-1].split()
+    assert "pandas" in loaded
+    assert not {"numba", "matplotlib", *unused.split()}.intersection(loaded)

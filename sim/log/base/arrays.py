@@ -23,3 +23,9 @@ def groups(key: Array, within: Array | None = None) -> list[Array]:
     order = np.argsort(key, kind="stable") if within is None else np.lexsort((within, key))
     edges = [*run_starts(key[order]).nonzero()[0].tolist(), len(key)]
     return [order[start:stop] for start, stop in pairwise(edges)]
+
+
+def ranges(firsts: Array, sizes: Array) -> Array:
+    """So many consecutive numbers from each of the `firsts`, one run after another."""
+    ends = sizes.cumsum()
+    return np.asarray(np.arange(ends[-1]) + (firsts + sizes - ends).repeat(sizes))

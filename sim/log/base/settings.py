@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Annotated, Any, Self
 
 import tomli_w
@@ -50,7 +51,7 @@ def lower(value: object) -> object:
 class Settings(BaseModel):
     """Frozen, with unknown keys refused, and errors that name the key."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True, defer_build=True)
 
     def __init__(self, /, **values: Any) -> None:
         try:
@@ -64,8 +65,16 @@ class Settings(BaseModel):
     @model_validator(mode="wrap")
     @classmethod
     def _tidy(cls, values: Any, validate: Callable[[Any], Self]) -> Self:
-        if not isinstance(values, Mapping):
+        if not isinstance(values, dict | Mapping):
             return validate(values)
+        tidy = dict(values) if _keys_of(cls).issuperset(values) else cls._with_known_keys(values)
+        settings = validate(cls._with_defaults(dict(tidy)))
+        # What a preset filled in was not stated, and must give way if the preset is changed.
+        settings.model_fields_set.intersection_update(tidy)
+        return settings
+
+    @classmethod
+    def _with_known_keys(cls, values: Mapping[Any, Any]) -> dict[str, Any]:
         tidy: dict[str, Any] = {}
         known = cls.model_fields
         for key, value in values.items():
@@ -79,10 +88,7 @@ class Settings(BaseModel):
             if name in tidy:
                 raise ValueError(f"the key {name!r} is given twice; keep one")
             tidy[name] = value
-        settings = validate(cls._with_defaults(dict(tidy)))
-        # What a preset filled in was not stated, and must give way if the preset is changed.
-        settings.model_fields_set.intersection_update(tidy)
-        return settings
+        return tidy
 
     @classmethod
     def _with_defaults(cls, values: dict[str, Any]) -> dict[str, Any]:
@@ -91,11 +97,17 @@ class Settings(BaseModel):
 
     def stated(self) -> dict[str, Any]:
         """The keys that were given, without defaults."""
-        return {key: value for key, value in self if key in self.model_fields_set}
+        given = self.model_fields_set
+        return {key: value for key, value in vars(self).items() if key in given}
 
     def changed(self, **values: Any) -> Self:
         """A copy with some keys replaced, validated again."""
         return type(self)(**{**self.stated(), **values})
+
+
+@cache
+def _keys_of(kind: type[Settings]) -> frozenset[str]:
+    return frozenset(kind.model_fields)
 
 
 def merged(table: object, changes: object) -> Any:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from sim.log.base.arrays import Array, groups
 from sim.log.base.errors import listing
@@ -99,5 +98,5 @@ def _tied_to(reference: int, stamps: Stamps, broken: Array) -> Array:
     kept, count = ~broken[stamps.clock], len(broken)
     edges = (np.ones(kept.sum()), (stamps.clock[kept], count + stamps.message[kept]))
     graph = sparse.coo_array(edges, shape=(count + stamps.message.max() + 1,) * 2)
-    part = connected_components(graph, directed=False)[1]
+    part = sparse.csgraph.connected_components(graph, directed=False)[1]
     return np.asarray((part[:count] == part[reference]) & ~broken & (reference >= 0))

@@ -1,11 +1,10 @@
-"""A table as Parquet."""
+"""A table as Parquet. Arrow's module for it is slow to load, and so waits until it is needed."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import BinaryIO
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from sim.log.base.errors import MAX_STAMPS, InputError, check_limit
 from sim.log.base.sources import Source
@@ -17,6 +16,8 @@ def is_parquet(source: Source) -> bool:
 
 
 def read_parquet(source: Source) -> pa.Table:
+    import pyarrow.parquet as pq
+
     try:
         with source.open() as file, pq.ParquetFile(file, page_checksum_verification=True) as parquet:
             check_limit(parquet.metadata.num_rows, MAX_STAMPS, "rows", "split the file")
@@ -34,6 +35,8 @@ def read_parquet(source: Source) -> pa.Table:
 @contextmanager
 def parquet_writer(file: BinaryIO) -> Iterator[Append]:
     """The first table sets the schema."""
+    import pyarrow.parquet as pq
+
     writers: list[pq.ParquetWriter] = []
     with ExitStack() as stack:
 

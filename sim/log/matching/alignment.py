@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 
 from sim.log.base.arrays import Array
 
@@ -133,5 +133,5 @@ def _through(times: Array, offsets: Array, window: float) -> Alignment:
     centred = times - times.mean()
     slope = float(centred @ (offsets - offsets.mean()) / (centred @ centred + (window / _MOST_DRIFT) ** 2))
     rest = offsets - slope * times
-    smooth = median_filter(rest, _AROUND, mode="mirror")
+    smooth = scipy.ndimage.median_filter(rest, _AROUND, mode="mirror")
     return Alignment(times, smooth, slope, _SCATTER_WIDTH * float(np.median(np.abs(rest - smooth))))
