@@ -15,6 +15,8 @@ RIVAL_DISTANCE = 5.0
 
 # A step of a thousandth of a deviation; a start with a large cost need not be followed so closely.
 _EFFORT = Effort(least_gain=1e-6, least_share=1e-6, most_steps=100)
+# Starts that wander far off would take most of the steps. This excess is that of a miss of a hundred deviations.
+QUICK = _EFFORT._replace(hopeless=1e4)
 # A flight with less than this share of the best one's information leads to a clock that is tied to no other.
 _UNINFORMATIVE = 1e-5
 # Minima count as one within this share of the points' extent, or within so many deviations of a heavy-tailed loss.
@@ -90,6 +92,7 @@ def descend(
     starts: Array,
     box: Box | None = None,
     squared: bool = False,
+    effort: Effort = _EFFORT,
 ) -> tuple[Array, Array]:
     """The minimum reached from each start, and its cost.
 
@@ -99,7 +102,7 @@ def descend(
     problems, count, space = starts.shape
     owner = np.repeat(np.arange(problems), count)
     descents = _Descents(starts.reshape(-1, space), points[owner], ranges[owner], information[owner], box, squared)
-    levenberg_marquardt(descents, _EFFORT)
+    levenberg_marquardt(descents, effort)
     return descents.found.reshape(starts.shape), descents.costs.reshape(problems, count)
 
 
@@ -144,7 +147,9 @@ def minima(positions: Array, costs: Array, apart: float, most: int) -> list[int]
     return chosen
 
 
-def locate(points: Array, ranges: Array, information: Array, box: Box, slack: float | None) -> tuple[Array, Array]:
+def locate(
+    points: Array, ranges: Array, information: Array, box: Box, slack: float | None, effort: Effort = _EFFORT
+) -> tuple[Array, Array]:
     """One node's likeliest positions and their costs, the best first.
 
     Given a `slack` (m), some links may be wrong: subsets of them are fitted, and ranked by a heavy-tailed loss.
@@ -156,7 +161,8 @@ def locate(points: Array, ranges: Array, information: Array, box: Box, slack: fl
     if slack is not None:
         return _locate_robustly(points, ranges, information, box, slack)
     starts = guesses(points, ranges)
-    found, costs = (part[0] for part in descend(points[None], ranges[None], information[None], starts[None], box))
+    problem = (points[None], ranges[None], information[None], starts[None])
+    found, costs = (part[0] for part in descend(*problem, box if np.isfinite(box).any() else None, effort=effort))
     best = minima(found, costs, _SAME_SHARE * extent(points), _MOST_MINIMA)
     return found[best], costs[best]
 

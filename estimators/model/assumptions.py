@@ -86,6 +86,11 @@ class Assumptions:
     def wanders(self) -> bool:
         return self.fits_wander or self.wander is not None
 
+    @property
+    def expects_biases(self) -> bool:
+        """Whether links may be longer than their distances and antenna delays make them."""
+        return bool(self.link_sigma or self.queueing or self.speed_spread)
+
     def is_sought(self, name: str) -> bool:
         """Whether a node has an unknown position of its own."""
         return name not in self.anchors and name not in self.mounts

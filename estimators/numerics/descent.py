@@ -14,14 +14,20 @@ from sim.log.base.arrays import Array
 _FIRST_DAMPING, _DAMPING_RATIO = 1e-4, 10.0
 # Less than the first is as good as none. With more than the second, a step that still fails is lost in rounding.
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e6
+# A hopeless descent has slowed down when a step gains less than this share of its excess.
+_SLOW_SHARE = 0.05
 
 
 class Effort(NamedTuple):
-    """A descent ends at a gain below `least_gain` or `least_share` of the cost, or after `most_steps` that succeed."""
+    """A descent ends at a gain below `least_gain` or `least_share` of the cost, or after `most_steps` that succeed.
+
+    Where the problems are starts of one search, one that costs `hopeless` more than the best ends once it slows down.
+    """
 
     least_gain: float
     least_share: float
     most_steps: int
+    hopeless: float = np.inf
 
 
 class Problems(Protocol):
@@ -43,7 +49,7 @@ class Problems(Protocol):
 def levenberg_marquardt(problems: Problems, effort: Effort) -> None:
     """Take each problem to its nearest minimum, or as far as the `effort` goes."""
     damping = np.zeros(len(problems.cost))
-    steps = np.zeros(len(damping), dtype=int)
+    steps, best = np.zeros(len(damping), dtype=int), np.inf
     while len(damping):
         before = problems.cost.copy()
         promised, reached = problems.attempt(damping)
@@ -53,6 +59,9 @@ def levenberg_marquardt(problems: Problems, effort: Effort) -> None:
 
         gain = np.fmax(before - reached, promised)
         worthwhile = gain > np.maximum(effort.least_gain, effort.least_share * problems.cost)
+        if effort.hopeless < np.inf:
+            best = min(best, problems.cost.min())
+            worthwhile &= np.fmax(before - reached, 0.0) >= _SLOW_SHARE * (problems.cost - best - effort.hopeless)
         going = worthwhile & (steps < effort.most_steps) & (better | (damping <= _MOST_DAMPING))
 
         eased = damping / _DAMPING_RATIO * (damping > _LEAST_DAMPING)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from estimators.layout.search import RIVAL_COST, locate, unset_delay
+from estimators.layout.search import QUICK, RIVAL_COST, locate, unset_delay
 from estimators.model import link
 from estimators.numerics.points import Box, directions
 from estimators.tracking import lengths
@@ -106,7 +106,7 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, ex
 
     if not search.foreseen:
         state.enter(number, position)
-    places = np.array([state.place(other) for other in range(len(state.nodes))])
+    places = state.places()
     places[number] = position
     failed = lengths.tie(state, pairs, places, excuses)
     node["placed"], node["trouble"], node["last_spread"] = True, 0.0, state.spread(node["position"])
@@ -122,7 +122,7 @@ def _ranges(state: State, pairs: Array, others: Array) -> _Ranges:
     stretch, variance = state.stretch
     values = state.mean[states] / stretch
     covariance = (covariance + variance * np.outer(values, values)) / stretch**2
-    return _Ranges(np.array([state.place(other) for other in others]), values, covariance, informed)
+    return _Ranges(state.places()[others], values, covariance, informed)
 
 
 def _without_unset_delay(state: State, ranges: _Ranges, box: Box) -> _Ranges:
@@ -140,7 +140,7 @@ def _best(state: State, number: int, ranges: _Ranges, box: Box, foreseen: bool) 
     """The likeliest position, its deviation, and a rival if it has one."""
     node, free = state.nodes[number], box[0] < box[1]
     information = np.linalg.inv(ranges.covariance)
-    found, costs = locate(ranges.points, ranges.values, information, box, None)
+    found, costs = locate(ranges.points, ranges.values, information, box, None, QUICK)
     spare = ranges.informed - free.sum()
     doubts = spare > 1 and costs[0] > chdtri(spare, _POOR_CHANCE)
     if doubts:

@@ -10,7 +10,7 @@ from estimators.model.losses import OUTLIER
 from estimators.tracking.course import Course
 from estimators.tracking.kernel.manoeuvres import HARDEST
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW
-from estimators.tracking.levels import fading_rows
+from estimators.tracking.levels import fading_rows, rows_by
 from estimators.tracking.sides import doubt
 from estimators.tracking.smoother import Pass
 from sim.log.base.arrays import Array
@@ -54,7 +54,7 @@ def _wander_notes(course: Course) -> list[str]:
 def _limit_notes(course: Course) -> list[str]:
     roster, space, notes = course.roster, course.roster.space, []
     numbers = course.stamps["node"][course.stamps["fix"] != ABSENT]
-    nodes, path = roster.nodes[numbers], course.fixes["mean"][:, :space]
+    nodes, path = roster.nodes.take(numbers), course.fixes["mean"][:, :space]
     deviations = np.sqrt(np.abs(course.fixes["covariance"].diagonal(axis1=1, axis2=2)[:, :space]))
     for end, sign in (("low", -1), ("high", 1)):
         beyond = sign * (path - nodes[end][:, :space])
@@ -101,11 +101,10 @@ def strained_links(course: Course, done: Pass) -> dict[tuple[str, str], float]:
 def _passing_biases(course: Course) -> Array:
     """For each pair, the typical miss over the links that were left out, if these are too many to be outliers."""
     stamps, passing = course.stamps, np.zeros(len(course.roster.pairs))
-    for pair in range(len(passing)):
-        own = stamps[stamps["pair"] == pair] if course.roster.moves[pair] else stamps[:0]
-        left_out = own["excess"] > 0
-        if len(own) > _FEW_LINKS and left_out.mean() > _MOST_LEFT_OUT:
-            passing[pair] = np.median(own["miss"][left_out])
+    for rows in rows_by(stamps["pair"], (stamps["pair"] != ABSENT) & course.roster.moves[stamps["pair"]]):
+        left_out = rows[stamps["excess"][rows] > 0]
+        if len(rows) > _FEW_LINKS and len(left_out) > _MOST_LEFT_OUT * len(rows):
+            passing[stamps["pair"][rows[0]]] = np.median(stamps["miss"][left_out])
     if not course.roster.assumed.robust:
         for rows in fading_rows(course):
             pair = stamps["pair"][rows[0]]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,11 @@ from estimators.model.waits import Queues
 from estimators.result import Misses
 from estimators.timing.equations import rough_times
 from estimators.tracking.filter import Entry
-from estimators.tracking.fixes import OFFSET, in_si_units
 from estimators.tracking.kernel.records import ABSENT, FIX, STAMP
-from estimators.tracking.roster import Roster, blank
+from estimators.tracking.kernel.units import to_si_units
+from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart
+from estimators.tracking.tables import appended, blank, copied
 from sim.log.base.arrays import Array
 from sim.log.base.decimals import seconds_column
 
@@ -25,7 +27,7 @@ from sim.log.base.decimals import seconds_column
 _SHORTEST = 1e-3
 
 
-def stamp_table(data: Observations, roster: Roster) -> Array:
+def stamp_table(data: Observations, roster: Roster, marks_strays: bool = True) -> Array:
     """The log's messages in a first order. Its nodes and pairs join the roster."""
     links = data.links
     node = np.array([roster.node(name) for name in links.names])
@@ -46,17 +48,22 @@ def stamp_table(data: Observations, roster: Roster) -> Array:
     )
     heard["whole"], heard["part"] = links.heard_whole, links.heard_part
     heard["radio"], heard["spell"] = node[links.receiver], heard_in
-    heard["known_delay"], heard["stray"] = known_delays(links, roster.assumed), strays(data)
-    rank = np.argsort(_order(data))
-    stamps = np.concatenate((sent, heard))[np.argsort(np.append(rank, rank[data.message]), kind="stable")]
+    heard["known_delay"], heard["stray"] = known_delays(links, roster.assumed), marks_strays and strays(data)
+    rank = np.argsort(_order(data, roster.longest_flight))
+    stamps = appended(sent, heard).take(np.argsort(np.append(rank, rank[data.message]), kind="stable"))
     stamps["agitation"] = stamps["roughness"] = 1.0
     return with_fixes(stamps, roster)
 
 
-def _order(data: Observations) -> Array:
+def _order(data: Observations, longest_flight: float) -> Array:
     """The messages by host time, or by their stamps, or by their ids where a clock's jump defeats that."""
     if data.links.host_time is not None:
         return np.argsort(np.minimum.reduceat(data.links.host_time, data.starts), kind="stable")
+    by_reference = np.where(data.links.receiver == data.reference, data.heard, np.nan)
+    by_reference = np.where(data.stamped & (data.links.sender == data.reference), data.sent, by_reference)
+    # If the reference stamped every message, and in the order of their ids, there is no need to fit the clocks.
+    if (np.diff(np.fmin.reduceat(by_reference, data.starts)) >= longest_flight).all():
+        return np.arange(len(data.starts))
     times = rough_times(data)
     return np.arange(len(data.starts)) if times is None else np.argsort(times, kind="stable")
 
@@ -87,7 +94,7 @@ def only(stamps: Array, kept: Array) -> Array:
     starts = message_starts(stamps)
     counts = np.add.reduceat(kept.astype(int), starts)
     useful = kept[starts] & (counts - np.isnan(stamps["part"][starts]) >= 2)
-    chosen: Array = stamps[kept & np.repeat(useful, stamps["rows"][starts])]
+    chosen: Array = stamps.compress(kept & np.repeat(useful, stamps["rows"][starts]))
     chosen["rows"][message_starts(chosen)] = counts[useful]
     return chosen
 
@@ -104,7 +111,7 @@ class Course:
 
     def copy(self, roster: Roster | None = None) -> "Course":
         events = [replace(event) if isinstance(event, ClockStart) else event for event in self.events]
-        return Course(roster or self.roster.copy(), self.stamps.copy(), events, self.fixes.copy(), copy(self.queues))
+        return Course(roster or self.roster.copy(), copied(self.stamps), events, copied(self.fixes), copy(self.queues))
 
     def directions(self) -> tuple[Array, Array]:
         """The rows of the receptions, and for each its place among the pairs' two noise levels."""
@@ -159,23 +166,24 @@ class Course:
         A fix beyond its node's limits is moved onto them. If the table `widens`, its variance grows by as much.
         """
         roster, rows = self.roster, self.taken if rows is None else rows
-        stamps, axes = self.stamps[rows], "xyz"[: roster.space]
-        fixes, (whole, lead) = self.fixes[stamps["fix"]], self._leads(rows)
-        mean, covariance = in_si_units(fixes, lead, roster.space, roster.assumed.speed)
+        stamps, axes = self.stamps.take(rows), "xyz"[: roster.space]
+        fixes, (whole, lead) = self.fixes.take(stamps["fix"]), self._leads(rows)
+        names = [*axes, *(f"v{axis}" for axis in axes), "offset", "skew"]
+        to_si_units(fixes, lead, roster.space, roster.assumed.speed)
+        mean, covariance = fixes["mean"][:, : len(names)], fixes["covariance"][:, : len(names), : len(names)]
         low, high = (roster.nodes[end][stamps["node"], : len(axes)] for end in ("low", "high"))
         places, each = np.clip(mean[:, : len(axes)], low, high), np.arange(len(axes))
         covariance[:, each, each] += widens * (low < high) * (mean[:, each] - places) ** 2
         mean[:, each] = places
-        names = [*axes, *(f"v{axis}" for axis in axes), "offset", "skew"]
         deviations = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2)))
-        columns = {
+        columns: dict[str, Any] = {
             "node": [roster.names[node] for node in stamps["node"].tolist()],
             "time": self.times()[rows],
             "host_time": stamps["host_time"],
             **dict(zip(names, mean.T, strict=True)),
             **{f"{name}_sigma": column for name, column in zip(names, deviations.T, strict=True)},
         }
-        columns["offset"] = seconds_column(whole, mean[:, OFFSET], deviations[:, OFFSET])
+        columns["offset"] = seconds_column(whole, columns["offset"], columns["offset_sigma"])
         for a, b in zip(*np.triu_indices(len(axes), 1), strict=True):
             columns[f"{axes[a]}{axes[b]}_covariance"] = covariance[:, a, b]
         return pd.DataFrame(columns)
@@ -183,7 +191,7 @@ class Course:
     def residuals(self) -> pd.DataFrame:
         """In the form of `Estimate.residuals`."""
         rows = np.flatnonzero(self.stamps["pair"] != ABSENT)
-        own = self.stamps[rows]
+        own = self.stamps.take(rows)
         nodes = of_message(self.stamps, "node")[rows], own["node"]
         misses = Misses(self.times()[rows], *nodes, own["miss"], np.sqrt(own["miss_variance"]), own["excess"] > 0)
         return misses.table(self.roster.names)

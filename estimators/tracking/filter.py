@@ -1,7 +1,8 @@
 """The filter's decisions between messages: starting clocks, finding nodes, releasing links, and recovering."""
 
 import math
-from collections import Counter
+from collections import ChainMap, Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from estimators.model.losses import OUTLIER
 from estimators.tracking import lengths
 from estimators.tracking.acquisition import Search, own_pairs, try_placing, unplace
 from estimators.tracking.kernel import causal
-from estimators.tracking.kernel.equation import FLIGHTS, take_fix, time_of
+from estimators.tracking.kernel.equation import take_fix, time_of
 from estimators.tracking.kernel.records import ABSENT, Record
 from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart, State
@@ -58,7 +59,6 @@ class Filter:
         # The reference's last start before any jump, from which reported times count.
         self.epoch: ClockStart | None = None
         self._reference_jumped = False
-        self.longest_flight = FLIGHTS * roster.extent / assumed.speed
         self._learnt, self._keeps, self._places = learnt, keeps, places
         self._seeds_delay = bool(assumed.shared_delay_sigma and assumed.robust) and not learnt
         self._searches: dict[int, Search] = {}
@@ -99,15 +99,6 @@ class Filter:
             else:
                 self._review(message, fixes)
                 row += len(message)
-
-    def warnings(self) -> list[str]:
-        notes = [text + f" ({count} times in all)" * (count > 1) for text, count in self.notes.values()]
-        if self.gated_share > _MOST_GATED:
-            notes.append(
-                f"the model does not fit: {self.gated_share:.0%} of the links failed the gate; check the anchors' "
-                "coordinates and the speed, rx_sigma under [stamps], and wander under [model]"
-            )
-        return notes
 
     def _catch_up(self) -> None:
         """A new pair's length is free until both ends are placed, or between anchors until it has been tested."""
@@ -301,3 +292,15 @@ class Filter:
         name = self.roster.names[node]
         first, count = self.notes.get((name, kind), (f"node {name}: {text}", 0))
         self.notes[name, kind] = (first, count + 1)
+
+
+def warnings_of(filters: Sequence[Filter]) -> list[str]:
+    """Those of the filters of all groups together. What several say of the same anchors is said once."""
+    noted = dict(ChainMap(*(own.notes for own in filters)))
+    notes = [text + f" ({count} times in all)" * (count > 1) for text, count in noted.values()]
+    if (gated := max(own.gated_share for own in filters)) > _MOST_GATED:
+        notes.append(
+            f"the model does not fit: {gated:.0%} of the links failed the gate; check the anchors' "
+            "coordinates and the speed, rx_sigma under [stamps], and wander under [model]"
+        )
+    return notes

@@ -1,15 +1,13 @@
-"""What the tracker reports of a node, from the states that it holds in metres."""
+"""What the tracker reports of a node."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
-import numpy as np
-
-from estimators.model.clock_dynamics import skew_of
 from sim.log.base.arrays import Array
 
-# After the position and the velocity: the clock's x and x′ in the states, and its offset and skew in a fix.
-OFFSET, SKEW = -2, -1
+# A node's true position at a reference time.
+Paths = Callable[[str, float], Sequence[float] | Array]
 
 
 @dataclass(frozen=True)
@@ -30,27 +28,3 @@ class Fix:
     skew: float
     covariance: Array
     exact_offset: Decimal | None = None
-
-
-def at_their_times(fixes: Array, space: int) -> tuple[Array, Array]:
-    """The states of some rows of fixes and their covariance, taken on to the times of their messages."""
-    size, ahead = 2 * space + 2, fixes["ahead"]
-    mean, covariance = fixes["mean"][:, :size].copy(), fixes["covariance"][:, :size, :size].copy()
-    values, rates = [*range(space), OFFSET], [*range(space, 2 * space), SKEW]
-    mean[:, values] += ahead[:, None] * mean[:, rates]
-    covariance[:, values] += ahead[:, None, None] * covariance[:, rates]
-    covariance[:, :, values] += ahead[:, None, None] * covariance[:, :, rates]
-    return mean, covariance
-
-
-def in_si_units(fixes: Array, lead: Array, space: int, speed: float) -> tuple[Array, Array]:
-    """For each fix the position, velocity, offset and skew, and their covariance.
-
-    `lead` is the origin of the node's clock less the reference's, but for whole seconds, and NaN if either has none.
-    """
-    mean, covariance = at_their_times(fixes, space)
-    mean[:, OFFSET], mean[:, SKEW] = lead - mean[:, OFFSET] / speed, skew_of(mean[:, SKEW] / speed)
-    scale = np.ones(mean.shape)
-    scale[:, OFFSET:] = -1 / speed
-    mean[np.isnan(lead), OFFSET:] = scale[np.isnan(lead), OFFSET:] = np.nan
-    return mean, covariance * scale[:, :, None] * scale[:, None]

@@ -1,6 +1,8 @@
 """Learning from a log, by maximum likelihood: every term is let in, and those that the log does not bear out go."""
 
 import math
+from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +11,17 @@ from estimators.tracking import levels, memory
 from estimators.tracking.course import Course
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST
 from estimators.tracking.roster import Roster
-from estimators.tracking.smoother import NO_COVARIANCE, OF_POSITION, Pass, cost_of, relinearise, sweep, weigh_links
+from estimators.tracking.smoother import (
+    NO_COVARIANCE,
+    OF_POSITION,
+    WHOLE_COVARIANCE,
+    Pass,
+    cost_of,
+    filter_along,
+    relinearise,
+    sweep,
+    weigh_links,
+)
 from estimators.tracking.state import State
 from sim.log.base.progress import counting
 
@@ -32,6 +44,8 @@ _FIRST_BIAS = 10.0
 _FIRST_ROUGHNESS = 30.0
 # Calibrated delays err together, so that a link's sum of them has only about this share of their variances.
 _CALIBRATED = 0.1
+# Chance takes a sum of misses to so many of its deviations once in 150,000 tries.
+_CLEAR_LEANING = 4.5
 
 
 def learn(course: Course) -> Pass:
@@ -40,6 +54,43 @@ def learn(course: Course) -> Pass:
     more = _PASSES_FOR_WAITS * course.roster.assumed.queueing
     _settle(course, _FEWEST_PASSES + more, _MOST_PASSES + more)
     return _settle(course, 1, _MOST_PASSES // 2) if _simplify(course) else refine(course, 1)
+
+
+def confirm(course: Course) -> Pass | None:
+    """Smooth the course with the levels that it has. Returns that pass, unless the log speaks against them."""
+    course.stamps["agitation"] = 1.0
+    # A sweep sharpens the clocks' starts, which would pass for a gain.
+    starts = deepcopy(course.events)
+    done = sweep(course, WHOLE_COVARIANCE)
+    if _shows_biases(course):
+        return None
+    other = replace(course.copy(), events=starts)
+    levels.step(other, done)
+    return done if filter_along(other) > done.cost - SIGNIFICANT_GAIN else None
+
+
+def learn_stated_terms(course: Course) -> Pass | None:
+    """`learn` with no term that the site rules out, which is far cheaper. Returns None if the log needs one."""
+    if course.roster.assumed.expects_biases:
+        return None
+    if course.roster.assumed.fits_wander:
+        _let_wander_in(course)
+    _settle(course, 1, _MOST_PASSES)
+    _simplify(course)
+    done = refine(course, 1)
+    return None if _shows_biases(course) else done
+
+
+def _shows_biases(course: Course) -> bool:
+    """Whether a pair's misses lean one way, or each follows the one before, as with a bias or too little wander."""
+    rows, direction = course.directions()
+    misses = course.stamps["miss"][rows] / np.sqrt(course.stamps["miss_variance"][rows])
+    order, pairs = np.argsort(direction, kind="stable"), len(course.roster.pairs)
+    misses, direction = misses[order], direction[order]
+    products = np.append(0.0, misses[1:] * misses[:-1] * (np.diff(direction) == 0))
+    counts, leaning, following = (np.bincount(direction // 2, own, pairs) for own in (None, misses, products))
+    in_a_pair = np.maximum(np.abs(leaning), following) > _CLEAR_LEANING * np.sqrt(counts)
+    return bool(in_a_pair.any() or products.sum() > _CLEAR_LEANING * np.sqrt(len(products)))
 
 
 def refine(course: Course, passes: int, detail: int = OF_POSITION) -> Pass:
@@ -53,17 +104,23 @@ def refine(course: Course, passes: int, detail: int = OF_POSITION) -> Pass:
 
 def _let_every_term_in(course: Course) -> None:
     """A level of zero would stay there, so each begins where it just matters beside the noise."""
-    roster, span = course.roster, _BENDING_SHARE * course.length
-    nodes, pairs, noise = roster.nodes, roster.pairs, float(np.median(roster.pairs["noise_level"]))
+    _let_wander_in(course)
+    roster = course.roster
+    pairs, noise = roster.pairs, float(np.median(roster.pairs["noise_level"]))
+    pairs["bias_level"] = np.maximum(pairs["bias_level"], roster.assumed.link_sigma**2 or _FIRST_BIAS**2 * noise)
+    pairs["fading_level"] = np.maximum(pairs["fading_level"], noise) * roster.moves[:, None]
+    roster.memory[:] = memory.first_memories(course)
+
+
+def _let_wander_in(course: Course) -> None:
+    nodes, span = course.roster.nodes, _BENDING_SHARE * course.length
+    noise = float(np.median(course.roster.pairs["noise_level"]))
     for kind, least in (
         ("phase", noise / span),
         ("rate", noise / span**3),
         ("ageing", noise / (span * course.length) ** 2),
     ):
         nodes[f"{kind}_level"] = np.maximum(nodes[f"{kind}_level"], least)
-    pairs["bias_level"] = np.maximum(pairs["bias_level"], roster.assumed.link_sigma**2 or _FIRST_BIAS**2 * noise)
-    pairs["fading_level"] = np.maximum(pairs["fading_level"], noise) * roster.moves[:, None]
-    roster.memory[:] = memory.first_memories(course)
 
 
 def _settle(course: Course, fewest: int, most: int) -> Pass:

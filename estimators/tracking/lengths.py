@@ -27,13 +27,17 @@ _EXACT = 1e-12
 
 def free(state: State, pairs: Array) -> None:
     """Give each of these pairs a length of which nothing is known, and a rate for it if either end moves."""
-    for pair in state.pairs[pairs[state.pairs["length"][pairs] == ABSENT]]:
-        number = state.roster.pair(pair["a"], pair["b"])
-        ends = state.nodes[[pair["a"], pair["b"]]]
-        speed = sum(_squared_speed(state, end) for end in ends if end["velocity"] != ABSENT)
-        first = state.grow([state.vague, speed] if speed else [state.vague])
-        own = state.pairs[number]
-        own["length"], own["stretch"], own["passed_links"], own["run"] = first, first + 1 if speed else ABSENT, 0, 0
+    new, variances = pairs[state.pairs["length"][pairs] == ABSENT], list[float]()
+    speeds = {
+        number: _squared_speed(state, state.nodes[number]) if state.nodes["velocity"][number] != ABSENT else 0.0
+        for number in set(state.roster.ends[new].ravel().tolist())
+    }
+    for number in new.tolist():
+        pair, first = state.pairs[number], len(state.mean) + len(variances)
+        speed = speeds[pair["a"]] + speeds[pair["b"]]
+        pair["length"], pair["stretch"], pair["passed_links"], pair["run"] = first, first + 1 if speed else ABSENT, 0, 0
+        variances += [state.vague, speed] if speed else [state.vague]
+    state.grow(variances)
 
 
 def _squared_speed(state: State, node: np.void) -> float:
@@ -125,7 +129,7 @@ def tie_anchors(state: State, seeds_delay: bool) -> dict[int, float] | None:
     # It waits for all, but not for ever for a pair that is seldom heard.
     if not len(waiting) or (progress.min() < 1 and progress.max() < 2):
         return None
-    places = np.array([state.place(node) for node in range(len(state.nodes))])
+    places = state.places()
     lengths = pairs["length"][waiting]
     excess = state.mean[lengths] - separation(*places[ends[waiting].T])[0]
     measured = state.covariance.diagonal()[lengths] < MEASURED * state.vague

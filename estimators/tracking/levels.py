@@ -37,19 +37,19 @@ def step(course: Course, done: Pass) -> None:
     _fit_motion(course)
 
 
-def _rows_by(key: Array, used: Array) -> list[Array]:
+def rows_by(key: Array, used: Array) -> list[Array]:
     """For each value of a column of the stamps, its rows in order."""
     rows = np.flatnonzero(used)
     return [rows[own] for own in groups(key[rows])] if len(rows) else []
 
 
 def moving_rows(course: Course) -> list[Array]:
-    return _rows_by(course.stamps["node"], course.roster.nodes["moves"][course.stamps["node"]])
+    return rows_by(course.stamps["node"], course.roster.nodes["moves"][course.stamps["node"]])
 
 
 def fading_rows(course: Course) -> list[Array]:
     pair = course.stamps["pair"]
-    return _rows_by(pair, (pair != ABSENT) & course.roster.pairs["fading_level"][pair].any(axis=1))
+    return rows_by(pair, (pair != ABSENT) & course.roster.pairs["fading_level"][pair].any(axis=1))
 
 
 def _limited(new: Array, old: Array) -> Array:

@@ -1,12 +1,11 @@
 """Tracking through a recorded log: the filter, the smoother, and the posterior bound."""
 
-from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from estimators.model.assumptions import Assumptions
-from sim.log.base.arrays import Array
+from estimators.tracking.fixes import Paths
 from sim.log.base.errors import warn
 from sim.log.base.files import PathLike, naming
 from sim.log.links import Log, to_links
@@ -14,9 +13,6 @@ from sim.log.site import Site, as_site
 
 if TYPE_CHECKING:
     from estimators.tracking.replay import Replay
-
-# A node's true position at a reference time.
-Paths = Callable[[str, float], Sequence[float] | Array]
 
 # Hosts log a message some tens of milliseconds after the radio stamped it.
 DEFAULT_LAG = 0.25
@@ -29,14 +25,14 @@ def track(log: Log, site: Site | PathLike, *, smooth: bool = False, lag: float =
     standard deviation for each, and the position's covariances. With `smooth`, each row uses the whole log, and the
     rows begin with the node's first message. `lag` is how far out of order `host_time` may put a message.
     """
-    done = replay(log, site, lag)
+    done = replay(log, site, lag, smooth)
     warn(done.warnings)
     return done.table(smooth)
 
 
 def track_residuals(log: Log, site: Site | PathLike, *, smooth: bool = False, lag: float = DEFAULT_LAG) -> pd.DataFrame:
     """How far each reception lies from the track, in the form of `Estimate.residuals`."""
-    return replay(log, site, lag).residuals(smooth)
+    return replay(log, site, lag, smooth).residuals(smooth)
 
 
 def track_bound(log: Log, site: Site | PathLike, paths: Paths, *, smooth: bool = False) -> pd.DataFrame:
@@ -47,10 +43,10 @@ def track_bound(log: Log, site: Site | PathLike, paths: Paths, *, smooth: bool =
     return replay(log, site).bound(paths, smooth)
 
 
-def replay(log: Log, site: Site | PathLike, lag: float = DEFAULT_LAG) -> "Replay":
+def replay(log: Log, site: Site | PathLike, lag: float = DEFAULT_LAG, smooth: bool | None = None) -> "Replay":
     # Only those who track should wait for the compiler to load.
     from estimators.tracking.replay import Replay
 
     site = as_site(site)
     with naming(log):
-        return Replay(to_links(log, site), Assumptions(site), lag)
+        return Replay(to_links(log, site), Assumptions(site), lag, smooth)

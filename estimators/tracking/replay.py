@@ -1,133 +1,113 @@
-"""A recorded log in four steps: scouting it, learning the levels along that path, the result, and what qualifies it."""
+"""A recorded log, tracked one group of tags after another, with the groups' results put together."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+import re
+from collections.abc import Iterable, Iterator
+from functools import cache, partial
 
-import numpy as np
 import pandas as pd
 
-from estimators.checks import diagnosis, strain
-from estimators.layout.suspects import likely_cause
+from estimators.checks import diagnosis
 from estimators.model.assumptions import Assumptions
-from estimators.model.link import true_speed
-from estimators.model.observations import UndeterminedError, observe
-from estimators.model.wander_fit import measured_noise
-from estimators.tracking import alarms, learning, scouting
-from estimators.tracking.course import Course
-from estimators.tracking.kernel.records import ABSENT
-from estimators.tracking.sides import keep_to_one_side
-from estimators.tracking.smoother import WHOLE_COVARIANCE, filter_along, guided_by, sweep
-from estimators.tracking.snapshots import snapshots
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError, listing
+from estimators.model.observations import Observations, UndeterminedError, observe
+from estimators.tracking.fixes import Paths
+from estimators.tracking.groups import split
+from estimators.tracking.passes import Passes
+from estimators.tracking.scouting import first_wander
+from estimators.tracking.sorter import check_lag
+from sim.log.base.decimals import exact_column
+from sim.log.base.errors import InputError
+from sim.log.base.progress import counting
 from sim.log.links import Links
+
+_NUMBER = re.compile(r"(?<![\w-])[-+]?\d[\d.,]*(e[-+]\d+)?(?!\w)")
+
+
+class _Tables:
+    """All that is kept of a group's passes, where it is known which of the two results is wanted."""
+
+    def __init__(self, passes: Passes, smooth: bool) -> None:
+        self._tables, self._residuals = {smooth: passes.table(smooth)}, {smooth: passes.residuals(smooth)}
+
+    def table(self, smooth: bool) -> pd.DataFrame:
+        return self._tables[smooth]
+
+    def residuals(self, smooth: bool) -> pd.DataFrame:
+        return self._residuals[smooth]
 
 
 class Replay:
-    def __init__(self, links: Links, assumed: Assumptions, lag: float) -> None:
-        self._links, self._assumed = links, assumed
+    """If only the `table` and `residuals` for one value of `smooth` will be asked for, saying so saves much memory."""
+
+    def __init__(self, links: Links, assumed: Assumptions, lag: float, smooth: bool | None = None) -> None:
+        check_lag(lag)
         notes = list(diagnosis.input_notes(links, assumed))
         if not any(map(assumed.is_sought, links.names)):
             raise InputError("every node in the log is an anchor, so there is nothing to track")
         if links.spells and not links.spells.clocks.timed:
             raise InputError("no clock runs on through the log, so it cannot say when a node was where; add host_time")
-        self._data = observe(links, assumed)
-        self._scouted, late = scouting.scout(self._data, assumed, lag)
-        unplaced = self._unplaced()
-
-        learnt = guided_by(self._scouted)
-        last = learning.learn(learnt)
-        self._learnt, sides = keep_to_one_side(learnt)
-        if self._learnt is not learnt:
-            last = learning.learn(self._learnt)
-        self.brief_clocks = self._data.brief_names
-        self.speed = true_speed(assumed.speed, *last.state.stretch) if assumed.speed_spread else None
-        stamps = self._scouted.stamps.copy()
-        stamps["stray"] = False
-        stamps["stray"][self._scouted.rows_like(self._learnt, self._learnt.stamps["excess"] > 0)] = True
-        if queues := self._learnt.queues:
-            # A filter cannot tell which messages were lucky, and takes the mean wait off each.
-            stamps["wait"][self._scouted.rows_like(self._learnt, self._learnt.directions()[0])] = queues.means
-        self._filtered, tracker = scouting.filtered(
-            learning.for_filtering(self._learnt, last.state), stamps, learnt=True
-        )
-
-        noise = float(np.sqrt(np.median(self._learnt.roster.pairs["noise_level"])))
-        warnings = [
-            *notes,
-            *diagnosis.coarseness(links, assumed, noise),
-            *self._strain_notes(alarms.strained_links(self._smoothed, last)),
-            *alarms.level_notes(self._smoothed),
-            *sides,
-            *tracker.warnings(),
-            *late,
-            *unplaced,
-            *self._only_smoothed(),
-        ]
-        self.warnings = list(dict.fromkeys(warnings))
-
-    def _likely_cause(self) -> str | None:
-        noise = max(measured_noise(self._data, self._assumed) or 0.0, self._scouted.roster.noise_level)
-        return likely_cause(snapshots(self._scouted, noise), self._assumed.speed)
-
-    def _strain_notes(self, strained: dict[tuple[str, str], float]) -> list[str]:
-        if not strained:
-            return []
-        assumed, cause = self._assumed, self._likely_cause()
-        # Obstructions between anchors do a track no harm.
-        harmless = all(bias > 0 and set(pair) <= set(assumed.anchors) for pair, bias in strained.items())
-        if assumed.robust and harmless and not cause:
-            return []
-        return [f"the model does not fit: {strain.seen(strained)}; {cause or strain.mend(assumed)}"]
-
-    def _unplaced(self) -> list[str]:
-        """A warning for each node that the scout never placed. Raises if that is all of them."""
-        scouted, links, assumed = self._scouted, self._links, self._assumed
-        placed = {scouted.roster.names[node] for node in np.unique(scouted.stamps["node"][scouted.taken])}
-        reasons = [
-            f"node {name}: {diagnosis.why_untracked(links, node, self._data.reached[node], assumed)}"
-            for node, name in enumerate(links.names)
-            if name not in placed and assumed.is_sought(name)
-        ]
+        self._links, self._assumed, data = links, assumed, observe(links, assumed)
+        self._groups: list[Passes | _Tables] = []
+        self.brief_clocks = data.brief_names
+        placed, said, speeds = set(), [], list[tuple[float, float]]()
+        wander, parts = cache(partial(first_wander, data, assumed)), split(data, assumed)
+        for part in counting("groups of tags", parts) if len(parts) > 1 else parts:
+            passes = Passes(part, assumed, wander, lag, sparing=len(parts) > 1)
+            if passes.placed:
+                placed |= passes.placed
+                said.append(passes.warnings)
+                speeds += filter(None, [passes.speed])
+                self._groups.append(passes if smooth is None else _Tables(passes, smooth))
+        reasons = self._why_unplaced(data, placed)
         if not placed:
-            cause = self._likely_cause() or "; ".join(reasons[:3])
+            cause = passes.likely_cause() or "; ".join(reasons[:3])
             raise UndeterminedError(
                 diagnosis.with_notes(f"no node could be placed before the log ended: {cause}", links)
             )
-        return [f"never placed: {reason}" for reason in reasons]
+        self.speed = min(speeds, key=lambda speed: speed[1], default=None)
+        self.warnings = list(dict.fromkeys((*notes, *_once(said), *(f"never placed: {reason}" for reason in reasons))))
 
-    def _only_smoothed(self) -> list[str]:
-        scouted, filtered = (course.stamps["node"][course.taken] for course in (self._scouted, self._filtered))
-        lost = np.setdiff1d(scouted, filtered)
-        names = listing(self._scouted.roster.names[node] for node in lost.tolist())
-        return [f"the filter never placed {names}, so only a smoothed track has any rows of that"] * bool(len(lost))
-
-    @cached_property
-    def _smoothed(self) -> Course:
-        course = self._learnt.copy()
-        sweep(course, WHOLE_COVARIANCE)
-        return course
+    def _why_unplaced(self, data: Observations, placed: set[str]) -> list[str]:
+        links, assumed = self._links, self._assumed
+        return [
+            f"node {name}: {diagnosis.why_untracked(links, node, data.reached[node], assumed)}"
+            for node, name in enumerate(links.names)
+            if name not in placed and assumed.is_sought(name)
+        ]
 
     def table(self, smooth: bool) -> pd.DataFrame:
-        return (self._smoothed if smooth else self._filtered).table(widens=True)
+        return _merged([group.table(smooth) for group in self._groups])
 
     def residuals(self, smooth: bool) -> pd.DataFrame:
-        return (self._smoothed if smooth else self._filtered).residuals()
+        """Every group has those between anchors, and they are taken from the first."""
+        first, *others = (group.residuals(smooth) for group in self._groups)
+        anchors = list(self._assumed.anchors)
+        return _merged(
+            [first, *(own[~(own["sender"].isin(anchors) & own["receiver"].isin(anchors))] for own in others)]
+        )
 
-    def bound(self, paths: Callable[[str, float], Sequence[float] | Array], smooth: bool) -> pd.DataFrame:
-        """With the site's motion, no outliers and no bursts, and otherwise the levels that were learnt."""
-        course = self._learnt.copy()
-        roster, stamps = course.roster, course.stamps
-        rows = np.flatnonzero(stamps["fix"] != ABSENT)
-        for node in np.unique(stamps["node"][rows]).tolist():
-            roster.nodes["motion_level"][node] = roster.stated_motion(roster.names[node])
-        # Limits carry no Fisher information.
-        roster.nodes["limit_level"] = np.inf
-        places = zip(stamps["node"][rows].tolist(), course.times()[rows].tolist(), strict=True)
-        stamps["guide"][rows, : roster.space] = [paths(roster.names[node], time) for node, time in places]
-        stamps["guide_covariance"], stamps["excess"], stamps["agitation"], stamps["roughness"] = 0.0, 0.0, 1.0, 1.0
-        if smooth:
-            sweep(course, WHOLE_COVARIANCE)
-            return course.table()
-        filter_along(course)
-        return course.table(course.rows_like(self._filtered, self._filtered.taken))
+    def bound(self, paths: Paths, smooth: bool) -> pd.DataFrame:
+        """Each group's is that for the links which it uses."""
+        return _merged([group.bound(paths, smooth) for group in self._groups if isinstance(group, Passes)])
+
+
+def _merged(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """In order of time. If one group's offsets need exact decimals, all get them."""
+    if len(tables) == 1:
+        return tables[0]
+    if "offset" in tables[0] and any(table["offset"].dtype != float for table in tables):
+        tables = [_with_exact_offsets(table) if table["offset"].dtype == float else table for table in tables]
+    return pd.concat(tables).sort_values("time", kind="stable", ignore_index=True)
+
+
+def _with_exact_offsets(table: pd.DataFrame) -> pd.DataFrame:
+    offsets = table["offset"].to_numpy()
+    return table.assign(offset=exact_column(0 * offsets, offsets))
+
+
+def _once(warnings: Iterable[list[str]]) -> Iterator[str]:
+    """Each group's warnings, but for those that an earlier group gave of no one node, with only other figures."""
+    earlier: set[str] = set()
+    for own in warnings:
+        gists = [text if text.startswith("node ") else _NUMBER.sub("", text) for text in own]
+        yield from (text for text, gist in zip(own, gists, strict=True) if gist not in earlier)
+        earlier.update(gists)

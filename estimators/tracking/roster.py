@@ -8,7 +8,9 @@ import numpy as np
 from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
 from estimators.numerics.points import extent
+from estimators.tracking.kernel.equation import FLIGHTS
 from estimators.tracking.kernel.records import ABSENT, NODE, PAIR
+from estimators.tracking.tables import appended, blank, copied
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError
 
@@ -25,14 +27,6 @@ _START_SPEED = 5.0
 _BY_SCATTER = 2.0
 
 
-def blank(table: np.dtype[Any], count: int, **columns: Any) -> Array:
-    """Rows of zeros, but for the given columns."""
-    rows = np.zeros(count, table)
-    for name, value in columns.items():
-        rows[name] = value
-    return rows
-
-
 class Roster:
     """The levels start as the site's. `shared` has the mean and the variance that each shared state starts with."""
 
@@ -41,6 +35,7 @@ class Roster:
             raise InputError("tracking needs anchors; add them to the site")
         self.assumed, self.space, self.wander = assumed, assumed.space, wander or Diffusion()
         self.extent = max(extent(np.array(list(assumed.anchors.values()))), 1.0)
+        self.longest_flight = FLIGHTS * self.extent / assumed.speed
         self.names: list[str] = []
         self.nodes, self.pairs = np.zeros(0, NODE), np.zeros(0, PAIR)
         self.memory, self.start_speed = np.array(USUAL_MEMORY), _START_SPEED
@@ -61,7 +56,7 @@ class Roster:
     def copy(self) -> "Roster":
         """With the same nodes and pairs, and levels that can be changed."""
         twin = copy.copy(self)
-        twin.nodes, twin.pairs = self.nodes.copy(), self.pairs.copy()
+        twin.nodes, twin.pairs = copied(self.nodes), copied(self.pairs)
         twin.memory, twin.shared = self.memory.copy(), dict(self.shared)
         return twin
 
@@ -78,7 +73,7 @@ class Roster:
             new["moves"] = new["motion_level"].any()
             # A tag is seldom built and powered as the anchors are, and its motion tells its delay from its position.
             new["delay_level"] += self.assumed.shared_delay_sigma**2 * new["moves"]
-            self.nodes = np.concatenate((self.nodes, new))
+            self.nodes = appended(self.nodes, new)
             self._read_clock(name)
         return self._numbers[name]
 
@@ -106,7 +101,7 @@ class Roster:
     def stated_motion(self, name: str) -> Array:
         """The site's level for each of three axes."""
         prior = self.assumed.node(name, self.space)
-        return np.pad(prior.acceleration**2 * prior.is_free, (0, 3 - self.space))
+        return np.append(prior.acceleration**2 * prior.is_free, np.zeros(3 - self.space))
 
     def _read_site(self, node: Any, name: str) -> None:
         prior, axes = self.assumed.node(name, self.space), slice(self.space)
@@ -122,7 +117,7 @@ class Roster:
         a, b = key = min(one, other), max(one, other)
         if key not in self._pair_numbers:
             self._pair_numbers[key] = len(self.pairs)
-            assumed, moves = self.assumed, self.nodes["moves"][[a, b]].any()
+            assumed, moves = self.assumed, self.nodes["moves"][a] | self.nodes["moves"][b]
             new = blank(
                 PAIR,
                 1,
@@ -135,7 +130,7 @@ class Roster:
                 last_heard=-np.inf,
                 **dict.fromkeys(("bias", "fading", "length", "stretch"), ABSENT),
             )
-            self.pairs = np.concatenate((self.pairs, new))
+            self.pairs = appended(self.pairs, new)
         return self._pair_numbers[key]
 
     @property

@@ -17,11 +17,14 @@ from estimators.tracking.filter import Filter
 from estimators.tracking.kernel.records import ABSENT
 from estimators.tracking.memory import round_interval
 from estimators.tracking.roster import Roster
-from estimators.tracking.sorter import Sorter
+from estimators.tracking.sorter import Sorter, lateness
+from estimators.tracking.tables import copied
 from sim.log.base.arrays import Array
 
 # A pass went well if no more than this share of the links failed the gate, and of the chances of a fix were missed.
 _MOST_GATED, _MOST_MISSED = 0.15, 0.3
+# Chance alone takes far fewer than this share beyond it.
+_CALM_GATED = 2e-3
 # Nor may it have lost a node, or let more links go than this for each moving pair.
 _MOST_RELEASES = 1.0
 # Otherwise it is tried again with links that are biased by these shares of the site's extent.
@@ -41,18 +44,29 @@ class Trip(NamedTuple):
         lost += self.tracker.releases > _MOST_RELEASES * self.course.roster.moves.sum()
         return float(max(self.tracker.gated_share / _MOST_GATED, missed / _MOST_MISSED) + 2 * lost / (lost + 1))
 
+    @property
+    def is_calm(self) -> bool:
+        """Whether it met nothing that a log of the site's own model would not have."""
+        tracker = self.tracker
+        return self.trouble < 1 and tracker.gated_share < _CALM_GATED and not (tracker.notes or tracker.releases)
+
+    @property
+    def is_in_order(self) -> bool:
+        stamps = self.course.stamps
+        return not self.tracker.restarts and bool((np.diff(stamps["time"][message_starts(stamps)]) >= 0).all())
+
 
 def filtered(roster: Roster, stamps: Array, learnt: bool) -> Trip:
     """The filter over messages that are in order."""
     tracker = Filter(roster, adapts=not learnt, learnt=learnt, keeps=True)
-    course = Course(roster, stamps.copy(), tracker.events, empty_fixes(stamps))
+    course = Course(roster, copied(stamps), tracker.events, empty_fixes(stamps))
     tracker.run(course.stamps, course.fixes)
     return Trip(course, tracker)
 
 
-def scout(data: Observations, assumed: Assumptions, lag: float) -> tuple[Course, list[str]]:
-    """The best course, with a roster to start learning from, and warnings about messages that came too late."""
-    first, notes = _sorted(data, Roster(assumed, _first_wander(data, assumed)), lag)
+def scout(data: Observations, assumed: Assumptions, wander: Diffusion, lag: float) -> tuple[Trip, list[str]]:
+    """The best trip, with a roster to start learning from, and warnings about messages that came too late."""
+    first, notes = _sorted(data, Roster(assumed, wander), lag)
     if first.trouble >= 1 and (cause := wrong_scale(round_trip_flights(data), assumed)):
         raise UndeterminedError(f"no position can be determined: {cause}")
     best = first
@@ -61,10 +75,19 @@ def scout(data: Observations, assumed: Assumptions, lag: float) -> tuple[Course,
             break
         best = min(best, filtered(roster, first.course.stamps, learnt=False), key=lambda own: own.trouble)
     _adopt_findings(best)
-    return best.course, notes
+    return best, notes
 
 
-def _first_wander(data: Observations, assumed: Assumptions) -> Diffusion:
+def trusting(data: Observations, assumed: Assumptions) -> Trip | None:
+    """The filter with the site's own levels, if it states them all and the log gives no reason for doubt."""
+    if assumed.fits_wander or assumed.noise.receive is None or assumed.expects_biases:
+        return None
+    roster = Roster(assumed, assumed.wander)
+    trip = filtered(roster, stamp_table(data, roster, marks_strays=False), learnt=True)
+    return trip if trip.is_calm and trip.is_in_order else None
+
+
+def first_wander(data: Observations, assumed: Assumptions) -> Diffusion:
     """Too much wander does a scout little harm, so it takes the most that the log, the site or the radio suggests."""
     options = (measured_wander(data, assumed), assumed.wander, assumed.radio_wander if assumed.fits_wander else None)
     known = [own for own in options if own] or [Diffusion()]
@@ -76,6 +99,9 @@ def _sorted(data: Observations, roster: Roster, lag: float) -> tuple[Trip, list[
     if data.links.spells:
         # Brief clocks cannot put messages in order.
         return filtered(roster, unsorted, learnt=False), []
+    # Most logs are in order already, and then need not go through the filter one message at a time.
+    if (trip := filtered(roster, unsorted, learnt=False)).is_in_order:
+        return trip, []
     tracker = Filter(roster, adapts=True, keeps=True)
     sorter, fixes, ordered = Sorter(tracker, lag), empty_fixes(unsorted), bytearray()
 
@@ -87,9 +113,9 @@ def _sorted(data: Observations, roster: Roster, lag: float) -> tuple[Trip, list[
     for message in in_order():
         tracker.run(message, fixes)
         ordered += message.tobytes()
-    return Trip(
-        Course(roster, np.frombuffer(ordered, unsorted.dtype), tracker.events, fixes), tracker
-    ), sorter.warnings()
+    return Trip(Course(roster, np.frombuffer(ordered, unsorted.dtype), tracker.events, fixes), tracker), lateness(
+        sorter.late, lag
+    )
 
 
 def _second_thoughts(course: Course) -> Iterator[Roster]:

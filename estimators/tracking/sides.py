@@ -56,6 +56,10 @@ def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
     return course, notes
 
 
+def has_sides(course: Course) -> bool:
+    return next(_sides(course), None) is not None
+
+
 def _sides(course: Course) -> Iterator[_Side]:
     """The inner side of each plane that a path crosses, or that holds all of a node's anchors."""
     roster, stamps = course.roster, course.stamps

@@ -10,9 +10,9 @@ from estimators.model.noise_level import robust_scale
 from estimators.model.waits import Lateness, Queues, StandIn
 from estimators.tracking.course import Course, empty_fixes, message_starts, of_message, only, with_fixes
 from estimators.tracking.filter import Entry
-from estimators.tracking.fixes import at_their_times
 from estimators.tracking.kernel import guided
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, MOST_TERMS, SLOW, Tape
+from estimators.tracking.kernel.units import to_their_times
 from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart, State
 from sim.log.base.arrays import Array, groups
@@ -48,17 +48,19 @@ def guided_by(filtered: Course) -> Course:
 
     Where the filter had no position, as at the start, the guide is the next one that it found.
     """
-    course, stamps = filtered.copy(), filtered.stamps.copy()
+    course = filtered.copy()
+    stamps = course.stamps
     roster, space, taken = course.roster, course.roster.space, filtered.taken
-    mean, covariance = at_their_times(filtered.fixes[stamps["fix"][taken]], space)
+    fixes = filtered.fixes.take(stamps["fix"][taken])
+    to_their_times(fixes, space)
     numbers, kept = of_message(stamps, "number"), roster.nodes["is_anchor"][stamps["node"]]
     events = list(course.events)
     for own in groups(stamps["node"][taken]):
         node = int(stamps["node"][taken[own[0]]])
         rows = np.flatnonzero(stamps["node"] == node)
         following = own[np.minimum(np.searchsorted(taken[own], rows), len(own) - 1)]
-        stamps["guide"][rows, :space] = mean[following, :space]
-        stamps["guide_covariance"][rows, :space, :space] = covariance[following, :space, :space]
+        stamps["guide"][rows, :space] = fixes["mean"][following, :space]
+        stamps["guide_covariance"][rows, :space, :space] = fixes["covariance"][following, :space, :space]
         kept[rows] = True
         events.append(Entry(int(numbers[rows[0]]), node))
     # The filter could not tell whether a link grew rough or its bias jumped, so both are left open.
@@ -194,7 +196,7 @@ def weigh_links(course: Course) -> None:
 def _allow_for_waits(course: Course) -> None:
     """Give each link the stand-in for its wait. Each direction's noise becomes that of its waits as a whole."""
     stamps, roster, (rows, direction) = course.stamps, course.roster, course.directions()
-    own, levels, is_first = stamps[rows], roster.pairs["noise_level"].ravel(), course.queues is None
+    own, levels, is_first = stamps.take(rows), roster.pairs["noise_level"].ravel(), course.queues is None
     before = StandIn(own["wait"], levels[direction] + own["wait_variance"])
     misses = Lateness(own["miss"] + before.mean, (own["miss_variance"] - before.variance).clip(0), np.ones(len(rows)))
     queues = course.queues or Queues(direction, rows, roster.assumed.noise.receive, roster.assumed.robust)

@@ -13,6 +13,7 @@ from estimators.tracking.course import Course, empty_fixes, message_starts
 from estimators.tracking.filter import Filter
 from estimators.tracking.lengths import MEASURED
 from estimators.tracking.roster import Roster
+from estimators.tracking.tables import copied
 
 _MOMENTS = 12
 # Beyond so many moving flights in all, there are fewer moments.
@@ -22,7 +23,7 @@ _MOST_FLIGHTS = 150
 def snapshots(course: Course, noise: float) -> Evidence:
     """`noise` is the variance of a link, as far as it is known."""
     roster = _without_geometry(course.roster, noise)
-    tracker, stamps = Filter(roster, adapts=True, places=False), course.stamps.copy()
+    tracker, stamps = Filter(roster, adapts=True, places=False), copied(course.stamps)
     moments, starts, fixes = (
         min(max(_MOST_FLIGHTS // max(roster.moves.sum(), 1), 1), _MOMENTS),
         message_starts(stamps),

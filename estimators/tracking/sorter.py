@@ -23,12 +23,11 @@ class Sorter:
     """
 
     def __init__(self, tracker: Filter, lag: float) -> None:
-        if not 0 <= lag < math.inf:
-            raise InputError(f"the lag is a number of seconds that is not negative, not {lag}")
+        check_lag(lag)
         self._filter, self._lag = tracker, lag
         self._waiting: list[tuple[float, int, Array]] = []
         self._latest = -math.inf
-        self._count = self._restarts = self._late = 0
+        self._count = self._restarts = self.late = 0
 
     def add(self, message: Array) -> Iterator[Array]:
         tracker = self._filter
@@ -39,8 +38,8 @@ class Sorter:
             # Until the clocks are known, the order of arrival is all that there is to go by.
             yield from self.release()
             yield message
-        elif time < self._latest - self._lag - _HARMLESS_SWAP - tracker.longest_flight:
-            self._late += 1
+        elif time < self._latest - self._lag - _HARMLESS_SWAP - tracker.roster.longest_flight:
+            self.late += 1
         else:
             self._latest = max(self._latest, time)
             self._count += 1
@@ -51,6 +50,11 @@ class Sorter:
         while self._waiting and (self._waiting[0][0] <= until or len(self._waiting) > _MOST_WAITING):
             yield heapq.heappop(self._waiting)[-1]
 
-    def warnings(self) -> list[str]:
-        text = f"{self._late} messages came more than the lag of {self._lag:g} s late and were left out"
-        return [text] * bool(self._late)
+
+def check_lag(lag: float) -> None:
+    if not 0 <= lag < math.inf:
+        raise InputError(f"the lag is a number of seconds that is not negative, not {lag}")
+
+
+def lateness(count: int, lag: float) -> list[str]:
+    return [f"{count} messages came more than the lag of {lag:g} s late and were left out"] * bool(count)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.tracking.kernel.records import ABSENT, COMMON, MOST_TERMS, Belief, Record
-from estimators.tracking.roster import Roster, blank
+from estimators.tracking.roster import Roster
+from estimators.tracking.tables import appended, blank
 from sim.log.base.arrays import Array
 
 # A length of which nothing is known has a deviation of this many times the anchors' extent, or that of a room (m).
@@ -60,12 +61,15 @@ class State:
             adapts=adapts,
             discounts=bool(assumed.robust and assumed.link_sigma),
         )
-        self.common: Record = self._common[0]
         self._belief: Belief | None = None
         self.common["message"] = self.grow([0.0])
         self.common["lapse"] = self.grow([0.0]) if roster.nodes["brief"][roster.reference] else ABSENT
         for name, (mean, variance) in roster.shared.items():
             self.common[name] = self.grow([variance], mean) if variance else ABSENT
+
+    @property
+    def common(self) -> Record:
+        return self._common[0]
 
     @property
     def belief(self) -> Belief:
@@ -106,8 +110,8 @@ class State:
         roster, nodes, pairs = self.roster, len(self.nodes), len(self.pairs)
         if (nodes, pairs) == (len(roster.nodes), len(roster.pairs)):
             return range(0)
-        self.nodes = np.concatenate((self.nodes, roster.nodes[nodes:]))
-        self.pairs = np.concatenate((self.pairs, roster.pairs[pairs:]))
+        self.nodes = appended(self.nodes, roster.nodes[nodes:])
+        self.pairs = appended(self.pairs, roster.pairs[pairs:])
         means: list[float] = []
         variances: list[float] = []
 
@@ -139,6 +143,12 @@ class State:
         node = self.nodes[number]
         own = node["place"][: self.space] if node["position"] == ABSENT else self.mean[self.axes(node["position"])]
         return np.array(own)
+
+    def places(self) -> Array:
+        """`place` for every node."""
+        first = self.nodes["position"][:, None]
+        states = first + np.arange(self.space)
+        return np.where(first == ABSENT, self.nodes["place"][:, : self.space], self.mean.take(states, mode="clip"))
 
     def spread(self, first: int) -> float:
         """The summed variances of a position or a velocity."""

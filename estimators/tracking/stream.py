@@ -1,84 +1,101 @@
-"""The filter behind a live tracker: messages go in by their nodes' names, and fixes come out."""
+"""A live tracker's messages, each sent on to the groups of tags that it concerns."""
 
-import math
+from collections import Counter
 from collections.abc import Iterable, Mapping
 
-import numpy as np
-
 from estimators.model.assumptions import Assumptions
-from estimators.model.clock_dynamics import Diffusion
-from estimators.tracking.course import empty_fixes, with_fixes
-from estimators.tracking.filter import Filter
-from estimators.tracking.fixes import OFFSET, SKEW, Fix, in_si_units
-from estimators.tracking.kernel.records import ABSENT, STAMP
-from estimators.tracking.roster import Roster, blank
-from estimators.tracking.sorter import Sorter
-from sim.log.base.arrays import Array
-from sim.log.base.decimals import exact
+from estimators.tracking.filter import warnings_of
+from estimators.tracking.fixes import Fix
+from estimators.tracking.groups import GROUP_SIZE, can_split, tag_of
+from estimators.tracking.lane import Lane
+from estimators.tracking.sorter import lateness
 from sim.log.counters.live import Reading
 
-# Too much wander does a filter little harm, and too little loses the track. A radio that is warming up has several
-# times its typical deviation, so a tracker that cannot fit the wander allows for this many.
-_WARMING_UP = 4.0
-
-
-def _wander(assumed: Assumptions) -> Diffusion | None:
-    wander = assumed.wander_without_log()
-    if wander is None or not assumed.fits_wander:
-        return wander
-    return Diffusion(wander.phase, _WARMING_UP**2 * wander.rate, _WARMING_UP * wander.ageing)
+# A group that has had so many messages since another heard the reference, and has not heard it, joins that one.
+_PATIENCE = 50
 
 
 class Stream:
+    """A group begins as a copy of a spare one, which has no tags and so knows only what the anchors have said.
+
+    Tags that turn out to hear each other across groups move to the first, where they are sought afresh.
+    """
+
     def __init__(self, assumed: Assumptions, lag: float) -> None:
-        self._roster = Roster(assumed, _wander(assumed))
-        self._filter = Filter(self._roster, assumed.noise.adapts)
-        self._sorter = Sorter(self._filter, lag)
+        self._lag, self._late = lag, 0
+        self._spare = Lane(assumed, lag)
+        # If the tags cannot be split, the spare lane takes them all.
+        self._assumed, self._splits = assumed, can_split(assumed)
+        self._lanes: list[Lane] = []
+        self._homes: dict[str, Lane] = {}
+        self._unheard: Counter[Lane] = Counter()
 
     def warnings(self) -> list[str]:
-        return self._filter.warnings() + self._sorter.warnings()
+        return warnings_of([lane.filter for lane in self._lanes or [self._spare]]) + lateness(self._late, self._lag)
 
     def add(self, sender: str, stamps: Mapping[str, Reading], host_time: float | None) -> list[Fix]:
         """There are `stamps` for each receiver, and perhaps for the sender."""
         if len(stamps) < 2:
             return []
-        roster, names = self._roster, [sender, *(name for name in stamps if name != sender)]
-        radios, nodes = ([number(name) for name in names] for number in (roster.node, roster.place))
-        pairs = [ABSENT, *(roster.pair(nodes[0], node) for node in nodes[1:])]
-        message = blank(STAMP, len(nodes), node=nodes, radio=radios, pair=pairs, rows=len(nodes))
-        message[["whole", "part", "spell"]] = [tuple(stamps.get(name, (0, math.nan, ABSENT))) for name in names]
-        if roster.assumed.knows_delays:
-            message["known_delay"] = [roster.assumed.known_delay(sender, name) for name in names]
-        message["host_time"] = math.nan if host_time is None else host_time
-        return self._taken(self._sorter.add(with_fixes(message, roster)))
+        fixes: list[Fix] = []
+        if own := self._tag_of(sender):
+            tags = dict.fromkeys((own, *filter(None, map(self._tag_of, stamps))))
+            fixes += self._gather(tags)
+            shares = {self._homes[own]: stamps}
+        else:
+            shares = self._shares(stamps)
+        is_late = False
+        for lane, share in shares.items():
+            before = lane.sorter.late
+            fixes += lane.add(sender, share, host_time)
+            is_late |= lane.sorter.late > before
+        self._late += is_late
+        for lane in shares:
+            if lane.tags and not lane.filter.epoch:
+                fixes += self._seek_reference(lane)
+        return fixes
 
     def flush(self) -> list[Fix]:
-        return self._taken(self._sorter.release())
+        return [fix for lane in (*self._lanes, self._spare) for fix in lane.flush()]
 
-    def _taken(self, messages: Iterable[Array]) -> list[Fix]:
-        return [fix for message in messages for fix in self._fixes(message)]
+    def _tag_of(self, name: str) -> str | None:
+        return tag_of(self._assumed, name) if self._splits else None
 
-    def _fixes(self, message: Array) -> list[Fix]:
-        """There are none until the reference has been heard, since they would have no time."""
-        tracker, roster, fixes = self._filter, self._roster, empty_fixes(message)
-        tracker.run(message, fixes)
-        if tracker.epoch is None or not fixes["taken"].any():
+    def _shares(self, stamps: Mapping[str, Reading]) -> dict[Lane, Mapping[str, Reading]]:
+        """Each lane's part of an anchor's message."""
+        common = {name: stamp for name, stamp in stamps.items() if not self._tag_of(name)}
+        own: dict[Lane, dict[str, Reading]] = {}
+        for name, stamp in stamps.items():
+            if tag := self._tag_of(name):
+                own.setdefault(self._homes.get(tag) or self._admit(tag), common.copy())[name] = stamp
+        everyone = (self._spare, *self._lanes) if len(common) > 1 else ()
+        return {**dict.fromkeys(everyone, common), **own}
+
+    def _admit(self, tag: str) -> Lane:
+        if not self._lanes or len(self._lanes[-1].tags) >= GROUP_SIZE:
+            self._lanes.append(self._spare.copy())
+        self._lanes[-1].tags.add(tag)
+        self._homes[tag] = self._lanes[-1]
+        return self._lanes[-1]
+
+    def _gather(self, tags: Iterable[str]) -> list[Fix]:
+        """Bring the tags of one message into one lane."""
+        lanes = {self._homes.get(tag) or self._admit(tag) for tag in tags}
+        return self._move(tags, self._lanes[0]) if len(lanes) > 1 else []
+
+    def _move(self, tags: Iterable[str], lane: Lane) -> list[Fix]:
+        """Returns the last fixes of any lane that this leaves empty."""
+        for tag in tags:
+            self._homes[tag].tags.remove(tag)
+            self._homes[tag] = lane
+            lane.tags.add(tag)
+        fixes = [fix for own in self._lanes if not own.tags for fix in own.flush()]
+        self._lanes = [own for own in self._lanes if own.tags]
+        return fixes
+
+    def _seek_reference(self, lane: Lane) -> list[Fix]:
+        """Where anchors do not hear each other, a group's path to the reference may lead through other tags."""
+        if (tied := next((own for own in self._lanes if own.filter.epoch), None)) is None:
             return []
-        numbers = message["node"][message["fix"] != ABSENT][fixes["taken"]]
-        clocks = tracker.state.nodes[tracker.state.nodes["keeper"][numbers]]
-        apart = clocks["keeper"] != roster.reference
-        wholes, lead = (
-            (clocks["origin"] - tracker.epoch.origin) * apart,
-            (clocks["fraction"] - tracker.epoch.fraction) * apart,
-        )
-        lead[~clocks["started"] | clocks["brief"]] = np.nan
-        states = in_si_units(fixes[fixes["taken"]], lead, roster.space, roster.assumed.speed)
-        time, host_time = tracker.reported(float(message["time"][0])), float(message["host_time"][0])
-        when = time, None if math.isnan(host_time) else host_time
-        found = []
-        for number, whole, mean, covariance in zip(numbers.tolist(), wholes.tolist(), *states, strict=True):
-            position, velocity = mean[:OFFSET].reshape(2, -1)
-            clock = whole + mean[OFFSET], mean[SKEW]
-            offset = None if math.isnan(mean[OFFSET]) else exact(whole, mean[OFFSET])
-            found.append(Fix(roster.names[number], *when, position, velocity, *clock, covariance, offset))
-        return found
+        self._unheard[lane] += 1
+        return self._move(list(lane.tags), tied) if self._unheard[lane] >= _PATIENCE else []

@@ -80,7 +80,7 @@ def track(
     with writing([*log, site], table=out, plot=plot):
         known = read_site(site)
         with showing_progress():
-            done = recorded.replay(log, known, recorded.DEFAULT_LAG if lag is None else lag)
+            done = recorded.replay(log, known, recorded.DEFAULT_LAG if lag is None else lag, smooth)
         warn(done.warnings)
         fixes, residuals = done.table(smooth), done.residuals(smooth)
         _write(fixes, out)

@@ -20,7 +20,7 @@ from estimators.result import (
     Solution,
     solution_of,
 )
-from estimators.tracking.recorded import Paths
+from estimators.tracking.fixes import Paths
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError
 from sim.log.site import Site

@@ -64,6 +64,15 @@ class Links:
             chosen["spells"] = spells._replace(sent=spells.sent[rows], heard=spells.heard[rows])
         return replace(self, host_time=None if self.host_time is None else self.host_time[rows], **chosen)
 
+    def among(self, nodes: Array) -> "Links":
+        """With no names but those of these `nodes`, which are in order and include all that have a link."""
+        sender, receiver = (nodes.searchsorted(own).astype(own.dtype) for own in (self.sender, self.receiver))
+        if spells := self.spells:
+            *columns, timed = spells.clocks
+            spells = spells._replace(clocks=Brief._make((*(column[nodes] for column in columns), timed)))
+        names = tuple(self.names[node] for node in nodes.tolist())
+        return replace(self, names=names, sender=sender, receiver=receiver, spells=spells)
+
 
 Log: TypeAlias = pd.DataFrame | Links | Files
 

@@ -21,7 +21,7 @@ from sim.world.stations import World
 
 # The true time at which a message leaves, the number of its slot, and the sender's reading then.
 Departure = tuple[int, int, int]
-_NOTHING = np.zeros(0)
+_UNUSED = dict.fromkeys(("payload", "strength", "weakness", "outlier"), np.zeros(0))
 
 
 def shape_of(world: World) -> object:
@@ -43,7 +43,8 @@ class Timetable:
         self._streams: dict[tuple[str, str, str | None], int] = {}
         self._hops: dict[tuple[int, int], int] = {}
         self._codes: dict[bytes, tuple[Array, list[str]]] = {}
-        rows, slots = [], []
+        rows: list[tuple[int, int, int, int]] = []
+        slots = []
         for number, (time, name, to, kind, _) in enumerate(self._slots):
             sender, addressee, stream = world.named[name], None if to is None else world.named[to], (name, kind, to)
             hearers = sender.hearers(addressee)
@@ -95,18 +96,22 @@ class Timetable:
             np.array([own.key for own in stations], dtype=np.uint64)[seat] ^ salts[run, stream], number
         )
 
-        def each(*columns: Array) -> Iterator[tuple[Array, ...]]:
-            return zip(*(column.reshape(count, -1) for column in columns), strict=True)
-
-        airtime = np.full(len(slot), femto(worlds[0].channel.airtime) / FEMTO)
-        for message, planned, row in zip(
-            each(sizes, seconds, airtime, np.ones(len(slot), dtype=bool)),
-            each(self._addressees[slot].astype(np.int16), slot, *sent),
-            each(node.astype(np.int16), delay, fate.astype(np.int8), whole, part, draw),
-            strict=True,
-        ):
-            codes, kinds = self._kinds(planned[1])
-            yield Block(0, *message, codes, *planned, _NOTHING, *row, _NOTHING, _NOTHING, _NOTHING), kinds
+        of_messages = {
+            "sizes": sizes,
+            "seconds": seconds,
+            "airtime": np.full(len(slot), femto(worlds[0].channel.airtime) / FEMTO),
+            "stamped": np.ones(len(slot), dtype=bool),
+            "to": self._addressees[slot].astype(np.int16),
+            "slot": slot,
+            "sent_whole": sent[0],
+            "sent_part": sent[1],
+        }
+        of_rows = {"node": node.astype(np.int16), "fate": fate.astype(np.int8)}
+        of_rows |= {"delay": delay, "whole": whole, "part": part, "draw": draw}
+        columns = {name: column.reshape(count, -1) for name, column in (of_messages | of_rows).items()}
+        for index in range(count):
+            codes, kinds = self._kinds(columns["slot"][index])
+            yield Block(0, kind=codes, **_UNUSED, **{name: column[index] for name, column in columns.items()}), kinds
 
     def _passages(self, world: World) -> list[Any]:
         stations = world.stations

@@ -1,7 +1,7 @@
 """Exact stamps in arrays: 128-bit decimal seconds, and their two 64-bit parts."""
 
 from collections.abc import Sequence
-from decimal import Decimal, localcontext
+from decimal import Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ FEMTO = 10**15
 SECONDS = pa.decimal128(30, 15)
 # A float may round a time by this share of its deviation, and in any case by so many seconds.
 _HARMLESS_SHARE, _HARMLESS_ROUNDING = 0.1, 1e-12
+_AMPLE, _FEMTOSECOND = Context(prec=40), Decimal("1e-15")
 
 
 def words(seconds: Array, femtoseconds: Array) -> Array:
@@ -62,8 +63,7 @@ def from_femtoseconds(stamps: Sequence[int]) -> pa.Array:
 
 def exact(whole: float, rest: float) -> Decimal:
     """Whole seconds and a small rest as one number, to the femtosecond."""
-    with localcontext(prec=40):
-        return (int(whole) + Decimal(rest)).quantize(Decimal(1) / FEMTO)
+    return _AMPLE.quantize(_AMPLE.add(int(whole), Decimal(rest)), _FEMTOSECOND)
 
 
 def outgrows_float(seconds: Array | float, sigma: Array | float) -> bool:

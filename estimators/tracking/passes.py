@@ -1,0 +1,129 @@
+"""One group's log in four steps: scouting it, learning the levels along that path, the result, and its warnings."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from estimators.checks import diagnosis, strain
+from estimators.layout.suspects import likely_cause
+from estimators.model.assumptions import Assumptions
+from estimators.model.clock_dynamics import Diffusion
+from estimators.model.link import true_speed
+from estimators.model.observations import Observations
+from estimators.model.wander_fit import measured_noise
+from estimators.tracking import alarms, learning, scouting
+from estimators.tracking.course import Course
+from estimators.tracking.filter import warnings_of
+from estimators.tracking.fixes import Paths
+from estimators.tracking.kernel.records import ABSENT
+from estimators.tracking.sides import has_sides, keep_to_one_side
+from estimators.tracking.smoother import WHOLE_COVARIANCE, Pass, filter_along, guided_by, sweep
+from estimators.tracking.snapshots import snapshots
+from estimators.tracking.tables import copied
+from sim.log.base.arrays import Array
+from sim.log.base.errors import listing
+
+
+class Passes:
+    """`placed` has the nodes that the scout found. If it has none, there is nothing but a `likely_cause`.
+
+    One group among several is `sparing`: it learns only what its log shows a need for. `wander` gives a first guess.
+    """
+
+    def __init__(
+        self, data: Observations, assumed: Assumptions, wander: Callable[[], Diffusion], lag: float, sparing: bool
+    ) -> None:
+        self._data, self._assumed = data, assumed
+        trusted = scouting.trusting(data, assumed) if sparing else None
+        scout, late = (trusted, []) if trusted else scouting.scout(data, assumed, wander(), lag)
+        self._scouted = scout.course
+        self.placed = {scout.course.roster.names[node] for node in _tracked_nodes(scout.course).tolist()}
+        if not self.placed:
+            return
+        self._learnt, sides = guided_by(scout.course), list[str]()
+        is_calm = sparing and scout.is_calm and not has_sides(self._learnt)
+        if trusted and is_calm and (last := learning.confirm(self._learnt)):
+            self._smoothed, (self._filtered, tracker) = self._learnt, scout
+        else:
+            last, sides = self._learn(is_calm)
+            self._filtered, tracker = self._filter_again(last)
+            self._smoothed = self._learnt.copy()
+            sweep(self._smoothed, WHOLE_COVARIANCE)
+        self.speed = true_speed(assumed.speed, *last.state.stretch) if assumed.speed_spread else None
+        noise = float(np.sqrt(np.median(self._learnt.roster.pairs["noise_level"])))
+        self.warnings = [
+            *diagnosis.coarseness(data.links, assumed, noise),
+            *self._strain_notes(alarms.strained_links(self._smoothed, last)),
+            *alarms.level_notes(self._smoothed),
+            *sides,
+            *warnings_of([tracker]),
+            *late,
+            *self._only_smoothed(),
+        ]
+
+    def _learn(self, is_calm: bool) -> tuple[Pass, list[str]]:
+        """Returns the last pass, and warnings about the side of a plane that a path is kept on."""
+        if is_calm:
+            if last := learning.learn_stated_terms(self._learnt):
+                return last, []
+            self._learnt = guided_by(self._scouted)
+        last = learning.learn(course := self._learnt)
+        self._learnt, sides = keep_to_one_side(course)
+        return last if self._learnt is course else learning.learn(self._learnt), sides
+
+    def _filter_again(self, last: Pass) -> scouting.Trip:
+        scouted, learnt, stamps = self._scouted, self._learnt, copied(self._scouted.stamps)
+        stamps["stray"] = False
+        stamps["stray"][scouted.rows_like(learnt, learnt.stamps["excess"] > 0)] = True
+        if learnt.queues:
+            # A filter cannot tell which messages were lucky, and takes the mean wait off each.
+            stamps["wait"][scouted.rows_like(learnt, learnt.directions()[0])] = learnt.queues.means
+        return scouting.filtered(learning.for_filtering(learnt, last.state), stamps, learnt=True)
+
+    def likely_cause(self) -> str | None:
+        noise = max(measured_noise(self._data, self._assumed) or 0.0, self._scouted.roster.noise_level)
+        return likely_cause(snapshots(self._scouted, noise), self._assumed.speed)
+
+    def _strain_notes(self, strained: dict[tuple[str, str], float]) -> list[str]:
+        if not strained:
+            return []
+        assumed, cause = self._assumed, self.likely_cause()
+        # Obstructions between anchors do a track no harm.
+        harmless = all(bias > 0 and set(pair) <= set(assumed.anchors) for pair, bias in strained.items())
+        if assumed.robust and harmless and not cause:
+            return []
+        return [f"the model does not fit: {strain.seen(strained)}; {cause or strain.mend(assumed)}"]
+
+    def _only_smoothed(self) -> list[str]:
+        lost = np.setdiff1d(_tracked_nodes(self._scouted), _tracked_nodes(self._filtered))
+        names = listing(self._scouted.roster.names[node] for node in lost.tolist())
+        return [f"the filter never placed {names}, so only a smoothed track has any rows of that"] * bool(len(lost))
+
+    def table(self, smooth: bool) -> pd.DataFrame:
+        return (self._smoothed if smooth else self._filtered).table(widens=True)
+
+    def residuals(self, smooth: bool) -> pd.DataFrame:
+        return (self._smoothed if smooth else self._filtered).residuals()
+
+    def bound(self, paths: Paths, smooth: bool) -> pd.DataFrame:
+        """With the site's motion, no outliers and no bursts, and otherwise the levels that were learnt."""
+        course = self._learnt.copy()
+        roster, stamps = course.roster, course.stamps
+        rows = np.flatnonzero(stamps["fix"] != ABSENT)
+        for node in np.unique(stamps["node"][rows]).tolist():
+            roster.nodes["motion_level"][node] = roster.stated_motion(roster.names[node])
+        # Limits carry no Fisher information.
+        roster.nodes["limit_level"] = np.inf
+        places = zip(stamps["node"][rows].tolist(), course.times()[rows].tolist(), strict=True)
+        stamps["guide"][rows, : roster.space] = [paths(roster.names[node], time) for node, time in places]
+        stamps["guide_covariance"], stamps["excess"], stamps["agitation"], stamps["roughness"] = 0.0, 0.0, 1.0, 1.0
+        if smooth:
+            sweep(course, WHOLE_COVARIANCE)
+            return course.table()
+        filter_along(course)
+        return course.table(course.rows_like(self._filtered, self._filtered.taken))
+
+
+def _tracked_nodes(course: Course) -> Array:
+    return np.unique(course.stamps["node"][course.taken])
