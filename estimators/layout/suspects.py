@@ -32,6 +32,8 @@ _MOST_NAMED, _AS_LIKELY = 3, 6.0
 _WRONG_UNIT = 20.0
 # A larger network would take minutes.
 _MOST_PAIRS = 600
+# The words with which a cause begins.
+MOST_LIKELY = "most likely"
 
 
 class Evidence(NamedTuple):
@@ -80,7 +82,7 @@ def likely_cause(evidence: Evidence, speed: float) -> str | None:
     anchors = sorted(own.anchor for own in likely if own.anchor)
     vague = f"one of the anchors {listing(anchors)} is not at its coordinates, and the log cannot tell which"
     named = dict.fromkeys(vague if own.anchor and len(anchors) > 1 else own.words for own in likely)
-    return f"most likely {'; or '.join(list(named)[:_MOST_NAMED])}"
+    return f"{MOST_LIKELY} {'; or '.join(list(named)[:_MOST_NAMED])}"
 
 
 class _Trials:

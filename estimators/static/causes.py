@@ -6,7 +6,7 @@ from estimators.checks import diagnosis
 from estimators.checks.fit import Verdict
 from estimators.checks.steps import clock_step
 from estimators.layout.placing import Placement
-from estimators.layout.suspects import Evidence, likely_cause
+from estimators.layout.suspects import MOST_LIKELY, Evidence, likely_cause
 from estimators.model.assumptions import Assumptions
 from estimators.timing.fitting import Timing
 from estimators.timing.suspects import likely_pattern
@@ -21,7 +21,7 @@ def cause_of_misfit(timing: Timing, placement: Placement, verdict: Verdict, assu
         return cause
     if verdict.trouble and verdict.trouble.of_timing:
         found = None if timing.queues else likely_pattern(timing, assumed)
-        return f"most likely {found.words}" if found else None
+        return f"{MOST_LIKELY} {found.words}" if found else None
     variance = max(timing.residuals.misfit.ratio(), 1.0)
     evidence = Evidence(timing.quadratic, placement.geometry.facts, data.names, placement.layout.positions, variance)
     return likely_cause(evidence, assumed.speed)
@@ -34,7 +34,7 @@ def hidden_causes(timing: Timing, verdict: Verdict, assumed: Assumptions) -> lis
     if verdict.fit.good and _often_distrusted(timing, assumed):
         found = likely_pattern(timing, assumed)
         if found and found.moves:
-            return [f"the model does not fit: most likely {found.words}"]
+            return [f"the model does not fit: {MOST_LIKELY} {found.words}"]
     return []
 
 

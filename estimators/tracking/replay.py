@@ -7,6 +7,7 @@ from functools import cache, partial
 import pandas as pd
 
 from estimators.checks import diagnosis
+from estimators.layout.suspects import MOST_LIKELY
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations, UndeterminedError, observe
 from estimators.tracking.fixes import Paths
@@ -105,9 +106,14 @@ def _with_exact_offsets(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _once(warnings: Iterable[list[str]]) -> Iterator[str]:
-    """Each group's warnings, but for those that an earlier group gave of no one node, with only other figures."""
+    """Each group's warnings, but for those whose gist an earlier group has given."""
     earlier: set[str] = set()
     for own in warnings:
-        gists = [text if text.startswith("node ") else _NUMBER.sub("", text) for text in own]
+        gists = list(map(_gist, own))
         yield from (text for text, gist in zip(own, gists, strict=True) if gist not in earlier)
         earlier.update(gists)
+
+
+def _gist(warning: str) -> str:
+    """Its likely cause, if it names one, and without figures. A node's name may be a number, and so stays."""
+    return warning if warning.startswith("node ") else _NUMBER.sub("", warning.rpartition(MOST_LIKELY)[2])

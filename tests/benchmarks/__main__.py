@@ -6,11 +6,14 @@ import warnings
 from threadpoolctl import threadpool_limits
 
 from sim.log import TicklocWarning
-from tests.benchmarks import accuracy, departures, engine, explore, real, scale, setups, study
+from tests.benchmarks import accuracy, departures, engine, explore, network, real, scale, setups, start, study, tracking
 
 GROUPS = {
     "engine": engine,
     "study": study,
+    "tracking": tracking,
+    "network": network,
+    "start": start,
     "explore": explore,
     "scale": scale,
     "accuracy": accuracy,

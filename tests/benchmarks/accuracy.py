@@ -40,8 +40,14 @@ def figures():
             bounds = rows.pivot(index="trial", columns="order", values="position_bound")
             gains = 100 * (1 - bounds["optimised"] / bounds["round-robin"])
             detail = f"from {gains.min():.1f} to {gains.max():.1f} %"
-            yield Figure(f"{protocol} optimised for the {target}: mean gain", gains.mean(), "%", detail=detail)
-    for name, found in zip(("as it is", "with 20 restarts"), 100 * gaps(layouts=10).T, strict=True):
+            yield Figure(f"{protocol} optimised for the {target}: mean gain", gains.mean(), "%", least=0, detail=detail)
+    for (name, most), found in zip(
+        {"as it is": 5, "with 20 restarts": 0.1}.items(), 100 * gaps(layouts=10).T, strict=True
+    ):
         yield Figure(
-            f"optimiser {name}: mean gap to exhaustive search", np.mean(found), "%", detail=f"worst {found.max():.1f} %"
+            f"optimiser {name}: mean gap to exhaustive search",
+            np.mean(found),
+            "%",
+            most=most,
+            detail=f"worst {found.max():.1f} %",
         )

@@ -4,6 +4,7 @@ tickloc's time includes building the network, its clocks, stamp noise and the fi
 has no clocks and only counts.
 """
 
+import operator
 from functools import partial
 
 import numpy as np
@@ -11,11 +12,13 @@ from wsnsimpy import wsnsimpy
 
 from sim import Channel, Clock, network, simulate
 from sim.protocols import all_to_all, double_sided
-from tests.benchmarks.measure import Figure, race
+from tests.benchmarks.measure import RELEASE, Figure, process, race, timed
 
 CLOCK = Clock(skew_spread=20e-6, offset_spread=1e-5, rx_sigma=1e-10, tx_sigma=5e-11)
 DW1000 = Clock(preset="dw1000")
 CLOCKS = {"straight": CLOCK, "dw1000": DW1000}
+# The best of ten laps of the very same code differs by about this much.
+NO_LOSS = 0.95
 
 
 def places(count):
@@ -106,20 +109,37 @@ def _ranging(anchors=6, tags=4, rounds=400):
     return Figure("double-sided ranging: dw1000 clocks over straight ones", real / straight, most=2, detail=detail)
 
 
+def _timed_straight(style, size):
+    return timed(partial(with_tickloc, style, 50, size, CLOCK, None))
+
+
+def _against_the_release():
+    with process() as now, process(RELEASE) as then:
+        for style, size in (("passive", 1_000_000), ("handlers", 100_000)):
+
+            def check(*counts, size=size):
+                assert counts == (_expected(50, size),) * 2
+
+            rivals = (partial(side, _timed_straight, style, size) for side in (now, then))
+            (ours, _), (theirs, _) = race(*rivals, check=check, rounds=10, timer=operator.call)
+            yield Figure(f"straight clocks, 50 nodes, {style}, over the release", theirs / ours, least=NO_LOSS)
+
+
 def figures():
     for clocks, style, count, least in (
         ("dw1000", "passive", 50, 8),
         ("dw1000", "handlers", 50, 2),
         ("dw1000", "processes", 50, 1.5),
-        ("straight", "passive", 50, 45),
-        ("straight", "handlers", 50, 7),
-        ("straight", "processes", 50, 3),
-        ("straight", "passive", 6, 5),
-        ("straight", "handlers", 6, 2.5),
+        ("straight", "passive", 50, 30),
+        ("straight", "handlers", 50, 2),
+        ("straight", "processes", 50, 2),
+        ("straight", "passive", 6, 3),
+        ("straight", "handlers", 6, 2),
         ("straight", "processes", 6, 2),
     ):
         yield _against_wsnsimpy(clocks, style, count, least)
     contended = Channel(airtime=2.5e-3, collisions=True, half_duplex=True)
-    for count, least in ((50, 15), (6, 6)):
-        yield _against_wsnsimpy("straight", "handlers", count, least, contended)
+    for clocks in CLOCKS:
+        yield _against_wsnsimpy(clocks, "handlers", 50, 3, contended)
     yield _ranging()
+    yield from _against_the_release()

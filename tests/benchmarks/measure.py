@@ -55,7 +55,8 @@ def timed(work):
 def race(*rivals, check, rounds=3, timer=timed):
     """Each one's best time and its result. They take turns, so that a busy spell slows all of them.
 
-    `check` is given the results of every round, and asserts that they are right.
+    `check` is given the results of every round, and asserts that they are right. Rivals that time themselves
+    need `timer=operator.call`.
     """
     laps = []
     for _ in range(rounds):

@@ -30,13 +30,11 @@ def _at_rest():
         detail = f"± {own.sigma:.3f} m; 3-D {own.whole:.2f} m; {others} more reported; {speed}"
         errors.append(own.error)
         inside.append(own.inside)
-        yield Figure(f"nesl, node {name} left out: horizontal error", own.error, "m", detail=detail)
+        yield Figure(f"nesl, node {name} left out: horizontal error", own.error, "m", most=0.25, detail=detail)
     yield Figure("nesl: median horizontal error", np.median(errors), "m", most=0.075, detail=f"{sum(inside)} inside")
     for what, weighted in (("a robust fit", False), ("a weighted robust fit", True)):
-        theirs = [measured.left_out_baseline(name, weighted) for name in nesl_positions()]
-        yield Figure(
-            f"nesl: median horizontal error of {what}", np.median(theirs), "m", detail=f"{np.round(theirs, 3)}"
-        )
+        theirs = np.median([measured.left_out_baseline(name, weighted) for name in nesl_positions()])
+        yield Figure(f"  over that of {what}", np.median(errors) / theirs, most=1, detail=f"{theirs:.3f} m")
 
 
 def _swarm():
@@ -69,21 +67,25 @@ def _tracks(part):
 
 
 def _silenced():
-    """Every other pair of anchors, with no target."""
+    """Every other pair of anchors. The baseline was tuned on this walk, and wins a few."""
     for part in walk.PARTS:
         if part not in walk.HELD:
             (filtered, smoothed, warnings), theirs = _tracks(part), walk.baseline(part)
             detail = f"filter {filtered}; smoother {smoothed}; baseline {theirs}{'; warned' * bool(warnings)}"
-            yield Figure(f"nesl walk, {part}: median over baseline", filtered.median / theirs.median, detail=detail)
+            yield Figure(
+                f"nesl walk, {part}: median over baseline", filtered.median / theirs.median, most=1.3, detail=detail
+            )
 
 
 def _exchanges():
     ranges, differences = measured.miluv_range_errors(), measured.miluv_listener_errors()
-    for whose, errors in zip(("tickloc", "baseline"), ranges, strict=True):
-        yield Figure(f"miluv, {whose}: mean range error", errors.mean(), "m", detail=f"deviation {errors.std():.4f} m")
-    for whose, errors in zip(("tickloc", "baseline"), differences, strict=True):
-        detail = f"deviation {measured.spread(errors):.4f} m"
-        yield Figure(f"miluv, {whose}: median listener error", np.median(errors), "m", detail=detail)
+    for what, (ours, theirs), middle, spread in (
+        ("range", ranges, np.mean, np.std),
+        ("listener", differences, np.median, measured.spread),
+    ):
+        detail = f"{middle(ours):+.3f} ± {spread(ours):.3f} m, against {middle(theirs):+.3f} ± {spread(theirs):.3f} m"
+        ratio = np.hypot(middle(ours), spread(ours)) / np.hypot(middle(theirs), spread(theirs))
+        yield Figure(f"miluv: {what} error over the baseline's", ratio, most=1.01, detail=detail)
     for metres in (2, 10, 40):
         plain, corrected, firmware = measured.hanyang(metres)
         detail = f"{plain:.3f} m corrected to {corrected:.3f} m, against {firmware:.3f} m"
@@ -118,8 +120,9 @@ def _fish():
 
 
 def _lora():
-    seconds, _ = timed(partial(estimate, DATA / "lora/log.csv", DATA / "lora/site.toml"))
-    yield Figure("lora: 39 senders estimated", seconds, "s")
+    seconds, found = timed(partial(estimate, DATA / "lora/log.csv", DATA / "lora/site.toml"))
+    placed = sum(node.position is not None for name, node in found.nodes.items() if name.startswith("D"))
+    yield Figure("lora: of 39 senders, those placed", placed, "", least=30, detail=f"{seconds:.0f} s")
 
 
 def _simulator():

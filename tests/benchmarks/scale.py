@@ -1,23 +1,22 @@
 """Time and memory as logs grow. Each job runs in a fresh process, whose peak memory is its own."""
 
-import multiprocessing
 import resource
 import sys
 import tempfile
-import warnings
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from pyarrow import parquet
 
 from estimators import estimate
 from scenarios import load_scenario
 from sim import network, simulate
-from sim.log import TicklocWarning, read_log, read_site, write_log
+from sim.log import read_log, read_site, write_log
 from sim.protocols import all_to_all
 from tests.benchmarks.engine import CLOCK, places
-from tests.benchmarks.measure import Figure, timed
+from tests.benchmarks.measure import Figure, process, timed
+from tests.benchmarks.network import position_errors
 from tests.estimators.worlds import WANDER
 
 NODES = 11
@@ -31,77 +30,90 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024)
 
 
+def rows_of(stamps):
+    return stamps // NODES**2 * NODES**2
+
+
 def simulated(stamps, **more):
     *anchors, tag = enumerate(places(NODES))
     return simulate(network(anchors, [tag]), all_to_all, clock=CLOCK, options={"rounds": stamps // NODES**2}, **more)
 
 
 def simulating(folder, stamps):
-    return len(simulated(stamps).log)
+    assert len(simulated(stamps).log) == rows_of(stamps)
 
 
 def streaming(folder, stamps):
-    return simulated(stamps, stream_to=folder / "streamed.parquet").truth.transmission_count
+    simulated(stamps, stream_to=folder / "streamed.parquet")
+    assert parquet.read_metadata(folder / "streamed.parquet").num_rows == rows_of(stamps)
 
 
 def reading(folder, stamps):
-    return len(read_log(folder / str(stamps) / "log.csv"))
+    assert len(read_log(folder / str(stamps) / "log.csv")) == rows_of(stamps)
 
 
-def estimating(folder, stamps):
-    return estimate(folder / str(stamps) / "log.parquet", folder / str(stamps) / "site.toml").fit.good
+def estimating(folder, stamps, **model):
+    found = estimate(
+        folder / str(stamps) / "log.parquet", read_site(folder / str(stamps) / "site.toml").changed(model=model)
+    )
+    tag = found.nodes[str(NODES - 1)]
+    assert found.fit.good
+    assert np.linalg.norm(tag.position - places(NODES)[-1]) < 5 * tag.position_covariance.trace() ** 0.5
 
 
 def wandering(folder, stamps):
-    site = read_site(folder / str(stamps) / "site.toml").changed(model={"wander": WANDER, "robust": True})
-    return estimate(folder / str(stamps) / "log.parquet", site).fit.good
+    estimating(folder, stamps, wander=WANDER, robust=True)
 
 
 def networking(folder, count):
-    side = 10 * count**0.5
-    changes = {"layout.anchors": count // 10, "layout.tags": count - count // 10, "layout.size": [side, side]}
-    run = load_scenario("cooperative", changes).simulate()
-    found = estimate(run.log, run.site)
-    solved = [name for name in found.nodes if name not in run.site.anchors and name not in found.undetermined]
-    errors = [np.linalg.norm(found.nodes[name].position - run.truth.nodes[name].position) for name in solved]
-    return f"{len(solved)} of {count - count // 10} placed, RMSE {np.sqrt(np.mean(np.square(errors))):.3f} m"
+    side, tags = 10 * count**0.5, count - count // 10
+    run = load_scenario(
+        "cooperative", {"layout.anchors": count // 10, "layout.tags": tags, "layout.size": [side, side]}
+    ).simulate()
+    errors = position_errors(estimate(run.log, run.site), run)
+    assert len(errors) > 0.95 * tags
+    assert np.mean(errors**2) < 0.1**2
 
 
 def _measured(job, folder, size, warm_up):
-    warnings.simplefilter("ignore", TicklocWarning)
-    with threadpool_limits(1):
-        job(folder, warm_up)
-        before = peak_megabytes()
-        seconds, result = timed(lambda: job(folder, size))
-    return seconds, peak_megabytes(), before, result
+    job(folder, warm_up)
+    libraries = peak_megabytes()
+    return timed(partial(job, folder, size))[0], peak_megabytes() - libraries
 
 
 def apart(job, folder, size, warm_up=1000):
-    """Seconds, peak megabytes, the megabytes held after a tiny job, and the result."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measured, job, folder, size, warm_up).result()
+    """The seconds, and the peak megabytes above those of a tiny job, which loads the libraries."""
+    with process() as run:
+        return run(_measured, job, folder, size, warm_up)
+
+
+def _growth(what, job, folder, sizes, most, warm_up=1000):
+    """Returns the megabytes of the larger job."""
+    laps = [[apart(job, folder, size, warm_up) for size in sizes] for _ in range(3)]
+    (short, low), (long, high) = np.min(laps, axis=0)
+    yield Figure(f"{what}: time", long / short, most=most, detail=f"{long:.2f} s against {short:.2f} s")
+    yield Figure(f"{what}: memory", high / low, most=most, detail=f"{high:.0f} MB against {low:.0f} MB")
+    return high
 
 
 def figures():
     # The larger log has a million links.
-    small, large = 110_100, 1_101_000
+    sizes = 110_100, 1_101_000
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for stamps in (1000, small, large):
+        for stamps in (1000, *sizes):
             run = simulated(stamps)
             run.save(folder / str(stamps))
             write_log(run.log, folder / str(stamps) / "log.parquet")
         for job in (simulating, reading, estimating):
-            laps = [[apart(job, folder, stamps) for stamps in (small, large)] for _ in range(3)]
-            (short, low, base, _), (long, high, _, _) = (min(own) for own in zip(*laps, strict=True))
-            what = f"{job.__name__} ten times the stamps"
-            yield Figure(f"{what}: time", long / short, most=12, detail=f"{long:.2f} s against {short:.2f} s")
-            detail = f"{high:.0f} MB against {low:.0f} MB, of which {base:.0f} MB are libraries"
-            yield Figure(f"{what}: peak memory", high / low, most=12, detail=detail)
-        yield Figure("a million links read from Parquet and estimated", high, "MB", most=1000)
-        seconds, peak, _, _ = apart(wandering, folder, large)
-        yield Figure("the same with wander and outliers in the model", peak, "MB", most=1000, detail=f"{seconds:.1f} s")
-        seconds, peak, _, _ = apart(streaming, folder, 10_000_100)
-        yield Figure("ten million stamps streamed to Parquet", peak, "MB", most=500, detail=f"{seconds:.1f} s")
-        seconds, peak, _, result = apart(networking, folder, 1000, warm_up=50)
-        yield Figure("1,000 nodes simulated and solved", seconds, "s", detail=f"{result}, {peak:.0f} MB")
+            megabytes = yield from _growth(f"{job.__name__} ten times the stamps", job, folder, sizes, most=12)
+        yield Figure("a million links read from Parquet and estimated", megabytes, "MB", most=500)
+        for what, job, size, most in (
+            ("the same with wander and outliers in the model", wandering, sizes[1], 800),
+            ("ten million stamps streamed to Parquet", streaming, 10_000_100, 100),
+        ):
+            seconds, megabytes = apart(job, folder, size)
+            yield Figure(what, megabytes, "MB", most=most, detail=f"{seconds:.1f} s")
+        # A plane network's sparse factors take N^1.5 steps.
+        what = "1,000 nodes simulated and solved, over 250"
+        yield from _growth(what, networking, folder, (250, 1000), most=4**1.5, warm_up=50)
