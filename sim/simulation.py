@@ -18,7 +18,7 @@ from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, TicklocWarning, warn
 from sim.log.base.files import PathLike, naming
 from sim.log.base.settings import Settings
-from sim.log.write import CAPTURE, STAMPS, ending, is_streamed, table_writer
+from sim.log.write import STAMPS, is_streamed, needs_payloads, table_writer
 from sim.recording.blocks import Block, Recorder
 from sim.recording.reports import Reported
 from sim.recording.restarts import Restarts
@@ -148,7 +148,7 @@ def simulate(
     if schedule and not (stream_to and is_streamed(stream_to)) and channel.radio_range is None:
         check_schedule(schedule, venue.graph, duration)
     world = venue.world(clock, channel, int(seed), reference, ideal_reference, true_clocks)
-    payloads = payloads or (stream_to is not None and ending(stream_to) == CAPTURE)
+    payloads = payloads or (stream_to is not None and needs_payloads(stream_to))
     scripts, logger = scripts_of(world, protocol), Logger(world, radio, payloads)
     theirs = {id(script): script for own in scripts.values() for script in own if id(script) not in _BUILT_IN}
     known = _Once(partial(site_of, world, logger, site or {}))

@@ -9,8 +9,6 @@ from typing import Annotated
 
 import typer
 
-PAGE = "run.html"
-
 
 class Layout(StrEnum):
     STAMPS = "stamps"

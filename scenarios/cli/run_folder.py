@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from scenarios.cli.outputs import PAGE
+from scenarios.report import PAGE
 from sim.engine.events import ScriptError
 from sim.log.base.errors import InputError
 from sim.log.base.files import refuse_existing, together

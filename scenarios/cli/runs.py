@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scenarios.cli.outputs import PAGE, Layout, Rows, writing
+from scenarios.cli.outputs import Layout, Rows, writing
 from scenarios.cli.studies import AllowCode, Changes, Folder, Jobs, Overwrite, Seed, Source, load
+from scenarios.report import PAGE
 
 if TYPE_CHECKING:
     from scenarios.definition.scenario import Scenario
@@ -62,24 +63,19 @@ def simulate(
     from scenarios.cli.run_folder import RunFolder
     from sim.log.base.errors import InputError
     from sim.log.base.files import naming
+    from sim.log.write import needs_payloads
 
     loaded = load(scenario, settings, allow_code, seed=seed)
     folder = out or Path("results", f"{Path(scenario).stem}-{'trials' if trials else 'run'}")
     if trials:
-        from scenarios.cli.display import progress_bar
-        from scenarios.study.dataset import write_dataset
-
         if trial or reports or faults or page or explain:
             raise InputError("--trial, --reports, --faults, --page and --explain are for one run; leave out --trials")
         form: dict[str, Any] = {"log_format": (log_format or LogFormat.PARQUET).value, "rows": rows.value}
-        with naming(scenario), progress_bar() as bar:
-            write_dataset(
-                loaded, folder, trials, **form, payloads=payloads, jobs=jobs, overwrite=overwrite, progress=bar
-            )
-        print(f"Wrote {trials:,} trials to {folder}, in the folders log, truth, nodes and site")
+        with naming(scenario):
+            _write_trials(loaded, folder, trials, **form, payloads=payloads, jobs=jobs, overwrite=overwrite)
         return
     files = RunFolder(folder, log_format or LogFormat.CSV, rows.value, truth, page, reports)
-    payloads = payloads or log_format == LogFormat.PCAPNG
+    payloads = payloads or needs_payloads(f"log.{log_format}")
 
     def make() -> tuple["Run", str]:
         with naming(scenario):
@@ -89,9 +85,7 @@ def simulate(
 
     with writing([faults, Path(scenario)], table=reports):
         run, finding, written = files.fill(make, overwrite, explain)
-        counts = ((fate, count) for fate, count in run.truth.fates.items() if count or fate == "received")
-        print(f"{run.truth.transmission_count:,} messages sent; {', '.join(f'{n:,} {fate}' for fate, n in counts)}")
-        print(f"Wrote {', '.join(map(str, written[:-1]))} and {written[-1]}")
+        _show_run(run, written)
         if reports:
             print(f"Wrote {len(run.reports):,} reports to {reports}")
         if explain:
@@ -99,6 +93,21 @@ def simulate(
         if faults:
             print(finding or "Nothing failed.")
             raise typer.Exit(1 if finding else 0)
+
+
+def _write_trials(scenario: "Scenario", folder: Path, trials: int, **how: Any) -> None:
+    from scenarios.cli.display import progress_bar
+    from scenarios.study.dataset import write_dataset
+
+    with progress_bar() as bar:
+        write_dataset(scenario, folder, trials, **how, progress=bar)
+    print(f"Wrote {trials:,} trials to {folder}, in the folders log, truth, nodes and site")
+
+
+def _show_run(run: "Run", written: list[Path]) -> None:
+    counts = ((fate, count) for fate, count in run.truth.fates.items() if count or fate == "received")
+    print(f"{run.truth.transmission_count:,} messages sent; {', '.join(f'{n:,} {fate}' for fate, n in counts)}")
+    print(f"Wrote {', '.join(map(str, written[:-1]))} and {written[-1]}")
 
 
 def _replayed(scenario: "Scenario", trial: int, path: Path, payloads: bool) -> tuple["Run", str]:

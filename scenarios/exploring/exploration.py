@@ -12,6 +12,7 @@ from scenarios.exploring.attempts import Attempts, Check
 from scenarios.exploring.moves import possible
 from scenarios.exploring.search import Search
 from scenarios.prose.wording import amount, variant_text
+from scenarios.report import PAGE
 from scenarios.report.run_page import write_page
 from scenarios.study.scoring import REPORTED, UNITS
 from sim.engine.faults import RESTART, Fault, read_faults, write_faults
@@ -21,7 +22,7 @@ from sim.log.base.files import PathLike, refuse_existing, together, write_text
 from sim.log.base.folders import holding, read_record
 from sim.run import Run
 
-_RECORD, _FAULTS, _PAGE = "exploration.json", "faults.csv", "run.html"
+_RECORD, _FAULTS = "exploration.json", "faults.csv"
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,7 +83,7 @@ def explore(
     folder = None if out is None else Path(out)
     with holding(folder):
         if folder and not _is_ours(folder):
-            refuse_existing([folder / name for name in (_RECORD, _FAULTS, _PAGE)], overwrite)
+            refuse_existing([folder / name for name in (_RECORD, _FAULTS, PAGE)], overwrite)
         attempts = Attempts(scenario, trial, check, maximise)
         if not attempts.setup.explore.described:
             raise InputError("no fault is allowed; under [explore], set drop, duplicate, hold, lag or restart")
@@ -185,8 +186,8 @@ def _save(result: Exploration, folder: Path) -> None:
     record |= {"faults": [fault._asdict() for fault in result.faults], "format": 1}
     with together() as batch:
         if result.run is None:
-            batch.remove(folder / name for name in (_FAULTS, _PAGE))
+            batch.remove(folder / name for name in (_FAULTS, PAGE))
         else:
-            write_page(result.run, folder / _PAGE, result.finding)
+            write_page(result.run, folder / PAGE, result.finding)
             write_faults(result.faults, folder / _FAULTS)
         write_text(folder / _RECORD, json.dumps(record, indent=2, ensure_ascii=False) + "\n")

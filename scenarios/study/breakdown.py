@@ -34,7 +34,7 @@ class Results(NamedTuple):
 
 class Breakdown:
     def __init__(self, results: Results, keys: list[str]) -> None:
-        self._trials, self._keys = results.trials, keys
+        self._keys = keys
         self.tallies = Tallies().table() if results.tallies is None else results.tallies
         self._measured = measured_table([]) if results.measured is None else results.measured
         self.variants = results.trials.drop_duplicates("variant").set_index("variant")[keys]

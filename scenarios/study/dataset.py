@@ -18,7 +18,7 @@ from sim.log.base.errors import InputError, TicklocWarning, check_limit, choices
 from sim.log.base.files import PathLike, naming, refuse_existing, together
 from sim.log.base.folders import holding, own_files, write_record
 from sim.log.site import write_site
-from sim.log.write import CAPTURE, FORMATS, STAMPS, check_ending, write_table
+from sim.log.write import CAPTURE, FORMATS, STAMPS, check_ending, needs_payloads, write_table
 from sim.run import SITE, Run, keep_log, world_of
 
 _RECORD, _STAGE = "dataset.json", ".tickloc.dataset.tmp"
@@ -63,7 +63,7 @@ def write_dataset(
         raise InputError(f"unknown format {log_format!r}; {choices(log_format, FORMATS)}")
     check_limit(count, _MOST_TRIALS, "trials", "write several data sets, each with its own seed")
     check_ending(f"log.{log_format}", rows)
-    layout = _Layout(log_format, rows, payloads or f".{log_format}" == CAPTURE)
+    layout = _Layout(log_format, rows, payloads or needs_payloads(f"log.{log_format}"))
     names = [name for trial in range(count) for name in layout.files(trial)]
     with holding(folder):
         earlier = own_files(folder / _RECORD)

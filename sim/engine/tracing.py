@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from sim.engine.faults import DROP, DUPLICATE, HOLD, LAG, RESTART, Address, Fault
+from sim.engine.frames import Audience, Stop, Transmission
 from sim.engine.mailbox import Message
-from sim.engine.medium import Audience, Medium, Stop, Transmission
+from sim.engine.medium import Medium
 from sim.time import femto
 from sim.world.stations import Fate, Station
 

@@ -17,6 +17,7 @@ REQUIRED = ("message", "node", "event")
 # A list of detections needs no ids, and all its rows are receptions unless it says otherwise.
 DETECTIONS = ("node", "sender")
 EVENTS = ("rx", "tx")
+SENT = EVENTS.index("tx")
 NAME_COLUMNS = ("node", "kind", "to", "sender")
 KNOWN = (*REQUIRED, "time", "ticks", "kind", "to", "sender", "host_time")
 
@@ -78,6 +79,12 @@ def recoded(codes: Array, labels: list[str], names: list[str]) -> Array:
     """Indices into `labels` as indices into `names`, with -1 for a label that is not among them."""
     number = {name: index for index, name in enumerate(names)}
     return np.asarray(np.array([*(number.get(label, -1) for label in labels), -1], dtype=np.int32)[codes])
+
+
+def event_codes(column: pd.Series) -> Array:
+    """Each row's place among the `EVENTS`, in any letter case, or -1."""
+    event, events = name_codes(column)
+    return recoded(event, [text.strip().lower() for text in events], list(EVENTS))
 
 
 def as_names(column: pd.Series) -> pd.Categorical:

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from sim.log.base.errors import InputError, choices
 from sim.log.base.files import PathLike, replacing
+from sim.log.columns import ExchangeTable
 from sim.log.formats.capture.writing import write_capture
 from sim.log.formats.csv import csv_writer
 from sim.log.formats.exchange_table import standard_layout
@@ -19,7 +20,7 @@ from sim.log.formats.json_lines import json_lines_writer
 from sim.log.formats.matlab import write_matlab
 from sim.log.formats.parquet import parquet_writer
 from sim.log.schema import Append, exact_stamps, stamp_column, stamp_series, to_arrow
-from sim.log.site import ExchangeTable, Site, as_site
+from sim.log.site import Site, as_site
 from sim.log.views import exchange_view, link_view
 
 Writer = Callable[[BinaryIO], AbstractContextManager[Append]]
@@ -52,6 +53,11 @@ _WRITERS: dict[str, Writer] = {
     **dict.fromkeys((".tsv", ".tab"), partial(csv_writer, delimiter="\t")),
     _MATLAB: partial(_at_the_end, write_matlab),
 }
+
+
+def needs_payloads(path: PathLike) -> bool:
+    """A capture makes its packets from them."""
+    return ending(path) == CAPTURE
 
 
 def ending(path: PathLike) -> str:

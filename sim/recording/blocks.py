@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from sim import streams
-from sim.engine.medium import Audience, Medium, Transmission
+from sim.engine.frames import Audience, Transmission
+from sim.engine.medium import Medium
 from sim.log.base.arrays import Array, ranges
 from sim.log.base.decimals import FEMTO
 from sim.recording.payloads import payload_text

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from sim import streams
 from sim.engine.events import Life, Steps, fire
+from sim.engine.frames import Transmission
 from sim.engine.mailbox import Message, Wait
-from sim.engine.medium import Medium, Transmission
+from sim.engine.medium import Medium
 from sim.log.base.errors import InputError, choices
 from sim.log.site import Site
 from sim.scripting.journal import Conversion, Journal

@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 from sim.log.base import decimals
 from sim.log.base.arrays import Array, run_starts
 from sim.log.base.errors import InputError
+from sim.log.columns import ExchangeTable, FixedName, MessageColumns
 from sim.log.formats.tables import Tables
 from sim.log.schema import EVENTS, stamp_series
-from sim.log.site import ExchangeTable, FixedName, MessageColumns, Site, StampFormat
+from sim.log.site import Site, StampFormat
 from sim.log.text import cells, dates
 from sim.log.text.hexadecimal import to_decimal
 from sim.log.text.sifting import sift

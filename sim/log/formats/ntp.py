@@ -11,8 +11,9 @@ from sim.log.base.arrays import Array
 from sim.log.base.decimals import FEMTO
 from sim.log.base.display import counted
 from sim.log.base.sources import Source
+from sim.log.columns import ExchangeTable, MessageColumns
 from sim.log.formats.exchange_table import exchanges_to_log
-from sim.log.site import ExchangeTable, MessageColumns, StampFormat
+from sim.log.site import StampFormat
 from sim.log.text import cells
 from sim.log.text.records import read_records
 from sim.log.text.table import Table, matches

@@ -15,7 +15,7 @@ from sim.log.base.errors import InputError, listing
 from sim.log.counters.seconds import Stamps, host_times, in_seconds
 from sim.log.counters.unwrap import wraps_by_host_time
 from sim.log.matching.alignment import Alignment, Transmissions, align
-from sim.log.schema import EVENTS, as_names, exact_stamps, name_codes, recoded
+from sim.log.schema import EVENTS, SENT, as_names, event_codes, exact_stamps, name_codes, recoded
 from sim.log.site import Site, stand_ins
 
 # Receptions of one transmission differ by their flights, and by so many deviations of the noise.
@@ -62,7 +62,7 @@ class _Detections:
 
     def __init__(self, log: pd.DataFrame, site: Site) -> None:
         whole, part, resolution = in_seconds(exact_stamps(log), site.stamps)
-        sends = pd.Series(as_names(log["event"])).str.strip().str.lower() == "tx"
+        sends = event_codes(log["event"]) == SENT
         senders = pd.Series(as_names(log["sender"]), dtype=object).mask(sends, as_names(log["node"]))
         (node, labels), (self.sender, self.senders) = name_codes(log["node"]), name_codes(senders)
         if (nameless := (node < 0) | (self.sender < 0)).any():

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from sim.log.base.arrays import Array, run_starts
 from sim.log.base.errors import MAX_NODES, InputError, check_limit, listing
-from sim.log.schema import EVENTS, as_names, exact_stamps, name_codes, recoded
+from sim.log.schema import SENT, as_names, event_codes, exact_stamps, name_codes, recoded
 from sim.log.text.table import flags, nulls
 
 
@@ -55,9 +55,8 @@ def pair_rows(log: pd.DataFrame, stand_ins: Mapping[str, str] = {}) -> Pairing:
     names = sorted({*labels, *senders, *(stand_ins.get(name, name) for name in (*labels, *senders))})
     check_limit(len(names), MAX_NODES, "nodes", "check that the 'node' column holds names")
     node = recoded(node, labels, names) if len(names) > len(labels) else node
-    event, events = name_codes(log["event"])
-    event = recoded(event, [text.strip().lower() for text in events], list(EVENTS))
-    sent = event == EVENTS.index("tx")
+    event = event_codes(log["event"])
+    sent = event == SENT
     for bad, problem in (
         (message < 0, "has no message id"),
         (node < 0, "has no node"),

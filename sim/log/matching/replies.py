@@ -8,7 +8,7 @@ from sim.log.base import decimals
 from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError
 from sim.log.matching.pairing import message_numbers
-from sim.log.schema import as_names, exact_stamps, stamp_column, stamp_series, to_arrow
+from sim.log.schema import SENT, as_names, event_codes, exact_stamps, stamp_column, stamp_series, to_arrow
 from sim.log.site import Site
 from sim.log.text.table import nulls
 
@@ -50,7 +50,7 @@ def _described(log: pd.DataFrame, stamped: Array) -> pd.DataFrame:
         return pd.Series(as_names(log[column]) if column in log else None, log.index, dtype=object)
 
     number, node = message_numbers(log["message"])[0], names("node")
-    sends = names("event").str.strip().str.lower() == "tx"
+    sends = event_codes(log["event"]) == SENT
     sender = node.where(sends, names("sender")).groupby(number).transform("first")
     to = names("to").groupby(number).transform("first")
     return pd.DataFrame(
