@@ -1,5 +1,6 @@
 import atexit
 import gc
+import sys
 
 from tickloc._packages import ours
 
@@ -10,7 +11,9 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 def main() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
+    # A user's code may leave a file open, which only that last collection would write out.
+    if "--allow-code" not in sys.argv:
+        atexit.register(gc.freeze)
     ours("scenarios.cli").main()
 
 

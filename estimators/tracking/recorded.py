@@ -38,7 +38,8 @@ def track_residuals(log: Log, site: Site | PathLike, *, smooth: bool = False, la
 def track_bound(log: Log, site: Site | PathLike, paths: Paths, *, smooth: bool = False) -> pd.DataFrame:
     """The posterior Cramér-Rao bound along the true `paths(node, reference_time)`, in the form of `track`.
 
-    The standard deviations are the bounds: the filter's recursion with its model linearised at the truth.
+    The standard deviations are the bounds: the filter's recursion with its model linearised at the truth. Where many
+    tags are tracked in groups, a tag's bound is that of its group's links.
     """
     return replay(log, site).bound(paths, smooth)
 

@@ -23,6 +23,11 @@ from sim.log.base.files import PathLike
 from sim.log.base.folders import holding
 from sim.log.write import write_table
 
+# A study is split into parts, which workers take and a restart keeps. A schedule's trials are mostly so short that
+# setting up a part would count, so more of them go into one.
+_FEWEST_PARTS, _MOST_PARTS = 16, 2000
+_MOST_SCRIPTED, _MOST_SCHEDULED = 25, 100
+
 
 @dataclass(frozen=True, repr=False)
 class Study:
@@ -191,8 +196,7 @@ def _all_trials(
     keep_going: bool,
 ) -> Results:
     total = variants_of(scenario)[0].setup.trials
-    # The split depends on the study alone, so that neither workers nor a restart can change a digit.
-    size = max(min(total // 16, 25), total // 2000, 1)
+    size = (store and store.part_size(total)) or _part_size(scenario, total)
     chunks = [range(start, min(start + size, total)) for start in range(0, total, size)]
     parts = {chunk: rows for chunk in chunks if store and (rows := store.load(chunk)) is not None}
     progress(sum(map(len, parts)), total)
@@ -209,6 +213,12 @@ def _all_trials(
         None if tallied[0] is None else tallies.added(tallied).reset_index(drop=True),
         None if measured[0] is None else _in_order(measured),
     )
+
+
+def _part_size(scenario: Scenario, total: int) -> int:
+    """The split depends on the study alone, so that neither workers nor a restart can change a digit."""
+    most = _MOST_SCHEDULED if all(variant.scheduled for variant in variants_of(scenario)) else _MOST_SCRIPTED
+    return max(min(total // _FEWEST_PARTS, most), total // _MOST_PARTS, 1)
 
 
 def _in_order(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:

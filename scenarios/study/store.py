@@ -1,6 +1,7 @@
 """A study's folder: whose it is, and the trials that are finished."""
 
 import json
+import re
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -93,6 +94,13 @@ class Store:
         if trials is None:
             return self.folder / f"{table}.parquet"
         return self._parts / f"{table}-{trials.start}-{trials.stop}.parquet"
+
+    def part_size(self, total: int) -> int | None:
+        """The number of trials in each part of an unfinished study, unless no full part is there to tell."""
+        for path in sorted(self._parts.glob("trials-*.parquet")):
+            if (span := re.fullmatch(r"trials-(\d+)-(\d+)", path.stem)) and int(span[1]) < int(span[2]) < total:
+                return int(span[2]) - int(span[1])
+        return None
 
     def save(self, results: Results, trials: range | None = None) -> None:
         """The results of some trials or of the whole study. The table of trials comes last, and marks them whole."""

@@ -1,5 +1,6 @@
 """Running a range of trials: every variant on the same worlds, and every method on the same logs."""
 
+import gc
 import math
 import warnings
 from collections.abc import Mapping
@@ -48,7 +49,10 @@ def run_trials(scenario: Scenario, keep_going: bool, trials: range) -> Results:
         # They are kept in the rows instead.
         warnings.simplefilter("ignore", TicklocWarning)
         batch.add(trials)
-        return batch.results(trials)
+        results = batch.results(trials)
+    # Worlds hold cycles. Freed now, their memory is used again while it is still in the processor's cache.
+    gc.collect(0)
+    return results
 
 
 class _Batch:

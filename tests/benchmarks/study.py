@@ -12,7 +12,7 @@ from sim.log import link_view
 from tests.benchmarks.measure import Figure, race, timed
 from tests.peers import paper, plain_study
 
-SIGMAS, TRIALS = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2], 400
+SIGMAS, TRIALS = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2], 1000
 
 
 def _check_bounds(study, plain):

@@ -37,8 +37,6 @@ class Compiler:
 
 def unchecked(function: Function, *example: Any) -> Function:
     """A compiled function that is only ever given arguments like the `example`'s, and so is spared their checking."""
-    if numba.config.DISABLE_JIT:
-        return function
     return cast(Function, cast(Any, function).compile(tuple(map(numba.typeof, example))))
 
 

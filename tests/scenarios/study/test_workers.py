@@ -58,6 +58,21 @@ def study(folder, **keys):
     return outputs(folder)
 
 
+def test_a_study_that_was_split_otherwise_keeps_its_finished_parts(tmp_path, monkeypatch):
+    scenario, done = load_scenario("paper", {"trials": 8, "sigma": 1e-4}), []
+
+    def stop(count, total):
+        if count:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as earlier, pytest.raises(KeyboardInterrupt):
+        earlier.setattr("scenarios.study.running._FEWEST_PARTS", 2)
+        run_study(scenario, tmp_path, jobs=1, progress=stop)
+    resumed = run_study(scenario, tmp_path, jobs=1, progress=lambda count, total: done.append(count))
+    assert done == [4, 8]
+    assert resumed.summary["rmse"].to_numpy() == pytest.approx(run_study(scenario, jobs=1).summary["rmse"], rel=1e-5)
+
+
 @pytest.mark.slow
 def test_two_workers_give_the_same_bytes(tmp_path, expected):
     assert study(tmp_path, jobs=2) == expected
