@@ -108,7 +108,7 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, ex
         state.enter(number, position)
     places = state.places()
     places[number] = position
-    failed = lengths.tie(state, pairs, places, excuses)
+    failed = lengths.tie(state, pairs, places, excuses, deviation)
     node["placed"], node["trouble"], node["last_spread"] = True, 0.0, state.spread(node["position"])
     node["last_heard"], node["pull"], node["pull_variance"] = state.common["time"], 0.0, 0.0
     return Found(position, rival, {pair: miss for pair, miss in zip(pairs.tolist(), failed, strict=True) if miss})

@@ -136,3 +136,13 @@ def test_a_misplaced_anchor_is_named_and_not_by_every_group():
     run = crowd(hall(15), 6)
     warnings = replay(run.log, run.site.changed(anchors=ANCHORS | {"A2": (61, 1)})).warnings
     assert sum("most likely anchor A2 is 1.4 m from" in warning for warning in warnings) == 1
+
+
+def test_tags_that_first_blink_long_after_the_anchors_brief_burst_do_not_spoil_its_clocks():
+    """Among hundreds of tags the anchors' first messages are a millisecond apart, which leaves the rates vague."""
+    run, late = crowd(hall(500), 2), [f"T{number}" for number in range(451, 461)]
+    tracker = Tracker(run.site)
+    fixes = [fix for fix in fed(tracker, messages(only(run.log, late))) if fix.time > 1]
+    assert {fix.node for fix in fixes} == set(late)
+    assert max(np.linalg.norm(fix.position - run.truth.position(fix.node, fix.time)[0]) for fix in fixes) < 0.25
+    assert not tracker.warnings

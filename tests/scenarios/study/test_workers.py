@@ -65,9 +65,10 @@ def test_a_study_that_was_split_otherwise_keeps_its_finished_parts(tmp_path, mon
         if count:
             raise KeyboardInterrupt
 
-    with monkeypatch.context() as earlier, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as earlier:
         earlier.setattr("scenarios.study.running._FEWEST_PARTS", 2)
-        run_study(scenario, tmp_path, jobs=1, progress=stop)
+        with pytest.raises(KeyboardInterrupt):
+            run_study(scenario, tmp_path, jobs=1, progress=stop)
     resumed = run_study(scenario, tmp_path, jobs=1, progress=lambda count, total: done.append(count))
     assert done == [4, 8]
     assert resumed.summary["rmse"].to_numpy() == pytest.approx(run_study(scenario, jobs=1).summary["rmse"], rel=1e-5)
