@@ -13,8 +13,11 @@ from sim.log.base.arrays import Array
 
 # An unknown is in the border if it touches more than so many others, and this multiple of what is usual.
 _CROWDED, _CROWDED_FACTOR = 60, 4
-# A wider band or border gains nothing over solving for each row.
-_WIDEST = 300
+# Up to this width, a band or a border always gains over solving for each row.
+_NARROW = 300
+# A wider one takes its area times its width in steps, each this many times quicker than the one that a solve takes for
+# each entry of the matrix. It must also fit in memory.
+_DENSE_ADVANTAGE, _MOST_AREA = 3, 10_000_000
 # Smaller blocks would only spend their time in Python.
 _LEAST_BLOCK = 24
 _PIECE_ENTRIES = 2_000_000
@@ -32,7 +35,7 @@ def group_covariances(matrix: Any, rows: Any, size: int) -> Array | None:
     graph = sparse.csr_array(abs(matrix[band][:, band]) + touched[:, band].T @ touched[:, band])
     order = sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     width = int(np.abs(np.subtract(*graph[order][:, order].nonzero())).max(initial=0))
-    if max(width, len(border)) > _WIDEST:
+    if not _pays(max(width, len(border)), matrix, rows.shape[0]):
         return None
 
     band = band[order]
@@ -50,6 +53,11 @@ def group_covariances(matrix: Any, rows: Any, size: int) -> Array | None:
         through_border = left.reshape(shape) @ np.linalg.solve(schur, left.T).T.reshape(shape).mT
         parts.append(inverse.between(own, size, terms) + through_border)
     return np.concatenate(parts)
+
+
+def _pays(width: int, matrix: Any, solves: int) -> bool:
+    area = matrix.shape[0] * width
+    return bool(width <= _NARROW or (area <= _MOST_AREA and area * width <= _DENSE_ADVANTAGE * solves * matrix.nnz))
 
 
 class _BandInverse:

@@ -89,7 +89,7 @@ def apart(job, folder, size, warm_up=1000):
 
 def _growth(what, job, folder, sizes, most, warm_up=1000):
     """Returns the megabytes of the larger job."""
-    laps = [[apart(job, folder, size, warm_up) for size in sizes] for _ in range(3)]
+    laps = [[apart(job, folder, size, warm_up) for size in sizes] for _ in range(5)]
     (short, low), (long, high) = np.min(laps, axis=0)
     yield Figure(f"{what}: time", long / short, most=most, detail=f"{long:.2f} s against {short:.2f} s")
     yield Figure(f"{what}: memory", high / low, most=most, detail=f"{high:.0f} MB against {low:.0f} MB")

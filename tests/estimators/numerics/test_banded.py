@@ -21,5 +21,8 @@ def test_covariances_within_a_shuffled_band_equal_those_of_the_dense_inverse(see
     )
 
 
-def test_a_matrix_without_a_band_is_left_to_the_solver():
-    assert group_covariances(sparse.csr_array(np.eye(400) + 1e-3), sparse.eye_array(400), 1) is None
+def test_a_wide_band_is_left_to_the_solver_unless_many_rows_are_wanted():
+    matrix = sparse.csr_array(np.eye(400) + 1e-3)
+    assert group_covariances(matrix, sparse.eye_array(10, 400), 1) is None
+    # By Sherman and Morrison's formula.
+    assert group_covariances(matrix, sparse.eye_array(400), 1).ravel() == pytest.approx(1 - 1e-3 / 1.4)
