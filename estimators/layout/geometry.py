@@ -200,10 +200,10 @@ class Geometry:
         information, _, size = self.linearise(layout)
         return Factor(information, size, ridge)
 
-    def unfixed_nodes(self, factor: Factor, tolerance: float) -> Array:
-        """The unknown nodes that can move at no cost."""
-        loose = factor.is_undetermined(self.position_rows(), tolerance).reshape(self.free_axes.shape)
-        return np.asarray(loose.any(axis=1) & ~self.facts.is_anchor)
+    def play(self, factor: Factor) -> Array:
+        """How far each unknown node can move at no cost."""
+        play = factor.play(self.position_rows()).reshape(self.free_axes.shape).max(axis=1)
+        return np.where(self.facts.is_anchor, 0.0, play)
 
     def moved(self, layout: Layout, step: Array) -> Layout:
         step = np.append(step, 0.0)

@@ -35,6 +35,9 @@ _LEAST_VARIANCE_RATIO = 1e-15
 _OFFSET_ONLY = ROUGH._replace(most_steps=10)
 # So many single nodes are a crowd. Where only they tie the clocks, it takes them some rounds to settle.
 _CROWD, _MOST_CROWD_ROUNDS = 10, 4
+# A node that has run off along an asymptote lends a little of its play to sound ones. So only nodes with this share of
+# the most are given up at once, and the others are judged again without them.
+_LOOSEST_SHARE = 0.1
 
 # Other places for some nodes, which are tried together.
 Move = dict[int, Array]
@@ -266,7 +269,8 @@ class Placer:
     def _without_loose(self, layout: Layout) -> Layout:
         while True:
             geometry = self.geometry(layout.positions)
-            loose = geometry.unfixed_nodes(geometry.factor(layout), self._timing.tolerance)
+            play = geometry.play(geometry.factor(layout))
+            loose = play > max(self._timing.tolerance, _LOOSEST_SHARE * play.max())
             if not loose.any():
                 return layout
             layout = self._fit(layout, np.where(loose[:, None], np.nan, layout.positions))

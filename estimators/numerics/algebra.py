@@ -119,10 +119,12 @@ class Factor:
             probes = RIDGE * self._solve(probes)
         return np.asarray(probes)
 
+    def play(self, functionals: Matrix) -> Array:
+        """How far each row's combination of the unknowns moves along the free directions."""
+        return np.asarray(np.abs(functionals @ (self._probes * self._scale[:, None])).max(axis=1, initial=0.0))
+
     def is_undetermined(self, functionals: Matrix, tolerance: float) -> Array:
-        """Whether each row's combination of the unknowns moves by more than `tolerance` along the free directions."""
-        movement = functionals @ (self._probes * self._scale[:, None])
-        return np.asarray(np.abs(movement).max(axis=1, initial=0.0) > tolerance)
+        return self.play(functionals) > tolerance
 
     def nullity(self) -> int:
         """The number of free directions: exact if dense, and estimated from the probes if sparse."""

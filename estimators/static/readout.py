@@ -67,7 +67,7 @@ class Readout:
     def positions(self) -> tuple[Array, Array]:
         """The positions and their covariances. Without anchors, those are of the layout's shape alone."""
         layout, rows = self._layout, self._geometry.position_rows()
-        lost = self._geometry.unfixed_nodes(self._factor, self._timing.tolerance) | (self._stalled & ~self._is_anchor)
+        lost = (self._geometry.play(self._factor) > self._timing.tolerance) | (self._stalled & ~self._is_anchor)
         positions = np.where(lost[:, None], np.nan, layout.positions)
         if layout.placed.any() and not self._is_anchor.any():
             rows = without_rigid_motion(dense(rows), layout.positions)

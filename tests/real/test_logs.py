@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from estimators import calibrate, estimate, track
 from sim.log import InputError, read_log, write_site
@@ -132,8 +133,11 @@ def test_sync_keeps_within_what_causality_allows_and_near_the_quickest_exchanges
     assert miss[width < width.quantile(0.1)].abs().median() < 0.05 * width.min()
 
 
-def test_most_of_the_lora_senders_are_placed():
-    found = estimate(data("lora/log.csv"), data("lora/site.toml"))
+@pytest.mark.parametrize("threads", [1, 2])
+def test_most_of_the_lora_senders_are_placed(threads):
+    """Rounding decides how far the hopeless ones run off, and must not decide for the others."""
+    with threadpool_limits(threads):
+        found = estimate(data("lora/log.csv"), data("lora/site.toml"))
     assert sum(node.position is not None for name, node in found.nodes.items() if name.startswith("D")) >= 30
 
 
