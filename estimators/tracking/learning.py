@@ -34,6 +34,8 @@ _WITH_COVARIANCE, _WITH_MEMORY = (1, 4), (1, 3, 6)
 SIGNIFICANT_GAIN = 18.0
 # Where the site expects biases, their fading need only pay for its levels, as in Akaike's criterion.
 _LIKELY_GAIN = 2.0
+# Fading below this share of the noise's variance does a track no harm.
+_FAINT = 0.1
 # A wander that is let in bends a clock by the noise in this share of the log.
 _BENDING_SHARE = 0.1
 # Biases that the site rules out begin at this multiple of the noise. From less, the first link to take up a misfit
@@ -70,15 +72,25 @@ def confirm(course: Course) -> Pass | None:
 
 
 def learn_stated_terms(course: Course) -> Pass | None:
-    """`learn` with no term that the site rules out, which is far cheaper. Returns None if the log needs one."""
-    if course.roster.assumed.expects_biases:
+    """`learn` with no term that the site rules out and no fading, which is far cheaper. None if the log needs one."""
+    assumed = course.roster.assumed
+    if assumed.queueing or assumed.speed_spread:
         return None
-    if course.roster.assumed.fits_wander:
+    _no_fading(course.roster)
+    if assumed.fits_wander:
         _let_wander_in(course)
     _settle(course, 1, _MOST_PASSES)
     _simplify(course)
     done = refine(course, 1)
-    return None if _shows_biases(course) else done
+    return None if _shows_biases(course) or (assumed.link_sigma and _shows_fading(course)) else done
+
+
+def _shows_fading(course: Course) -> bool:
+    """Whether biases that fade, however faintly, pay for their levels."""
+    fading = course.roster.copy()
+    fading.memory[:] = memory.first_memories(course)
+    fading.pairs["fading_level"] = _FAINT * np.median(fading.pairs["noise_level"]) * fading.moves[:, None]
+    return cost_of(course, fading) < cost_of(course, course.roster) - _LIKELY_GAIN
 
 
 def _shows_biases(course: Course) -> bool:

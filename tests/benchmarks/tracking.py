@@ -52,9 +52,9 @@ def _many_over_few(many, radio):
             yield Figure("  coverage", 100 * crowds.scored(table, runs[1])[1], "%", 92, 98)
 
 
-def _against_the_release():
+def _against_the_release(radio):
     """Its filter is dense."""
-    run = crowds.crowd(crowds.hall(20), LONG)
+    run = crowds.crowd(crowds.hall(20), LONG, radio=radio)
     with tempfile.TemporaryDirectory() as folder, process() as now, process(RELEASE) as then:
         run.save(folder)
         for name, way in WAYS.items():
@@ -62,13 +62,17 @@ def _against_the_release():
             laps = race(*rivals, check=partial(_check, [run, run]), rounds=5, timer=operator.call)
             ours, theirs = (1e6 * seconds / run.truth.transmission_count for seconds, _ in laps)
             detail = f"{ours:.0f} against {theirs:.0f} µs a message"
-            yield Figure(f"{name}, 20 tags: faster than the release", theirs / ours, least=5, detail=detail)
+            what = f"{name}{', radio = dw1000' * radio}, 20 tags: faster than the release"
+            # The release made one pass, and `track` needs several to learn a radio's levels.
+            yield Figure(what, theirs / ours, least=2 if radio and way is replaying else 5, detail=detail)
             (rmse, coverage), (dense, _) = (crowds.scored(table, run) for _, table in laps)
             yield Figure("  RMSE over that dense filter's", rmse / dense, most=1.1, detail=f"{rmse:.4f} m")
-            yield Figure("  coverage", 100 * coverage, "%", 92, 98)
+            # A radio's site allows for biases that these links have not got.
+            yield Figure("  coverage", 100 * coverage, "%", 92, None if radio else 98)
 
 
 def figures():
-    yield from _against_the_release()
+    yield from _against_the_release(radio=False)
+    yield from _against_the_release(radio=True)
     yield from _many_over_few(500, radio=False)
     yield from _many_over_few(50, radio=True)

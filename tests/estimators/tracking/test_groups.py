@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 from estimators import Tracker, track, track_bound, track_residuals
 from estimators.tracking.recorded import replay
@@ -129,6 +130,31 @@ def test_a_group_learns_what_the_site_has_wrong():
     assert any("T7" in warning and "A2" in warning for warning in done.warnings)
     assert any("T12" in warning and "nois" in warning for warning in done.warnings)
     assert scored(table, run)[1] > 0.9
+
+
+def with_fading(run, metres, memory):
+    """The log, with a Gauss-Markov bias on each link from a tag."""
+    log, rng, kept = run.log.copy(), np.random.default_rng(0), np.exp(-0.2 / memory)
+    sender = log["message"].map(log[log["event"] == "tx"].set_index("message")["node"].astype(str))
+    heard = log[(log["event"] == "rx") & sender.str.startswith("T")]
+    for rows in heard.groupby([sender, "node"], observed=True).groups.values():
+        first = [kept * rng.normal()]
+        bias = metres * lfilter([(1 - kept**2) ** 0.5], [1, -kept], rng.normal(size=len(rows)), zi=first)[0]
+        log.loc[rows, "ticks"] += np.rint(bias / run.site.speed * run.site.stamps.tick_rate).astype(int)
+    return log
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("metres", "memory"), [(0, 1), (0.03, 2), (0.08, 2), (0.08, 0.3)])
+def test_groups_of_radios_come_out_as_if_they_had_learnt_in_full(metres, memory, monkeypatch):
+    run = crowd(hall(10), 15, radio=True)
+    log = with_fading(run, metres, memory)
+    sparing = track(log, run.site, smooth=True)
+    monkeypatch.setattr("estimators.tracking.learning.learn_stated_terms", lambda course: None)
+    full = track(log, run.site, smooth=True)
+    assert scored(sparing, run)[1] > 0.92
+    assert scored(sparing, run)[0] < 1.05 * scored(full, run)[0]
+    assert np.median(sparing["x_sigma"] / full["x_sigma"]) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.slow
