@@ -14,6 +14,7 @@ from scenarios.definition.setup import ONLINE
 from scenarios.study import summary, tallies
 from scenarios.study.breakdown import Breakdown, Results
 from scenarios.study.recipe import Recipe
+from scenarios.study.simulating import is_quick
 from scenarios.study.store import ONLINE_TABLES, TABLES, Store
 from scenarios.study.trials import run_trials
 from scenarios.study.workers import finished
@@ -23,10 +24,10 @@ from sim.log.base.files import PathLike
 from sim.log.base.folders import holding
 from sim.log.write import write_table
 
-# A study is split into parts, which workers take and a restart keeps. A schedule's trials are mostly so short that
-# setting up a part would count, so more of them go into one.
-_FEWEST_PARTS, _MOST_PARTS = 16, 2000
-_MOST_SCRIPTED, _MOST_SCHEDULED = 25, 100
+# A study is split into parts, which workers take and a restart keeps: the fewest parts, and the most trials in one.
+# A short schedule's trials are so quick that setting up a part would count.
+_USUAL_SPLIT, _QUICK_SPLIT = (16, 25), (8, 125)
+_MOST_PARTS = 2000
 
 
 @dataclass(frozen=True, repr=False)
@@ -217,8 +218,9 @@ def _all_trials(
 
 def _part_size(scenario: Scenario, total: int) -> int:
     """The split depends on the study alone, so that neither workers nor a restart can change a digit."""
-    most = _MOST_SCHEDULED if all(variant.scheduled for variant in variants_of(scenario)) else _MOST_SCRIPTED
-    return max(min(total // _FEWEST_PARTS, most), total // _MOST_PARTS, 1)
+    is_long = total >= _USUAL_SPLIT[0]
+    fewest_parts, most_trials = _QUICK_SPLIT if is_long and is_quick(scenario) else _USUAL_SPLIT
+    return max(min(total // fewest_parts, most_trials), total // _MOST_PARTS, 1)
 
 
 def _in_order(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -5,8 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
+from estimators.methods import METHODS
 from estimators.model.observations import UndeterminedError
-from scenarios.definition.scenario import Scenario, repeat, variants_of
+from scenarios.definition.scenario import Scenario, methods_of, repeat, variants_of
 from scenarios.definition.setup import OPTIMISED
 from scenarios.definition.variant import Stage
 from scenarios.study.scoring import Target
@@ -35,6 +36,14 @@ class Simulated:
         truth = run.truth
         received, *lost = truth.fates.values()
         return cls(run, (truth.transmission_count, received, sum(lost), truth.airtime, *truth.disorder.values()))
+
+
+def is_quick(scenario: Scenario) -> bool:
+    """Whether all its runs are short schedules, which are simulated and solved many at a time."""
+    with suppress(InputError):
+        is_static = all(method in METHODS for method in methods_of(scenario).values())
+        return is_static and all(any(own.together(map(own.stage, [0]))) for own in variants_of(scenario))
+    return False
 
 
 class Simulator:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from sim.world.stations import World
 
 # The true time at which a message leaves, the number of its slot, and the sender's reading then.
 Departure = tuple[int, int, int]
+# For each node, the number and the local time of each of its slots.
+_Times = list[list[tuple[int, int]]]
+_LATEST: WeakKeyDictionary[World, tuple[_Times, list[Departure] | None]] = WeakKeyDictionary()
 _UNUSED = dict.fromkeys(("payload", "strength", "weakness", "outlier"), np.zeros(0))
 
 
@@ -37,7 +41,7 @@ class Timetable:
 
     def __init__(self, schedule: Schedule, world: World) -> None:
         self._slots, self.is_whole = schedule.slots, True
-        self._times: list[list[tuple[int, int]]] = [[] for _ in world.stations]
+        self._times: _Times = [[] for _ in world.stations]
         counts: Counter[tuple[str, str, str | None]] = Counter()
         # The number of each stream of messages and of each hop. A sender's own row has no hop, and is the first.
         self._streams: dict[tuple[str, str, str | None], int] = {}
@@ -61,6 +65,12 @@ class Timetable:
 
     def departures(self, world: World) -> list[Departure] | None:
         """In order. None if it takes the scripts to say what happens, since a send is late or two are at one time."""
+        # Protocols that are compared often send at the same times.
+        if world not in _LATEST or _LATEST[world][0] != self._times:
+            _LATEST[world] = self._times, self._departures(world)
+        return _LATEST[world][1]
+
+    def _departures(self, world: World) -> list[Departure] | None:
         airtime, found = femto(world.channel.airtime), []
         for station, times in zip(world.stations, self._times, strict=True):
             clock, now = station.clock, 0

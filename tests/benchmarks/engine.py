@@ -17,7 +17,7 @@ from tests.benchmarks.measure import RELEASE, Figure, process, race, timed
 CLOCK = Clock(skew_spread=20e-6, offset_spread=1e-5, rx_sigma=1e-10, tx_sigma=5e-11)
 DW1000 = Clock(preset="dw1000")
 CLOCKS = {"straight": CLOCK, "dw1000": DW1000}
-# The best of ten laps of the very same code differs by about this much.
+# The median round of the very same code differs by about this much.
 NO_LOSS = 0.95
 
 
@@ -121,7 +121,7 @@ def _against_the_release():
                 assert counts == (_expected(50, size),) * 2
 
             rivals = (partial(side, _timed_straight, style, size) for side in (now, then))
-            (ours, _), (theirs, _) = race(*rivals, check=check, rounds=10, timer=operator.call)
+            (ours, _), (theirs, _) = race(*rivals, check=check, rounds=31, timer=operator.call)
             yield Figure(f"straight clocks, 50 nodes, {style}, over the release", theirs / ours, least=NO_LOSS)
 
 

@@ -3,6 +3,7 @@
 import gc
 import io
 import multiprocessing
+import os
 import subprocess
 import sys
 import tarfile
@@ -52,21 +53,25 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
-def race(*rivals, check, rounds=3, timer=timed):
-    """Each one's best time and its result. They take turns, so that a busy spell slows all of them.
+def race(first, second, *, check, rounds=3, timer=timed):
+    """Each one's time and result, in the round with the median ratio.
 
+    They take turns, so that a busy spell slows both. Best times would not do, since a quick spell may meet only one.
     `check` is given the results of every round, and asserts that they are right. Rivals that time themselves
     need `timer=operator.call`.
     """
     laps = []
     for _ in range(rounds):
-        laps.append([timer(rival) for rival in rivals])
+        laps.append((timer(first), timer(second)))
         check(*(result for _, result in laps[-1]))
-    return [min(own, key=lambda lap: lap[0]) for own in zip(*laps, strict=True)]
+    return sorted(laps, key=lambda lap: lap[0][0] / lap[1][0])[rounds // 2]
 
 
 def _begin(folder):
     warnings.simplefilter("ignore", UserWarning)
+    if hasattr(os, "sched_setaffinity"):
+        # Shared cores differ in speed, so rivals get the same one.
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     if folder:
         sys.path.insert(0, folder)
         import sim

@@ -38,6 +38,6 @@ def figures():
     with tempfile.TemporaryDirectory() as folder, process() as now, process(RELEASE) as then:
         run.save(folder)
         rivals = (partial(side, estimating, folder) for side in (now, then))
-        (ours, _), (theirs, _) = race(*rivals, check=check, rounds=2, timer=operator.call)
+        (ours, _), (theirs, _) = race(*rivals, check=check, timer=operator.call)
     detail = f"{ours:.1f} s against {theirs:.1f} s"
     yield Figure("100 nodes with radio = dw1000: faster than the release", theirs / ours, least=5, detail=detail)

@@ -35,6 +35,6 @@ def figures():
             assert f"{position[0]:.3f} m" in shown.decode()
 
         libraries = partial(_python, folder, "-c", "import pandas, scipy.linalg")
-        (ours, _), (theirs, _) = race(command, libraries, check=check, rounds=12)
+        (ours, _), (theirs, _) = race(command, libraries, check=check, rounds=13)
     what = f"estimate on {len(run.log)} rows, over importing pandas and scipy.linalg"
     yield Figure(what, ours / theirs, most=1.5, detail=f"{ours:.2f} s against {theirs:.2f} s")

@@ -29,7 +29,7 @@ def _against_a_script(what, sigmas, least):
     # Fewer plain trials make the two laps equally long, so that a busy spell is as likely in either.
     count = TRIALS // least
     rivals = partial(run_study, scenario, jobs=1), partial(plain_study.study, count, sigmas)
-    (ours, _), (plain, _) = race(*rivals, check=_check_bounds, rounds=8)
+    (ours, _), (plain, _) = race(*rivals, check=_check_bounds, rounds=11)
     ours, plain = 1000 * ours / TRIALS, 1000 * plain / count
     detail = f"{ours:.1f} against {plain:.1f} ms a trial"
     return Figure(f"paper{what} on one core, over a plain script", plain / ours, least=least, detail=detail)

@@ -59,18 +59,18 @@ def study(folder, **keys):
 
 
 def test_a_study_that_was_split_otherwise_keeps_its_finished_parts(tmp_path, monkeypatch):
-    scenario, done = load_scenario("paper", {"trials": 8, "sigma": 1e-4}), []
+    scenario, done = load_scenario("paper", {"trials": 16, "sigma": 1e-4}), []
 
     def stop(count, total):
         if count:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as earlier:
-        earlier.setattr("scenarios.study.running._FEWEST_PARTS", 2)
+        earlier.setattr("scenarios.study.running._QUICK_SPLIT", (2, 8))
         with pytest.raises(KeyboardInterrupt):
             run_study(scenario, tmp_path, jobs=1, progress=stop)
     resumed = run_study(scenario, tmp_path, jobs=1, progress=lambda count, total: done.append(count))
-    assert done == [4, 8]
+    assert done == [8, 16]
     assert resumed.summary["rmse"].to_numpy() == pytest.approx(run_study(scenario, jobs=1).summary["rmse"], rel=1e-5)
 
 
