@@ -67,7 +67,7 @@ class Run:
     def log(self) -> pd.DataFrame:
         if self._stream:
             return read_log(self._stream)
-        return self._logger.frame([self._logger.columns(block) for block in self.truth.blocks], self.truth.kinds)
+        return self._logger.frame(self.truth.blocks, self.truth.kinds)
 
     @cached_property
     def site(self) -> Site:

@@ -14,7 +14,6 @@ from sim.engine.faults import Faults, as_faults
 from sim.engine.leftovers import Leftovers, mistakes
 from sim.engine.medium import Medium
 from sim.engine.tracing import Trace, TracedMedium
-from sim.log.base.arrays import Array
 from sim.log.base.errors import InputError, TicklocWarning, warn
 from sim.log.base.files import PathLike, naming
 from sim.log.base.settings import Settings
@@ -67,7 +66,7 @@ class _Outlet:
     ) -> None:
         self._restarts, self._pace = restarts, pace
         self._truth, self._logger, self.path = truth, logger, None if path is None else Path(path)
-        self._waiting: list[dict[str, Array]] = []
+        self._waiting: list[Block] = []
         self.kinds: dict[str, int] = {}
 
     @contextmanager
@@ -88,8 +87,8 @@ class _Outlet:
         if self.path is None or not is_streamed(self.path):
             self._pace.check_stamps(truth.transmission_count + truth.fates["received"])
         if self.path:
-            self._waiting.append(self._logger.columns(block))
-            if sum(len(part["node"]) for part in self._waiting) >= _STREAMED_ROWS:
+            self._waiting.append(block)
+            if sum(len(own.node) for own in self._waiting) >= _STREAMED_ROWS:
                 self._drain()
 
     def _drain(self) -> None:

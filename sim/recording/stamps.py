@@ -89,7 +89,7 @@ class Logger:
             return np.asarray(((whole - block.whole) * FEMTO + part - block.part) / FEMTO)
         return np.asarray(part / self.tick_rate - (block.part - (whole - block.whole) * FEMTO) / FEMTO)
 
-    def columns(self, block: Block) -> dict[str, Array]:
+    def _columns(self, block: Block) -> dict[str, Array]:
         """The log's rows for a block, with codes in place of names."""
         starts, sizes = block.starts, block.sizes
         whole, part = self._stamps(block, starts)
@@ -122,6 +122,18 @@ class Logger:
             columns["payload"][starts] = block.payload
         return columns if logged.all() else {name: column[logged] for name, column in columns.items()}
 
+    def _all_columns(self, blocks: Sequence[Block]) -> dict[str, Array]:
+        """They are filled in block by block, so that the log is never in memory twice."""
+        most_rows, filled = sum(np.count_nonzero(block.fate == 0) for block in blocks), 0
+        columns: dict[str, Array] = {}
+        for part in map(self._columns, blocks):
+            columns = columns or {name: np.empty((most_rows, *own.shape[1:]), own.dtype) for name, own in part.items()}
+            rows = slice(filled, filled + len(part["node"]))
+            for name, own in part.items():
+                columns[name][rows] = own
+            filled = rows.stop
+        return {name: column[:filled] for name, column in columns.items()}
+
     def _counter(self, whole: Array, ticks: Array) -> Array:
         count = whole * self.tick_rate + ticks
         if self.counter_bits:
@@ -131,9 +143,8 @@ class Logger:
             raise InputError("the clocks' counters pass 64 bits; set counter_bits, or a smaller origin")
         return np.asarray(count)
 
-    def frame(self, parts: Sequence[dict[str, Array]], kinds: Sequence[str]) -> pd.DataFrame:
-        parts = parts or [self.columns(joined([]))]
-        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    def frame(self, blocks: Sequence[Block], kinds: Sequence[str]) -> pd.DataFrame:
+        columns = self._all_columns(blocks or [joined([])])
         stamps, present = columns["stamp"], None if columns["present"].all() else columns["present"]
         if self.tick_rate:
             values = pa.array(stamps, mask=None if present is None else ~present)
