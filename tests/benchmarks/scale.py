@@ -1,5 +1,6 @@
 """Time and memory as logs grow. Each job runs in a fresh process, whose peak memory is its own."""
 
+import operator
 import resource
 import sys
 import tempfile
@@ -15,7 +16,7 @@ from sim import network, simulate
 from sim.log import read_log, read_site, write_log
 from sim.protocols import all_to_all
 from tests.benchmarks.engine import CLOCK, places
-from tests.benchmarks.measure import Figure, process, timed
+from tests.benchmarks.measure import Figure, process, race, timed
 from tests.benchmarks.network import position_errors
 from tests.estimators.worlds import WANDER
 
@@ -89,8 +90,13 @@ def apart(job, folder, size, warm_up=1000):
 
 def _growth(what, job, folder, sizes, most, warm_up=1000):
     """Returns the megabytes of the larger job."""
-    laps = [[apart(job, folder, size, warm_up) for size in sizes] for _ in range(5)]
-    (short, low), (long, high) = np.min(laps, axis=0)
+
+    def check(*megabytes):
+        """Each job checks its own result."""
+        assert min(megabytes) > 0
+
+    rivals = (partial(apart, job, folder, size, warm_up) for size in sizes)
+    (short, low), (long, high) = race(*rivals, check=check, rounds=7, timer=operator.call)
     yield Figure(f"{what}: time", long / short, most=most, detail=f"{long:.2f} s against {short:.2f} s")
     yield Figure(f"{what}: memory", high / low, most=most, detail=f"{high:.0f} MB against {low:.0f} MB")
     return high
