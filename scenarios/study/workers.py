@@ -87,6 +87,9 @@ def _in_processes(work: Callable[[Task], Result], tasks: Sequence[Task], count: 
             if left:
                 for process in set(multiprocessing.active_children()) - others:
                     process.kill()
+                # The pool would wait for ever for the rest of a result that one was sending, as long as its own end of
+                # that pipe is open. It has no public way to close that.
+                pool._result_queue._writer.close()  # type: ignore[attr-defined]
             pool.shutdown()
         if not left:
             return

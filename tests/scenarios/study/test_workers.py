@@ -2,11 +2,14 @@
 
 import os
 import signal
+import struct
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from contextlib import ExitStack
+from multiprocessing.connection import Connection
 from pathlib import Path
 
 import pytest
@@ -181,3 +184,25 @@ def test_a_scheduler_with_no_workers_is_reported_and_waited_for():
     with distributed.LocalCluster(n_workers=0, **local) as cluster, warnings.catch_warnings(action="always"):
         warnings.showwarning = lambda message, *_: cluster.scale(1) if "has no workers" in str(message) else None
         assert list(finished(abs, [-3], None, cluster.scheduler_address)) == [(-3, 3)]
+
+
+def stalling_halfway_through_its_result(marker):
+    def send_half(connection, message):
+        os.write(connection.fileno(), struct.pack("!i", len(message)) + message[: len(message) // 2])
+        marker.touch()
+        time.sleep(600)
+
+    if marker:
+        until(marker.with_name("go").exists)
+        Connection._send_bytes = send_half
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the workers must be forks")
+def test_workers_can_be_stopped_while_one_is_sending_its_result(tmp_path):
+    results = finished(stalling_halfway_through_its_result, [None, tmp_path / "half"], jobs=2)
+    assert next(results) == (None, None)
+    (tmp_path / "go").touch()
+    until((tmp_path / "half").exists)
+    stopping = threading.Thread(target=results.close, daemon=True)
+    stopping.start()
+    until(lambda: not stopping.is_alive())
