@@ -22,8 +22,8 @@ from sim.log.base.decimals import exact
 from sim.log.counters.live import Reading
 
 _UNSTAMPED = Reading(0, math.nan, ABSENT)
-# The rows of so many kinds of message are kept ready.
-_MOST_FORMS = 256
+# The rows of the latest so many kinds of message are kept ready.
+_MOST_FORMS = 32
 # Too much wander does a filter little harm, and too little loses the track. A radio that is warming up has several
 # times its typical deviation, so a tracker that cannot fit the wander allows for this many.
 _WARMING_UP = 4.0
@@ -72,7 +72,7 @@ class Lane:
         if roster.assumed.knows_delays:
             message["known_delay"] = [roster.assumed.known_delay(names[0], name) for name in names]
         if len(self._forms) >= _MOST_FORMS:
-            self._forms.clear()
+            del self._forms[next(iter(self._forms))]
         self._forms[names] = with_fixes(message, roster).tobytes()
         return self._forms[names]
 
