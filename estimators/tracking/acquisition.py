@@ -97,8 +97,7 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, ex
         if patient and np.median(ranges.values) > max(state.roster.extent, _UNSET_DELAY):
             # The first rough ranges cannot tell a delay that was never set from a node that is far away.
             return None
-    position, doubt, rival = _best(state, number, ranges, box, search.foreseen)
-    deviation = math.sqrt(abs(doubt.trace()))
+    position, deviation, rival = _best(state, number, ranges, box, search.foreseen)
     reach = max(state.roster.extent, float(np.median(directions(position, ranges.points)[0])))
     if not deviation < (_SHARP_SHARE if patient else WIDEST_SHARE) * reach:
         return None
@@ -109,7 +108,8 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, ex
         state.enter(number, position)
     places = state.places()
     places[number] = position
-    failed = lengths.tie(state, pairs, places, excuses, doubt)
+    # Along a single free axis, distances are nearly linear.
+    failed = lengths.tie(state, pairs, places, excuses, deviation if axes > 1 else 0.0)
     node["placed"], node["trouble"], node["last_spread"] = True, 0.0, state.spread(node["position"])
     node["last_heard"], node["pull"], node["pull_variance"] = state.common["time"], 0.0, 0.0
     return Found(position, rival, {pair: miss for pair, miss in zip(pairs.tolist(), failed, strict=True) if miss})
@@ -137,8 +137,8 @@ def _without_unset_delay(state: State, ranges: _Ranges, box: Box) -> _Ranges:
     return ranges._replace(values=ranges.values - excess)
 
 
-def _best(state: State, number: int, ranges: _Ranges, box: Box, foreseen: bool) -> tuple[Array, Array, Array | None]:
-    """The likeliest position, its covariance, and a rival if it has one."""
+def _best(state: State, number: int, ranges: _Ranges, box: Box, foreseen: bool) -> tuple[Array, float, Array | None]:
+    """The likeliest position, its deviation, and a rival if it has one."""
     node, free = state.nodes[number], box[0] < box[1]
     information = np.linalg.inv(ranges.covariance)
     found, costs = locate(ranges.points, ranges.values, information, box, None, QUICK)
@@ -163,9 +163,7 @@ def _best(state: State, number: int, ranges: _Ranges, box: Box, foreseen: bool) 
             downhill = slope[:, free].T @ information @ (ranges.values - distances) - prior @ (best - expected)[free]
             best[free] += np.linalg.solve(normal, downhill)
             best = np.clip(best, *box)
-    doubt = np.zeros((state.space, state.space))
-    doubt[np.ix_(free, free)] = np.linalg.inv(normal)
-    deviation = math.sqrt(abs(doubt.trace()))
+    deviation = math.sqrt(abs(np.linalg.inv(normal).trace()))
     far = np.linalg.norm(found - found[np.argmin(costs)], axis=1) > _DIFFERENT * deviation
     rivals = found[far & (costs < costs.min() + _START_RIVAL_COST)]
-    return best, doubt, rivals[0] if len(rivals) else None
+    return best, deviation, rivals[0] if len(rivals) else None

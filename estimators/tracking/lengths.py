@@ -45,12 +45,12 @@ def _squared_speed(state: State, node: np.void) -> float:
     return float(velocity @ velocity) + state.spread(node["velocity"]) or state.roster.start_speed**2
 
 
-def tie(state: State, pairs: Array, places: Array, excuses: bool, doubt: Array | None = None) -> Array:
+def tie(state: State, pairs: Array, places: Array, excuses: bool, deviation: float = 0.0) -> Array:
     """Observe that these pairs' lengths are their distances, with each node linearised at its row of `places`.
 
     The most typical length goes first, so that it is the odd ones that then fail the gate. Returns their misses, and 0
     for the others. If it `excuses` them, they are put down to the pair's bias; otherwise they are forgotten. The place
-    of a node that is being found has the covariance `doubt`.
+    of a node that is being found is good to its `deviation`.
     """
     lengths, ends = state.pairs["length"][pairs], state.roster.ends[pairs]
     excess = state.mean[lengths] - state.stretch[0] * separation(places[ends[:, 0]], places[ends[:, 1]])[0]
@@ -59,15 +59,14 @@ def tie(state: State, pairs: Array, places: Array, excuses: bool, doubt: Array |
     failed = np.zeros(len(pairs))
     for index in np.argsort(np.abs(excess - typical), kind="stable").tolist():
         if heard[index]:
-            failed[index] = _tie(state, pairs[index], places, excuses, doubt)
+            failed[index] = _tie(state, pairs[index], places, excuses, deviation)
     state.drop(np.append(lengths, state.pairs["stretch"][pairs]))
     return failed
 
 
-def _tie(state: State, number: int, places: Array, excuses: bool, doubt: Array | None) -> float:
+def _tie(state: State, number: int, places: Array, excuses: bool, deviation: float) -> float:
     pair = state.pairs[number]
     distance, along = separation(places[pair["a"]], places[pair["b"]])
-    sideways = 0.0 if doubt is None else float(doubt.trace() - along @ doubt @ along)
     columns, factors, miss, stretch = [pair["length"]], [-1.0], 0.0, state.stretch[0]
     if state.common["slowness"] != ABSENT:
         columns.append(state.common["slowness"])
@@ -80,7 +79,7 @@ def _tie(state: State, number: int, places: Array, excuses: bool, doubt: Array |
             columns += range(node["position"], node["position"] + state.space)
             factors += (sign * along).tolist()
     miss -= np.dot(factors, state.mean[columns])
-    left_out = _curvature(state, pair, distance.item(), sideways)
+    left_out = _curvature(state, pair, distance.item(), deviation)
 
     def variance(cross: Array) -> float:
         predicted = foresee(state.covariance, np.array(columns), np.array(factors), cross)
@@ -99,9 +98,9 @@ def _tie(state: State, number: int, places: Array, excuses: bool, doubt: Array |
     return float(miss * fails)
 
 
-def _curvature(state: State, pair: np.void, distance: float, sideways: float) -> float:
-    """What linearising leaves out where an anchor was surveyed roughly, or a new place has a `sideways` variance."""
-    across = state.nodes["survey_level"][[pair["a"], pair["b"]]].sum() * (state.space - 1) + sideways
+def _curvature(state: State, pair: np.void, distance: float, deviation: float) -> float:
+    """What linearising leaves out where an anchor was surveyed roughly, or a node is found to that `deviation`."""
+    across = state.nodes["survey_level"][[pair["a"], pair["b"]]].sum() * (state.space - 1) + deviation**2
     return float(across**2 / (2 * distance**2 + across + _EXACT))
 
 
