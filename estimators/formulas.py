@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 __all__ = ["clock_offset", "double_sided", "elapsed", "listener_difference", "single_sided", "symmetric_double_sided"]
 

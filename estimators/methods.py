@@ -13,10 +13,10 @@ from estimators.model.observations import UndeterminedError
 from estimators.paper.estimates import PAPER_METHODS, paper_estimates
 from estimators.paper.step_one import Ranging, step_one, step_one_together
 from estimators.result import BOUND, ML, Estimate, Places
-from sim.log.base.errors import InputError, choices, warn
-from sim.log.base.files import PathLike, naming
 from sim.log.links import Links, Log, to_links
 from sim.log.site import Site, as_site
+from sim.utilities.errors import InputError, choices, warn
+from sim.utilities.files import PathLike, naming
 
 METHODS = (*PAPER_METHODS, ML)
 

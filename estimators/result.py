@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 
 from estimators.checks import diagnosis
 from estimators.checks.fit import Fit
-from sim.log.base import decimals
-from sim.log.base.arrays import Array
-from sim.log.base.display import counted, in_ppm, shown
-from sim.log.base.errors import InputError
 from sim.log.site import Wander
+from sim.utilities import decimals
+from sim.utilities.arrays import Array
+from sim.utilities.display import counted, in_ppm, shown
+from sim.utilities.errors import InputError
 
 # Values of `Estimate.method` besides those of the paper.
 ML, BOUND = "ml", "bound"

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from sim.log.base.lazy import on_first_use
+from sim.utilities.lazy import on_first_use
 
 if TYPE_CHECKING:
     from scenarios import plots

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from sim._old_paths import keep_importable
-from sim.log.base.lazy import on_first_use
+from sim.utilities.lazy import on_first_use
 
 if TYPE_CHECKING:
     from sim.clocks.settings import Clock

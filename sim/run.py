@@ -13,11 +13,6 @@ import pandas as pd
 from sim.engine.faults import Fault
 from sim.engine.leftovers import Leftovers, Waiting
 from sim.engine.tracing import Trace
-from sim.log.base.decimals import FEMTO
-from sim.log.base.display import counted, shown
-from sim.log.base.errors import InputError
-from sim.log.base.files import PathLike, together
-from sim.log.base.folders import write_record
 from sim.log.links import Links, to_links
 from sim.log.read import read_log
 from sim.log.site import Site, write_site
@@ -28,6 +23,11 @@ from sim.recording.site import site_of
 from sim.recording.stamps import Logger, joined
 from sim.recording.true_stamps import true_stamps
 from sim.recording.truth import Truth, traffic
+from sim.utilities.decimals import FEMTO
+from sim.utilities.display import counted, shown
+from sim.utilities.errors import InputError
+from sim.utilities.files import PathLike, together
+from sim.utilities.folders import write_record
 from sim.world.energy import Usage
 from sim.world.radio import Airwaves
 from sim.world.stations import World

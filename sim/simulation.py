@@ -14,9 +14,6 @@ from sim.engine.faults import Faults, as_faults
 from sim.engine.leftovers import Leftovers, mistakes
 from sim.engine.medium import Medium
 from sim.engine.tracing import Trace, TracedMedium
-from sim.log.base.errors import InputError, TicklocWarning, warn
-from sim.log.base.files import PathLike, naming
-from sim.log.base.settings import Settings
 from sim.log.write import STAMPS, is_streamed, needs_payloads, table_writer
 from sim.recording.blocks import Block, Recorder
 from sim.recording.reports import Reported
@@ -31,6 +28,9 @@ from sim.scripting.schedule import Schedule
 from sim.scripting.slips import unused_generators
 from sim.sizing import Pace, check_schedule
 from sim.time import NEVER, femto
+from sim.utilities.errors import InputError, TicklocWarning, warn
+from sim.utilities.files import PathLike, naming
+from sim.utilities.settings import Settings
 from sim.world.channel import Channel
 from sim.world.energy import Energy, meters_of
 from sim.world.radio import Airwaves, Radio

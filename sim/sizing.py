@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Any
 
 from sim.engine.events import Engine
-from sim.log.base.decimals import FEMTO
-from sim.log.base.errors import MAX_EVENTS, MAX_STAMPS, check_limit
 from sim.scripting.schedule import Schedule
+from sim.utilities.decimals import FEMTO
+from sim.utilities.errors import MAX_EVENTS, MAX_STAMPS, check_limit
 
 _IN_MEMORY = ("stamps in memory", "shorten the run, or stream the log to a file")
 # So many periods show a protocol's pace, and up to so many more may have begun.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # From `scrambled` bits to a share of 1.
 UNIT = 2.0**-52

@@ -7,8 +7,8 @@ from fractions import Fraction
 from functools import total_ordering
 from typing import overload
 
-from sim.log.base.decimals import FEMTO
-from sim.log.base.errors import InputError
+from sim.utilities.decimals import FEMTO
+from sim.utilities.errors import InputError
 
 Seconds = float | Decimal | Fraction
 # Later than any run. Python compares a large integer with infinity slowly.

@@ -9,9 +9,9 @@ from estimators.checks.screening import STEEPEST, jump
 from estimators.model.assumptions import Assumptions
 from estimators.model.losses import OUTLIER
 from estimators.numerics.points import NEARLY_FLAT, extent, flatness
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError, listing
 from sim.log.links import Links
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError, listing
 
 # Points with less `flatness` than this are in line, or in a plane, but for the rounding of their coordinates.
 _FLAT = 1e-6

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, chdtri, fdtrc, fdtri
 from estimators.model.assumptions import Assumptions
 from estimators.model.noise_level import FLOOR, Level
 from estimators.model.observations import Observations
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A correct model fails each test this often.
 _SIGNIFICANCE = 1e-4

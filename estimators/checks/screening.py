@@ -8,9 +8,9 @@ import pandas as pd
 import scipy
 
 from estimators.model.observations import Observations
-from sim.log.base.arrays import Array
 from sim.log.counters.spells import STEADY
 from sim.log.links import Links
+from sim.utilities.arrays import Array
 
 # No two clocks differ in rate by this much,
 STEEPEST = 0.02

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from estimators.checks.screening import without_drift
 from estimators.model.observations import Observations
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A shift lasts if it shows between the medians of so many gaps before and after it.
 _AROUND = 5

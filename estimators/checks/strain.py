@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from estimators.model.assumptions import Assumptions
-from sim.log.base.arrays import Array
-from sim.log.base.errors import listing
+from sim.utilities.arrays import Array
+from sim.utilities.errors import listing
 
 
 def is_routine(

@@ -10,7 +10,7 @@ from estimators.layout.geometry import Geometry, Layout
 from estimators.layout.rivals import COST_DECIMALS
 from estimators.layout.search import guesses, settled
 from estimators.numerics.algebra import dense
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A combination of a node's flights with less than this share of the most information, as their shared offset, has none.
 _NO_INFORMATION = 1e-9

@@ -9,7 +9,7 @@ import numpy as np
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations
 from estimators.numerics.points import Box
-from sim.log.base.arrays import Array, groups
+from sim.utilities.arrays import Array, groups
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import scipy
 from estimators.layout.search import RIVAL_COST, RIVAL_DISTANCE
 from estimators.layout.unfolding import Mesh
 from estimators.numerics.points import mirrored
-from sim.log.base.arrays import Array, groups
+from sim.utilities.arrays import Array, groups
 
 # Neighbours give way too, so an image that misses its ranges by far more than a rival's cost may still fit.
 _NODE_DOUBT, _PIECE_DOUBT = 40 * RIVAL_COST, 400 * RIVAL_COST

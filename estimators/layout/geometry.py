@@ -11,7 +11,7 @@ from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE, Factor, Matrix, pl
 from estimators.numerics.descent import Effort, held_by_limits, levenberg_marquardt
 from estimators.numerics.points import lengths, separation
 from estimators.timing.reduction import DENSE_PAIRS, Quadratic
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Where `Layout.delays` has the nodes' own delays, and the one that they share.
 OWN, SHARED = slice(-1), -1

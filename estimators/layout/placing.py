@@ -17,8 +17,8 @@ from estimators.model.losses import OUTLIER
 from estimators.numerics.points import NEARLY_FLAT, aligned, extent, flatness, lengths, mirrored
 from estimators.timing.fitting import Timing
 from estimators.timing.unevenness import scatter
-from sim.log.base.arrays import Array
-from sim.log.base.progress import counting
+from sim.utilities.arrays import Array
+from sim.utilities.progress import counting
 
 # With fewer degrees of freedom, the stamps' misfit is too unsteady to rescale the costs by.
 _LEAST_FREEDOM = 10

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from estimators.numerics.algebra import Factor, rows_matrix
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Each pass takes out what the ridge left of a random stress's imbalance.
 _BALANCING_PASSES = 3

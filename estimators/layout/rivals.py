@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.layout.search import RIVAL_DISTANCE
 from estimators.numerics.points import quadratic_form
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Costs that agree to this many decimals are equal, as those of exact mirror images are.
 COST_DECIMALS = 3

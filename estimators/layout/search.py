@@ -6,7 +6,7 @@ from estimators.model.losses import BIAS_LOSS
 from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE
 from estimators.numerics.descent import Effort, held_by_limits, levenberg_marquardt
 from estimators.numerics.points import Box, directions, extent, quadratic_form
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Another minimum is an answer too if its cost is within this of the best (a likelihood ratio of 400),
 RIVAL_COST = 12.0

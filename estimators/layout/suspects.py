@@ -16,9 +16,9 @@ from estimators.model import link
 from estimators.model.losses import OUTLIER
 from estimators.numerics.points import extent, lengths
 from estimators.timing.reduction import Quadratic
-from sim.log.base.arrays import Array
-from sim.log.base.errors import listing
-from sim.log.base.progress import counting
+from sim.utilities.arrays import Array
+from sim.utilities.errors import listing
+from sim.utilities.progress import counting
 
 # Only so many anchors and links are suspected: those under the most strain.
 _MOST_ANCHORS, _MOST_LINKS = 8, 8

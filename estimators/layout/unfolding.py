@@ -11,7 +11,7 @@ from estimators.layout.search import RIVAL_COST, locate
 from estimators.model.losses import BIAS_LOSS
 from estimators.numerics.points import aligned, lengths
 from estimators.timing.reduction import DENSE_PAIRS, Quadratic
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A range that misses by this many deviations marks a fold. Noise gets there on one edge in 150,000.
 _STRAINED = 4.5

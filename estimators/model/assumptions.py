@@ -8,9 +8,9 @@ import numpy as np
 from estimators.model.clock_dynamics import Diffusion
 from estimators.model.noise_level import StampNoise
 from estimators.numerics.points import Box
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError, listing
 from sim.log.site import DW1000_WANDER, Limits, NodeFacts, Site, Wander, stand_ins
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError, listing
 
 # A stated noise below a micrometre would weigh the stamps beyond what double precision holds.
 _LEAST_STATED = 1e-6

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sim.log.base.arrays import Array
 from sim.log.site import Wander
+from sim.utilities.arrays import Array
 
 
 def transition(span: Any) -> tuple[tuple[Any, Any, Any], tuple[Any, Any, Any]]:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from estimators.model.observations import Observations
 from estimators.numerics.algebra import Matrix, scaled
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A piece of a design is dense up to this width.
 _NARROW = 48

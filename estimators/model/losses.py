@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A stamp or link beyond this size is an outlier. Gaussian noise gets there once in 16,000 times.
 OUTLIER = 4.0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Where the noise is estimated it is never put below 0.1 mm, or rounding would pass for misfit.
 FLOOR = 1e-4

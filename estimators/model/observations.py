@@ -8,10 +8,10 @@ import numpy as np
 
 from estimators.model import link
 from estimators.model.assumptions import Assumptions
-from sim.log.base.arrays import Array, groups, run_starts
-from sim.log.base.errors import InputError, choices
 from sim.log.counters.spells import STEADY
 from sim.log.links import Links
+from sim.utilities.arrays import Array, groups, run_starts
+from sim.utilities.errors import InputError, choices
 
 # Up to this many possible keys, a table numbers them faster than a sort.
 _MOST_TABLED = 4_000_000

@@ -14,7 +14,7 @@ import scipy
 from scipy.special import erfcx, expit, log_ndtr, logit
 
 from estimators.model.noise_level import FLOOR
-from sim.log.base.arrays import Array, groups
+from sim.utilities.arrays import Array, groups
 
 # Directions with fewer links than this share one distribution, or than the second number among so many directions.
 _FEWEST, _FEWEST_AMONG_MANY, _MANY = 30, 500, 8

@@ -15,7 +15,7 @@ from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
 from estimators.model.noise_level import MEDIAN_SIZE, Level
 from estimators.model.observations import Observations
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 TOO_SHORT = "the links have too few messages to fit the clocks' wander, so straight clocks were used"
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from estimators.numerics.banded import group_covariances
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A NumPy array or a SciPy sparse array.
 Matrix = Any

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # An unknown is in the border if it touches more than so many others, and this multiple of what is usual.
 _CROWDED, _CROWDED_FACTOR = 60, 4

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Damping is a share of the diagonal. The first step has none, since most starts are close. A failed step brings in
 # enough to shorten the weakest directions, and each further failure or success changes it tenfold.

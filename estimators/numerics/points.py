@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # The lowest and the highest value of each coordinate.
 Box = tuple[Array, Array]

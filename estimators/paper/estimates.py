@@ -17,8 +17,8 @@ from estimators.paper.step_two import Answer, Batch
 from estimators.paper.system import System
 from estimators.result import BOUND, CLOCK_SIGMAS, ML, SIGMA, Estimate, Misses, Places, Solution, solution_of
 from estimators.timing.lines import TimeBase, reference_times
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError, listing
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError, listing
 
 PAPER_METHODS = {"two-step": Batch.two_step, "joint": Batch.joint, "wls": Batch.wls}
 _SOLVERS = {**PAPER_METHODS, ML: Batch.ml}

@@ -17,9 +17,9 @@ from estimators.model.observations import UndeterminedError
 from estimators.numerics.algebra import dense
 from estimators.paper.system import System
 from estimators.timing.unevenness import uneven_variances
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
 from sim.log.links import Links
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
 
 # How much the other unknowns may inflate the variance of one before six digits are all that is left of it. A stack is
 # inverted with less care, so it keeps a wide margin.

@@ -10,7 +10,7 @@ from estimators.layout.search import RIVAL_COST, RIVAL_DISTANCE, descend
 from estimators.numerics.points import directions, mirrored, quadratic_form
 from estimators.paper.step_one import LinearFit, Ranging
 from estimators.timing.lines import FIRST, LAST, TimeBase, clock_table, excess_rate
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Up to this many times its degrees of freedom, a cost passes every test, so a lower one would change nothing.
 _ORDINARY_COST = 3

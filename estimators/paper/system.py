@@ -14,9 +14,9 @@ from estimators.timing.basis import Basis
 from estimators.timing.curves import Straight
 from estimators.timing.equations import Equations, tolerance
 from estimators.timing.lines import TimeBase, stands_still
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError, listing
 from sim.log.links import Links
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError, listing
 
 
 class System:

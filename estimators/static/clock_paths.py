@@ -19,9 +19,9 @@ from estimators.static.judging import judge
 from estimators.static.likelihood import best_layout, clock_notes, faults_of, usable
 from estimators.static.readout import Readout
 from estimators.timing.fitting import Timing, fit_timing
-from sim.log.base.arrays import Array
 from sim.log.counters.spells import STEADY
 from sim.log.links import Links
+from sim.utilities.arrays import Array
 
 
 class Readings(NamedTuple):

@@ -5,8 +5,8 @@ import numpy as np
 from estimators.layout.placing import Placement
 from estimators.model.losses import OUTLIER
 from estimators.result import DistrustedLink, DistrustedStamp
-from sim.log.base.arrays import Array, run_starts
 from sim.log.links import Links
+from sim.utilities.arrays import Array, run_starts
 
 # The receivers of a message agree on its error if their misses differ by less than this share of the middle one.
 _AGREEMENT = 1.0

@@ -20,8 +20,8 @@ from estimators.static.readout import Readout
 from estimators.timing.equations import loose_clocks
 from estimators.timing.fitting import Timing, fit_timing
 from estimators.timing.lines import TimeBase
-from sim.log.base.errors import listing
 from sim.log.links import Links
+from sim.utilities.errors import listing
 
 
 def usable(links: Links, assumed: Assumptions) -> tuple[Observations, tuple[DistrustedStamp, ...]]:

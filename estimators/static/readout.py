@@ -13,7 +13,7 @@ from estimators.result import OFFSET, OFFSET_SIGMA, SKEW, Solution
 from estimators.timing.fitting import Timing
 from estimators.timing.lines import FIRST, LAST, TimeBase, clock_table, stands_still
 from estimators.timing.reduction import Following
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 
 class Readout:

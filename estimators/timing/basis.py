@@ -7,8 +7,8 @@ from estimators.model.clock_dynamics import Diffusion
 from estimators.model.observations import Observations
 from estimators.numerics.algebra import Matrix, rows_matrix
 from estimators.timing.curves import Curves, Straight
-from sim.log.base.arrays import Array
 from sim.log.counters.spells import STEADY
+from sim.utilities.arrays import Array
 
 _NONE = -1
 

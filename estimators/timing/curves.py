@@ -8,7 +8,7 @@ from scipy import sparse
 from estimators.model.clock_dynamics import Diffusion, transition
 from estimators.model.observations import Observations
 from estimators.numerics.algebra import Matrix, rows_matrix
-from sim.log.base.arrays import Array, groups
+from sim.utilities.arrays import Array, groups
 
 # Over all clocks. More would take the fit past a gigabyte.
 _MOST_KNOTS = 12_000

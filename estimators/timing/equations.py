@@ -9,7 +9,7 @@ from estimators.model.observations import Observations
 from estimators.model.waits import StandIn
 from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE, Factor, Matrix, rows_matrix
 from estimators.timing.basis import Basis
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A design is dense up to this many entries, and is built in pieces of as many rows.
 _DENSE_ENTRIES = _PIECE = 200_000

@@ -23,7 +23,7 @@ from estimators.timing.queueing import fit_queued
 from estimators.timing.reduction import Follower, Following, Quadratic, reduced
 from estimators.timing.unevenness import uneven_variances
 from estimators.timing.wander_search import likeliest_wander
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A noisy link spreads its misses over the others, and its worst stamps pass for outliers, so levels take some rounds.
 _EVENING_ROUNDS = 4

@@ -4,8 +4,8 @@ import numpy as np
 
 from estimators.model.observations import Observations
 from estimators.model.waits import Lateness, Queues
-from sim.log.base.arrays import Array, groups
-from sim.log.base.display import counted
+from sim.utilities.arrays import Array, groups
+from sim.utilities.display import counted
 
 # The least of a run of so many exponential waits is never half their median. Only this share of runs may be so raised.
 _RUN, _MOST_RAISED = 50, 0.1

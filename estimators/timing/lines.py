@@ -7,7 +7,7 @@ import numpy as np
 from estimators.model.clock_dynamics import skew_of
 from estimators.model.observations import Observations
 from estimators.result import CLOCK_COLUMNS, OFFSET, OFFSET_REST, OFFSET_SIGMA, SKEW, SKEW_SIGMA
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # The last axis of an array of lines.
 FIRST, LAST = range(2)

@@ -5,7 +5,7 @@ import numpy as np
 from estimators.model.losses import OUTLIER, STAMP_LOSS, discount
 from estimators.model.noise_level import FLOOR, robust_scale
 from estimators.timing.equations import Solver
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Shrinking ends once a round takes less than a tenth off the scale. From light-seconds, that may take dozens.
 _STILL_SHRINKING, _MOST_SHRINKING_ROUNDS = 0.9, 60

@@ -15,7 +15,7 @@ from estimators.timing.basis import Basis
 from estimators.timing.curves import Wandering
 from estimators.timing.equations import Equations, Solver
 from estimators.timing.wander_search import at_least, likeliest_wander
-from sim.log.base.progress import counting
+from sim.utilities.progress import counting
 
 # Each round learns the waits and takes some steps towards the stand-ins that they give.
 _MOST_ROUNDS, _STEPS = 24, 4

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from estimators.numerics.algebra import RIDGE, Factor, Matrix, dense
 from estimators.timing.equations import Solver
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Up to this many pairs the clocks are eliminated, which leaves a small dense problem.
 DENSE_PAIRS = 250

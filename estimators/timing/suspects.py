@@ -14,7 +14,7 @@ from estimators.model.assumptions import Assumptions
 from estimators.numerics.algebra import Matrix, rows_matrix
 from estimators.timing.equations import LEFT_OUT
 from estimators.timing.fitting import Timing
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A pattern may bend at so many times, if each link has so many messages between two of them.
 _MOST_BENDS, _LEAST_BETWEEN = 8, 2

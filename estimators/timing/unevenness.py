@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.model.noise_level import CLEARLY_MORE, FLOOR, link_levels
 from estimators.model.observations import Observations
-from sim.log.base.arrays import Array, groups
+from sim.utilities.arrays import Array, groups
 
 
 def uneven_variances(data: Observations, squares: Array, freedom: int, trusted: Array) -> Array | None:

@@ -15,10 +15,10 @@ from estimators.static.judging import judge
 from estimators.static.likelihood import usable
 from estimators.static.readout import Readout
 from estimators.timing.fitting import Timing, fit_timing
-from sim.log.base.errors import listing, warn
-from sim.log.base.files import PathLike, naming
 from sim.log.links import Log, to_links
 from sim.log.site import NodeFacts, Site, as_site
+from sim.utilities.errors import listing, warn
+from sim.utilities.files import PathLike, naming
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ from estimators import formulas
 from estimators.checks.screening import STEEPEST
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import known_delays
-from sim.log.base import decimals
-from sim.log.base.arrays import Array, groups
-from sim.log.base.errors import InputError, warn
-from sim.log.base.files import Files, PathLike, naming
 from sim.log.counters.spells import STEADY
 from sim.log.links import PairedLog
 from sim.log.matching.exchanges import NONE
 from sim.log.site import Site, as_site
+from sim.utilities import decimals
+from sim.utilities.arrays import Array, groups
+from sim.utilities.errors import InputError, warn
+from sim.utilities.files import Files, PathLike, naming
 
 
 class _Exchanges:

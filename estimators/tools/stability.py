@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
 
 
 def mtie(errors: ArrayLike, interval: float, taus: ArrayLike | None = None) -> pd.Series:

@@ -12,16 +12,16 @@ from estimators.model.observations import UndeterminedError
 from estimators.result import SIGMA, VALUE
 from estimators.static.clock_paths import ClockPaths, Readings
 from estimators.tools.stability import mtie, tdev
-from sim.log.base import decimals
-from sim.log.base.arrays import Array
-from sim.log.base.display import counted, in_ppm, shown
-from sim.log.base.errors import InputError, listing, warn
-from sim.log.base.files import Files, PathLike, naming
 from sim.log.counters.spells import STEADY
 from sim.log.links import PairedLog
 from sim.log.read import read_with_notes
 from sim.log.schema import stamp_column
 from sim.log.site import LIGHT, Site, Wander, as_site
+from sim.utilities import decimals
+from sim.utilities.arrays import Array
+from sim.utilities.display import counted, in_ppm, shown
+from sim.utilities.errors import InputError, listing, warn
+from sim.utilities.files import Files, PathLike, naming
 
 # MTIE and TDEV take the offsets at up to so many even times.
 _MOST_SAMPLES = 100_000

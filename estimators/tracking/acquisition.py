@@ -14,7 +14,7 @@ from estimators.tracking import lengths
 from estimators.tracking.kernel.causal import WIDEST_SHARE
 from estimators.tracking.roster import Roster
 from estimators.tracking.state import State
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # So many rounds of links are spent waiting for a spare range, a sharper position, or for a rival to drop out.
 _PATIENCE = 8

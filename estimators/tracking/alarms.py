@@ -13,7 +13,7 @@ from estimators.tracking.kernel.records import ABSENT, FAST, SLOW
 from estimators.tracking.levels import fading_rows, rows_by
 from estimators.tracking.sides import doubt
 from estimators.tracking.smoother import Pass
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Wander is worth a warning from this multiple of the stated variance over a tenth of the log.
 _MORE_WANDER = 4.0

@@ -20,8 +20,8 @@ from estimators.tracking.kernel.units import to_si_units
 from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart
 from estimators.tracking.tables import appended, blank, copied
-from sim.log.base.arrays import Array
-from sim.log.base.decimals import seconds_column
+from sim.utilities.arrays import Array
+from sim.utilities.decimals import seconds_column
 
 # No log counts as shorter than this (s).
 _SHORTEST = 1e-3

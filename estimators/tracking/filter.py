@@ -16,7 +16,7 @@ from estimators.tracking.kernel.equation import take_fix, time_of
 from estimators.tracking.kernel.records import ABSENT, Record
 from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart, State
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # How far the reference's rate may change when it restarts.
 _RESTART_SKEW_SIGMA = 1e-6

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A node's true position at a reference time.
 Paths = Callable[[str, float], Sequence[float] | Array]

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations, UndeterminedError, observe
-from sim.log.base.arrays import Array, groups
+from sim.utilities.arrays import Array, groups
 
 # Each group repeats the work on the anchors' messages, and its own grows with the square of its states. Smaller groups
 # would also know the anchors' clocks less well: a lone tag's error is a tenth above that among twenty in one filter.

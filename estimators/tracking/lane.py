@@ -17,9 +17,9 @@ from estimators.tracking.roster import Roster
 from estimators.tracking.sorter import Sorter
 from estimators.tracking.state import ClockStart
 from estimators.tracking.tables import blank
-from sim.log.base.arrays import Array
-from sim.log.base.decimals import exact
 from sim.log.counters.live import Reading
+from sim.utilities.arrays import Array
+from sim.utilities.decimals import exact
 
 _UNSTAMPED = Reading(0, math.nan, ABSENT)
 # The rows of the latest so many kinds of message are kept ready.

@@ -23,7 +23,7 @@ from estimators.tracking.smoother import (
     weigh_links,
 )
 from estimators.tracking.state import State
-from sim.log.base.progress import counting
+from sim.utilities.progress import counting
 
 # Learning ends when a pass gains less than this in cost, or than this for each stamp.
 _LEAST_GAIN, _LEAST_GAIN_PER_STAMP = 0.5, 1e-3

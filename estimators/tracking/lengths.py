@@ -12,7 +12,7 @@ from estimators.numerics.points import separation
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, foresee, update
 from estimators.tracking.kernel.records import ABSENT, SLOW
 from estimators.tracking.state import State
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A length between anchors is tested after twice the three links that an offset, a rate and a flight need. Links in one
 # direction only will never measure it, which is clear after so many.

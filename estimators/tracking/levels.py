@@ -12,7 +12,7 @@ from estimators.tracking.course import Course
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, SEEN, SLOW
 from estimators.tracking.roster import Roster
 from estimators.tracking.smoother import Pass
-from sim.log.base.arrays import Array, groups
+from sim.utilities.arrays import Array, groups
 
 # No level changes by more than this factor in one pass.
 _MOST_CHANGE = 100.0

@@ -5,10 +5,10 @@ from typing import Any
 
 from estimators.model.assumptions import Assumptions
 from estimators.tracking.fixes import Fix
-from sim.log.base.errors import InputError
-from sim.log.base.files import PathLike
 from sim.log.counters.live import LiveCounters
 from sim.log.site import Site, as_site
+from sim.utilities.errors import InputError
+from sim.utilities.files import PathLike
 
 _NO_QUEUEING = "queueing in the site has no effect on a live tracker, which takes the waits for noise; use track"
 

@@ -8,7 +8,7 @@ from estimators.tracking.course import Course, of_message
 from estimators.tracking.kernel.records import ABSENT, SLOW
 from estimators.tracking.roster import USUAL_MEMORY, Roster
 from estimators.tracking.smoother import cost_of
-from sim.log.base.arrays import Array, groups
+from sim.utilities.arrays import Array, groups
 
 # The memory is tried at this multiple and at this fraction of its value.
 _STEP = 3.0

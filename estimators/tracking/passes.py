@@ -21,8 +21,8 @@ from estimators.tracking.sides import has_sides, keep_to_one_side
 from estimators.tracking.smoother import WHOLE_COVARIANCE, Pass, filter_along, guided_by, sweep
 from estimators.tracking.snapshots import snapshots
 from estimators.tracking.tables import copied
-from sim.log.base.arrays import Array
-from sim.log.base.errors import listing
+from sim.utilities.arrays import Array
+from sim.utilities.errors import listing
 
 
 class Passes:

@@ -6,10 +6,10 @@ import pandas as pd
 
 from estimators.model.assumptions import Assumptions
 from estimators.tracking.fixes import Paths
-from sim.log.base.errors import warn
-from sim.log.base.files import PathLike, naming
 from sim.log.links import Log, to_links
 from sim.log.site import Site, as_site
+from sim.utilities.errors import warn
+from sim.utilities.files import PathLike, naming
 
 if TYPE_CHECKING:
     from estimators.tracking.replay import Replay

@@ -15,10 +15,10 @@ from estimators.tracking.groups import split
 from estimators.tracking.passes import Passes
 from estimators.tracking.scouting import first_wander
 from estimators.tracking.sorter import check_lag
-from sim.log.base.decimals import exact_column
-from sim.log.base.errors import InputError
-from sim.log.base.progress import counting
 from sim.log.links import Links
+from sim.utilities.decimals import exact_column
+from sim.utilities.errors import InputError
+from sim.utilities.progress import counting
 
 _NUMBER = re.compile(r"(?<![\w-])[-+]?\d[\d.,]*(e[-+]\d+)?(?!\w)")
 

@@ -11,8 +11,8 @@ from estimators.numerics.points import extent
 from estimators.tracking.kernel.equation import FLIGHTS
 from estimators.tracking.kernel.records import ABSENT, NODE, PAIR
 from estimators.tracking.tables import appended, blank, copied
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
 
 # Below a millimetre, what a filter loses by linearising would pass for outliers.
 LEAST_NOISE = 1e-3

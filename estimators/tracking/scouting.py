@@ -19,7 +19,7 @@ from estimators.tracking.memory import round_interval
 from estimators.tracking.roster import Roster
 from estimators.tracking.sorter import Sorter, lateness
 from estimators.tracking.tables import copied
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A pass went well if no more than this share of the links failed the gate, and of the chances of a fix were missed.
 _MOST_GATED, _MOST_MISSED = 0.15, 0.3

@@ -15,7 +15,7 @@ from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, MOST_TERM
 from estimators.tracking.kernel.units import to_their_times
 from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart, State
-from sim.log.base.arrays import Array, groups
+from sim.utilities.arrays import Array, groups
 
 # What a pass works out of each fix's covariance.
 NO_COVARIANCE, OF_POSITION, WHOLE_COVARIANCE = range(3)

@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterator
 
 from estimators.tracking.filter import Filter
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
 
 # Keeps the memory bounded whatever the lag.
 _MOST_WAITING = 100_000

@@ -8,7 +8,7 @@ import numpy as np
 from estimators.tracking.kernel.records import ABSENT, COMMON, MOST_TERMS, Belief, Record
 from estimators.tracking.roster import Roster
 from estimators.tracking.tables import appended, blank
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A length of which nothing is known has a deviation of this many times the anchors' extent, or that of a room (m).
 _VAGUE, _ROOM = 10.0, 10.0

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 
 def blank(table: np.dtype[Any], count: int, **columns: Any) -> Array:

@@ -18,10 +18,10 @@ from rich.text import Text
 from estimators.checks.diagnosis import point
 from estimators.result import Estimate, Range
 from scenarios.prose.wording import MISSING, Sheet, amount, measured
-from sim.log.base.display import counted
-from sim.log.base.errors import listing
-from sim.log.base.progress import reporting_to
 from sim.log.site import Site
+from sim.utilities.display import counted
+from sim.utilities.errors import listing
+from sim.utilities.progress import reporting_to
 
 if TYPE_CHECKING:
     from estimators.tools.calibration import Calibration

@@ -75,7 +75,7 @@ def track(
     from scenarios.cli.display import show_brief_clocks, showing_progress
     from scenarios.prose.wording import measured
     from sim.log import read_site
-    from sim.log.base.errors import warn
+    from sim.utilities.errors import warn
 
     with writing([*log, site], table=out, plot=plot):
         known = read_site(site)
@@ -184,7 +184,7 @@ def convert(
     With --site, links and exchanges get the site that reads them back, as NAME.site.toml.
     """
     from sim.log import read_log, read_site, write_log
-    from sim.log.base.files import is_stream, together
+    from sim.utilities.files import is_stream, together
 
     with writing([*log, site], log=out, rows=rows):
         known = read_site(site) if site else None
@@ -198,8 +198,8 @@ def convert(
 
 
 def _site_beside(site: "Site", log: Path, overwrite: bool) -> Path:
-    from sim.log.base.files import refuse_existing, write_text
     from sim.log.site import site_text
+    from sim.utilities.files import refuse_existing, write_text
 
     path = log.with_name(f"{Path(log.name.removesuffix('.gz')).stem}.site.toml")
     if not (path.is_file() and path.read_bytes() == site_text(site).encode()):

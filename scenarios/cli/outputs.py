@@ -30,8 +30,8 @@ def writing(
     other: Path | None = None,
 ) -> Iterator[None]:
     """Check a command's outputs before its work. If one is standard output, what is printed goes to standard error."""
-    from sim.log.base.errors import InputError
-    from sim.log.base.files import is_standard_output, refuse_input
+    from sim.utilities.errors import InputError
+    from sim.utilities.files import is_standard_output, refuse_input
 
     outputs = [path for path in (table, log, plot, other) if path]
     for number, path in enumerate(outputs):

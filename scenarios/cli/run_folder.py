@@ -8,12 +8,12 @@ from pathlib import Path
 
 from scenarios.report import PAGE
 from sim.engine.events import ScriptError
-from sim.log.base.errors import InputError
-from sim.log.base.files import refuse_existing, together
-from sim.log.base.folders import holding, own_files, read_record
 from sim.log.read import read_log
 from sim.log.write import CAPTURE, STAMPS, check_ending, ending, write_table
 from sim.run import SITE, TRUTH, Run, keep_log, partial_name, save_run
+from sim.utilities.errors import InputError
+from sim.utilities.files import refuse_existing, together
+from sim.utilities.folders import holding, own_files, read_record
 
 # The logs of a folder whose truth has no digests.
 _FIRST_LOGS = ("log.csv", "log.parquet")

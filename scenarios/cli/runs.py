@@ -61,9 +61,9 @@ def simulate(
     A swept key takes its first value unless it is set.
     """
     from scenarios.cli.run_folder import RunFolder
-    from sim.log.base.errors import InputError
-    from sim.log.base.files import naming
     from sim.log.write import needs_payloads
+    from sim.utilities.errors import InputError
+    from sim.utilities.files import naming
 
     loaded = load(scenario, settings, allow_code, seed=seed)
     folder = out or Path("results", f"{Path(scenario).stem}-{'trials' if trials else 'run'}")
@@ -114,7 +114,7 @@ def _replayed(scenario: "Scenario", trial: int, path: Path, payloads: bool) -> t
     """The run under a file's faults, and the sentence that tells how it fails, if it does."""
     from scenarios.exploring.attempts import Attempts
     from scenarios.exploring.exploration import told
-    from sim.log.base.errors import warn
+    from sim.utilities.errors import warn
 
     attempts = Attempts(scenario, trial)
     run, error = attempts.run(path, payloads=payloads)
@@ -144,7 +144,7 @@ def explore(
     """
     from scenarios.cli.display import progress_bar
     from scenarios.exploring import exploration
-    from sim.log.base.files import naming
+    from sim.utilities.files import naming
 
     loaded = load(scenario, settings, allow_code, seed=seed)
     folder = out or Path("results", f"{Path(scenario).stem}-explored")

@@ -51,8 +51,8 @@ def run(
     from scenarios.cli.display import progress_bar, show
     from scenarios.prose import findings, reported
     from scenarios.study.running import run_held
-    from sim.log.base.files import naming
-    from sim.log.base.folders import holding
+    from sim.utilities.files import naming
+    from sim.utilities.folders import holding
 
     loaded, folder = (
         load(scenario, settings, allow_code, trials=trials, seed=seed),
@@ -89,7 +89,7 @@ def design(
     """
     from scenarios.cli.display import show
     from scenarios.report.designing import design_sheet, write_design
-    from sim.log.base.files import naming
+    from sim.utilities.files import naming
 
     loaded = load(scenario, settings, allow_code, seed=seed)
     with naming(scenario):
@@ -105,7 +105,7 @@ def init(
 ) -> None:
     """Write a built-in scenario out as a commented file to edit."""
     from scenarios.definition.catalogue import scenario_file
-    from sim.log.base.files import refuse_existing, write_text
+    from sim.utilities.files import refuse_existing, write_text
 
     source = scenario_file(scenario)
     target = out or Path(source.name)

@@ -6,9 +6,9 @@ from typing import Any
 
 from scenarios.definition.plugins import Origin
 from scenarios.definition.scenario import Scenario, with_changes
-from sim.log.base.errors import InputError, choices
-from sim.log.base.files import PathLike, naming
-from sim.log.base.settings import read_toml
+from sim.utilities.errors import InputError, choices
+from sim.utilities.files import PathLike, naming
+from sim.utilities.settings import read_toml
 
 _FOLDER = Path(__file__).parents[1] / "builtin"
 

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from sim import streams
-from sim.log.base.decimals import FEMTO
 from sim.log.site import Site, Wander
 from sim.run import Run, world_of
 from sim.scripting.schedule import Schedule
+from sim.utilities.decimals import FEMTO
 from sim.world.channel import Bursts, message_parameter, new_loss
 from sim.world.stations import Hop
 

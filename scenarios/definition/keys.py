@@ -6,8 +6,8 @@ import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from sim.log.base.errors import InputError
-from sim.log.base.settings import Settings
+from sim.utilities.errors import InputError
+from sim.utilities.settings import Settings
 
 # Tables whose keys are names of nodes, in which letter case matters.
 _NAMED = {"nodes", "anchors", "asymmetry"}

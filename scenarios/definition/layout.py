@@ -7,8 +7,8 @@ import networkx as nx
 from pydantic import BeforeValidator, Field, model_validator
 
 from sim import streams
-from sim.log.base.errors import MAX_NODES, InputError, choices
-from sim.log.base.settings import Name, NonNegative, Point, Positive, Settings, Whole, lower
+from sim.utilities.errors import MAX_NODES, InputError, choices
+from sim.utilities.settings import Name, NonNegative, Point, Positive, Settings, Whole, lower
 from sim.world.channel import Link
 from sim.world.topology import NodeSettings, connect
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from sim.log.base.errors import InputError, listing
+from sim.utilities.errors import InputError, listing
 
 _IMPORT_PATH = re.compile(r"(.+\.py|[^\W\d][\w.]*):[^\W\d][\w.]*")
 _HOOKS = {

@@ -9,9 +9,9 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from scenarios.definition.plugins import Origin
 from scenarios.definition.setup import ONLINE
 from sim import protocols
-from sim.log.base.errors import InputError, choices
-from sim.log.base.settings import NonNegative, explain
 from sim.scripting.schedule import Schedule, read_schedule
+from sim.utilities.errors import InputError, choices
+from sim.utilities.settings import NonNegative, explain
 
 BUILT_IN: dict[str, Callable[..., Any]] = {
     name.replace("_", "-"): getattr(protocols, name) for name in protocols.__all__

@@ -14,9 +14,9 @@ from scenarios.definition.repeating import repeat_line
 from scenarios.definition.setup import ONLINE, Setup
 from scenarios.definition.variant import Plan, Variant
 from sim.engine.faults import Faults
-from sim.log.base.errors import MAX_TRIALS, MAX_VARIANTS, InputError, LimitError, check_limit, choices
-from sim.log.base.files import PathLike
 from sim.run import Run
+from sim.utilities.errors import MAX_TRIALS, MAX_VARIANTS, InputError, LimitError, check_limit, choices
+from sim.utilities.files import PathLike
 
 _UNSWEPT = ("format", "title", "trials", "methods", "sweep")
 

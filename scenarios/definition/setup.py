@@ -8,9 +8,9 @@ from pydantic import BeforeValidator, Field, model_validator
 from estimators.methods import METHODS
 from scenarios.definition.layout import Edge, Layout, check_nodes
 from sim.clocks.settings import Clock, Noise, TrueClocks
-from sim.log.base.errors import MAX_TRIALS, choices, listing
-from sim.log.base.settings import Name, NonNegative, Point, Positive, Settings, Whole, lower
 from sim.protocols.paper import ORDERS
+from sim.utilities.errors import MAX_TRIALS, choices, listing
+from sim.utilities.settings import Name, NonNegative, Point, Positive, Settings, Whole, lower
 from sim.world.channel import Channel, Wait
 from sim.world.energy import Energy
 from sim.world.radio import Radio

@@ -16,14 +16,14 @@ from scenarios.definition.protocols import BUILT_IN, PLANNERS
 from scenarios.definition.setup import OPTIMISED, Setup
 from sim import streams
 from sim.clocks.settings import Clock
-from sim.log.base.errors import MAX_EVENTS, InputError, check_limit
-from sim.log.base.files import naming
 from sim.log.site import Site
 from sim.protocols.paper import reordered, timed
 from sim.run import Run, world_of
 from sim.scripting.schedule import Schedule, check_senders
 from sim.simulation import simulate
 from sim.together import needs_no_events, simulate_together
+from sim.utilities.errors import MAX_EVENTS, InputError, check_limit
+from sim.utilities.files import naming
 from sim.world.stations import World
 from sim.world.venue import Venue
 

@@ -14,9 +14,9 @@ from scenarios.study.scoring import REPORTED, UNITS
 from sim.engine.events import ScriptError
 from sim.engine.faults import Address, Fault, Faults
 from sim.engine.leftovers import Waiting
-from sim.log.base.decimals import FEMTO
-from sim.log.base.errors import InputError, TicklocWarning
 from sim.run import Run, leftovers_of, reported_of, trace_of
+from sim.utilities.decimals import FEMTO
+from sim.utilities.errors import InputError, TicklocWarning
 
 Check = Callable[[Run], Any]
 # A true time in seconds, and the reception that a node's scripts were given then; None is a timer.

@@ -16,11 +16,11 @@ from scenarios.report import PAGE
 from scenarios.report.run_page import write_page
 from scenarios.study.scoring import REPORTED, UNITS
 from sim.engine.faults import RESTART, Fault, read_faults, write_faults
-from sim.log.base.display import counted
-from sim.log.base.errors import InputError, choices, listing, warn
-from sim.log.base.files import PathLike, refuse_existing, together, write_text
-from sim.log.base.folders import holding, read_record
 from sim.run import Run
+from sim.utilities.display import counted
+from sim.utilities.errors import InputError, choices, listing, warn
+from sim.utilities.files import PathLike, refuse_existing, together, write_text
+from sim.utilities.folders import holding, read_record
 
 _RECORD, _FAULTS = "exploration.json", "faults.csv"
 

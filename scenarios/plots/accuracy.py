@@ -15,7 +15,7 @@ from scenarios.prose.wording import number, scale, variant_text
 from scenarios.study.running import Study, varied_keys
 from scenarios.study.scoring import QUANTITIES, UNITS
 from scenarios.study.summary import paired_ratio
-from sim.log.base.errors import InputError, choices
+from sim.utilities.errors import InputError, choices
 
 _MOST_ROWS = 24
 _KEY_UNITS = {"sigma": " (s)", "tx_sigma": " (s)", "duration": " (s)"}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sim.log.base.arrays import Array, run_starts
+from sim.utilities.arrays import Array, run_starts
 
 # An answer that leaves the moment that its question arrives may be rounded to this many floats earlier.
 _ROUNDING = 8

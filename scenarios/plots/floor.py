@@ -15,10 +15,10 @@ from estimators.result import Estimate, Places, solution_of
 from estimators.tools.design import plans
 from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
 from scenarios.prose.wording import scale
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
 from sim.log.site import Site
 from sim.recording.truth import Truth
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
 
 # The radius, in standard deviations, that holds 95 % in two dimensions.
 _RADIUS = 2.448

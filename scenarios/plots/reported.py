@@ -16,7 +16,7 @@ from scenarios.study.measures import MEASURE_UNITS, NETWORK
 from scenarios.study.running import Study, breakdown_of, varied_keys
 from scenarios.study.scoring import UNITS
 from scenarios.study.tallies import quantiles
-from sim.log.base.errors import InputError, choices
+from sim.utilities.errors import InputError, choices
 
 _MOST_NODES = 30
 _SHARES = np.linspace(0, 1, 201)

@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from scenarios.plots.causal import causal_places
 from scenarios.plots.style import COLOURS, FAINT, INK, first_of, legend, plain, prepared
 from scenarios.prose.wording import scale
-from sim.log.base.errors import InputError
 from sim.run import Run
+from sim.utilities.errors import InputError
 
 _MOST_LANES = 14
 _MARKS: dict[str, dict[str, Any]] = {

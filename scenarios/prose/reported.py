@@ -10,7 +10,7 @@ from scenarios.prose.wording import MISSING, Sheet, amount, number, value_text, 
 from scenarios.study.measures import ABOUT, MEASURE_UNITS, NETWORK
 from scenarios.study.running import Study, varied_keys
 from scenarios.study.scoring import UNITS
-from sim.log.base.display import counted
+from sim.utilities.display import counted
 
 MEASURE_NAMES = {
     "fix_rate": "fixes a second",

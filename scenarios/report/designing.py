@@ -12,8 +12,8 @@ from scenarios.definition.scenario import Scenario, variants_of
 from scenarios.prose.wording import Sheet, amount, value_text
 from scenarios.report.gallery import png
 from scenarios.study.scoring import QUANTITIES, UNITS
-from sim.log.base.files import refuse_existing, together, write_bytes
 from sim.log.write import write_table
+from sim.utilities.files import refuse_existing, together, write_bytes
 
 
 def design_sheet(scenario: Scenario) -> Sheet:

@@ -20,8 +20,8 @@ from scenarios.prose.findings import lead_estimator, lead_method, lead_quantity
 from scenarios.prose.reported import fix_rate_varies, headline_measures, hop_rows
 from scenarios.prose.wording import variant_text
 from scenarios.study.running import Study, varied_keys
-from sim.log.base.errors import InputError, TicklocWarning
 from sim.run import Run
+from sim.utilities.errors import InputError, TicklocWarning
 
 REPORTED_PICTURES = {
     "by-hops": "The reported error by hops from the reference",

@@ -13,9 +13,9 @@ from estimators.result import Estimate
 from estimators.tools.synchronising import Synchronisation
 from scenarios import plots
 from scenarios.plots.style import COLOURS, SIZE, plain, rendered
-from sim.log.base.errors import InputError
-from sim.log.base.files import write_bytes
 from sim.log.site import Site
+from sim.utilities.errors import InputError
+from sim.utilities.files import write_bytes
 
 _FORMATS = ("png", "svg", "pdf")
 _MOST_WARNINGS, _LINE = 4, 230

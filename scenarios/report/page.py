@@ -8,7 +8,7 @@ from scenarios.report.gallery import REPORTED_PICTURES, RESULT_PICTURES, TRIAL_P
 from scenarios.report.templates import rendered
 from scenarios.study.running import Study, recipe_of, varied_keys
 from scenarios.study.workers import finished
-from sim.log.base.files import PathLike, write_bytes, write_text
+from sim.utilities.files import PathLike, write_bytes, write_text
 
 _MOST_ROWS = 400
 

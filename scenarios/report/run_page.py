@@ -15,11 +15,11 @@ from scenarios.prose.wording import amount
 from scenarios.report.templates import rendered
 from scenarios.study.scoring import UNITS
 from sim.engine.faults import DUPLICATE, LAG, RESTART, Fault
-from sim.log.base.arrays import Array
-from sim.log.base.decimals import FEMTO
-from sim.log.base.files import PathLike, write_text
 from sim.recording.truth import traffic
 from sim.run import Run, reported_of, trace_of
+from sim.utilities.arrays import Array
+from sim.utilities.decimals import FEMTO
+from sim.utilities.files import PathLike, write_text
 
 # A browser takes a few seconds over this many. A longer run is shown up to there.
 _MOST_RECEPTIONS = 1_500_000

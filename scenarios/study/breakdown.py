@@ -12,9 +12,9 @@ from scenarios.study.measures import ABOUT, FAILINGS, NETWORK
 from scenarios.study.online import STABILITY, UNREACHED
 from scenarios.study.scoring import REPORTED
 from scenarios.study.tallies import Tallies, statistics
-from sim.log.base.arrays import Array
-from sim.log.base.display import counted
-from sim.log.base.errors import listing
+from sim.utilities.arrays import Array
+from sim.utilities.display import counted
+from sim.utilities.errors import listing
 
 _TROUBLES = {
     "position_missed": "never got a fix",

@@ -14,12 +14,12 @@ from scenarios.definition.catalogue import load_scenario
 from scenarios.definition.scenario import Scenario, variants_of
 from scenarios.study.recipe import Recipe
 from scenarios.study.workers import finished
-from sim.log.base.errors import InputError, TicklocWarning, check_limit, choices, warn
-from sim.log.base.files import PathLike, naming, refuse_existing, together
-from sim.log.base.folders import holding, own_files, write_record
 from sim.log.site import write_site
 from sim.log.write import CAPTURE, FORMATS, STAMPS, check_ending, needs_payloads, write_table
 from sim.run import SITE, Run, keep_log, world_of
+from sim.utilities.errors import InputError, TicklocWarning, check_limit, choices, warn
+from sim.utilities.files import PathLike, naming, refuse_existing, together
+from sim.utilities.folders import holding, own_files, write_record
 
 _RECORD, _STAGE = "dataset.json", ".tickloc.dataset.tmp"
 # Each takes four folders and four files.

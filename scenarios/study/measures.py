@@ -7,8 +7,8 @@ import numpy as np
 
 from scenarios.study.online import Judged
 from scenarios.study.scoring import REPORTED, UNITS
-from sim.log.base.arrays import groups
 from sim.run import Run, reported_of
+from sim.utilities.arrays import groups
 
 # A node's name, the measure's, and its value.
 Measure = tuple[str, str, float]

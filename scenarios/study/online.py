@@ -11,11 +11,11 @@ from estimators.tools.stability import mtie, tdev
 from scenarios.definition.setup import Setup
 from scenarios.study.scoring import REPORTED, Score, Target, failure, root_mean
 from scenarios.study.tallies import Tallies
-from sim.log.base.arrays import Array, groups
-from sim.log.base.decimals import FEMTO
-from sim.log.base.errors import InputError, listing
 from sim.recording.reports import Values
 from sim.run import Run, hops_of, reported_of
+from sim.utilities.arrays import Array, groups
+from sim.utilities.decimals import FEMTO
+from sim.utilities.errors import InputError, listing
 
 STABILITY = {"mtie": mtie, "tdev": tdev}
 # The hops of a node that the reference's messages cannot reach.

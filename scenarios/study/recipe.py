@@ -17,9 +17,9 @@ from scenarios.definition.protocols import BUILT_IN
 from scenarios.definition.scenario import Scenario, methods_of, variants_of
 from scenarios.definition.setup import Optimise, Setup
 from scenarios.study.workers import VERSION
-from sim.log.base.errors import InputError
-from sim.log.base.settings import Settings, toml_text
 from sim.scripting.schedule import Schedule
+from sim.utilities.errors import InputError
+from sim.utilities.settings import Settings, toml_text
 from sim.world.topology import NodeSettings
 
 # Keys that format 1 began without. They count only where stated, so that earlier studies keep their fingerprints.

@@ -18,11 +18,11 @@ from scenarios.study.simulating import is_quick
 from scenarios.study.store import ONLINE_TABLES, TABLES, Store
 from scenarios.study.trials import run_trials
 from scenarios.study.workers import finished
-from sim.log.base.display import counted, shown
-from sim.log.base.errors import InputError, warn
-from sim.log.base.files import PathLike
-from sim.log.base.folders import holding
 from sim.log.write import write_table
+from sim.utilities.display import counted, shown
+from sim.utilities.errors import InputError, warn
+from sim.utilities.files import PathLike
+from sim.utilities.folders import holding
 
 # A study is split into parts, which workers take and a restart keeps: the fewest parts, and the most trials in one.
 # A short schedule's trials are so quick that setting up a part would count.

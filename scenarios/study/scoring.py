@@ -21,10 +21,10 @@ from estimators.result import (
     solution_of,
 )
 from estimators.tracking.fixes import Paths
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
 from sim.log.site import Site
 from sim.recording.truth import Truth
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
 
 QUANTITIES = ("position", "skew", "offset")
 # What the method `online` scores, and the columns that only a study with it has.

@@ -12,9 +12,9 @@ from scenarios.definition.setup import OPTIMISED
 from scenarios.definition.variant import Stage
 from scenarios.study.scoring import Target
 from sim.engine.events import ScriptError
-from sim.log.base.errors import InputError
-from sim.log.base.files import naming
 from sim.run import Run, share_site, with_noise
+from sim.utilities.errors import InputError
+from sim.utilities.files import naming
 
 COSTS = ("transmissions", "receptions", "lost", "airtime", "reordered", "overtaken", "overlapped")
 Costs = tuple[float, ...]

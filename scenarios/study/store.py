@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from scenarios.study.breakdown import Results
 from scenarios.study.recipe import Recipe
-from sim.log.base.errors import InputError, listing
-from sim.log.base.files import PathLike, naming, write_text
 from sim.log.write import write_table
+from sim.utilities.errors import InputError, listing
+from sim.utilities.files import PathLike, naming, write_text
 
 TABLES = ("summary", "comparison", "costs")
 PICTURES = (

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from scenarios.definition.setup import ONLINE, TRACKERS
 from scenarios.study.scoring import QUANTITIES, REPORTED, root_mean
 from scenarios.study.simulating import COSTS
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 _PAIRED = ("ratio", "low", "high")
 

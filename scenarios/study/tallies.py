@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sim.log.base.arrays import Array, run_starts
+from sim.utilities.arrays import Array, run_starts
 
 GROUP = ["variant", "quantity", "by", "group"]
 STATISTICS = ["rmse", "median", "p95", "worst", "mean", "count"]

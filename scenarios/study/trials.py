@@ -23,8 +23,8 @@ from scenarios.study.online import Judged, Subjects
 from scenarios.study.scoring import ONLINE_COLUMNS, Course, Entry, Score, Target, as_estimate, failure, score_all
 from scenarios.study.simulating import COSTS, Costs, Simulated, Simulator
 from scenarios.study.tallies import Tallies
-from sim.log.base.errors import InputError, TicklocWarning, listing
 from sim.run import Run, links_of, reported_of
+from sim.utilities.errors import InputError, TicklocWarning, listing
 
 # Logs wait to be solved together until they hold this many links.
 _BATCH_LINKS = 100_000

@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from sim.log.base.errors import InputError, warn
+from sim.utilities.errors import InputError, warn
 from tickloc._packages import call_pickled
 
 Task = TypeVar("Task")

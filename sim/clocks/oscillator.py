@@ -9,11 +9,11 @@ import numpy as np
 from sim import streams
 from sim.clocks.power_law import PowerLaw
 from sim.clocks.settings import Clock
-from sim.log.base.arrays import Array
-from sim.log.base.copies import shallow_copy
-from sim.log.base.decimals import FEMTO
-from sim.log.base.errors import InputError
 from sim.time import femto
+from sim.utilities.arrays import Array
+from sim.utilities.copies import shallow_copy
+from sim.utilities.decimals import FEMTO
+from sim.utilities.errors import InputError
 
 Effect = Callable[[Array], Array]
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # From 8 µs to 12 days.
 _SCALES = 2.0 ** np.arange(-17, 21)

@@ -6,8 +6,8 @@ from llvmlite.binding import add_symbol
 from numba.extending import get_cython_function_address
 from scipy.special import ndtri
 
-from sim.log.base.arrays import Array
-from sim.log.base.compiling import inner
+from sim.utilities.arrays import Array
+from sim.utilities.compiling import inner
 
 # Code that calls a function by its name, and not by its address, can be cached.
 add_symbol("tickloc_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri"))

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from sim.log.base.arrays import Array
-from sim.log.base.errors import choices
-from sim.log.base.settings import NonNegative, Number, Positive, Series, Settings, lower
 from sim.log.site import DW1000_STAMPS, DW1000_WANDER, Clocks, CounterBits, TickRate
+from sim.utilities.arrays import Array
+from sim.utilities.errors import choices
+from sim.utilities.settings import NonNegative, Number, Positive, Series, Settings, lower
 
 # docs/simulation.md says where each figure comes from.
 PRESETS: dict[str, dict[str, Any]] = {

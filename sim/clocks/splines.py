@@ -9,8 +9,8 @@ import numpy as np
 from sim import streams
 from sim.clocks import quantiles
 from sim.clocks.quantiles import exact_quantile, quick_quantile
-from sim.log.base.arrays import Array
-from sim.log.base.compiling import Compiler, inner, unchecked
+from sim.utilities.arrays import Array
+from sim.utilities.compiling import Compiler, inner, unchecked
 
 # A cubic B-spline rests on so many knots at a time.
 SUPPORT = 4

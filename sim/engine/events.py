@@ -16,9 +16,9 @@ from typing import Any
 import simpy
 from simpy.events import NORMAL, Event
 
-from sim.log.base.decimals import FEMTO
-from sim.log.base.errors import InputError, LimitError
 from sim.time import NEVER
+from sim.utilities.decimals import FEMTO
+from sim.utilities.errors import InputError, LimitError
 
 Steps = Generator[Event, Any, Any]
 # A run is asked whether it may go on after each so many events.

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sim.log.base.errors import InputError, choices, warn
-from sim.log.base.files import PathLike, naming
-from sim.log.base.sources import Source
 from sim.log.formats.tables import Tables
 from sim.log.text import cells
 from sim.log.text.sifting import sift
 from sim.log.text.table import matches
 from sim.log.text.units import key
 from sim.log.write import write_table
+from sim.utilities.errors import InputError, choices, warn
+from sim.utilities.files import PathLike, naming
+from sim.utilities.sources import Source
 from sim.world.channel import MAX_DELAY
 
 DROP, DUPLICATE, HOLD, LAG, RESTART = ACTIONS = ("drop", "duplicate", "hold", "lag", "restart")

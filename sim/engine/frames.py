@@ -8,7 +8,7 @@ import numpy as np
 from sim import streams
 from sim.clocks.oscillator import Oscillator
 from sim.engine.mailbox import CAPACITY, Mailbox
-from sim.log.base.decimals import FEMTO
+from sim.utilities.decimals import FEMTO
 from sim.world.channel import Transit
 from sim.world.radio import Strengths
 from sim.world.stations import UNREACHED, Fate, Passage, Station, World

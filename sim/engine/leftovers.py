@@ -10,8 +10,8 @@ import simpy
 
 from sim.engine.mailbox import Wait
 from sim.engine.medium import Medium
-from sim.log.base.decimals import FEMTO
-from sim.log.base.errors import listing
+from sim.utilities.decimals import FEMTO
+from sim.utilities.errors import listing
 
 # Two kinds that are this alike, by difflib's measure, are taken to be one with a slip in it.
 _ALIKE = 0.8

@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from sim.log.base.lazy import on_first_use
+from sim.utilities.errors import InputError, TicklocWarning
+from sim.utilities.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from sim.log.base.errors import InputError, TicklocWarning
     from sim.log.read import read_log
     from sim.log.site import Site, read_site, write_site
     from sim.log.views import exchange_view, link_view
@@ -23,7 +23,6 @@ __all__ = [
     "write_site",
 ]
 _HOMES = {
-    "base.errors": "InputError TicklocWarning",
     "read": "read_log",
     "site": "Site read_site write_site",
     "views": "exchange_view link_view",

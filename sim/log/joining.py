@@ -8,11 +8,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base.arrays import Array
-from sim.log.base.errors import MAX_STAMPS, InputError, check_limit
 from sim.log.formats.exchange_table import stamps_may_recur
 from sim.log.schema import EVENTS, NAME_COLUMNS, as_names, exact_stamps, stamp_column, stamp_series
 from sim.log.site import Site
+from sim.utilities.arrays import Array
+from sim.utilities.errors import MAX_STAMPS, InputError, check_limit
 
 # Two loggers note one transmission within so many seconds.
 _SAME_MOMENT = 1.0

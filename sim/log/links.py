@@ -8,9 +8,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
-from sim.log.base.files import Files
 from sim.log.counters.continuity import Continued, continued
 from sim.log.counters.seconds import Stamps, host_times, in_seconds
 from sim.log.counters.spells import STEADY, Brief
@@ -20,6 +17,9 @@ from sim.log.matching.pairing import pair_rows
 from sim.log.matching.replies import with_replies
 from sim.log.read import read_with_notes
 from sim.log.site import Site, stand_ins
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
+from sim.utilities.files import Files
 
 
 class Spells(NamedTuple):

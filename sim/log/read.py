@@ -5,9 +5,6 @@ from contextlib import suppress
 
 import pandas as pd
 
-from sim.log.base.errors import InputError, warn
-from sim.log.base.files import Files, PathLike, naming
-from sim.log.base.sources import Source
 from sim.log.formats import ntp
 from sim.log.formats.capture.containers import is_capture
 from sim.log.formats.capture.reading import read_capture
@@ -21,6 +18,9 @@ from sim.log.schema import DETECTIONS, REQUIRED
 from sim.log.site import Site, as_site
 from sim.log.text.records import has_records
 from sim.log.text.table import Day, NoHeaderError
+from sim.utilities.errors import InputError, warn
+from sim.utilities.files import Files, PathLike, naming
+from sim.utilities.sources import Source
 
 
 def read_log(path: Files, site: Site | PathLike | None = None, encoding: str | None = None) -> pd.DataFrame:

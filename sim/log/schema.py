@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sim.log.base.arrays import Array
-from sim.log.base.decimals import SECONDS
-from sim.log.base.errors import InputError, listing
 from sim.log.text import cells
 from sim.log.text.table import table_of
+from sim.utilities.arrays import Array
+from sim.utilities.decimals import SECONDS
+from sim.utilities.errors import InputError, listing
 
 REQUIRED = ("message", "node", "event")
 # A list of detections needs no ids, and all its rows are receptions unless it says otherwise.

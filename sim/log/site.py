@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from sim.log.base.arrays import Array
-from sim.log.base.errors import MAX_NODES, listing
-from sim.log.base.files import PathLike, naming, write_text
-from sim.log.base.settings import Name, NonNegative, Number, Point, Positive, Settings, lower, read_toml, toml_text
 from sim.log.columns import ExchangeTable
+from sim.utilities.arrays import Array
+from sim.utilities.errors import MAX_NODES, listing
+from sim.utilities.files import PathLike, naming, write_text
+from sim.utilities.settings import Name, NonNegative, Number, Point, Positive, Settings, lower, read_toml, toml_text
 
 TickRate = Annotated[int, Field(gt=0, le=10**15)]
 CounterBits = Annotated[int, Field(ge=1, le=64)]

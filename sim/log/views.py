@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sim.log.base.arrays import Array
-from sim.log.base.display import counted
-from sim.log.base.errors import InputError, warn
 from sim.log.counters.seconds import Stamps, host_times
 from sim.log.matching.exchanges import NONE, find_exchanges
 from sim.log.matching.pairing import Pairing, pair_rows
 from sim.log.schema import stamp_series
 from sim.log.text.table import nulls
+from sim.utilities.arrays import Array
+from sim.utilities.display import counted
+from sim.utilities.errors import InputError, warn
 
 
 def link_view(log: pd.DataFrame) -> pd.DataFrame:

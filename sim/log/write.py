@@ -10,8 +10,6 @@ from typing import Any, BinaryIO
 import pandas as pd
 import pyarrow as pa
 
-from sim.log.base.errors import InputError, choices
-from sim.log.base.files import PathLike, replacing
 from sim.log.columns import ExchangeTable
 from sim.log.formats.capture.writing import write_capture
 from sim.log.formats.csv import csv_writer
@@ -22,6 +20,8 @@ from sim.log.formats.parquet import parquet_writer
 from sim.log.schema import Append, exact_stamps, stamp_column, stamp_series, to_arrow
 from sim.log.site import Site, as_site
 from sim.log.views import exchange_view, link_view
+from sim.utilities.errors import InputError, choices
+from sim.utilities.files import PathLike, replacing
 
 Writer = Callable[[BinaryIO], AbstractContextManager[Append]]
 

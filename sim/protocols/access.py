@@ -6,11 +6,11 @@ from that anchor's response before, and sleeps again.
 
 from sim.engine.events import Steps
 from sim.engine.mailbox import Message
-from sim.log.base.errors import InputError
 from sim.protocols.lines import Regression
 from sim.protocols.ranger import Ranger
 from sim.protocols.slots import repeated, turns
 from sim.scripting.node import Node
+from sim.utilities.errors import InputError
 
 # No two crystals differ by more, so a rate beyond this comes from a frame that was delayed.
 _CREDIBLE_SKEW = 1e-3

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sim.log.base.arrays import Array
 from sim.log.site import Site
 from sim.scripting.node import Node
+from sim.utilities.arrays import Array
 
 # Anchors that stand out of a line or a plane by less than this share of their extent count as flat.
 _FLAT = 1e-6

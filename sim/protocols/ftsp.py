@@ -2,10 +2,10 @@
 
 from sim.engine.events import Steps
 from sim.engine.mailbox import Message
-from sim.log.base.errors import InputError
 from sim.protocols.lines import Line, Regression, numbered
 from sim.protocols.slots import periods_gone, repeated
 from sim.scripting.node import Node
+from sim.utilities.errors import InputError
 
 
 def ftsp(

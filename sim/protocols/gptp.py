@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from sim.engine.events import Steps
 from sim.engine.mailbox import Message
-from sim.log.base.errors import InputError
 from sim.protocols.lines import Line
 from sim.protocols.peer_delay import Port, respond
 from sim.protocols.slots import answers, periods_gone, repeated
 from sim.scripting.node import Node
 from sim.time import Instant
+from sim.utilities.errors import InputError
 
 # A neighbour that misses this many Announce messages no longer counts as a way to the grandmaster.
 _ANNOUNCE_TIMEOUT = 3

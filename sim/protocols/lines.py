@@ -3,9 +3,9 @@
 from collections import deque
 from dataclasses import dataclass
 
-from sim.log.base.errors import InputError
 from sim.scripting.node import Embed
 from sim.time import Instant
+from sim.utilities.errors import InputError
 
 # No two clocks differ in rate by more. Such a slope comes from a delayed frame that lands close to the next.
 _STEEPEST = 0.5

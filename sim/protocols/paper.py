@@ -6,8 +6,8 @@ from itertools import chain, cycle, islice, zip_longest
 from typing import Any
 
 from sim import streams
-from sim.log.base.errors import MAX_SCHEDULE_ROWS, InputError, check_limit, choices
 from sim.scripting.schedule import Schedule, Slot
+from sim.utilities.errors import MAX_SCHEDULE_ROWS, InputError, check_limit, choices
 
 ORDERS = ("round-robin", "burst", "one-way-first", "random")
 SENSOR_SENDS = ("each", "burst", "end")

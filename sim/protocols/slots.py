@@ -5,9 +5,9 @@ from itertools import count
 
 from sim.engine.events import Steps
 from sim.engine.mailbox import Message
-from sim.log.base.errors import InputError
 from sim.scripting.node import Node
 from sim.time import Instant
+from sim.utilities.errors import InputError
 
 
 def turns(node: Node, senders: Sequence[str], period: float, rounds: int | None) -> Iterator[Instant]:

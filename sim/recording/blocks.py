@@ -12,10 +12,10 @@ import numpy as np
 from sim import streams
 from sim.engine.frames import Audience, Transmission
 from sim.engine.medium import Medium
-from sim.log.base.arrays import Array, ranges
-from sim.log.base.decimals import FEMTO
 from sim.recording.payloads import payload_text
 from sim.recording.readings import Dials, split
+from sim.utilities.arrays import Array, ranges
+from sim.utilities.decimals import FEMTO
 from sim.world.stations import World
 
 # Small enough for a block's arrays to stay in the processor's cache.

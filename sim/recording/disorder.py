@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sim.log.base.arrays import Array, groups
-from sim.log.base.decimals import FEMTO
 from sim.recording.blocks import Block
+from sim.utilities.arrays import Array, groups
+from sim.utilities.decimals import FEMTO
 
 
 def disorder(block: Block, planned: Array) -> dict[str, Array]:

@@ -4,8 +4,8 @@ from collections import Counter
 from contextlib import suppress
 
 from sim.engine.leftovers import Leftovers
-from sim.log.base.errors import InputError
 from sim.recording.truth import Truth
+from sim.utilities.errors import InputError
 
 _MOST_LINES = 40
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sim.clocks.oscillator import Oscillator
-from sim.log.base.arrays import Array, groups
-from sim.log.base.decimals import FEMTO
+from sim.utilities.arrays import Array, groups
+from sim.utilities.decimals import FEMTO
 
 # A clock's error of more seconds than this does not fit 64 bits of femtoseconds with room to spare.
 _LARGEST_ERROR = 4000

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sim.log.base import decimals
-from sim.log.base.arrays import Array
-from sim.log.base.decimals import FEMTO
 from sim.log.schema import stamp_series
 from sim.scripting.journal import Belief, Journal
+from sim.utilities import decimals
+from sim.utilities.arrays import Array
+from sim.utilities.decimals import FEMTO
 from sim.world.energy import Usage
 from sim.world.stations import Station, World
 

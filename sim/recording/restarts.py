@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from sim import streams
-from sim.log.base.decimals import FEMTO
 from sim.recording.blocks import Block
 from sim.time import femto
+from sim.utilities.decimals import FEMTO
 from sim.world.stations import World
 
 # A radio takes its first stamp between so many seconds after its counter started.

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from sim.log.base.decimals import FEMTO
-from sim.log.base.files import naming
-from sim.log.base.settings import merged
 from sim.log.site import Site
 from sim.recording.stamps import Logger
+from sim.utilities.decimals import FEMTO
+from sim.utilities.files import naming
+from sim.utilities.settings import merged
 from sim.world.stations import World
 from sim.world.topology import NodeSettings
 

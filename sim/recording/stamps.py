@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sim.log.base import decimals
-from sim.log.base.arrays import Array
-from sim.log.base.decimals import FEMTO
-from sim.log.base.errors import InputError
 from sim.log.links import Links
 from sim.log.schema import EVENTS, recoded, stamp_series
 from sim.log.site import StampFormat
 from sim.recording.blocks import Block
+from sim.utilities import decimals
+from sim.utilities.arrays import Array
+from sim.utilities.decimals import FEMTO
+from sim.utilities.errors import InputError
 from sim.world.radio import Radio
 from sim.world.stations import World
 

@@ -12,12 +12,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from sim import streams
-from sim.log.base.arrays import Array, ranges
-from sim.log.base.decimals import FEMTO
 from sim.recording.blocks import Block
 from sim.recording.readings import Dials, split
 from sim.scripting.schedule import Schedule
 from sim.time import femto
+from sim.utilities.arrays import Array, ranges
+from sim.utilities.decimals import FEMTO
 from sim.world.stations import World
 
 # The true time at which a message leaves, the number of its slot, and the sender's reading then.

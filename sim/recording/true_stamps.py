@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from sim.log.base import decimals
-from sim.log.base.arrays import Array, groups
-from sim.log.base.decimals import FEMTO
 from sim.log.schema import EVENTS, stamp_series
 from sim.recording.stamps import Logger, coded
 from sim.recording.truth import Truth, block_of
+from sim.utilities import decimals
+from sim.utilities.arrays import Array, groups
+from sim.utilities.decimals import FEMTO
 from sim.world.stations import FATES, World
 
 

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sim.log.base.arrays import Array
-from sim.log.base.decimals import FEMTO
-from sim.log.base.display import counted, in_ppm, shown
-from sim.log.base.errors import InputError, choices
 from sim.recording.blocks import Block
 from sim.recording.disorder import disorder
 from sim.recording.site import epoch_of
 from sim.recording.stamps import joined
 from sim.scripting.schedule import Schedule
 from sim.time import femto
+from sim.utilities.arrays import Array
+from sim.utilities.decimals import FEMTO
+from sim.utilities.display import counted, in_ppm, shown
+from sim.utilities.errors import InputError, choices
 from sim.world.stations import FATES, Station, World
 
 

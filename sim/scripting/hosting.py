@@ -11,12 +11,12 @@ from sim.engine.events import Life, Steps
 from sim.engine.faults import RESTART, Fault
 from sim.engine.medium import Medium
 from sim.engine.tracing import Step, Trace
-from sim.log.base.errors import InputError, choices
 from sim.log.site import Site
 from sim.scripting.journal import Journal
 from sim.scripting.node import Node
 from sim.scripting.schedule import Schedule, check_senders
 from sim.time import femto
+from sim.utilities.errors import InputError, choices
 from sim.world.stations import Station, World
 
 Script = Callable[..., Steps | None]

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sim.engine.events import Engine
-from sim.log.base.errors import MAX_SAMPLES, InputError, check_limit, choices
 from sim.time import NEVER, Instant, femto, instant, reading
+from sim.utilities.errors import MAX_SAMPLES, InputError, check_limit, choices
 from sim.world.stations import Station, World
 
 # From a node's own reading to what it takes the reference's clock to read.

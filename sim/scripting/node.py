@@ -15,10 +15,10 @@ from sim.engine.events import Life, Steps, fire
 from sim.engine.frames import Transmission
 from sim.engine.mailbox import Message, Wait
 from sim.engine.medium import Medium
-from sim.log.base.errors import InputError, choices
 from sim.log.site import Site
 from sim.scripting.journal import Conversion, Journal
 from sim.time import Instant, Seconds, femto, instant, reading
+from sim.utilities.errors import InputError, choices
 from sim.world.channel import MAX_DELAY
 from sim.world.stations import Roster, Station
 

@@ -10,10 +10,6 @@ import pandas as pd
 
 from sim.engine.events import Steps
 from sim.engine.mailbox import Message
-from sim.log.base.arrays import Array
-from sim.log.base.errors import MAX_SCHEDULE_ROWS, InputError, check_limit, choices, listing, warn
-from sim.log.base.files import PathLike, naming
-from sim.log.base.sources import Source
 from sim.log.formats.stamp_rows import is_name
 from sim.log.formats.tables import Tables
 from sim.log.schema import to_arrow
@@ -23,6 +19,10 @@ from sim.log.text.table import Table, matches, table_of
 from sim.log.text.units import is_unit, key, unit_named
 from sim.log.write import write_table
 from sim.scripting.node import Node
+from sim.utilities.arrays import Array
+from sim.utilities.errors import MAX_SCHEDULE_ROWS, InputError, check_limit, choices, listing, warn
+from sim.utilities.files import PathLike, naming
+from sim.utilities.sources import Source
 
 _COLUMNS = ("time", "sender", "to", "kind", "reply")
 _SYNONYMS = {

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from sim.log.base.settings import NonNegative, Number, Positive, Probability, Settings, lower
 from sim.log.site import LIGHT
+from sim.utilities.settings import NonNegative, Number, Positive, Probability, Settings, lower
 
 MAX_DELAY = 3600.0
 

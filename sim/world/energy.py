@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from sim.log.base.decimals import FEMTO
-from sim.log.base.settings import Name, NonNegative, Positive, Settings
+from sim.utilities.decimals import FEMTO
+from sim.utilities.settings import Name, NonNegative, Positive, Settings
 from sim.world.stations import Station, World
 
 

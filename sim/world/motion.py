@@ -10,8 +10,8 @@ from pydantic import Field, model_validator
 
 from sim import streams
 from sim.clocks.power_law import PowerLaw
-from sim.log.base.errors import InputError
-from sim.log.base.settings import NonNegative, Number, Point, Settings
+from sim.utilities.errors import InputError
+from sim.utilities.settings import NonNegative, Number, Point, Settings
 
 Path = Callable[[float], Sequence[float]]
 

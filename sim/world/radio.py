@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from sim import streams
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
-from sim.log.base.settings import Name, Number, Positive, Series, Settings, lower
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
+from sim.utilities.settings import Name, Number, Positive, Series, Settings, lower
 from sim.world.channel import MAX_DELAY
 from sim.world.stations import Fate, Hop, Passage, Station, World
 

@@ -11,10 +11,10 @@ from typing import Any, Protocol
 from sim import streams
 from sim.clocks.oscillator import Oscillator
 from sim.clocks.settings import Clock, TrueClocks
-from sim.log.base.copies import shallow_copy
-from sim.log.base.errors import MAX_EDGES, InputError, check_limit, choices
-from sim.log.base.files import naming
 from sim.time import NEVER, femto
+from sim.utilities.copies import shallow_copy
+from sim.utilities.errors import MAX_EDGES, InputError, check_limit, choices
+from sim.utilities.files import naming
 from sim.world.channel import MAX_DELAY, Channel, Delay, Link, Transit, message_parameter, new_loss
 from sim.world.motion import Motion, Path, path_of
 from sim.world.topology import NodeSettings, check_names

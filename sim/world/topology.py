@@ -9,8 +9,8 @@ import networkx as nx
 from pydantic import BeforeValidator, model_validator
 
 from sim.clocks.settings import Clock
-from sim.log.base.errors import MAX_EDGES, MAX_NODES, InputError, check_limit, listing
-from sim.log.base.settings import Name, NonNegative, Point, Positive, Settings, lower
+from sim.utilities.errors import MAX_EDGES, MAX_NODES, InputError, check_limit, listing
+from sim.utilities.settings import Name, NonNegative, Point, Positive, Settings, lower
 from sim.world.channel import Lag
 from sim.world.motion import Motion, Path
 

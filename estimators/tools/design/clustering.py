@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from estimators.tools.design.forecast import Forecast, Timed
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A change must gain this share, so that rounding decides nothing.
 _GAIN = 1e-6

@@ -15,8 +15,8 @@ from estimators.model.link import ENDS
 from estimators.result import Places
 from estimators.tools.design.plans import Action, ideal_links
 from estimators.tools.design.pricing import Pricing, slopes_of
-from sim.log.base.arrays import Array
 from sim.log.site import Site
+from sim.utilities.arrays import Array
 
 # A probability for all links, or for each sender and receiver.
 Loss = float | Mapping[tuple[str, str], float]

@@ -13,8 +13,8 @@ from estimators.tools.design.clustering import improved
 from estimators.tools.design.forecast import Forecast, Loss, Timed
 from estimators.tools.design.plans import Action, Plan, actions_of, frame_of, schedule_bound, stated
 from estimators.tools.design.straight import StraightSearch
-from sim.log.base.errors import InputError, warn
 from sim.log.site import Site
+from sim.utilities.errors import InputError, warn
 
 # Each sender and addressee keeps enough slots that all are lost with at most this probability.
 _STARVED = 0.01

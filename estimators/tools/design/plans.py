@@ -12,10 +12,10 @@ from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError
 from estimators.result import Estimate, Places, solution_of
 from estimators.static.bounds import Bounds
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError, choices
 from sim.log.links import Links
 from sim.log.site import Site
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError, choices
 
 # A DataFrame with the columns time, sender and to, or an object such as `sim.Schedule` with one as `frame`.
 Plan = Any

@@ -6,8 +6,8 @@ import numpy as np
 
 from estimators.numerics.points import separation
 from estimators.result import Places
-from sim.log.base.arrays import Array
 from sim.log.site import Site
+from sim.utilities.arrays import Array
 
 
 class Pricing:

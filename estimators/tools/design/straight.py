@@ -13,9 +13,9 @@ from estimators.timing.basis import Basis
 from estimators.timing.equations import Equations
 from estimators.tools.design.plans import Action, ideal_links
 from estimators.tools.design.pricing import Pricing
-from sim.log.base.arrays import Array
-from sim.log.base.errors import check_limit
 from sim.log.site import Site
+from sim.utilities.arrays import Array
+from sim.utilities.errors import check_limit
 
 _MOST_ENTRIES = 50_000_000
 

@@ -20,7 +20,7 @@ from estimators.tracking.kernel.equation import (
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, foresee, update
 from estimators.tracking.kernel.manoeuvres import feel, loosen, roughen, spread
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW, Belief, Record
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 _followed = inner(noise_level.followed)
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from sim.log.base.compiling import Compiler, inner, vectorised
+from sim.utilities.compiling import Compiler, inner, vectorised
 
 __all__ = ["compiled", "inner", "vectorised"]
 

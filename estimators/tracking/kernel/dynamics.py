@@ -6,7 +6,7 @@ from estimators.model import clock_dynamics
 from estimators.tracking.kernel.compiled import inner
 from estimators.tracking.kernel.kalman import shear
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, KINDS, SEEN, Belief, Record
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 transition, gained = inner(clock_dynamics.transition), inner(clock_dynamics.gained)
 

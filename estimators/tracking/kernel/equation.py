@@ -7,7 +7,7 @@ from estimators.tracking.kernel.compiled import compiled, inner
 from estimators.tracking.kernel.dynamics import transition
 from estimators.tracking.kernel.kalman import add_scaled, fill, forget, update
 from estimators.tracking.kernel.records import ABSENT, FAST, Belief, Record
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 _gap = inner(link.gap)
 _RECEIVER_CLOCK, _SENDER_CLOCK, _FLIGHT = link.RECEIVER_CLOCK, link.SENDER_CLOCK, link.FLIGHT

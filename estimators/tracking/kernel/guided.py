@@ -18,7 +18,7 @@ from estimators.tracking.kernel.equation import (
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, add_scaled, dot, fill, foresee, forget, undo_update
 from estimators.tracking.kernel.kalman import update as update_states
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, KINDS, SEEN, Belief, Record, Tape
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Smoothing a coordinate that is observed steadily leaves a quarter of the filter's variance.
 _BEFORE_SMOOTHING = 4.0

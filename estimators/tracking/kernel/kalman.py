@@ -5,7 +5,7 @@ and the curvature that all later measurements give the likelihood.
 """
 
 from estimators.tracking.kernel.compiled import compiled, inner, vectorised
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # A measurement's noise counts as at least this share of its predicted variance. That keeps the covariance positive
 # while a new clock is uncertain by kilometres.

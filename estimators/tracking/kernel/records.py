@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # One row of a table, whose columns are its attributes.
 Record = Any

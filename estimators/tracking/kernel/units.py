@@ -3,7 +3,7 @@
 import math
 
 from estimators.tracking.kernel.compiled import compiled
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 
 @compiled

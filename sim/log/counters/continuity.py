@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sim.log.base.arrays import Array, groups
-from sim.log.base.errors import listing
 from sim.log.counters.seconds import Stamps
 from sim.log.counters.spells import MOST_STAMPS, STEADY, Brief, cut_into_spells
 from sim.log.counters.unwrap import Doubt, add_wraps, wraps_by_host_time, wraps_by_order
 from sim.log.site import Site, stand_ins
+from sim.utilities.arrays import Array, groups
+from sim.utilities.errors import listing
 
 # A counter is seen to restart if it goes back so often, and gains less than this share of the host's time.
 _FEWEST_RESTARTS, _SLOWEST_PACE = 3, 0.5

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from sim.log.base.errors import InputError
 from sim.log.counters.spells import STEADY, agree
 from sim.log.counters.unwrap import wrapped_step
 from sim.log.site import Site
+from sim.utilities.errors import InputError
 
 # Exact seconds as a numerator and a denominator. A `Fraction` would take most of a live tracker's time.
 Ratio = tuple[int, int]

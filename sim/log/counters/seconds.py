@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sim.log.base import decimals
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
 from sim.log.site import StampFormat
 from sim.log.text.table import nulls
+from sim.utilities import decimals
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
 
 # The stamps' decimal step is taken from so many of them, picked at steps of a large prime.
 _SAMPLE, _ODD_STEP = 1000, 2_147_483_647

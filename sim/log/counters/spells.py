@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sim.log.base.arrays import Array, groups, run_starts
 from sim.log.counters.seconds import Stamps
 from sim.log.counters.unwrap import RATE_TOLERANCE, wrapped_step
 from sim.log.site import Site
+from sim.utilities.arrays import Array, groups, run_starts
 
 # The spell of a stamp on a clock that runs on through the log.
 STEADY = -1

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sim.log.base.arrays import Array, groups
-from sim.log.base.errors import InputError
+from sim.utilities.arrays import Array, groups
+from sim.utilities.errors import InputError
 
 # Two crystals, or a crystal and the host, may differ by this much in rate.
 RATE_TOLERANCE = 50e-6

@@ -7,9 +7,9 @@ from typing import BinaryIO
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base import decimals
 from sim.log.schema import Append
 from sim.log.text import cells
+from sim.utilities import decimals
 
 # Rows that are turned into text at once.
 BATCH = 200_000

@@ -8,9 +8,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base import decimals
-from sim.log.base.arrays import Array, run_starts
-from sim.log.base.errors import InputError
 from sim.log.columns import ExchangeTable, FixedName, MessageColumns
 from sim.log.formats.tables import Tables
 from sim.log.schema import EVENTS, stamp_series
@@ -20,6 +17,9 @@ from sim.log.text.hexadecimal import to_decimal
 from sim.log.text.sifting import sift
 from sim.log.text.table import Table, flags, matches, nulls
 from sim.log.text.units import HEXADECIMAL, TICKS, is_unit
+from sim.utilities import decimals
+from sim.utilities.arrays import Array, run_starts
+from sim.utilities.errors import InputError
 
 Source = str | int | FixedName
 

@@ -10,15 +10,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base import decimals
-from sim.log.base.encodings import DAMAGED
-from sim.log.base.errors import InputError
-from sim.log.base.sources import Source
 from sim.log.formats.csv import BATCH, write_lines
 from sim.log.schema import Append
 from sim.log.text import cells
 from sim.log.text.sifting import cut_short, passed_over
 from sim.log.text.table import COMMENT_MARKS, MOST_COLUMNS, Table
+from sim.utilities import decimals
+from sim.utilities.encodings import DAMAGED
+from sim.utilities.errors import InputError
+from sim.utilities.sources import Source
 
 # Each member of an object as text. Those of an object within it have dotted names.
 Row = dict[str, str | None]

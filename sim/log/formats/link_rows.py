@@ -7,12 +7,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base.errors import InputError
 from sim.log.formats.stamp_rows import as_log, is_name, known_names
 from sim.log.text import cells, dates
 from sim.log.text.sifting import sift
 from sim.log.text.table import Table, matches
 from sim.log.text.units import is_unit
+from sim.utilities.errors import InputError
 
 LINK_COLUMNS = ("message", "sender", "receiver", "sent", "heard")
 # These are the transmission's too. Any other column is the reception's alone.

@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base import decimals
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
-from sim.log.base.sources import Source
 from sim.log.formats.isolated import UnreadableError, opened
 from sim.log.text import cells
 from sim.log.text.table import nulls
+from sim.utilities import decimals
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
+from sim.utilities.sources import Source
 
 _ABOUT = (
     "Written by tickloc. Each column is a vector; 'columns' lists their headings and variables. Text is numbered: "

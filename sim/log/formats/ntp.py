@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sim.log.base import decimals
-from sim.log.base.arrays import Array
-from sim.log.base.decimals import FEMTO
-from sim.log.base.display import counted
-from sim.log.base.sources import Source
 from sim.log.columns import ExchangeTable, MessageColumns
 from sim.log.formats.exchange_table import exchanges_to_log
 from sim.log.site import StampFormat
 from sim.log.text import cells
 from sim.log.text.records import read_records
 from sim.log.text.table import Table, matches
+from sim.utilities import decimals
+from sim.utilities.arrays import Array
+from sim.utilities.decimals import FEMTO
+from sim.utilities.display import counted
+from sim.utilities.sources import Source
 
 _STAMPS = ("t1", "t2", "t3", "t4")
 _LAYOUT = ExchangeTable(

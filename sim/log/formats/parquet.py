@@ -6,9 +6,9 @@ from typing import BinaryIO
 
 import pyarrow as pa
 
-from sim.log.base.errors import MAX_STAMPS, InputError, check_limit
-from sim.log.base.sources import Source
 from sim.log.schema import Append
+from sim.utilities.errors import MAX_STAMPS, InputError, check_limit
+from sim.utilities.sources import Source
 
 
 def is_parquet(source: Source) -> bool:

@@ -7,14 +7,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
 from sim.log.schema import EVENTS, KNOWN, NAME_COLUMNS, as_names, exact_stamps, stamp_column, stamp_series
 from sim.log.text import cells
 from sim.log.text.hexadecimal import to_decimal
 from sim.log.text.sifting import sift
 from sim.log.text.table import Table, flags, matches, table_of, trim
 from sim.log.text.units import TICKS, key, parted
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
 
 
 def read_stamp_rows(table: Table) -> pd.DataFrame:

@@ -6,10 +6,6 @@ from functools import cached_property
 
 import pyarrow as pa
 
-from sim.log.base import decimals
-from sim.log.base.encodings import DAMAGED
-from sim.log.base.errors import InputError, listing
-from sim.log.base.sources import Source
 from sim.log.formats import json_lines
 from sim.log.formats.matlab import is_matlab, read_matlab
 from sim.log.formats.parquet import is_parquet, read_parquet
@@ -18,6 +14,10 @@ from sim.log.text import cells
 from sim.log.text.splitting import split
 from sim.log.text.table import Day, NoHeaderError, Table, table_of
 from sim.log.text.units import holds, key
+from sim.utilities import decimals
+from sim.utilities.encodings import DAMAGED
+from sim.utilities.errors import InputError, listing
+from sim.utilities.sources import Source
 
 _MEND = "add it, or map the columns in the site's [table]"
 

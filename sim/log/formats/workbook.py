@@ -5,9 +5,9 @@ import datetime
 import io
 from typing import Any
 
-from sim.log.base.errors import InputError
-from sim.log.base.sources import Source
 from sim.log.formats.isolated import UnreadableError, opened
+from sim.utilities.errors import InputError
+from sim.utilities.sources import Source
 
 _STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Spreadsheets keep fifteen digits of a number.

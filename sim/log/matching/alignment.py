@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 # Two clocks differ in rate by less than this, and that difference changes by less than the second.
 _MOST_DRIFT, _MOST_WANDER = 2e-4, 3e-6

@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from sim.log.base.arrays import Array, groups, run_starts
-from sim.log.base.errors import InputError, listing
 from sim.log.counters.seconds import Stamps, host_times, in_seconds
 from sim.log.counters.unwrap import wraps_by_host_time
 from sim.log.matching.alignment import Alignment, Transmissions, align
 from sim.log.schema import EVENTS, SENT, as_names, event_codes, exact_stamps, name_codes, recoded
 from sim.log.site import Site, stand_ins
+from sim.utilities.arrays import Array, groups, run_starts
+from sim.utilities.errors import InputError, listing
 
 # Receptions of one transmission differ by their flights, and by so many deviations of the noise.
 _NOISE_WIDTH = 8.0

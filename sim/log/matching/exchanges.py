@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sim.log.base.arrays import Array, run_starts
 from sim.log.counters.seconds import Stamps
 from sim.log.matching.pairing import Pairing
+from sim.utilities.arrays import Array, run_starts
 
 # The first of these kinds that a log has opens its exchanges. Failing that, its first message's kind does.
 _OPENERS = ("poll", "request", "pdelay_req", "sync")

@@ -8,10 +8,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base.arrays import Array, run_starts
-from sim.log.base.errors import MAX_NODES, InputError, check_limit, listing
 from sim.log.schema import SENT, as_names, event_codes, exact_stamps, name_codes, recoded
 from sim.log.text.table import flags, nulls
+from sim.utilities.arrays import Array, run_starts
+from sim.utilities.errors import MAX_NODES, InputError, check_limit, listing
 
 
 @dataclass(frozen=True)

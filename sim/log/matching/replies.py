@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sim.log.base import decimals
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError
 from sim.log.matching.pairing import message_numbers
 from sim.log.schema import SENT, as_names, event_codes, exact_stamps, stamp_column, stamp_series, to_arrow
 from sim.log.site import Site
 from sim.log.text.table import nulls
+from sim.utilities import decimals
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError
 
 
 def with_replies(log: pd.DataFrame, site: Site) -> pd.DataFrame:

@@ -9,12 +9,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base.arrays import Array
-from sim.log.base.decimals import FEMTO, SECONDS, split
-from sim.log.base.errors import InputError
 from sim.log.text import dates
 from sim.log.text.table import COMMENT_MARKS, NUMBER, Table, flags, matches, nulls, trim
 from sim.log.text.units import HEXADECIMAL, SHIFT
+from sim.utilities.arrays import Array
+from sim.utilities.decimals import FEMTO, SECONDS, split
+from sim.utilities.errors import InputError
 
 # A number, a counter in hexadecimal, a date-time or a time of day.
 TIME_LIKE = rf"{NUMBER}|^0[xX][\da-fA-F]+$|^[a-fA-F]*\d[\da-fA-F]*$|^[\d\-/.,T ]*\d:\d\d:\d\d[^\]]{{0,26}}$"

@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base import decimals
-from sim.log.base.arrays import Array
 from sim.log.text.table import Column, Table, flags, matches
+from sim.utilities import decimals
+from sim.utilities.arrays import Array
 
 MOMENT = (
     r"^(?:(?P<date>\d{4}[\-/]\d\d?[\-/]\d\d?|\d\d?[./]\d\d?[./]\d{4})(?:[Tt]|,? +))?"

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from sim.log.base.arrays import Array
 from sim.log.text.cells import is_missing
 from sim.log.text.table import NUMBER, Column, Table, matches
 from sim.log.text.units import HEXADECIMAL
+from sim.utilities.arrays import Array
 
 _PREFIXED, _BARE = r"^0[xX][\da-fA-F]{1,32}$", r"^[\da-fA-F]{1,32}$"
 _LETTER = "[a-fA-FxX]"

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from sim.log.base.sources import Source
 from sim.log.text.sifting import cut_short, passed_over
 from sim.log.text.splitting import RULE
 from sim.log.text.table import COMMENT_MARKS, Table
+from sim.utilities.sources import Source
 
 _SEARCHED_BYTES = 1_000_000
 

@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base.arrays import Array
-from sim.log.base.display import counted
-from sim.log.base.encodings import DAMAGED
-from sim.log.base.errors import InputError, listing
-from sim.log.base.sources import damaged_line
 from sim.log.text.splitting import RULE, unclosed
 from sim.log.text.table import COMMENT_MARKS, NUMBER, Column, Table, flags, matches, trim
 from sim.log.text.units import BLANKS, is_unit, key, parted, unit_named
+from sim.utilities.arrays import Array
+from sim.utilities.display import counted
+from sim.utilities.encodings import DAMAGED
+from sim.utilities.errors import InputError, listing
+from sim.utilities.sources import damaged_line
 
 # So many lines above a header are its title, and are not worth a warning.
 _TITLE_LINES = 3

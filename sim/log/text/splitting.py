@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError, listing
 from sim.log.text.cells import TIME_LIKE
 from sim.log.text.table import COMMENT_MARKS, MOST_COLUMNS, NoHeaderError, Table
 from sim.log.text.units import BLANKS, holds, key
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError, listing
 
 # A line of dashes or the like, or none of any kind.
 RULE = r"^[\s\x00|:+,;]*([\-=_*~─━═]{3}[\-=_*~─━═┼\s|:+,;]*)?$"

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base.arrays import Array
-from sim.log.base.errors import InputError, listing
 from sim.log.text.units import BLANKS, HEXADECIMAL, is_bracketed, is_unit, key, parted
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError, listing
 
 NUMBER = r"^[+\-−]?(\d+[.,]?\d*|[.,]\d+)([eE][+\-]?\d{1,3})?$"
 COMMENT_MARKS = ("#", "%", "//")

@@ -3,7 +3,7 @@ import pytest
 
 from estimators import estimate
 from estimators.layout import placing
-from sim.log.base.progress import reporting_to
+from sim.utilities.progress import reporting_to
 from tests.estimators.worlds import crowd
 from tests.helpers import miss
 

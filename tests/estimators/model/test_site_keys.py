@@ -10,8 +10,8 @@ import pytest
 from estimators import Tracker, bound, estimate, track
 from sim import Clock, network, simulate
 from sim.log import InputError, Site, link_view
-from sim.log.base.settings import Settings, merged
 from sim.protocols import all_to_all, double_sided
+from sim.utilities.settings import Settings, merged
 from tests.helpers import ANCHORS_3D, LIGHT, TICK_RATE
 
 TAG = (3.0, 4.0, 1.0)

@@ -4,9 +4,9 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from sim.log.base.decimals import FEMTO
-from sim.log.base.errors import InputError
-from sim.log.base.sources import Source
+from sim.utilities.decimals import FEMTO
+from sim.utilities.errors import InputError
+from sim.utilities.sources import Source
 
 ETHERNET = 1
 INBOUND, OUTBOUND = 1, 2

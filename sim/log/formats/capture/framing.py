@@ -12,7 +12,6 @@ from itertools import pairwise
 from statistics import median_low
 from typing import Any
 
-from sim.log.base.decimals import FEMTO
 from sim.log.formats.capture import frames, ptp
 from sim.log.formats.capture.ptp import (
     ANNOUNCE,
@@ -25,6 +24,7 @@ from sim.log.formats.capture.ptp import (
     SYNC,
     Message,
 )
+from sim.utilities.decimals import FEMTO
 
 # Other protocols have a `sync` too, but none of these.
 _TELLING_KINDS = {FOLLOW_UP, DELAY_REQ, PDELAY_REQ}

@@ -4,7 +4,7 @@ import math
 import struct
 from typing import NamedTuple
 
-from sim.log.base.decimals import FEMTO
+from sim.utilities.decimals import FEMTO
 
 SYNC, FOLLOW_UP, DELAY_REQ, DELAY_RESP = "sync", "follow_up", "delay_req", "delay_resp"
 PDELAY_REQ, PDELAY_RESP, PDELAY_FOLLOW_UP = "pdelay_req", "pdelay_resp", "pdelay_resp_follow_up"

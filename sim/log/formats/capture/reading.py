@@ -6,11 +6,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from sim.log.base import decimals
-from sim.log.base.decimals import FEMTO
-from sim.log.base.display import counted
-from sim.log.base.errors import InputError, choices, listing
-from sim.log.base.sources import Source
 from sim.log.formats.capture import frames, ptp
 from sim.log.formats.capture.containers import INBOUND, OUTBOUND, Capture
 from sim.log.formats.capture.time_scale import Exchange, Link, MasterTime
@@ -18,6 +13,11 @@ from sim.log.formats.capture.transactions import Seen, Transaction, at_responder
 from sim.log.formats.json_lines import as_row, table_of_rows
 from sim.log.formats.stamp_rows import as_log
 from sim.log.schema import EVENTS, stamp_series
+from sim.utilities import decimals
+from sim.utilities.decimals import FEMTO
+from sim.utilities.display import counted
+from sim.utilities.errors import InputError, choices, listing
+from sim.utilities.sources import Source
 
 # Seconds beyond these are damage.
 _LATEST = 10**13 * FEMTO

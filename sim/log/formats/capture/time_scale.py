@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim.log.base.arrays import Array
-from sim.log.base.decimals import FEMTO
+from sim.utilities.arrays import Array
+from sim.utilities.decimals import FEMTO
 
 # A peer keeps another time if it is further from the Syncs than this many times their scatter, and than the coarsest
 # tick that IEEE 802.1AS allows.

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from sim.log.base.errors import InputError
 from sim.log.formats.capture import ptp
 from sim.log.formats.capture.ptp import Message
+from sim.utilities.errors import InputError
 
 _OPENER = {
     ptp.FOLLOW_UP: ptp.SYNC,

@@ -5,9 +5,6 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from sim.log.base import decimals
-from sim.log.base.decimals import FEMTO
-from sim.log.base.errors import InputError, listing, warn
 from sim.log.formats.capture import frames
 from sim.log.formats.capture.containers import INBOUND, NANO, OUTBOUND, Packet, pcapng_packet, pcapng_start
 from sim.log.formats.capture.framing import Sent, ptp_frames
@@ -15,6 +12,9 @@ from sim.log.formats.csv import BATCH
 from sim.log.formats.json_lines import json_rows
 from sim.log.text import cells
 from sim.log.text.table import nulls
+from sim.utilities import decimals
+from sim.utilities.decimals import FEMTO
+from sim.utilities.errors import InputError, listing, warn
 
 _ABOUT = "A log of tickloc. Each interface is a node, and each packet is one of its stamps, on its own clock."
 _LONGEST_TEXT = 1500

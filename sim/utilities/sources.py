@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import BinaryIO
 
-from sim.log.base import encodings
-from sim.log.base.errors import MAX_TEXT_BYTES, InputError, LimitError, check_limit
-from sim.log.base.files import STANDARD, PathLike
+from sim.utilities import encodings
+from sim.utilities.errors import MAX_TEXT_BYTES, InputError, LimitError, check_limit
+from sim.utilities.files import STANDARD, PathLike
 
 _GZIP = b"\x1f\x8b"
 _CHUNK, _HEAD = 2**20, 256

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-from sim.log.base.errors import InputError, warn
+from sim.utilities.errors import InputError, warn
 
 PathLike = str | os.PathLike[str]
 # One file, or several that are read as one.

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sim.log.base.arrays import Array
+from sim.utilities.arrays import Array
 
 FEMTO = 10**15
 # Thirty digits leave room for Arrow to add and subtract such columns without overflow.

@@ -7,9 +7,9 @@ import threading
 import pytest
 
 from sim.log import InputError
-from sim.log.base import files
-from sim.log.base.files import together, write_text
-from sim.log.base.folders import holding, own_files, write_record
+from sim.utilities import files
+from sim.utilities.files import together, write_text
+from sim.utilities.folders import holding, own_files, write_record
 
 
 def test_a_file_that_is_replaced_keeps_its_mode_and_its_links(tmp_path):
@@ -70,7 +70,7 @@ def test_files_go_in_together_or_are_taken_back(tmp_path, monkeypatch, failing):
 
 def test_a_folder_is_held_by_one_run_and_a_killed_run_lets_go(tmp_path):
     script = (
-        "import sys\nfrom sim.log.base.folders import holding\nwith holding(sys.argv[1]): print(flush=True); input()"
+        "import sys\nfrom sim.utilities.folders import holding\nwith holding(sys.argv[1]): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", script, tmp_path], **pipes) as other:

@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from sim.log.base.errors import InputError
-from sim.log.base.files import PathLike, naming, together, write_text
+from sim.utilities.errors import InputError
+from sim.utilities.files import PathLike, naming, together, write_text
 
 _LOCK, _FILES = ".tickloc.lock", "files"
 

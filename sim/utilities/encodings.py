@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from sim.log.base.errors import InputError
+from sim.utilities.errors import InputError
 
 # What stands in decoded text for bytes that are no character.
 DAMAGED = "\ufffd"

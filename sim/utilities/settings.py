@@ -9,9 +9,9 @@ from typing import Annotated, Any, Self
 import tomli_w
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from sim.log.base.errors import MAX_SETTINGS_BYTES, InputError, choices, warn
-from sim.log.base.files import PathLike
-from sim.log.base.sources import Source, read_text
+from sim.utilities.errors import MAX_SETTINGS_BYTES, InputError, choices, warn
+from sim.utilities.files import PathLike
+from sim.utilities.sources import Source, read_text
 
 
 def _as_name(value: object) -> object:

@@ -1,1 +1,0 @@
-"""What all of tickloc stands on: errors, arrays, exact decimals, files and validated settings."""
