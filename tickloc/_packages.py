@@ -46,10 +46,10 @@ def load() -> dict[str, ModuleType]:
         sys.modules.update(theirs)
 
 
-def call_pickled(function: bytes) -> None:
+def call_pickled(function: bytes, *arguments: object) -> None:
     """Start a spawned worker, which can unpickle nothing of ours until the packages are loaded."""
     load()
-    pickle.loads(function)()
+    pickle.loads(function)(*arguments)
 
 
 def _is_hidden(name: str) -> bool:

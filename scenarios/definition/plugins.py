@@ -14,6 +14,7 @@ from typing import Any
 from sim.utilities.errors import InputError, listing
 
 _IMPORT_PATH = re.compile(r"(.+\.py|[^\W\d][\w.]*):[^\W\d][\w.]*")
+_RUN_FROM_FILE = "_tickloc_"
 _HOOKS = {
     "protocol",
     "methods",
@@ -88,8 +89,14 @@ def _resolve(path: str, origin: Origin) -> Any:
 @cache
 def _run_file(file: Path, content: bytes) -> ModuleType:
     """Each version of a file runs once, and from its text, since cached bytecode can miss a quick edit."""
-    module = ModuleType(f"_tickloc_{hashlib.sha256(bytes(file) + content).hexdigest()[:16]}")
+    module = ModuleType(f"{_RUN_FROM_FILE}{hashlib.sha256(bytes(file) + content).hexdigest()[:16]}")
     module.__file__ = str(file)
     sys.modules[module.__name__] = module
     exec(compile(content, file, "exec"), vars(module))
     return module
+
+
+def module_label(space: Mapping[str, Any]) -> str:
+    """A name for the module with these globals that stays the same when its file is edited or moved."""
+    name = str(space.get("__name__", "__main__"))
+    return Path(space["__file__"]).stem if name.startswith(_RUN_FROM_FILE) else name

@@ -12,7 +12,7 @@ import pandas as pd
 
 from scenarios.definition.catalogue import load_scenario
 from scenarios.definition.scenario import Scenario, variants_of
-from scenarios.study.recipe import Recipe
+from scenarios.study.identity.recipe import Recipe
 from scenarios.study.workers import finished
 from sim.log.site import write_site
 from sim.log.write import CAPTURE, FORMATS, STAMPS, check_ending, needs_payloads, write_table

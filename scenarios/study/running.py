@@ -1,6 +1,6 @@
 """A Monte Carlo study: running it, keeping it, and opening it again."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -9,12 +9,13 @@ from typing import Any
 import pandas as pd
 
 from scenarios.definition.catalogue import load_scenario
-from scenarios.definition.scenario import Scenario, methods_of, variants_of
-from scenarios.definition.setup import ONLINE
-from scenarios.study import summary, tallies
+from scenarios.definition.scenario import Scenario, variants_of
+from scenarios.study import summary
 from scenarios.study.breakdown import Breakdown, Results
-from scenarios.study.recipe import Recipe
-from scenarios.study.simulating import is_quick
+from scenarios.study.identity.libraries import our_build
+from scenarios.study.identity.reach import Reach
+from scenarios.study.identity.recipe import Recipe, reach_of
+from scenarios.study.parts import joined, split
 from scenarios.study.store import ONLINE_TABLES, TABLES, Store
 from scenarios.study.trials import run_trials
 from scenarios.study.workers import finished
@@ -24,10 +25,7 @@ from sim.utilities.errors import InputError, warn
 from sim.utilities.files import PathLike
 from sim.utilities.folders import holding
 
-# A study is split into parts, which workers take and a restart keeps: the fewest parts, and the most trials in one.
-# A short schedule's trials are so quick that setting up a part would count.
-_USUAL_SPLIT, _QUICK_SPLIT = (16, 25), (8, 125)
-_MOST_PARTS = 2000
+_MOST_DOUBTS = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -150,7 +148,8 @@ def run_study(
     """Run every trial, on `jobs` processes (all cores by default) or on the Dask `scheduler` at an address.
 
     With `out`, trials are saved there as they finish, the same call resumes, and the tables are written at the
-    end. `progress(done, total)` is called as trials finish. The results do not depend on where they were run.
+    end. A call with more trials extends the study. `progress(done, total)` is called as trials finish. The results do
+    not depend on where they were run.
     A script's error stops the study, or with `keep_going` counts as a failed trial.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
@@ -170,61 +169,84 @@ def run_held(
     """`run_study`, for a caller that holds the folder."""
     for variant in variants_of(scenario):
         variant.check()
-    recipe, store = Recipe.of(scenario), None if out is None else Store(out)
-    if store:
-        metered = any(variant.setup.energy for variant in variants_of(scenario))
-        store.claim(recipe, overwrite, metered or ONLINE in methods_of(scenario).values())
-    results = store.load() if store else None
-    if results is None:
-        results = _all_trials(scenario, store, jobs, scheduler, progress or (lambda done, total: None), keep_going)
+    trials = partial(_run_parts, scenario, jobs, scheduler, progress or (lambda done, total: None), keep_going)
+    recipe = Recipe.of(scenario)
+    if store := None if out is None else Store(out):
+        results = _stored_trials(scenario, recipe, store, overwrite, trials)
+    else:
+        results = joined(trials(split(scenario, recipe.trials), None))
     study = Study(results.trials, recipe, scenario, results[1:])
     if store:
-        store.save(results)
         for name in TABLES if results.measured is None else TABLES + ONLINE_TABLES:
             if name in TABLES or len(getattr(study, name)):
                 write_table(getattr(study, name), store.folder / f"{name.replace('_', '-')}.csv")
-        store.tidy()
     warn(study.warnings)
     return study
 
 
-def _all_trials(
+def _stored_trials(
     scenario: Scenario,
-    store: Store | None,
+    recipe: Recipe,
+    store: Store,
+    overwrite: bool,
+    run_parts: Callable[[list[range], Store], dict[range, Results]],
+) -> Results:
+    """Every trial's results: those that the folder has, and the rest, which are added to it."""
+    reach = reach_of(scenario)
+    record = store.claim(recipe.with_inputs(reach), scenario, overwrite)
+    warn(_reuse_warnings(store, reach))
+    if results := store.finished():
+        if not store.is_being_extended:
+            store.tidy()
+        return results
+    parts = store.equal_parts(recipe.trials) or split(scenario, recipe.trials)
+    try:
+        done = run_parts(parts, store)
+    finally:
+        if record.inputs and reach.has_code:
+            store.record(record := record.after_running(reach_of(scenario)))
+    last = range(parts[-1].start, recipe.trials)
+    if last == parts[-1] or len(done) == 1:
+        store.finish(record, results := joined(done), None)
+    else:
+        whole = joined({part: rows for part, rows in done.items() if part != last})
+        store.finish(record, results := joined({range(last.start): whole, last: done[last]}), whole.tallies)
+    return results
+
+
+def _reuse_warnings(store: Store, reach: Reach) -> list[str]:
+    """Why the trials in a folder may not be those that a run would give now."""
+    if not store.earlier:
+        return []
+    reasons = reach.doubts[:_MOST_DOUBTS]
+    if reach.has_code and not store.earlier.inputs:
+        reasons.append("their record covers only part of your code")
+    if store.earlier.build != our_build():
+        reasons.append("another build of tickloc ran them")
+    note = f"the trials in {store.folder} are reused, but may be out of date: {'; '.join(reasons)}"
+    return [f"{note}. Pass --overwrite to run them again"] if reasons else []
+
+
+def _run_parts(
+    scenario: Scenario,
     jobs: int | None,
     scheduler: str | None,
     progress: Callable[[int, int], Any],
     keep_going: bool,
-) -> Results:
+    parts: list[range],
+    store: Store | None,
+) -> dict[range, Results]:
     total = variants_of(scenario)[0].setup.trials
-    size = (store and store.part_size(total)) or _part_size(scenario, total)
-    chunks = [range(start, min(start + size, total)) for start in range(0, total, size)]
-    parts = {chunk: rows for chunk in chunks if store and (rows := store.load(chunk)) is not None}
-    progress(sum(map(len, parts)), total)
-    left = [chunk for chunk in chunks if chunk not in parts]
+    done = store.kept(parts, total) if store else {}
+    progress(sum(map(len, done)), total)
+    left = [range(part.start, min(part.stop, total)) for part in parts if not any(part.start in own for own in done)]
     with closing(finished(partial(run_trials, scenario, keep_going), left, jobs, scheduler)) as results:
-        for chunk, rows in results:
+        for part, rows in results:
             if store:
-                store.save(rows, chunk)
-            parts[chunk] = rows
-            progress(sum(map(len, parts)), total)
-    trials, tallied, measured = zip(*(parts[chunk] for chunk in chunks), strict=True)
-    return Results(
-        _in_order(trials),
-        None if tallied[0] is None else tallies.added(tallied).reset_index(drop=True),
-        None if measured[0] is None else _in_order(measured),
-    )
-
-
-def _part_size(scenario: Scenario, total: int) -> int:
-    """The split depends on the study alone, so that neither workers nor a restart can change a digit."""
-    is_long = total >= _USUAL_SPLIT[0]
-    fewest_parts, most_trials = _QUICK_SPLIT if is_long and is_quick(scenario) else _USUAL_SPLIT
-    return max(min(total // fewest_parts, most_trials), total // _MOST_PARTS, 1)
-
-
-def _in_order(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat(parts, ignore_index=True).sort_values(["variant", "trial"], kind="stable", ignore_index=True)
+                store.save(rows, part)
+            done[part] = rows
+            progress(sum(map(len, done)), total)
+    return done
 
 
 def open_study(folder: PathLike) -> Study:

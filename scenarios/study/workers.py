@@ -1,25 +1,14 @@
 """Doing many tasks: in this process, in local worker processes, or on a Dask cluster."""
 
-import gc
-import multiprocessing
 import os
-import pickle
-import signal
 import sys
-import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack
-from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
+from scenarios.study.processes import in_processes, tuned
 from sim.utilities.errors import InputError, warn
-from tickloc._packages import call_pickled
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -29,15 +18,10 @@ try:
 except PackageNotFoundError:
     VERSION = "unknown"
 
-_POOL_LIVES = 3
 # Windows cannot wait for more processes at once.
 _MOST_ON_WINDOWS = 61
 # The seconds between looks for a result, and between asking a scheduler whether it has workers.
 _GLANCE, _PATIENCE = 0.01, 3.0
-# A fork starts at once and takes any function with it, but is safe only on Linux.
-_FORKS = sys.platform == "linux"
-# The function that this worker process applies.
-_work: list[Callable[[Any], Any]] = []
 
 
 def finished(
@@ -53,73 +37,10 @@ def finished(
     if scheduler and tasks:
         yield from _on_dask(work, tasks, scheduler)
     elif count > 1:
-        yield from _in_processes(work, tasks, count)
+        yield from in_processes(work, tasks, count)
     else:
-        with _tuned():
+        with tuned():
             yield from ((task, work(task)) for task in tasks)
-
-
-def _tuned() -> ExitStack:
-    """Set this process up for tasks, until the result is closed."""
-    undo, thresholds = ExitStack(), gc.get_threshold()
-    undo.enter_context(threadpool_limits(1))
-    # Trials make many short-lived objects, and collecting at Python's usual pace takes a sixth of the time.
-    gc.set_threshold(100_000, *thresholds[1:])
-    undo.callback(gc.set_threshold, *thresholds)
-    return undo
-
-
-def _in_processes(work: Callable[[Task], Result], tasks: Sequence[Task], count: int) -> Iterator[tuple[Task, Result]]:
-    context = multiprocessing.get_context("fork" if _FORKS else "spawn")
-    start = partial(_start_worker, work) if _FORKS else partial(call_pickled, _pickled(partial(_start_worker, work)))
-    left = dict(enumerate(tasks))
-    for _ in range(_POOL_LIVES):
-        others = set(multiprocessing.active_children())
-        pool = ProcessPoolExecutor(count, context, start)
-        try:
-            futures = {pool.submit(_apply, task): number for number, task in left.items()}
-            for future in as_completed(futures):
-                if not isinstance(future.exception(), BrokenProcessPool):
-                    yield left.pop(futures.pop(future)), future.result()
-        except BrokenProcessPool:
-            pass
-        finally:
-            if left:
-                for process in set(multiprocessing.active_children()) - others:
-                    process.kill()
-                # The pool would wait for ever for the rest of a result that one was sending, as long as its own end of
-                # that pipe is open. It has no public way to close that.
-                pool._result_queue._writer.close()  # type: ignore[attr-defined]
-            pool.shutdown()
-        if not left:
-            return
-    raise InputError(f"worker processes died {_POOL_LIVES} times, perhaps for want of memory; try fewer jobs")
-
-
-def _pickled(start: Callable[[], None]) -> bytes:
-    try:
-        return pickle.dumps(start)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise InputError(
-            f"workers cannot be sent this scenario ({error}); name its code by path, or use one job"
-        ) from None
-
-
-def _start_worker(work: Callable[[Any], Any]) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _tuned()
-    _work[:] = [work]
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-
-
-def _exit_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
-
-
-def _apply(task: Any) -> Any:
-    return _work[0](task)
 
 
 def _on_dask(work: Callable[[Task], Result], tasks: Sequence[Task], address: str) -> Iterator[tuple[Task, Result]]:
@@ -163,5 +84,5 @@ class _Remote:
     def __call__(self, number: int, boxed: list[Any]) -> tuple[int, Any]:
         if self._version != VERSION:
             raise InputError(f"a worker has tickloc {VERSION}, not {self._version}; install the same everywhere")
-        _tuned()
+        tuned()
         return number, self._work(boxed[0])

@@ -56,7 +56,7 @@ def write_record(path: Path, record: Mapping[str, Any], files: Iterable[Path]) -
     """Write a record as JSON, with the digest of its own content and of each of these files that is below it."""
     with together() as batch:
         below = (own for own in files if own.is_relative_to(path.parent))
-        digests = {own.relative_to(path.parent).as_posix(): _digest(batch.staged.get(own) or own) for own in below}
+        digests = {own.relative_to(path.parent).as_posix(): file_digest(batch.staged.get(own) or own) for own in below}
         digests[path.name] = _digest_of_record(record)
         write_text(path, json.dumps({**record, _FILES: digests}, indent=2, ensure_ascii=False) + "\n")
 
@@ -79,11 +79,12 @@ def own_files(path: Path) -> set[Path]:
     # A record must not be able to have anything outside its folder removed.
     inside = (name for name in digests if not Path(name).anchor and ".." not in Path(name).parts)
     return own | {
-        path.parent / name for name in inside if digests[name] and _digest(path.parent / name) == digests[name]
+        path.parent / name for name in inside if digests[name] and file_digest(path.parent / name) == digests[name]
     }
 
 
-def _digest(path: Path) -> str:
+def file_digest(path: Path) -> str:
+    """Empty if it is no file that can be read."""
     with suppress(OSError, ValueError):
         if path.is_file():
             with open(path, "rb") as file:

@@ -88,7 +88,7 @@ def test_a_users_own_module_keeps_its_name(python, imports):
 @pytest.mark.slow
 @pytest.mark.parametrize("script", ["sim.py", "main.py"])
 def test_spawned_workers_find_the_packages_too(python, script):
-    spawning = "tickloc.Study\nimport scenarios.study.workers as workers\nworkers._FORKS = False" + STUDY
+    spawning = "tickloc.Study\nimport scenarios.study.processes as processes\nprocesses._FORKS = False" + STUDY
     guarded = "import tickloc\nif __name__ == '__main__':\n" + "".join(f"    {x}\n" for x in spawning.splitlines())
     assert python({"sim.py": "raise SystemExit('run by mistake')", script: guarded}, script) == "8"
 

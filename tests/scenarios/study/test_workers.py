@@ -1,5 +1,6 @@
 """The same bytes wherever, and in however many goes, a study is run. Every process here is on loopback."""
 
+import multiprocessing
 import os
 import signal
 import struct
@@ -59,22 +60,6 @@ def outputs(folder):
 def study(folder, **keys):
     run_study(load_scenario("paper", {"trials": TRIALS}), folder, **keys)
     return outputs(folder)
-
-
-def test_a_study_that_was_split_otherwise_keeps_its_finished_parts(tmp_path, monkeypatch):
-    scenario, done = load_scenario("paper", {"trials": 16, "sigma": 1e-4}), []
-
-    def stop(count, total):
-        if count:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as earlier:
-        earlier.setattr("scenarios.study.running._QUICK_SPLIT", (2, 8))
-        with pytest.raises(KeyboardInterrupt):
-            run_study(scenario, tmp_path, jobs=1, progress=stop)
-    resumed = run_study(scenario, tmp_path, jobs=1, progress=lambda count, total: done.append(count))
-    assert done == [8, 16]
-    assert resumed.summary["rmse"].to_numpy() == pytest.approx(run_study(scenario, jobs=1).summary["rmse"], rel=1e-5)
 
 
 @pytest.mark.slow
@@ -150,7 +135,7 @@ def test_users_code_runs_in_forked_and_in_spawned_workers(tmp_path, monkeypatch,
         "def mine(log, site):\n    return estimate(log, site, 'joint')\n"
     )
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("scenarios.study.workers._FORKS", platform == "linux")
+    monkeypatch.setattr("scenarios.study.processes._FORKS", platform == "linux")
     changes = {"protocol": "mine.py:script", "methods": ["joint", "mine.py:mine"], "trials": 4, "sigma": 1e-4}
     rmse = run_study(load_scenario("paper", changes, allow_code=True), jobs=2).summary["rmse"].tolist()
     assert rmse[3:] == pytest.approx(rmse[:3])
@@ -170,7 +155,7 @@ def test_output_does_not_depend_on_the_hash_seed(tmp_path, start):
 
 
 def test_windows_gets_no_more_jobs_than_it_can_wait_for(monkeypatch):
-    monkeypatch.setattr("scenarios.study.workers._in_processes", lambda work, tasks, count: [(None, count)])
+    monkeypatch.setattr("scenarios.study.workers.in_processes", lambda work, tasks, count: [(None, count)])
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(128))
     assert list(finished(abs, range(500), None)) == [(None, 128)]
     monkeypatch.setattr("sys.platform", "win32")
@@ -206,3 +191,33 @@ def test_workers_can_be_stopped_while_one_is_sending_its_result(tmp_path):
     stopping = threading.Thread(target=results.close, daemon=True)
     stopping.start()
     until(lambda: not stopping.is_alive())
+
+
+def killed_halfway_through_its_result(marker):
+    def send_half(connection, message):
+        os.write(connection.fileno(), struct.pack("!i", len(message)) + message[: len(message) // 2])
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    if not marker.exists():
+        marker.touch()
+        Connection._send_bytes = send_half
+    return marker.name
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the workers must be forks")
+def test_a_worker_that_is_killed_while_sending_its_result_is_replaced(tmp_path):
+    markers = [tmp_path / name for name in "abcde"]
+    assert dict(finished(killed_halfway_through_its_result, markers, jobs=2)) == {own: own.name for own in markers}
+    assert not multiprocessing.active_children()
+
+
+def raises(awkward):
+    raise KeyError(threading.Lock() if awkward else "lost")
+
+
+def test_a_workers_error_arrives_with_its_traceback_even_if_it_cannot_be_pickled():
+    with pytest.raises(KeyError, match="lost") as caught:
+        list(finished(raises, [False, False], jobs=2))
+    assert "in raises" in str(caught.value.__cause__)
+    with pytest.raises(RuntimeError, match="KeyError: <unlocked"):
+        list(finished(raises, [True, True], jobs=2))

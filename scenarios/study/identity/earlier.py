@@ -1,12 +1,10 @@
-"""What it takes to repeat a study, and a fingerprint that tells one study from another."""
+"""The fingerprint that a record without `inputs` has. It serves only to recognise such a study, and must not change."""
 
 import hashlib
 import inspect
 import json
-import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,13 +14,11 @@ from scenarios.definition.layout import Layout
 from scenarios.definition.protocols import BUILT_IN
 from scenarios.definition.scenario import Scenario, methods_of, variants_of
 from scenarios.definition.setup import Optimise, Setup
-from scenarios.study.workers import VERSION
 from sim.scripting.schedule import Schedule
-from sim.utilities.errors import InputError
-from sim.utilities.settings import Settings, toml_text
+from sim.utilities.settings import Settings
 from sim.world.topology import NodeSettings
 
-# Keys that format 1 began without. They count only where stated, so that earlier studies keep their fingerprints.
+# Keys that were added to a table after it was released. They count only where stated.
 _LATER_KEYS = {
     Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore", "clocks"},
     NodeSettings: {"mounted_on", "reply_time"},
@@ -31,65 +27,19 @@ _LATER_KEYS = {
 }
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """`scenario` is the keys as TOML, and `keys` names the swept ones. This is what `study.json` holds."""
-
-    title: str
-    keys: list[str]
-    seed: int
-    scenario: str
-    version: str
-    fingerprint: str
-    format: int = 1
-
-    @classmethod
-    def of(cls, scenario: Scenario) -> "Recipe":
-        variants = variants_of(scenario)
-        setup = variants[0].setup
-        text = toml_text(_as_toml({"format": 1, "seed": setup.seed, "trials": setup.trials, **scenario.keys}))
-        digest = hashlib.sha256()
-        for variant in variants:
-            # The title changes no result. Which keys were stated is told by `stated`.
-            keys = {key: value for key, value in _keys(variant.setup).items() if key not in ("title", "protocol")}
-            keys["methods"] = list(methods_of(scenario).values())
-            digest.update(json.dumps(_content([variant.values, keys, variant.protocol], 0)).encode())
-        return cls(setup.title, list(variants[0].values), setup.seed, text, VERSION, digest.hexdigest())
-
-    @property
-    def stated(self) -> set[str]:
-        """The dotted keys that were given. One that equals its default may still override a preset or the channel."""
-        try:
-            return set(_paths(tomllib.loads(self.scenario), "")) - {"title"}
-        except (ValueError, TypeError):
-            raise InputError("this is not a study's record") from None
-
-
-def _paths(value: Any, above: str) -> Iterator[str]:
-    if isinstance(value, dict):
-        for key, entry in value.items():
-            yield from _paths(entry, f"{above}.{key.strip().lower()}" if above else key.strip().lower())
-    elif isinstance(value, list) and any(isinstance(entry, dict | list) for entry in value):
-        for number, entry in enumerate(value):
-            yield from _paths(entry, f"{above}.{number}")
-    else:
-        yield above
+def earlier_fingerprint(scenario: Scenario, trials: int) -> str:
+    """As if the scenario asked for so many trials."""
+    digest = hashlib.sha256()
+    for variant in variants_of(scenario):
+        keys = {key: value for key, value in _keys(variant.setup).items() if key not in ("title", "protocol")}
+        keys |= {"methods": list(methods_of(scenario).values()), "trials": trials}
+        digest.update(json.dumps(_content([variant.values, keys, variant.protocol], 0)).encode())
+    return digest.hexdigest()
 
 
 def _keys(settings: Settings) -> dict[str, Any]:
     unstated = _LATER_KEYS.get(type(settings), set()) - settings.model_fields_set
     return {key: value for key, value in settings if key not in unstated}
-
-
-def _as_toml(value: Any) -> Any:
-    value = value.stated() if isinstance(value, Settings) else value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, Mapping) and not hasattr(value, "adj"):
-        return {str(key): _as_toml(entry) for key, entry in value.items() if entry is not None}
-    if isinstance(value, list | tuple):
-        return [_as_toml(entry) for entry in value]
-    if inspect.isfunction(value):
-        return f"{value.__module__}:{value.__qualname__}"
-    return value if isinstance(value, str | int | float) else f"<{label(value)}>"
 
 
 def _content(value: Any, depth: int) -> Any:
