@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Each worker takes seconds to import the libraries, so more than four cost more than they save.
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 
-.PHONY: study test test-long lint bench
+.PHONY: study test test-long test-oldest lint bench
 
 study: $(VENV)/.run
 	$(BIN)/tickloc run paper --out results/paper
@@ -14,6 +14,13 @@ test: $(VENV)/.dev
 
 test-long: $(VENV)/.dev
 	$(PYTEST) -m slow
+
+# The quick tests of sim and scenarios, with every dependency at its declared lower bound.
+test-oldest: $(VENV)/.dev
+	$(PYTHON) -m venv --clear $(VENV)/oldest
+	$(BIN)/python -m tests.lower_bounds > $(VENV)/oldest/bounds.txt
+	$(VENV)/oldest/bin/python -m pip install --quiet --constraint $(VENV)/oldest/bounds.txt --editable ".[dev]"
+	$(VENV)/oldest/bin/pytest -q -n auto --maxprocesses 4 tests/sim tests/scenarios tests/released
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -10,11 +10,12 @@ if TYPE_CHECKING:
     from estimators.model.observations import UndeterminedError
     from estimators.result import Estimate
     from estimators.tools.calibration import calibrate
+    from estimators.tools.clocks import Synchronisation
     from estimators.tools.design.optimiser import optimise_schedule
     from estimators.tools.design.plans import bound_map, schedule_bound
     from estimators.tools.exchanges import exchange_ranges, listener_differences
-    from estimators.tools.stability import mtie, tdev
-    from estimators.tools.synchronising import Synchronisation, sync
+    from estimators.tools.stability import adev, mtie, tdev
+    from estimators.tools.synchronising import sync
     from estimators.tracking.live import Tracker
     from estimators.tracking.recorded import track, track_bound, track_residuals
 
@@ -23,6 +24,7 @@ __all__ = [
     "Synchronisation",
     "Tracker",
     "UndeterminedError",
+    "adev",
     "bound",
     "bound_map",
     "calibrate",
@@ -47,8 +49,9 @@ _HOMES = {
     "tools.design.optimiser": "optimise_schedule",
     "tools.design.plans": "bound_map schedule_bound",
     "tools.exchanges": "exchange_ranges listener_differences",
-    "tools.stability": "mtie tdev",
-    "tools.synchronising": "Synchronisation sync",
+    "tools.stability": "adev mtie tdev",
+    "tools.clocks": "Synchronisation",
+    "tools.synchronising": "sync",
     "tracking.live": "Tracker",
     "tracking.recorded": "track track_bound track_residuals",
 }

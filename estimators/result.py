@@ -21,6 +21,7 @@ from sim.utilities import decimals
 from sim.utilities.arrays import Array
 from sim.utilities.display import counted, in_ppm, shown
 from sim.utilities.errors import InputError
+from sim.utilities.offsets import exact_offsets
 
 # Values of `Estimate.method` besides those of the paper.
 ML, BOUND = "ml", "bound"
@@ -214,7 +215,7 @@ class Estimate:
         for name, number in clock.items():
             columns[name] = solution.clocks[:, number]
         if decimals.outgrows_float(columns["offset"], columns["offset_sigma"]):
-            columns["offset"] = decimals.exact_column(*solution.offsets())
+            columns["offset"] = exact_offsets(*solution.offsets())
         return pd.DataFrame(columns, index=pd.Index(solution.names, name="node"))
 
     def to_json(self) -> str:

@@ -184,7 +184,7 @@ def simulate(
 
     notes = [note for script in theirs.values() for note in unused_generators(script)]
     notes += [*engine.slips, *(mistakes(medium) if theirs and not failure else ())]
-    notes += _notes(world, logger, medium, radio, energy) + _unmet(traced)
+    notes += venue.warnings + _notes(world, logger, medium, radio, energy) + _unmet(traced)
     end = engine.time if duration is None or failure else until
     usage = {station.name: meter.usage(end) for station, meter in zip(world.stations, meters, strict=False)}
     reported = partial(Reported, journal, world, end)

@@ -1,14 +1,13 @@
 """PTP captures, written out byte by byte from the standards, and what Wireshark makes of a capture."""
 
 import io
-import os
-import shutil
 import struct
 import subprocess
 from fractions import Fraction
 
 import pandas as pd
-import pytest
+
+from tests.helpers import program
 
 MASTER, SLAVE, BRIDGE, OTHER = (bytes([n, 0, 0, 0xFF, 0xFE, 0, 0, n, 0, 1]) for n in (2, 4, 6, 8))
 TYPES = {"sync": 0, "delay_req": 1, "pdelay_req": 2, "pdelay_resp": 3, "follow_up": 8, "delay_resp": 9, "pdelay_fu": 10}
@@ -16,9 +15,7 @@ START = 1_800_000_000
 
 
 def tshark(*arguments):
-    if not shutil.which("tshark"):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("tshark is not installed")
-    return subprocess.run(["tshark", *map(str, arguments)], capture_output=True, text=True, check=True).stdout
+    return subprocess.run([program("tshark"), *map(str, arguments)], capture_output=True, text=True, check=True).stdout
 
 
 def dissected(path, *fields):

@@ -1,8 +1,12 @@
 """Small worlds that many tests share."""
 
+import os
+import shutil
+
 import networkx as nx
 import numpy as np
 import pandas as pd
+import pytest
 
 from sim import Channel, Clock, network, simulate
 from sim.protocols import two_way
@@ -51,3 +55,8 @@ def exchange(stamps, column="time", senders="aba"):
         sender = senders[message]
         rows += [(message, sender, "tx", sent), (message, "b" if sender == "a" else "a", "rx", heard)]
     return pd.DataFrame(rows, columns=["message", "node", "event", column])
+
+
+def program(name):
+    """An installed program's path. Without it a test is skipped, except in CI."""
+    return shutil.which(name) or (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")

@@ -40,7 +40,7 @@ def clock_step(data: Observations) -> str | None:
                     shifts.append(_Shift(node, time[before], time[after], sign * found[1], after))
     scores = [_agreement(shift, shifts, np.array(spans)) for shift in shifts]
     if not any(scores):
-        return None
+        return _frequent_steps(data)
     best = [shift for shift, score in zip(shifts, scores, strict=True) if score == max(scores)]
     which = " or ".join(dict.fromkeys(data.names[shift.node] for shift in best))
     return (
@@ -72,3 +72,37 @@ def _agreement(shift: _Shift, shifts: list[_Shift], spans: Array) -> int:
     node, first, last = spans.T
     watching = np.count_nonzero((node == shift.node) & (first < shift.latest) & (last > shift.earliest))
     return alike if alike >= max(2, _MOST_LINKS * watching) else 0
+
+
+def _frequent_steps(data: Observations) -> str | None:
+    """Steps that come too often for any to stand alone. Unlike changes of path, they leave the round trip as it was."""
+    links = data.links
+    directions = {(data.source[rows[0]], links.receiver[rows[0]]): rows for rows in data.series()}
+    for (sender, receiver), rows in directions.items():
+        back = directions.get((receiver, sender))
+        if back is None or min(len(rows), len(back)) < _AROUND:
+            continue
+        jumps = _jumps(data.heard[rows], data.gap[rows])
+        if np.count_nonzero(jumps) > 1:
+            nearest = np.rint(np.interp(back, rows, np.arange(len(rows)))).astype(int)
+            trips = data.gap[back] + data.gap[rows[nearest]]
+            if _CLEAR * _spread(trips) < _spread(np.cumsum(jumps)):
+                return (
+                    f"the clock of {data.names[sender]} or {data.names[receiver]} steps {np.count_nonzero(jumps)} "
+                    f"times or more, by up to {np.abs(jumps).max() / data.speed:.3g} s; no one curve can follow it"
+                )
+    return None
+
+
+def _jumps(times: Array, gaps: Array) -> Array:
+    """Each change from one gap to the next that noise and drift cannot explain, and otherwise zero."""
+    spans = np.maximum(np.diff(times), 1e-12)
+    changes = np.diff(gaps) - np.median(np.diff(gaps) / spans) * spans
+    usual = np.maximum(np.median(np.abs(changes)), np.median(np.abs(changes) / spans) * spans)
+    is_large = np.abs(changes) > np.maximum(_CLEAR**2 * usual, _LEAST)
+    # An outlier is a jump there and another straight back.
+    return np.where(is_large & ~np.roll(is_large, 1) & ~np.roll(is_large, -1), changes, 0.0)
+
+
+def _spread(values: Array) -> float:
+    return float(np.quantile(np.abs(values - np.median(values)), 0.75))

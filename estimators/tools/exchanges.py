@@ -13,10 +13,10 @@ from sim.log.counters.spells import STEADY
 from sim.log.links import PairedLog
 from sim.log.matching.exchanges import NONE
 from sim.log.site import Site, as_site
-from sim.utilities import decimals
 from sim.utilities.arrays import Array, groups
 from sim.utilities.errors import InputError, warn
 from sim.utilities.files import Files, PathLike, naming
+from sim.utilities.offsets import offset_column
 
 
 class _Exchanges:
@@ -88,7 +88,7 @@ class _Exchanges:
         outward = self.between((heard_whole - whole, heard_part), (sent_whole, sent_part), signed=True)
         rest = formulas.clock_offset(outward, round_trip - outward, asymmetry)
         made_up = np.isin(self.links.names, list(self.site.reply_times))[self.links.receiver[self.poll]]
-        return decimals.seconds_column(whole, np.where(made_up, np.nan, rest))
+        return offset_column(whole, np.where(made_up, np.nan, rest), self.site.stamps.rx_sigma or 0.0)
 
     def table(self, which: Array | slice = slice(None)) -> pd.DataFrame:
         links, poll = self.links, self.poll[which]

@@ -1,6 +1,6 @@
-"""MTIE and TDEV: how far a time error moves within an interval τ, as ITU-T G.810 defines them."""
+"""MTIE, TDEV and ADEV: how far a time error moves within an interval τ, as ITU-T G.810 defines them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,26 @@ def tdev(errors: ArrayLike, interval: float, taus: ArrayLike | None = None) -> p
     return _at_each_tau("tdev", _deviation, 3, errors, interval, taus)
 
 
+def adev(errors: ArrayLike, interval: float, taus: ArrayLike | None = None) -> pd.Series:
+    """The overlapping Allan deviation, `√(⟨(x₊ − 2·x + x₋)²⟩/2)/τ` over time errors that are τ apart. It has no unit.
+
+    The arguments are those of `mtie`.
+    """
+    deviations = _at_each_tau("adev", _allan_spread, 2, errors, interval, taus)
+    return deviations / deviations.index.to_numpy()
+
+
+def pooled(stretches: Sequence[Array], interval: float) -> pd.DataFrame:
+    """The columns `tau, mtie, tdev, adev` over several series, as if their windows all came from one."""
+    columns = {"mtie": pd.concat([mtie(own, interval) for own in stretches], axis=1).max(axis=1)}
+    for statistic, windows, spare in ((tdev, 3, 1), (adev, 2, 0)):
+        each = pd.concat([statistic(own, interval) for own in stretches], axis=1, ignore_index=True)
+        steps = np.rint(each.index.to_numpy() / interval)[:, None]
+        terms = each.notna() * (np.array([len(own) for own in stretches]) - windows * steps + spare)
+        columns[statistic.__name__] = np.sqrt((each**2 * terms).sum(axis=1) / terms.sum(axis=1))
+    return pd.DataFrame(columns).sort_index().reset_index()
+
+
 def _widest_span(errors: Array, steps: int) -> float:
     highest, lowest, covered = errors, errors, 0
     while covered < steps:
@@ -37,9 +57,16 @@ def _widest_span(errors: Array, steps: int) -> float:
     return float((highest - lowest).max())
 
 
+def _second_differences(errors: Array, steps: int) -> Array:
+    return np.asarray(errors[2 * steps :] - 2 * errors[steps:-steps] + errors[: -2 * steps])
+
+
+def _allan_spread(errors: Array, steps: int) -> float:
+    return float(np.sqrt(np.mean(_second_differences(errors, steps) ** 2) / 2))
+
+
 def _deviation(errors: Array, steps: int) -> float:
-    curvature = errors[2 * steps :] - 2 * errors[steps:-steps] + errors[: -2 * steps]
-    sums = np.concatenate([[0.0], np.cumsum(curvature)])
+    sums = np.concatenate([[0.0], np.cumsum(_second_differences(errors, steps))])
     means = (sums[steps:] - sums[:-steps]) / steps
     return float(np.sqrt(np.mean(means**2) / 6))
 

@@ -1,163 +1,62 @@
-"""Clocks alone: each one's offset and skew over time, and a log in the reference's time."""
+"""`sync`: each clock against the reference's, from a log of stamps or of measured offsets."""
 
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from estimators.checks import diagnosis
-from estimators.model.assumptions import Assumptions
-from estimators.model.observations import UndeterminedError
-from estimators.result import SIGMA, VALUE
-from estimators.static.clock_paths import ClockPaths, Readings
-from estimators.tools.stability import mtie, tdev
-from sim.log.counters.spells import STEADY
+from estimators.tools.clocks import Synchronisation
+from estimators.tools.measured import MeasuredClocks
+from sim.log.formats.measured import Sampling
 from sim.log.links import PairedLog
-from sim.log.read import read_with_notes
-from sim.log.schema import stamp_column
-from sim.log.site import LIGHT, Site, Wander, as_site
-from sim.utilities import decimals
-from sim.utilities.arrays import Array
-from sim.utilities.display import counted, in_ppm, shown
-from sim.utilities.errors import InputError, listing, warn
+from sim.log.read import Measured, read_stamps_or_offsets
+from sim.log.site import LIGHT, Site, as_site
+from sim.utilities.errors import InputError, warn
 from sim.utilities.files import Files, PathLike, naming
 
-# MTIE and TDEV take the offsets at up to so many even times.
-_MOST_SAMPLES = 100_000
 # The kinds that mark a log of PTP or NTP: a slave's request, and what the master sends.
 _NETWORK_KINDS = (("delay_req", "sync"), ("pdelay_req", "sync"), ("pdelay_req", "pdelay_resp"), ("request", "reply"))
 
 
-def sync(log: pd.DataFrame | Files, site: Site | PathLike | None = None) -> "Synchronisation":
+def sync(
+    log: pd.DataFrame | Files,
+    site: Site | PathLike | None = None,
+    *,
+    reference: str | None = None,
+    interval: float | None = None,
+    unit: str | None = None,
+) -> Synchronisation:
     """Each clock against the reference's over the whole log, with or without anchors.
 
     The clocks' wander is fitted unless the site states it. With `queueing`, the least delays count the most.
-    A log of PTP or NTP needs no site: the reference is then the master or the server that sent the most.
+    A log of PTP or NTP needs no site: the `reference` is then by default the master or the server that sent the most.
+
+    The log may also hold offsets and no stamps: linuxptp's output, ntpd's peerstats or loopstats, chrony's
+    tracking.log, or a file of phase samples, which are `interval` seconds apart and in the `unit`, such as "ns".
     """
-    read, notes = (log, []) if site is not None or isinstance(log, pd.DataFrame) else read_with_notes(log, None)
-    site = _site_of_network(read) if site is None else as_site(site)
-    if "wander" not in site.model.model_fields_set:
-        site = site.model_copy(update={"model": site.model.model_copy(update={"wander": "fit"})})
+    known, sampling = None if site is None else as_site(site), Sampling(interval, unit)
+    if known and reference:
+        raise InputError("the site names the reference; leave out one of the two")
+    if isinstance(log, pd.DataFrame):
+        sampling.refuse_for("a table of stamps")
+    read = (log, []) if isinstance(log, pd.DataFrame) else read_stamps_or_offsets(log, known, sampling)
     with naming(log):
-        result = Synchronisation(PairedLog(read, site, notes), site)
+        if isinstance(read, Measured):
+            read.notes.extend([f"of the site, only the reference matters to {read.what}"] * bool(known))
+            result: Synchronisation = MeasuredClocks(read, known.reference if known else reference)
+        else:
+            known = known or Site(speed=LIGHT, reference=reference or _usual_reference(read[0]))
+            if "wander" not in known.model.model_fields_set:
+                known = known.model_copy(update={"model": known.model.model_copy(update={"wander": "fit"})})
+            result = Synchronisation(PairedLog(read[0], known, read[1]), known)
     warn(result.warnings)
     return result
 
 
-def _site_of_network(log: Any) -> Site:
+def _usual_reference(log: Any) -> str:
     kinds = set(log["kind"].dropna()) if {"kind", "event", "node"} <= set(log) else set()
     for request, answer in _NETWORK_KINDS:
         if {request, answer} <= kinds:
             senders = log["node"][(log["kind"] == answer) & (log["event"] == "tx")].astype(str)
             if len(senders):
-                return Site(speed=LIGHT, reference=senders.mode().iloc[0])
+                return str(senders.mode().iloc[0])
     raise InputError("this is no log of PTP or NTP; give a site that names the reference clock")
-
-
-class Synchronisation:
-    """What `sync` finds. `wander` is what was allowed for, and `warnings` are all that should qualify the result."""
-
-    def __init__(self, paired: PairedLog, site: Site) -> None:
-        links = paired.links()
-        try:
-            self._paths = paths = ClockPaths(links, Assumptions(site))
-        except UndeterminedError as error:
-            raise UndeterminedError(diagnosis.why_nothing(str(error), links)) from None
-        self._paired, self._speed, self.reference = paired, site.speed, site.reference
-        self.warnings: tuple[str, ...] = paths.warnings
-        self.brief_clocks = paths.solution.brief_clocks
-        self.wander: Wander | None = paths.timing.wander.wander(site.speed) if paths.timing.wander else None
-
-        data, (stamps, _, spell, _) = paths.data, paired.running
-        self._rows = rows = np.flatnonzero(paired.is_continued & ~np.isnan(data.first[paired.pairing.node]))
-        self._node = node = paired.pairing.node[rows]
-        whole, part = stamps.whole[rows] - data.origin[node], stamps.part[rows]
-        self._readings: Readings = paths.at(
-            node, whole + part, np.full(len(rows), STEADY) if spell is None else spell[rows]
-        )
-        # Each stamp on the reference's clock, as whole seconds and the rest.
-        self._whole, self._rest = whole + data.origin[data.reference], part - self._readings.ahead
-        self._time = self._whole + (part - np.nan_to_num(self._readings.ahead))
-
-    def __repr__(self) -> str:
-        last = self.to_frame().drop_duplicates("node", keep="last").set_index("node").rename_axis(None)
-        return shown(
-            f"{counted(len(last), 'clock')} against {self.reference}, as last seen", in_ppm(last), self.warnings
-        )
-
-    @cached_property
-    def _shown(self) -> Array:
-        """The stamps of the clocks that are known, other than the reference, by node and time."""
-        order = np.lexsort((self._time, self._node))
-        is_shown = (self._node != self._paths.data.reference) & ~np.isnan(self._readings.skew)
-        return np.asarray(order[is_shown[order]])
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each stamp: `node, time, offset, offset_sigma, skew, skew_sigma`, in seconds.
-
-        `time` is on the reference's clock, and `offset` is the node's clock less that. Offsets that a float would
-        round are exact decimals. A clock that lasts one exchange has none.
-        """
-        data, rows = self._paths.data, self._shown
-        node, (ahead, sigma, skew, skew_sigma) = self._node[rows], (own[rows] for own in self._readings)
-        lasts = np.where(data.brief[node] | data.brief[data.reference], np.nan, 1.0)
-        offset = decimals.seconds_column(data.origin[node] - data.origin[data.reference], ahead * lasts, sigma)
-        clock = {"offset": offset, "offset_sigma": sigma * lasts, "skew": skew, "skew_sigma": skew_sigma}
-        return pd.DataFrame({"node": np.array(data.names, dtype=object)[node], "time": self._time[rows], **clock})
-
-    def delays(self) -> pd.DataFrame:
-        """For each pair `a`, `b`, the one-way `delay` and its `sigma` in seconds; with queueing, the least one.
-
-        Then `wait_ab` and `wait_ba` are the mean waits on top of that.
-        """
-        data, queues = self._paths.data, self._paths.timing.queues
-        pairs, ranges = self._paths.solution.pairs, self._paths.solution.ranges / self._speed
-        names = np.array(data.names, dtype=object)
-        table = pd.DataFrame(
-            {"a": names[pairs[:, 0]], "b": names[pairs[:, 1]], "delay": ranges[:, VALUE], "sigma": ranges[:, SIGMA]}
-        )
-        if queues:
-            by_direction = pd.Series(queues.means / self._speed).groupby(data.direction).mean()
-            waits = by_direction.reindex(range(2 * len(data.pairs))).to_numpy()
-            listed = pd.MultiIndex.from_arrays(data.pairs.T).get_indexer(pd.MultiIndex.from_arrays(pairs.T))
-            table[["wait_ab", "wait_ba"]] = waits.reshape(-1, 2)[listed]
-        return table
-
-    def wanderings(self) -> pd.DataFrame:
-        """The columns `node, time, offset, offset_sigma`, with each clock's own best line taken off its offsets."""
-        table = self.to_frame()[["node", "time", "offset_sigma"]]
-        table.insert(2, "offset", self._readings.ahead[self._shown])
-        table = table.dropna()
-        for _, own in table.groupby("node"):
-            line = np.polynomial.Polynomial.fit(own["time"], own["offset"], min(own["time"].nunique() - 1, 1))
-            table.loc[own.index, "offset"] -= line(own["time"])
-        return table
-
-    def stability(self) -> pd.DataFrame:
-        """The `mtie` and `tdev` of each `node`'s `wanderings` over intervals `tau`, in seconds."""
-        tables = []
-        for name, own in self.wanderings().groupby("node"):
-            times, interval = np.linspace(
-                own["time"].min(), own["time"].max(), min(len(own), _MOST_SAMPLES), retstep=True
-            )
-            if interval > 0:
-                offsets = np.interp(times, own["time"], own["offset"])
-                both = pd.concat([statistic(offsets, interval) for statistic in (mtie, tdev)], axis=1)
-                tables.append(both.reset_index().assign(node=name))
-        columns = ["node", "tau", "mtie", "tdev"]
-        return pd.concat(tables, ignore_index=True)[columns] if tables else pd.DataFrame(columns=columns)
-
-    def rewritten(self) -> pd.DataFrame:
-        """The log with a row for each stamp, whose `time` is what the reference's clock read then.
-
-        Stamps that cannot be put on that clock are left out, with a warning.
-        """
-        log, data, known = self._paired.frame, self._paths.data, ~np.isnan(self._rest)
-        if data.brief[data.reference]:
-            raise InputError(f"the clock of the reference {self.reference} does not run on through the log")
-        if len(lost := np.setdiff1d(np.arange(len(log)), self._rows[known])):
-            which = listing(data.names[node] for node in np.unique(self._paired.pairing.node[lost]))
-            warn([f"{counted(len(lost), 'row')} of {which} cannot be put on the reference's clock, and are left out"])
-        log = log.iloc[self._rows[known]].rename(columns={stamp_column(log.columns): "time"}).reset_index(drop=True)
-        return log.assign(time=decimals.exact_column(self._whole[known], self._rest[known]))

@@ -21,7 +21,7 @@ from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart
 from estimators.tracking.tables import appended, blank, copied
 from sim.utilities.arrays import Array
-from sim.utilities.decimals import seconds_column
+from sim.utilities.offsets import offset_column
 
 # No log counts as shorter than this (s).
 _SHORTEST = 1e-3
@@ -183,7 +183,7 @@ class Course:
             **dict(zip(names, mean.T, strict=True)),
             **{f"{name}_sigma": column for name, column in zip(names, deviations.T, strict=True)},
         }
-        columns["offset"] = seconds_column(whole, columns["offset"], columns["offset_sigma"])
+        columns["offset"] = offset_column(whole, columns["offset"], columns["offset_sigma"])
         for a, b in zip(*np.triu_indices(len(axes), 1), strict=True):
             columns[f"{axes[a]}{axes[b]}_covariance"] = covariance[:, a, b]
         return pd.DataFrame(columns)

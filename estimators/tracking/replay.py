@@ -16,8 +16,8 @@ from estimators.tracking.passes import Passes
 from estimators.tracking.scouting import first_wander
 from estimators.tracking.sorter import check_lag
 from sim.log.links import Links
-from sim.utilities.decimals import exact_column
 from sim.utilities.errors import InputError
+from sim.utilities.offsets import exact_offsets
 from sim.utilities.progress import counting
 
 _NUMBER = re.compile(r"(?<![\w-])[-+]?\d[\d.,]*(e[-+]\d+)?(?!\w)")
@@ -102,7 +102,7 @@ def _merged(tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 def _with_exact_offsets(table: pd.DataFrame) -> pd.DataFrame:
     offsets = table["offset"].to_numpy()
-    return table.assign(offset=exact_column(0 * offsets, offsets))
+    return table.assign(offset=exact_offsets(0 * offsets, offsets))
 
 
 def _once(warnings: Iterable[list[str]]) -> Iterator[str]:

@@ -2,12 +2,14 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Annotated, Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Annotated, Any, TextIO
 
 import typer
 
 from scenarios.cli import logs, runs, studies
+from sim.utilities.files import unless_closed
 
 app = typer.Typer(
     help="Simulate clock synchronisation and localisation, and estimate clocks and positions from time-stamps.",
@@ -45,11 +47,40 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+class _Output:
+    """A standard stream whose reader may leave, and the command still finishes its files."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with unless_closed(self._stream):
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with unless_closed(self._stream):
+            self._stream.flush()
+
+
+@contextmanager
+def _tolerant_output() -> Iterator[None]:
+    output, errors = _Output(sys.stdout), _Output(sys.stderr)
+    with redirect_stdout(output), redirect_stderr(errors):
+        try:
+            yield
+        finally:
+            output.flush()
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Bad input exits with status 2 and one message."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _tolerant_output():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
         try:

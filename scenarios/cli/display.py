@@ -17,7 +17,7 @@ from rich.text import Text
 
 from estimators.checks.diagnosis import point
 from estimators.result import Estimate, Range
-from scenarios.prose.wording import MISSING, Sheet, amount, measured
+from scenarios.prose.wording import MISSING, Sheet, amount, measured, number
 from sim.log.site import Site
 from sim.utilities.display import counted
 from sim.utilities.errors import listing
@@ -25,7 +25,7 @@ from sim.utilities.progress import reporting_to
 
 if TYPE_CHECKING:
     from estimators.tools.calibration import Calibration
-    from estimators.tools.synchronising import Synchronisation
+    from estimators.tools.clocks import Synchronisation
 
 _MOST_RANGES, _QUIET_SECONDS = 60, 3.0
 _IN_SECONDS = ("offset", "round_trip")
@@ -120,14 +120,8 @@ def show_sync(result: "Synchronisation") -> None:
         [row.node, measured(row.offset, row.offset_sigma, "s"), measured(row.skew - 1, row.skew_sigma, "")]
         for row in result.to_frame().drop_duplicates("node", keep="last").itertuples()
     ]
-    show(
-        Sheet(
-            f"Clocks against {result.reference} at their last stamps, ± one standard deviation",
-            ["node", "offset", "skew"],
-            rows,
-            1,
-        )
-    )
+    when = "at their last stamps, ± one standard deviation" if result.are_estimated else "as last logged"
+    show(Sheet(f"Clocks against {result.reference} {when}", ["node", "offset", "skew"], rows, 1))
     delays = result.delays().dropna(subset="delay").head(_MOST_RANGES)
     waits = ["mean wait there", "and back"] * ("wait_ab" in delays)
     rows = [
@@ -137,6 +131,23 @@ def show_sync(result: "Synchronisation") -> None:
     if rows:
         show(Sheet("One-way delays", ["from", "to", "least delay" if waits else "delay", *waits], rows, 2))
     show_brief_clocks(result.brief_clocks)
+    if not result.are_estimated:
+        _show_time_error(result)
+
+
+def _show_time_error(result: "Synchronisation") -> None:
+    rows = [
+        [name, f"{len(own):,}", *(amount(value, "s") for value in (own.mean(), own.std(), own.abs().max()))]
+        for name, own in result.wanderings().groupby("node")["offset"]
+    ]
+    if rows:
+        show(Sheet("Offsets", ["node", "count", "mean", "standard deviation", "largest"], rows, 1))
+    rows = [
+        [row.node, f"{row.tau:.5g} s", number(row.adev), amount(row.tdev, "s"), amount(row.mtie, "s")]
+        for row in result.stability().itertuples()
+    ]
+    if rows:
+        show(Sheet("Stability", ["node", "τ", "ADEV", "TDEV", "MTIE"], rows, 1))
 
 
 def show_estimate(result: Estimate, site: Site) -> None:

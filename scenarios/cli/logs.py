@@ -105,23 +105,35 @@ def sync(
         Path | None, typer.Option(metavar="FILE", help="Write each clock's offset and skew at each of its stamps.")
     ] = None,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw them with MTIE and TDEV, as .png, .svg or .pdf.")
+        Path | None, typer.Option(metavar="FILE", help="Draw them with MTIE, TDEV and ADEV, as .png, .svg or .pdf.")
     ] = None,
     rewrite: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the log with every stamp in the reference's time.")
     ] = None,
+    stability: Annotated[Path | None, typer.Option(metavar="FILE", help="Write MTIE, TDEV and ADEV at each τ.")] = None,
+    reference: Annotated[str | None, typer.Option(metavar="NAME", help="The reference, if there is no site.")] = None,
+    interval: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Between phase samples that have no times. [default: 1]")
+    ] = None,
+    unit: Annotated[str | None, typer.Option(metavar="NAME", help="Of phase samples, such as ns. [default: s]")] = None,
 ) -> None:
-    """Follow each clock against the reference's, with or without anchors."""
+    """Follow each clock against the reference's, with or without anchors.
+
+    It also reads the offsets in linuxptp's output, ntpd's peerstats and loopstats, chrony's tracking.log, and files of
+    phase samples.
+    """
     import estimators
     from scenarios.cli.display import show_sync, showing_progress
     from sim.log import write_log
 
-    with writing([*log, site], table=out, log=rewrite, plot=plot):
+    with writing([*log, site], table=out, log=rewrite, plot=plot, second_table=stability):
         with showing_progress():
-            result = estimators.sync(log, site)
+            result = estimators.sync(log, site, reference=reference, interval=interval, unit=unit)
         show_sync(result)
         if out:
             _write(result.to_frame(), out)
+        if stability:
+            _write(result.stability(), stability)
         if rewrite:
             write_log(rewritten := result.rewritten(), rewrite)
             print(f"Wrote {len(rewritten):,} rows to {rewrite}")

@@ -24,6 +24,7 @@ def writing(
     inputs: Sequence[Path | None],
     *,
     table: Path | None = None,
+    second_table: Path | None = None,
     log: Path | None = None,
     rows: str = Layout.STAMPS,
     plot: Path | None = None,
@@ -33,16 +34,16 @@ def writing(
     from sim.utilities.errors import InputError
     from sim.utilities.files import is_standard_output, refuse_input
 
-    outputs = [path for path in (table, log, plot, other) if path]
+    outputs = [path for path in (table, second_table, log, plot, other) if path]
     for number, path in enumerate(outputs):
         refuse_input(path, inputs)
         if path.resolve() in [earlier.resolve() for earlier in outputs[:number]] and path != Path("/dev/null"):
             raise InputError(f"two outputs both name {path}; give each a file of its own")
-    if table or log:
+    if table or second_table or log:
         from sim.log.write import check_ending
 
-        if table:
-            check_ending(table)
+        for path in filter(None, (table, second_table)):
+            check_ending(path)
         if log:
             check_ending(log, rows)
     if plot:

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from estimators.tools.synchronising import Synchronisation
+from estimators.tools.clocks import Synchronisation
 from scenarios.plots.style import COLOURS, INK, first_of, legend, prepared
 from scenarios.prose.wording import scale
 
@@ -11,8 +11,8 @@ _BAND = "± 2σ"
 
 
 def offsets(result: Synchronisation, ax: Axes | None = None) -> Axes:
-    """Each clock's offset less its own straight line, which would hide all else."""
-    title = f"Offsets against {result.reference}, each less its straight line, {_BAND}"
+    """Each clock's offset less its own straight line, which would hide all else. Logged offsets are as they stand."""
+    title = f"Offsets against {result.reference}" + f", each less its straight line, {_BAND}" * result.are_estimated
     return _with_bands(ax, title, result.wanderings(), "offset", "s")
 
 
@@ -21,7 +21,8 @@ def skews(result: Synchronisation, ax: Axes | None = None) -> Axes:
     table = result.to_frame()
     several = table["node"].nunique() > 1
     table["skew"] -= table.groupby("node")["skew"].transform("mean") if several else 1.0
-    return _with_bands(ax, f"Skews{', each less its mean' * several}, {_BAND}", table, "skew", "")
+    title = f"Skews{', each less its mean' * several}, {_BAND if result.are_estimated else 'before steering'}"
+    return _with_bands(ax, title, table, "skew", "")
 
 
 def clock_stability(result: Synchronisation, ax: Axes | None = None) -> Axes:
@@ -35,7 +36,23 @@ def clock_stability(result: Synchronisation, ax: Axes | None = None) -> Axes:
             ax.plot(own["tau"], values, style, color=colour)
     axes = "log" if (table["mtie"] > 0).any() else "linear"
     ax.set(xlabel="interval τ (s)", ylabel="s", xscale=axes, yscale=axes)
-    legend(ax, {name: ax.plot([], [], style, color=INK)[0] for name, style in styles.items()})
+    shown = list(styles)[: 2 + result.are_estimated]
+    legend(ax, {name: ax.plot([], [], styles[name], color=INK)[0] for name in shown})
+    return ax
+
+
+def allan_deviation(result: Synchronisation, ax: Axes | None = None) -> Axes:
+    """The overlapping ADEV of the `offsets`."""
+    table = result.stability()
+    nodes = list(table.groupby("node"))
+    ax = prepared(ax, f"Allan deviation{first_of(len(COLOURS), len(nodes))}")
+    lines = {
+        str(name): ax.plot(own["tau"], own["adev"], color=colour)[0]
+        for colour, (name, own) in zip(COLOURS, nodes, strict=False)
+    }
+    axes = "log" if (table["adev"] > 0).any() else "linear"
+    ax.set(xlabel="interval τ (s)", ylabel="ADEV", xscale=axes, yscale=axes)
+    legend(ax, lines)
     return ax
 
 
@@ -48,6 +65,6 @@ def _with_bands(ax: Axes | None, title: str, table: pd.DataFrame, column: str, u
         ax.fill_between(time, value - band, value + band, color=colour, alpha=0.2, linewidth=0)
         (entries[str(name)],) = ax.plot(time, value, color=colour)
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set(xlabel="time since the first stamp (s)", ylabel=f"{column} ({shown_unit})")
+    ax.set(xlabel="time since the start (s)", ylabel=f"{column} ({shown_unit})")
     legend(ax, entries)
     return ax

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from estimators.result import Estimate
-from estimators.tools.synchronising import Synchronisation
+from estimators.tools.clocks import Synchronisation
 from scenarios import plots
 from scenarios.plots.style import COLOURS, SIZE, plain, rendered
 from sim.log.site import Site
@@ -45,8 +45,10 @@ def _draw(result: Callable[..., Any], residuals: pd.DataFrame, warnings: Sequenc
 
 
 def draw_clocks(result: Synchronisation, path: Path) -> None:
-    figure = _sheet()
-    for draw, ax in zip((plots.offsets, plots.skews, plots.clock_stability), figure.subplots(1, 3), strict=True):
+    has_skews = result.to_frame()["skew"].notna().any()
+    draws = [plots.offsets, *[plots.skews] * int(has_skews), plots.clock_stability, plots.allan_deviation]
+    figure = Figure(figsize=(2 * SIZE[0], 2.3 * SIZE[1]), layout="constrained") if has_skews else _sheet()
+    for draw, ax in zip(draws, figure.subplots(*(2, 2) if has_skews else (1, 3)).flat, strict=True):
         draw(result, ax)
     _finish(figure, result.warnings, path)
 

@@ -120,7 +120,8 @@ class Study:
     @cached_property
     def warnings(self) -> list[str]:
         detailed = any(table is not None for table in self._details)
-        return summary.troubles(self.trials) + (self._breakdown.troubles() if detailed else [])
+        notes = summary.troubles(self.trials) + summary.below_bound(self.trials, self.keys)
+        return notes + (self._breakdown.troubles() if detailed else [])
 
 
 def varied_keys(study: Study) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import chdtr, stdtrit
 
 from scenarios.definition.setup import ONLINE, TRACKERS
 from scenarios.study.scoring import QUANTITIES, REPORTED, root_mean
@@ -13,6 +13,8 @@ from scenarios.study.simulating import COSTS
 from sim.utilities.arrays import Array
 
 _PAIRED = ("ratio", "low", "high")
+# Errors are remarked on below this share of the bound, if so small a sum has less than this chance.
+_WELL_BELOW, _CHANCE = 0.8, 1e-3
 
 
 def _cells(trials: pd.DataFrame, keys: list[str]) -> dict[tuple[tuple[Any, ...], str], dict[str, Array]]:
@@ -121,3 +123,25 @@ def troubles(trials: pd.DataFrame) -> list[str]:
             note = f"gave no single position for {unsolved:,} of {total:,} nodes, which are not in the RMSE"
             notes.setdefault(note, []).append(method)
     return [f"{' and '.join(methods)} {note}" for note, methods in notes.items()]
+
+
+def below_bound(trials: pd.DataFrame, keys: list[str]) -> list[str]:
+    """A warning if position errors are smaller than the Cramér-Rao bound by more than chance allows.
+
+    A trial's squared error over its squared bound has a mean of 1 or more, and at least one degree of freedom.
+    """
+    cells, ratios = _cells(trials, keys), dict[str, float]()
+    for (_, method), cell in cells.items():
+        errors, bounds = cell["position_error"], cell["position_bound"]
+        used = np.isfinite(errors + bounds) & (bounds > 0)
+        if method != ONLINE and used.any():
+            ratio = float(np.sqrt(np.mean((errors[used] / bounds[used]) ** 2)))
+            if ratio < _WELL_BELOW and chdtr(used.sum(), used.sum() * ratio**2) < _CHANCE / len(cells):
+                ratios[method] = min(ratio, ratios.get(method, 1.0))
+    if not ratios:
+        return []
+    return [
+        f"the position error of {' and '.join(ratios)} is as little as {min(ratios.values()):.2g} times the Cramér-Rao "
+        "bound. Either the site allows for errors that the runs do not have, such as the link biases and antenna "
+        "delays of a [site.stamps] radio, or the method knows more than the log tells"
+    ]

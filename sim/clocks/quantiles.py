@@ -12,6 +12,8 @@ from sim.utilities.compiling import inner
 # Code that calls a function by its name, and not by its address, can be cached.
 add_symbol("tickloc_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri"))
 _ndtri = numba.types.ExternalFunction("tickloc_ndtri", numba.float64(numba.float64, numba.intc))
+if numba.config.DISABLE_JIT:
+    _ndtri = lambda chance, _: ndtri(chance)  # noqa: E731
 
 # A tail's chance lies between these. A piece holds the chances whose floats differ only in so many last bits, which
 # makes 16 pieces for each power of two, and has a polynomial of so many terms.

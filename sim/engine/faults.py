@@ -10,9 +10,9 @@ import pandas as pd
 
 from sim.log.formats.tables import Tables
 from sim.log.text import cells
+from sim.log.text.headings import spare_columns
 from sim.log.text.sifting import sift
 from sim.log.text.table import matches
-from sim.log.text.units import key
 from sim.log.write import write_table
 from sim.utilities.errors import InputError, choices, warn
 from sim.utilities.files import PathLike, naming
@@ -20,6 +20,14 @@ from sim.utilities.sources import Source
 from sim.world.channel import MAX_DELAY
 
 DROP, DUPLICATE, HOLD, LAG, RESTART = ACTIONS = ("drop", "duplicate", "hold", "lag", "restart")
+_WORD = r"[\pL\pN]"
+_REMARKS = {"comment", "comments", "description", "note", "notes", "reason", "remark", "remarks", "why"}
+_SYNONYMS = {
+    "sender": {"from", "source", "src", "transmitter"},
+    "kind": {"type", "message", "frame"},
+    "number": {"n", "nth", "count", "index", "seq", "sequence"},
+    "seconds": {"s", "ms", "us", "milliseconds", "time", "delay", "duration", "late", "at"},
+}
 # A reception: its receiver, its sender, its kind, and its number among those three's, from 1.
 Address = tuple[str, str, str, int]
 
@@ -105,12 +113,10 @@ def read_faults(path: PathLike) -> list[Fault]:
     """Read a CSV file with the columns of `Fault`."""
     with naming(path), (source := Source(path)).taken_as_text():
         table = Tables(source).find(Fault._fields[:2], mend=f"the columns are {', '.join(Fault._fields)}")
-        is_fault = matches(table.cells("action"), r"\w")
+        # A row that lacks its action is still meant as a fault, and is refused below.
+        is_fault = matches(table.cells("action"), _WORD) | matches(table.cells("node"), _WORD)
         sift(table, is_fault, is_fault, by_hand=True)
-        for heading in table.headings:
-            if key(heading) and key(heading) not in Fault._fields:
-                raise InputError(f"unknown column {heading!r}; {choices(key(heading), Fault._fields)}")
-        warn(table.notes)
+        warn([*spare_columns(table, Fault._fields, _SYNONYMS, "the faults'", _REMARKS), *table.notes])
         columns: list[Iterable[Any]] = []
         for name, default in (Fault("", "")._asdict()).items():
             if table.find(name) is None:
@@ -118,7 +124,8 @@ def read_faults(path: PathLike) -> list[Fault]:
             elif isinstance(default, str):
                 columns.append([text if isinstance(text, str) else "" for text in cells.names(table.raw(name))])
             else:
-                columns.append(np.nan_to_num(cells.floats(table, name), posinf=np.inf, neginf=-np.inf).tolist())
+                numbers = cells.rough_seconds(table, name) if name == "seconds" else cells.floats(table, name)
+                columns.append(np.nan_to_num(numbers, posinf=np.inf, neginf=-np.inf).tolist())
         faults = []
         for line, row in zip(table.lines, zip(*columns, strict=True), strict=True):
             with naming(f"line {line}"):

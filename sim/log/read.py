@@ -1,11 +1,14 @@
 """Reading any supported file as the contract's log."""
 
 import os
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import chain
+from typing import NamedTuple
 
 import pandas as pd
 
-from sim.log.formats import ntp
+from sim.log.formats import measured, ntp
 from sim.log.formats.capture.containers import is_capture
 from sim.log.formats.capture.reading import read_capture
 from sim.log.formats.exchange_table import read_exchanges, read_standard_exchanges
@@ -34,21 +37,72 @@ def read_log(path: Files, site: Site | PathLike | None = None, encoding: str | N
     return log
 
 
+class Measured(NamedTuple):
+    """`what` kind of log has these offsets. `formats.measured` describes the columns."""
+
+    what: str
+    samples: pd.DataFrame
+    notes: list[str]
+
+
 def read_with_notes(files: Files, site: Site | None, encoding: str | None = None) -> tuple[pd.DataFrame, list[str]]:
-    paths, day = [files] if isinstance(files, str | os.PathLike) else list(files), Day()
+    return _stamps(_sources(files, encoding), site)
+
+
+def read_stamps_or_offsets(
+    files: Files, site: Site | None, sampling: measured.Sampling
+) -> tuple[pd.DataFrame, list[str]] | Measured:
+    """A log with its notes, or else the offsets of one that has no stamps."""
+    sources = _sources(files, None)
+    first = next(sources)
+    with naming(first.path):
+        form = None if site and site.table else _form_of_offsets(first)
+        if form != measured.PHASE_SAMPLES:
+            sampling.refuse_for(form.name if form else "a log of stamps")
+    if form is None:
+        return _stamps(chain([first], sources), site)
+    tables, every = [], [first, *sources]
+    for source in every:
+        with naming(source.path):
+            if _form_of_offsets(source) != form:
+                raise InputError(f"this is not {form.name}, as {first.path} is; read each by itself")
+            tables.append(form.read(source, sampling))
+    tables.sort(key=lambda table: table["time"].min())
+    return Measured(form.name, pd.concat(tables, ignore_index=True), _notes([(own.path, own.notes) for own in every]))
+
+
+def _sources(files: Files, encoding: str | None) -> Iterator[Source]:
+    paths = [files] if isinstance(files, str | os.PathLike) else list(files)
     if not paths:
         raise InputError("no file is named; give at least one")
-    parts, notes = [], []
     for path in paths:
         with naming(path):
             source = Source(path, encoding)
-            with source.taken_as_text():
-                parts.append(Part(path, *_read(Tables(source, day), site)))
-        notes += [note if len(paths) == 1 or note.startswith(str(path)) else f"{path}: {note}" for note in source.notes]
-    with naming(paths):
+        yield source
+
+
+def _notes(by_file: list[tuple[PathLike, list[str]]]) -> list[str]:
+    return [
+        note if len(by_file) == 1 or note.startswith(str(path)) else f"{path}: {note}"
+        for path, notes in by_file
+        for note in notes
+    ]
+
+
+def _form_of_offsets(source: Source) -> measured.Form | None:
+    return measured.form_of(source) if Tables(source).is_text and not is_capture(source) else None
+
+
+def _stamps(sources: Iterable[Source], site: Site | None) -> tuple[pd.DataFrame, list[str]]:
+    parts, notes, day = [], [], Day()
+    for source in sources:
+        with naming(source.path), source.taken_as_text():
+            parts.append(Part(source.path, *_read(Tables(source, day), site)))
+        notes.append((source.path, source.notes))
+    with naming([path for path, _ in notes]):
         log = parts[0].log if len(parts) == 1 else joined(parts, site)
         log, more = (log, []) if site is None else with_ids(log, site)
-    return log, notes + more
+    return log, _notes(notes) + more
 
 
 def _read(tables: Tables, site: Site | None) -> tuple[pd.DataFrame, bool]:
@@ -71,6 +125,8 @@ def _read(tables: Tables, site: Site | None) -> tuple[pd.DataFrame, bool]:
         return read_link_rows(tables.find(LINK_COLUMNS)), True
     with suppress(NoHeaderError):
         return read_standard_exchanges(tables, site), False
+    if not (site and site.table) and (offsets := _form_of_offsets(source)):
+        raise InputError(f"this is {offsets.name}, which holds offsets and no stamps; tickloc sync reads it")
     for form, read_daemon in ((ntp.RAWSTATS, ntp.read_rawstats), (ntp.CHRONY, ntp.read_chrony)):
         if tables.is_text and has_records(source, form):
             return read_daemon(source), False

@@ -11,7 +11,7 @@ from sim.log.text import cells
 from sim.log.text.table import table_of
 from sim.utilities.arrays import Array
 from sim.utilities.decimals import SECONDS
-from sim.utilities.errors import InputError, listing
+from sim.utilities.errors import InputError, listing, warn
 
 REQUIRED = ("message", "node", "event")
 # A list of detections needs no ids, and all its rows are receptions unless it says otherwise.
@@ -58,7 +58,9 @@ def exact_stamps(log: pd.DataFrame) -> pa.Array:
     values = to_arrow(log[name])
     if values.type == SECONDS if name == "time" else values.type in _NULLABLE:
         return values
-    return (cells.seconds if name == "time" else cells.ticks)(table_of({name: values}), name)
+    stamps = (cells.seconds if name == "time" else cells.ticks)(table := table_of({name: values}), name)
+    warn(table.notes)
+    return stamps
 
 
 def name_codes(column: pd.Series) -> tuple[Array, list[str]]:

@@ -14,13 +14,14 @@ from sim.log.formats.stamp_rows import is_name
 from sim.log.formats.tables import Tables
 from sim.log.schema import to_arrow
 from sim.log.text import cells, dates
+from sim.log.text.headings import spare_columns
 from sim.log.text.sifting import sift
 from sim.log.text.table import Table, matches, table_of
-from sim.log.text.units import is_unit, key, unit_named
+from sim.log.text.units import is_unit, unit_named
 from sim.log.write import write_table
 from sim.scripting.node import Node
 from sim.utilities.arrays import Array
-from sim.utilities.errors import MAX_SCHEDULE_ROWS, InputError, check_limit, choices, listing, warn
+from sim.utilities.errors import MAX_SCHEDULE_ROWS, InputError, check_limit, choices, warn
 from sim.utilities.files import PathLike, naming
 from sim.utilities.sources import Source
 
@@ -180,24 +181,9 @@ def _check_length(count: int) -> None:
     check_limit(count, MAX_SCHEDULE_ROWS, "slots", "write the schedule as a script that loops")
 
 
-def _check_headings(table: Table) -> None:
-    """One that is not known is named. If it may stand for one that is missing, it is refused."""
-    missing = [name for name in _COLUMNS if table.find(name) is None]
-    used = {table.index(name) for name in _COLUMNS if name not in missing}
-    unknown = [heading.strip() for index, heading in enumerate(table.headings) if index not in used and key(heading)]
-    for heading in unknown:
-        if (mend := choices(key(heading), missing or [""], 0.8)).startswith("did"):
-            raise InputError(f"unknown column {heading!r}; {mend}")
-        for name in missing:
-            if set(key(heading).split("_")) & _SYNONYMS.get(name, set()):
-                raise InputError(f"unknown column {heading!r}; if it is meant as {name!r}, rename {heading!r} so")
-    if unknown:
-        warn([f"the schedule's column {listing(map(repr, unknown))} is ignored; those read are {', '.join(_COLUMNS)}"])
-
-
 def _slots(table: Table) -> Iterator[Slot]:
     _check_length(len(table.lines))
-    _check_headings(table)
+    warn(spare_columns(table, _COLUMNS, _SYNONYMS, "the schedule's"))
     if dates.has_moments(table, "time"):
         raise InputError("a slot's time is in seconds from the start, not a time of day; write it so")
 

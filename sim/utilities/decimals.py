@@ -71,12 +71,6 @@ def outgrows_float(seconds: Array | float, sigma: Array | float) -> bool:
     return bool(np.any(np.spacing(np.abs(seconds)) > np.fmax(_HARMLESS_SHARE * sigma, _HARMLESS_ROUNDING)))
 
 
-def seconds_column(whole: Array, rest: Array, sigma: Array | float = 0.0) -> Any:
-    """`whole + rest` for a table: floats, unless they cannot hold it, and then exact decimals as in a log."""
-    total = whole + rest
-    return exact_column(whole, rest) if outgrows_float(total, sigma) else total
-
-
 def exact_column(whole: Array, rest: Array) -> Any:
     present = np.isfinite(whole + rest)
     carry, rest = np.divmod(np.where(present, rest, 0.0), 1.0)

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
+from typing import IO, Any
 
 from sim.utilities.errors import InputError, warn
 
@@ -22,6 +23,8 @@ Files = PathLike | Sequence[PathLike]
 STANDARD = "-"
 _DESCRIPTORS = ("/dev/fd/", "/dev/std", "/proc/")
 _PIPE_PATIENCE, _PIPE_GLANCE = 30, 0.0625
+# How a file system says that it does not have something.
+UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL)
 
 
 @contextmanager
@@ -104,7 +107,7 @@ def replacing(path: PathLike, instead: Callable[[], Path | None] = lambda: None)
         scratch = _new_scratch(target)
         try:
             yield scratch
-            with open(scratch, "rb+") as file:
+            with open(scratch, "rb+") as file, _if_supported():
                 os.fsync(file.fileno())
             target = instead() or target
             _take_mode(scratch, target)
@@ -123,6 +126,15 @@ def _writing(target: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"{target}: cannot write ({error.strerror or error}); choose another path") from error
+
+
+@contextmanager
+def _if_supported() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
 
 
 def _real(path: Path) -> Path:
@@ -160,7 +172,8 @@ def _take_mode(scratch: Path, target: Path) -> None:
         old = target.stat()
         with suppress(OSError, AttributeError):
             os.chown(scratch, old.st_uid, old.st_gid)
-        scratch.chmod(stat.S_IMODE(old.st_mode))
+        with _if_supported(), suppress(PermissionError):
+            scratch.chmod(stat.S_IMODE(old.st_mode))
 
 
 def _set_aside(place: Path) -> Path | None:
@@ -170,11 +183,22 @@ def _set_aside(place: Path) -> Path | None:
 def _copy_into(target: Path, scratch: Path) -> None:
     with open(scratch, "rb") as content:
         if is_standard_output(target) and sys.__stdout__:
-            shutil.copyfileobj(content, sys.__stdout__.buffer)
-            sys.__stdout__.flush()
+            with unless_closed(sys.__stdout__):
+                shutil.copyfileobj(content, sys.__stdout__.buffer)
+                sys.__stdout__.flush()
             return
         with open(_with_reader(target) if target.is_fifo() else target, "ab" if is_stream(target) else "wb") as file:
             shutil.copyfileobj(content, file)
+
+
+@contextmanager
+def unless_closed(stream: IO[Any]) -> Iterator[None]:
+    """A reader such as `head` may leave early. All that is written from then on is dropped."""
+    try:
+        yield
+    except BrokenPipeError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def _with_reader(pipe: Path) -> int:

@@ -1,15 +1,17 @@
 """A folder of results: one run at a time in it, and which of its files tickloc wrote."""
 
+import errno
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from sim.utilities.errors import InputError
-from sim.utilities.files import PathLike, naming, together, write_text
+from sim.utilities.errors import InputError, warn
+from sim.utilities.files import UNSUPPORTED, PathLike, naming, together, write_text
 
 _LOCK, _FILES = ".tickloc.lock", "files"
 
@@ -23,33 +25,57 @@ def holding(folder: PathLike | None) -> Iterator[None]:
     if folder is None:
         yield
         return
-    import filelock
-
     place, mark = Path(folder), Path(folder, _LOCK)
-    made, lock = [own for own in (place, *place.parents) if not own.exists()], filelock.FileLock(mark, blocking=False)
+    made = [own for own in (place, *place.parents) if not own.exists()]
     with naming(folder):
         if place.exists() and not place.is_dir():
             raise InputError("Not a directory; choose another folder")
         place.mkdir(parents=True, exist_ok=True)
-        try:
-            mark.touch()
-            before = mark.stat()
-            lock.acquire()
-            # A run that ended just now may have removed the file that was locked.
-            if not os.path.samestat(before, mark.stat()):
-                raise FileNotFoundError
-        except (filelock.Timeout, FileNotFoundError):
-            lock.release()
-            raise InputError("another run is writing to this folder; wait for it, or choose another folder") from None
+        mark.touch()
+        release = _locked(mark)
     try:
         yield
     finally:
         with suppress(OSError):
             mark.unlink()
-        lock.release()
+        release()
         with suppress(OSError):
             for own in made:
                 own.rmdir()
+
+
+def _locked(mark: Path) -> Callable[[], None]:
+    """Lock a file, and return what lets go of it."""
+    import filelock
+
+    lock = filelock.FileLock(mark, blocking=False)
+    try:
+        before = mark.stat()
+        if not _has_locks(mark):
+            warn([f"{mark.parent} is on a file system without locks; see that no other run writes there meanwhile"])
+            return lambda: None
+        lock.acquire()
+        # A run that ended just now may have removed the file that was locked.
+        if not os.path.samestat(before, mark.stat()):
+            raise FileNotFoundError
+    except (filelock.Timeout, FileNotFoundError):
+        lock.release()
+        raise InputError("another run is writing to this folder; wait for it, or choose another folder") from None
+    return lock.release
+
+
+def _has_locks(mark: Path) -> bool:
+    """Lustre and NFS may have none. filelock would then lock by a file's existence, which outlasts a killed run."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with open(mark, "rb+") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in (*UNSUPPORTED, errno.ENOLCK)
+    return True
 
 
 def write_record(path: Path, record: Mapping[str, Any], files: Iterable[Path]) -> None:

@@ -181,10 +181,15 @@ class Hop:
 
     def _passage(self, distance: float, delay: float, error: float, fate: Fate) -> Passage:
         total = distance / self._speed + self._extra + delay
-        if not (delay >= 0 and total + abs(self._antennas + error) <= MAX_DELAY):
+        if not delay >= 0:
+            raise InputError(
+                f"the delay model gave {delay:g} s for a message from {self.sender.name} to {self.receiver.name}; that "
+                "adds to the time of flight and must be 0 or more, so make the channel's speed the highest there is"
+            )
+        if not total + abs(self._antennas + error) <= MAX_DELAY:
             raise InputError(
                 f"a message from {self.sender.name} to {self.receiver.name} would take {total:g} s; "
-                f"delays must lie between 0 and {MAX_DELAY:g} s, so check the speed, positions and delay model"
+                f"the most is {MAX_DELAY:g} s, so check the speed, positions and delay model"
             )
         return (total * 1e15).__round__(), ((total + self._antennas + error) * 1e15).__round__(), int(fate)
 

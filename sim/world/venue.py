@@ -1,7 +1,9 @@
 """Several runs on one graph, which share the work of building its world."""
 
+from functools import cached_property
 from typing import Any
 
+from sim.world.attributes import misplaced
 from sim.world.stations import World
 
 
@@ -13,6 +15,10 @@ class Venue:
         self._settings: tuple[Any, ...] | None = None
         self._world: World
         self._is_spoilt = False
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        return misplaced(self.graph)
 
     def world(self, *settings: Any, for_scripts: bool = True) -> World:
         """`World(graph, *settings)`, which is checked and drawn only if the settings are not those of the last run.

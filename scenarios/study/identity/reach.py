@@ -37,6 +37,8 @@ _BOOKKEEPING = {
     *("__spec__", "__warningregistry__"),
 }
 _SHARED_GENERATORS = (random.random.__self__, np.random.normal.__self__)  # type: ignore[attr-defined]
+# The flag Py_TPFLAGS_IMMUTABLETYPE.
+_WRITTEN_IN_C = 1 << 8
 _DIGITS = 16
 _LONGEST_PATH = 1000
 
@@ -199,13 +201,14 @@ class Reach:
 
     def _class(self, kind: type) -> Iterator[Any]:
         yield kind.__qualname__
-        # Cython's own types, for one, name no module.
-        module = sys.modules.get(kind.__module__ if isinstance(kind.__module__, str) else "builtins")
+        module = sys.modules.get(kind.__module__) if isinstance(kind.__module__, str) else None
         if module and (library := _library(vars(module))) and not _has_users_method(kind, module):
             yield library
-            return
-        self.has_code = True
-        yield from (type(kind), kind.__bases__, _members(kind))
+        elif kind.__flags__ & _WRITTEN_IN_C:
+            yield module if hasattr(module, "__file__") else None
+        else:
+            self.has_code = True
+            yield from (type(kind), kind.__bases__, _members(kind))
 
     def _module(self, module: ModuleType) -> Iterator[Any]:
         file = vars(module).get("__file__") or ""

@@ -1,6 +1,9 @@
 """A table as a MATLAB file, with a column vector for each of its columns. docs/files.md describes the variables."""
 
 import re
+import struct
+import sys
+import zlib
 from collections.abc import Mapping
 from typing import Any, BinaryIO
 
@@ -26,6 +29,9 @@ _OWN = ("about", "columns", "origin", "ticks_origin")
 _SUFFIXES = ("", "_names", "_seconds", "_femtoseconds", "_double", "_missing")
 # MATLAB's names have up to 63 characters, and a variable of this format under 2 GiB.
 _NAME_LENGTH, _MOST_ROWS = 44, 2**28 - 2**10
+# The types of element, and two classes of array, in MathWorks' "MAT-File Format".
+_INT8, _INT32, _UINT32, _MATRIX, _COMPRESSED, _UTF16, _UTF32 = 1, 5, 6, 14, 15, 17, 18
+_CELL, _CHARACTERS = 1, 4
 
 
 def is_matlab(source: Source) -> bool:
@@ -52,7 +58,32 @@ def write_matlab(file: BinaryIO, table: pa.Table) -> None:
         if _is_counter(heading, column):
             parts["_double"] = np.where(nulls(column), np.nan, (parts[""].astype(object) - ticks_origin).astype(float))
         variables.update((names[heading] + suffix, values.reshape(-1, 1)) for suffix, values in parts.items())
-    savemat(file, variables, do_compression=True)
+    texts = {name: own for name, own in variables.items() if isinstance(own, np.ndarray) and own.dtype == object}
+    savemat(file, {name: own for name, own in variables.items() if name not in texts}, do_compression=True)
+    for name, own in texts.items():
+        packed = zlib.compress(_cell_array(name, own))
+        file.write(struct.pack("=II", _COMPRESSED, len(packed)) + packed)
+
+
+def _cell_array(name: str, texts: Array) -> bytes:
+    """SciPy writes text as UTF-8 but gives its size in characters, and Octave then cuts what is not ASCII."""
+    return _matrix(_CELL, texts.shape, name, b"".join(map(_characters, texts.ravel("F"))))
+
+
+def _characters(text: str) -> bytes:
+    """Each character must be one unit of its encoding, or the readers disagree on the size."""
+    kind, encoding = (_UTF16, "utf-16") if max(text, default="") <= "\uffff" else (_UTF32, "utf-32")
+    content = text.encode(f"{encoding}-{sys.byteorder[0]}e", errors="replace")
+    return _matrix(_CHARACTERS, (1 if text else 0, len(text)), "", _element(kind, content))
+
+
+def _matrix(kind: int, shape: tuple[int, ...], name: str, content: bytes) -> bytes:
+    flags, size = _element(_UINT32, struct.pack("=II", kind, 0)), _element(_INT32, struct.pack("=2i", *shape))
+    return _element(_MATRIX, flags + size + _element(_INT8, name.encode()) + content)
+
+
+def _element(kind: int, content: bytes) -> bytes:
+    return struct.pack("=II", kind, len(content)) + content + bytes(-len(content) % 8)
 
 
 def _is_counter(heading: str, column: pa.Array) -> bool:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from sim.log.formats import json_lines
 from sim.log.formats.matlab import is_matlab, read_matlab
 from sim.log.formats.parquet import is_parquet, read_parquet
-from sim.log.formats.workbook import is_workbook, read_sheets
+from sim.log.formats.workbook import Sheet, is_workbook, read_sheets
 from sim.log.text import cells
 from sim.log.text.splitting import split
 from sim.log.text.table import Day, NoHeaderError, Table, table_of
@@ -73,14 +73,15 @@ class Tables:
         return table
 
     @cached_property
-    def _sheets(self) -> dict[str, bytes]:
-        return {name: text for name, text in read_sheets(self.source).items() if text.strip(b', \n"')}
+    def _sheets(self) -> dict[str, Sheet]:
+        return {name: sheet for name, sheet in read_sheets(self.source).items() if sheet.text.strip(b', \n"')}
 
     def _in_sheets(self, wanted: Sequence[str], numeric: Sequence[int], mend: str) -> Table:
         found, failures = {}, []
-        for name, text in self._sheets.items():
+        for name, sheet in self._sheets.items():
             try:
-                found[name] = split(text, wanted, numeric, mend)
+                found[name] = split(sheet.text, wanted, numeric, mend)
+                found[name].rounded = sheet.rounded
             except NoHeaderError as error:
                 failures.append(error)
         if len(found) > 1:

@@ -25,6 +25,8 @@ _PLAIN_NUMBER = r"^-?(0|[1-9]\d{0,14})(\.0{0,3}\d{1,20})?([eE][+\-]?\d{1,3})?$"
 _PLAIN_SECONDS = r"^-?\d{1,14}(\.\d{1,15})?$"
 _NEGATIVE = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][+\-]?[0-9]+)?")
 _FRAGILE = re.compile(r"^[=+\-@'\s\0\u200b\ufeff]|[\s\0\u200b\ufeff]$")
+# Stamps may be rounded by so many seconds, in which light goes 3 mm.
+_HARMLESS_STEP = 1e-11
 
 
 def guard(text: str, starts_line: bool = True) -> str:
@@ -116,12 +118,20 @@ def rough_seconds(table: Table, column: str | int, unit: str | None = None) -> A
     """`seconds` as floats."""
     if not dates.has_moments(table, column):
         return np.asarray(floats(table, column) / 10 ** SHIFT[_time_unit(table, column, unit)])
-    whole, part = split(exact := seconds(table, column))
+    whole, part = split(exact := _seconds(table, column, unit))
     return np.where(nulls(exact), np.nan, whole + part / FEMTO)
 
 
 def seconds(table: Table, column: str | int, unit: str | None = None) -> pa.Array:
     """Decimal seconds, to the femtosecond. Without a `unit`, the file's own counts, or else seconds."""
+    exact = _seconds(table, column, unit)
+    if table.rounded:
+        scale = 1 if dates.has_moments(table, column) else 10 ** SHIFT[_time_unit(table, column, unit)]
+        _note_rounding(table, column, _HARMLESS_STEP * scale)
+    return exact
+
+
+def _seconds(table: Table, column: str | int, unit: str | None) -> pa.Array:
     is_plain = table.delimiter != ";" and _all_match(table.raw(column), _PLAIN_SECONDS)
     if not is_plain and dates.has_moments(table, column):
         return dates.in_seconds(table, column, is_missing(table.cells(column)))
@@ -144,6 +154,7 @@ def seconds(table: Table, column: str | int, unit: str | None = None) -> pa.Arra
 
 def ticks(table: Table, column: str | int) -> pa.Array:
     """Whole counter values, signed unless only an unsigned 64-bit type can hold them."""
+    _note_rounding(table, column, 1.0)
     if _all_match(table.raw(column), _INTEGER):
         return pc.cast(table.raw(column), pa.int64())
     text = _numeric_text(table, column)
@@ -157,6 +168,15 @@ def ticks(table: Table, column: str | int) -> pa.Array:
     table.refuse(np.array(bad), column, "ticks are whole numbers of up to 64 bits; seconds go in 'time'")
     whole = [None if value is None else int(value) for value in exact]
     return pa.array(whole, pa.uint64() if unsigned else pa.int64())
+
+
+def _note_rounding(table: Table, column: str | int, harmless: float) -> None:
+    coarse = [text for text, rounding in table.rounded.items() if rounding.step > harmless]
+    if coarse and len(rows := np.flatnonzero(flags(pc.is_in(table.cells(column), pa.array(coarse))))):
+        step, cause = table.rounded[cell := table.cells(column)[rows[0]].as_py()]
+        table.notes.append(
+            f"line {table.lines[rows[0]]}, column {column!r}: {cell} may be rounded to {step:.3g}, as {cause}"
+        )
 
 
 def _note_lost_digits(table: Table, column: str | int, text: pa.Array, finest: float) -> None:

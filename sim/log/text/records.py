@@ -1,6 +1,8 @@
 """Logs with no header, in which each line that has a known form is a record of fields between spaces."""
 
 import re
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -10,11 +12,22 @@ from sim.log.text.splitting import RULE
 from sim.log.text.table import COMMENT_MARKS, Table
 from sim.utilities.sources import Source
 
-_SEARCHED_BYTES = 1_000_000
+_SEARCHED_BYTES, _SAMPLED_LINES = 1_000_000, 1000
+
+
+def _first_lines(source: Source) -> Iterator[str]:
+    return (line.decode(errors="replace") for line in source.text[:_SEARCHED_BYTES].splitlines())
 
 
 def has_records(source: Source, form: re.Pattern[str]) -> bool:
-    return any(form.match(line.decode(errors="replace")) for line in source.text[:_SEARCHED_BYTES].splitlines())
+    return any(map(form.match, _first_lines(source)))
+
+
+def share_of_records(source: Source, form: re.Pattern[str]) -> float:
+    """Among the first lines that are neither empty nor comments."""
+    lines = (line for line in _first_lines(source) if line.strip() and not line.lstrip().startswith(COMMENT_MARKS))
+    found = [bool(form.match(line)) for line in islice(lines, _SAMPLED_LINES)]
+    return sum(found) / max(len(found), 1)
 
 
 def read_records(source: Source, form: re.Pattern[str], header: str = RULE) -> Table:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,7 @@ from sim.utilities.errors import InputError, listing
 NUMBER = r"^[+\-−]?(\d+[.,]?\d*|[.,]\d+)([eE][+\-]?\d{1,3})?$"
 COMMENT_MARKS = ("#", "%", "//")
 MOST_COLUMNS = 2000
+_SAMPLES = 100
 
 Column = str | int
 
@@ -29,13 +31,21 @@ class Day:
     first: int | None = None
 
 
+class Rounding(NamedTuple):
+    """A cell is good to this `step`, in its column's unit."""
+
+    step: float
+    cause: str
+
+
 @dataclass
 class Table:
     """Columns of untrimmed text, each row's line in the file, and notes on what was passed over.
 
     `units` are those of a row of units, by column. Where rows differ in length, `widths` has each one's number of
     cells. `preamble` has the lines of text above the header, and `unfinished` the line that has no line end, if any.
-    It `is_damaged` if some of the file's bytes were no characters.
+    It `is_damaged` if some of the file's bytes were no characters. `rounded` has the texts of some cells that the
+    file's format could not hold exactly.
     """
 
     headings: list[str]
@@ -49,6 +59,7 @@ class Table:
     unfinished: int | None = None
     is_damaged: bool = False
     day: Day = field(default_factory=Day)
+    rounded: dict[str, Rounding] = field(default_factory=dict)
 
     def find(self, column: Column) -> int | None:
         """The index of a column given by heading (in any letter case, with any unit) or by number from 1."""
@@ -121,7 +132,24 @@ def table_of(columns: Mapping[str, pa.Array]) -> Table:
     """Typed columns seen as a table of text, so that frames are checked just as files are."""
     text = [_as_text(column).fill_null("") for column in columns.values()]
     units = {index: own.type.unit for index, own in enumerate(columns.values()) if pa.types.is_duration(own.type)}
-    return Table(list(columns), text, np.arange(1, (len(text[0]) if text else 0) + 1), units=units)
+    table = Table(list(columns), text, np.arange(1, (len(text[0]) if text else 0) + 1), units=units)
+    for column, cells in zip(columns.values(), text, strict=True):
+        if pa.types.is_float64(column.type) or pa.types.is_float32(column.type):
+            table.rounded |= _rounded_floats(column.to_numpy(zero_copy_only=False), cells)
+    return table
+
+
+def _rounded_floats(values: Array, cells: pa.Array) -> dict[str, Rounding]:
+    """Among the largest, those that have no digit to spare."""
+    sizes, digits = np.nan_to_num(np.abs(values), posinf=0.0), np.finfo(values.dtype).precision
+    largest = np.argpartition(-sizes, _SAMPLES)[:_SAMPLES] if len(sizes) > _SAMPLES else np.arange(len(sizes))
+    cause = f"it was stored as a float of {8 * values.itemsize} bits; store stamps as integers or text"
+    texts = zip(cells.take(largest).to_pylist(), np.spacing(sizes[largest]).tolist(), strict=True)
+    return {text: Rounding(step, cause) for text, step in texts if step > 1 or significant_digits(text) >= digits}
+
+
+def significant_digits(number: str) -> int:
+    return len(number.lower().partition("e")[0].replace(".", "").strip("-0"))
 
 
 def _as_text(column: pa.Array) -> pa.Array:

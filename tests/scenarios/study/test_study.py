@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from estimators import estimate
-from scenarios import load_scenario, open_study, run_study
+from scenarios import Scenario, load_scenario, open_study, run_study
 from scenarios.study.summary import paired_ratio
 from sim.log import InputError, TicklocWarning
 from tests.estimators import worlds
@@ -177,3 +177,11 @@ def test_with_outliers_the_median_and_the_coverage_are_given_beside_the_rmse():
     assert row.median == errors.median() < worlds.position(study)["rmse"].item() / 3
     assert row.coverage == pytest.approx(np.mean(study.trials["nees"] < worlds.ELLIPSE))
     assert "median  coverage" in repr(study)
+
+
+def test_errors_far_below_the_bound_are_remarked_on():
+    keys = {"protocol": "two-way", "options": {"messages": 6}, "duration": 0.1, "trials": 6}
+    scenario = Scenario(**keys, clock={"preset": "dw1000"}, layout={"size": (20, 20), "anchors": 5, "tags": 1})
+    assert run_study(scenario, jobs=1).warnings == []
+    (warning,) = run_study(scenario.changed({"site.stamps.radio": "dw1000"}), jobs=1).warnings
+    assert "times the Cramér-Rao bound" in warning

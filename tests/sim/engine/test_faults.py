@@ -142,3 +142,22 @@ def test_loss_and_delay_models_may_see_the_message(loss):
 def test_a_model_with_a_fourth_argument_of_its_own_is_called_as_ever():
     channel = Channel(loss=lambda rng, time, distance, lost=False: lost)
     assert simulate(pair(), double_sided, channel=channel, options={"rounds": 1}).truth.fates["received"] == 3
+
+
+@pytest.mark.parametrize("action", ["", "потеря", "?"])
+def test_no_row_of_a_file_of_faults_is_skipped(tmp_path, action):
+    for rows in (f"drop,a,b,poll,1\n{action},a,b,poll,2\n", f"{action},a,b,poll,2\ndrop,a,b,poll,1\n"):
+        (tmp_path / "faults.csv").write_text(f"action,node,sender,kind,number\n{rows}")
+        with pytest.raises(InputError, match=r"line \d: unknown action"):
+            read_faults(tmp_path / "faults.csv")
+
+
+def test_a_file_of_faults_may_have_remarks_and_units_but_no_stand_in_for_a_column(tmp_path, recwarn):
+    (path := tmp_path / "faults.csv").write_text(
+        "action,node,sender,number,seconds (ms),remarks\nhold,a,b,1,5,why not\n"
+    )
+    assert read_faults(path) == [Fault("hold", "a", "b", "", 1, 0.005)]
+    assert not recwarn
+    path.write_text("action,node,sender,number,delay\nduplicate,a,b,1,5\n")
+    with pytest.raises(InputError, match="if it is meant as 'seconds'"):
+        read_faults(path)

@@ -8,13 +8,14 @@ import sys
 import openpyxl
 import pytest
 
+from estimators import sync
 from scenarios import load_scenario
 from sim import read_schedule
 from sim.engine.faults import read_faults
 from sim.log import InputError, link_view, read_log, read_site, write_log, write_site
 from sim.protocols import double_sided
 from tests import captures
-from tests.daemons import chrony_log, rawstats
+from tests.daemons import chrony_log, chrony_tracking, loopstats, peerstats, ptp4l, rawstats
 from tests.helpers import one_tag
 
 PIECES = [b'"', b",", b";", b"\n", b"\r", b"\0", b"\xff", b"9" * 25, b"-", b"e99", b"0x", b":", b"#", b"{", b"[", b" "]
@@ -29,6 +30,14 @@ TEXTS = {
     "schedule.csv": "time (ms),sender,to,kind,reply\n" + "50,A1,T1,poll,false\n50,T1,A1,response,no\n" * 3,
     "faults.csv": "action,node,sender,kind,number,seconds\ndrop,a,b,poll,1,\nhold,a,b,poll,2,0.5\nrestart,a,,,,3\n",
 }
+MEASURED = {
+    "ptp4l": ptp4l(range(12)),
+    "peerstats": peerstats({"a": ("961a", range(6)), "b": ("941a", range(6))}),
+    "loopstats": loopstats(range(12)),
+    "tracking": chrony_tracking(range(12)),
+    "phase": "time (s),phase (ns)\n" + "".join(f"{n},{n % 3}.5\n" for n in range(12)),
+}
+TEXTS |= MEASURED
 QUICK = [*WRITTEN, *TEXTS, "e2e.pcap", "bridge.pcap", "own.pcapng", "site.toml", "utf16.csv"]
 # Each of these starts a process.
 COSTLY = ["log.mat", "log.xlsx"]
@@ -66,6 +75,7 @@ def damaged(content, rng):
 
 def outcomes(path, content, count):
     readers = {"schedule.csv": read_schedule, "faults.csv": read_faults, "site.toml": read_site}
+    readers |= dict.fromkeys(MEASURED, lambda path: sync(path).stability())
     read, rng, found = readers.get(path.name, read_log), random.Random(path.name), set()
     for variant in (content, *(damaged(content, rng) for _ in range(count))):
         path.write_bytes(variant)

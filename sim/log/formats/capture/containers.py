@@ -30,22 +30,24 @@ _LONGEST_OPTION, _END_OF_OPTIONS = 2**16 - 1, bytes(4)
 
 
 class Interface(NamedTuple):
-    """Its packets' times count in `steps` a second, from `offset` seconds."""
+    """Its packets' times count in `steps` a second, from `offset` seconds. `place` is its number in its section."""
 
     name: str = ""
     link: int = ETHERNET
     steps: int = NANO
     offset: int = 0
+    place: int = 0
 
 
 class Packet(NamedTuple):
-    """`time` is in femtoseconds, and `direction` is 0 where the file does not say."""
+    """`time` is in femtoseconds, and `direction` is 0 where the file does not say. It `is_cut` by the snap length."""
 
     interface: int
     time: int
     frame: bytes
     direction: int = 0
     comment: bytes = b""
+    is_cut: bool = False
 
 
 def is_capture(source: Source) -> bool:
@@ -78,13 +80,15 @@ class Capture:
         self.interfaces.append(Interface(link=struct.unpack_from(f"{order}I", data, 20)[0] & 0xFFFF, steps=steps))
         self._at = _PCAP_HEADER
         while self._holds(_RECORD_HEADER):
-            second, part, size = struct.unpack_from(f"{order}III", data, self._at)
+            second, part, size, length = struct.unpack_from(f"{order}IIII", data, self._at)
             if size > _LONGEST_PACKET or part > steps:
                 raise self._damaged()
             if not self._holds(_RECORD_HEADER + size):
                 return
             self._at += _RECORD_HEADER + size
-            yield Packet(0, second * FEMTO + part * (FEMTO // steps), data[self._at - size : self._at])
+            yield Packet(
+                0, second * FEMTO + part * (FEMTO // steps), data[self._at - size : self._at], is_cut=size < length
+            )
 
     def _pcapng(self) -> Iterator[Packet]:
         data, order, first = self._data, "<", 0
@@ -101,18 +105,21 @@ class Capture:
                 raise self._damaged()
             body = data[at + 8 : at + size - 4]
             if kind == _INTERFACE:
-                self.interfaces.append(_interface(body, order))
+                self.interfaces.append(_interface(body, order)._replace(place=len(self.interfaces) - first))
             elif kind == _PACKET:
                 yield self._packet(body, order, first)
             self._at += size
 
     def _packet(self, body: bytes, order: str, first: int) -> Packet:
-        # The time is taken as signed, since a simulated clock may read less than zero.
-        number, high, low, size = struct.unpack_from(f"{order}IiII", body)
+        number, high, low, size, length = struct.unpack_from(f"{order}5I", body)
         interface, options = self.interfaces[first + number], _options(body[20 + size + -size % 4 :], order)
-        time = (high << 32 | low) * FEMTO // interface.steps + interface.offset * FEMTO
+        count = high << 32 | low
+        # A simulated clock may read less than zero. Only a real one that counts in finer steps reaches the top bit.
+        if count >= 2**63 and interface.steps <= NANO:
+            count -= 2**64
+        time = count * FEMTO // interface.steps + interface.offset * FEMTO
         direction = struct.unpack(f"{order}I", options.get(_FLAGS, bytes(4)))[0] & 3
-        return Packet(first + number, time, body[20 : 20 + size], direction, options.get(_COMMENT, b""))
+        return Packet(first + number, time, body[20 : 20 + size], direction, options.get(_COMMENT, b""), size < length)
 
 
 def _interface(body: bytes, order: str) -> Interface:

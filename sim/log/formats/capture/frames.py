@@ -1,6 +1,7 @@
 """The layers below PTP: Ethernet with VLAN tags, Linux's cooked captures, and UDP over IPv4 and IPv6."""
 
 import hashlib
+from typing import NamedTuple
 
 from sim.log.formats.capture.containers import ETHERNET, INBOUND, OUTBOUND, Packet
 
@@ -35,7 +36,15 @@ def direction(packet: Packet, link: int) -> int:
     return OUTBOUND if packet.frame[at : at + 1] == bytes([_SENT]) else INBOUND
 
 
-def ptp_payload(frame: bytes, link: int) -> bytes | None:
+class Carried(NamedTuple):
+    """A PTP message's bytes, and the IP or else MAC addresses that it went between, where the capture has them."""
+
+    payload: bytes
+    source: bytes = b""
+    destination: bytes = b""
+
+
+def ptp_payload(frame: bytes, link: int) -> Carried | None:
     if link in _RAW_IP:
         return _in_udp(frame)
     if link not in _LINKS:
@@ -45,10 +54,16 @@ def ptp_payload(frame: bytes, link: int) -> bytes | None:
         type_at, start = start + 2, start + 4
     if ether_type in (_IPV4, _IPV6):
         return _in_udp(frame[start:])
-    return frame[start:] if ether_type == PTP_TYPE else None
+    if ether_type != PTP_TYPE:
+        return None
+    return Carried(frame[start:], frame[6:12], frame[:6]) if link == ETHERNET else Carried(frame[start:])
 
 
-def _in_udp(ip: bytes) -> bytes | None:
+def _in_udp(ip: bytes) -> Carried | None:
     version, words = divmod(int.from_bytes(ip[:1]), 16)
-    protocol, udp = (ip[9:10], ip[4 * words :]) if version == 4 else (ip[6:7], ip[_IPV6_HEADER:])
-    return udp[_UDP_HEADER:] if protocol == _UDP and int.from_bytes(udp[2:4]) in _PTP_PORTS else None
+    if version == 4:
+        protocol, addresses, udp = ip[9:10], (ip[12:16], ip[16:20]), ip[4 * words :]
+    else:
+        protocol, addresses, udp = ip[6:7], (ip[8:24], ip[24:40]), ip[_IPV6_HEADER:]
+    is_ptp = protocol == _UDP and int.from_bytes(udp[2:4]) in _PTP_PORTS
+    return Carried(udp[_UDP_HEADER:], *addresses) if is_ptp else None

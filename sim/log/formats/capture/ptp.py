@@ -27,6 +27,8 @@ _BY_TYPE = {code: kind for kind, (code, _, _) in KINDS.items()}
 _HEADER, _STAMP = struct.Struct(">BBHBxHq4x10sHBb"), struct.Struct(">6sI")
 _BODY = _HEADER.size + _STAMP.size
 _VERSION, _GPTP, _TWO_STEP, _NO_INTERVAL = 2, 1, 0x0200, 127
+# The flag of a master that keeps TAI, and not some time of its own.
+_PTP_TIMESCALE = 0x0008
 # A correction counts in these parts of a nanosecond, and a rate's offset in these parts of 1.
 _SCALE, _RATE_SCALE = 2**16, 2**41
 # What stands for a correction that is too large for its field.
@@ -39,7 +41,8 @@ _FOLLOW_UP_TLV = struct.pack(">HH", 3, 28) + bytes.fromhex("0080c2000001")
 
 class Message(NamedTuple):
     """A `port` is a clock's identity and its port's number. `other` is the port that is answered, or in an Announce
-    the grandmaster's identity. `interval` is the seconds between such messages."""
+    the grandmaster's identity. `interval` is the seconds between such messages. `utc_offset` is how far ahead
+    of UTC an Announce says that its master's time is."""
 
     kind: str
     port: bytes
@@ -53,6 +56,7 @@ class Message(NamedTuple):
     steps: int = 0
     rate_ratio: float = 1.0
     interval: float | None = None
+    utc_offset: int = 0
 
 
 def identity_of(address: bytes) -> bytes:
@@ -64,12 +68,16 @@ def identity_text(port: bytes) -> str:
     return f"{port[:3].hex()}.{port[3:5].hex()}.{port[5:8].hex()}"
 
 
+def kind_of(data: bytes) -> str | None:
+    return _BY_TYPE.get(int.from_bytes(data[:1]) & 0x0F)
+
+
 def decode(data: bytes) -> Message | None:
     """None for what is of another version or kind, or is not whole."""
     if len(data) < _BODY:
         return None
     first, version, _, domain, flags, correction, port, sequence, _, _ = _HEADER.unpack_from(data)
-    kind = _BY_TYPE.get(first & 0x0F)
+    kind = kind_of(data)
     if kind is None or version & 0x0F != _VERSION or len(data) < KINDS[kind][2] or correction == _OVERFLOW:
         return None
     seconds, nanoseconds = _STAMP.unpack_from(data, _HEADER.size)
@@ -77,7 +85,10 @@ def decode(data: bytes) -> Message | None:
     stamp = int.from_bytes(seconds, signed=True) * FEMTO + nanoseconds * NANOSECOND
     other = data[_BODY + len(_QUALITY) :][:8] if kind == ANNOUNCE else data[_BODY : _BODY + 10]
     correction = correction * NANOSECOND // _SCALE
-    return Message(kind, port, sequence, stamp, correction, other, bool(flags & _TWO_STEP), first >> 4 == _GPTP, domain)
+    two_step, is_gptp = bool(flags & _TWO_STEP), first >> 4 == _GPTP
+    keeps_tai = kind == ANNOUNCE and flags & _PTP_TIMESCALE
+    utc_offset = int.from_bytes(data[_BODY : _BODY + 2], signed=True) * FEMTO if keeps_tai else 0
+    return Message(kind, port, sequence, stamp, correction, other, two_step, is_gptp, domain, utc_offset=utc_offset)
 
 
 def encode(message: Message) -> bytes:

@@ -2,14 +2,25 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from statistics import median_low
 
 import numpy as np
 import pandas as pd
 
 from sim.log.formats.capture import frames, ptp
 from sim.log.formats.capture.containers import INBOUND, OUTBOUND, Capture
-from sim.log.formats.capture.time_scale import Exchange, Link, MasterTime
-from sim.log.formats.capture.transactions import Seen, Transaction, at_responder, stated, sync_departure, transactions
+from sim.log.formats.capture.time_scale import Exchange, Link, MasterTime, is_ahead_by, shifted
+from sim.log.formats.capture.transactions import (
+    LONGEST_WAIT,
+    Seen,
+    Transaction,
+    at_responder,
+    echoes_correction,
+    stated,
+    sync_departure,
+    transactions,
+)
 from sim.log.formats.json_lines import as_row, table_of_rows
 from sim.log.formats.stamp_rows import as_log
 from sim.log.schema import EVENTS, stamp_series
@@ -21,6 +32,8 @@ from sim.utilities.sources import Source
 
 # Seconds beyond these are damage.
 _LATEST = 10**13 * FEMTO
+# Packets that are stamped on one clock are never out of order by more.
+_MOST_DISORDER = FEMTO // 1000
 
 
 def read_capture(source: Source, captured_at: str | None) -> tuple[pd.DataFrame, bool]:
@@ -31,26 +44,40 @@ def read_capture(source: Source, captured_at: str | None) -> tuple[pd.DataFrame,
     count, table.notes = len(table.lines), source.notes
     # One node's packets, picked out of a whole log's, are what a real capture at that node would be.
     is_one_of_many = len({packet.interface for packet in capture.packets}) == 1 < len(capture.interfaces)
-    if (not count or is_one_of_many) and (seen := list(_ptp_messages(capture))):
+    if (not count or is_one_of_many) and (seen := list(_ptp_messages(capture, source.notes))):
         return _Host(seen, [own.name for own in capture.interfaces], captured_at, source.notes).log(), False
     if not count:
-        raise InputError(f"the capture has {counted(len(capture.packets), 'packet')}, and no message of PTP version 2")
+        hint = "; its snap length has cut packets short" * any(packet.is_cut for packet in capture.packets)
+        raise InputError(
+            f"the capture has {counted(len(capture.packets), 'packet')}, and no message of PTP version 2{hint}"
+        )
     if others := len(capture.packets) - count:
         source.notes.append(f"passed over: {counted(others, 'packet')} with no row of the log in the comment")
     return (log := as_log(table)), "message" in log
 
 
-def _ptp_messages(capture: Capture) -> Iterator[Seen]:
-    interfaces = set()
+def _ptp_messages(capture: Capture, notes: list[str]) -> Iterator[Seen]:
+    interfaces: dict[tuple[str, int], int] = {}
+    cut: Counter[str | None] = Counter()
     for number, packet in enumerate(capture.packets):
-        link = capture.interfaces[packet.interface].link
-        if message := ptp.decode(frames.ptp_payload(packet.frame, link) or b""):
-            interfaces.add(packet.interface)
-            yield Seen(message, packet.time, number, frames.direction(packet, link))
+        interface = capture.interfaces[packet.interface]
+        carried = frames.ptp_payload(packet.frame, interface.link)
+        if carried and (message := ptp.decode(carried.payload)):
+            # Files that are joined end to end each list the interface again.
+            interfaces.setdefault((interface.name, interface.place), packet.interface)
+            direction = frames.direction(packet, interface.link)
+            yield Seen(message, packet.time, number, direction, carried.source, carried.destination)
+        elif carried and packet.is_cut:
+            cut[ptp.kind_of(carried.payload)] += 1
+    if count := cut.total() - cut[None]:
+        note = f"{counted(count, 'PTP message')} cut short by the snap length; capture again, with tcpdump -s 0"
+        if count > cut[ptp.ANNOUNCE]:
+            raise InputError(f"the capture has {note}")
+        notes.append(f"passed over: {note}")
     if len(interfaces) > 1:
         raise InputError(
             f"PTP was captured on {len(interfaces)} interfaces, whose clocks may differ; "
-            f"keep one, as tshark -Y frame.interface_id=={min(interfaces)} does"
+            f"keep one, as tshark -Y frame.interface_id=={min(interfaces.values())} does"
         )
 
 
@@ -63,6 +90,9 @@ class _Host:
         self._domains = Counter(own[ptp.SYNC].message.domain for own in self._found[ptp.SYNC])
         self._identity = self._chosen(captured_at)
         self._name = self._named(self._identity)
+        # A slave with a delayAsymmetry sends minus that as each request's correction, which the answer echoes.
+        corrections = {own.message.correction for own, _ in self._answered()}
+        self._asymmetry = -corrections.pop() if len(corrections) == 1 else 0
 
     def _named(self, port: bytes, domain: int | None = None) -> str:
         """A clock keeps another time in each domain."""
@@ -93,9 +123,14 @@ class _Host:
     def _own(self, kind: str) -> list[Transaction]:
         return [own for own in self._found[kind] if own[kind].message.port[:8] == self._identity]
 
+    def _answered(self) -> list[tuple[Seen, Seen]]:
+        """Its requests, each with its answer."""
+        kinds = ((ptp.DELAY_REQ, ptp.DELAY_RESP), (ptp.PDELAY_REQ, ptp.PDELAY_RESP))
+        return [(own[request], own[answer]) for request, answer in kinds for own in self._own(request) if answer in own]
+
     def _syncs(self) -> Iterator[Link]:
         for own in self._found[ptp.SYNC]:
-            message, time, number, direction = own[ptp.SYNC]
+            message, time, number, direction, *_ = own[ptp.SYNC]
             if (
                 direction != OUTBOUND
                 and message.port[:8] != self._identity
@@ -108,16 +143,18 @@ class _Host:
             if ptp.DELAY_RESP in own:
                 request, response = own[ptp.DELAY_REQ], own[ptp.DELAY_RESP].message
                 master = self._named(response.port, response.domain)
-                yield Link(request.number, ptp.DELAY_REQ, self._name, master, request.time, stated(response))
+                yield Link(
+                    request.number, ptp.DELAY_REQ, self._name, master, request.time, stated(response) - self._asymmetry
+                )
 
     def _peer_delays(self) -> Iterator[Exchange]:
         for own in self._own(ptp.PDELAY_REQ):
             if stamps := at_responder(own):
                 request, response = own[ptp.PDELAY_REQ], own[ptp.PDELAY_RESP]
-                peer = self._named(response.message.port)
+                peer, left = self._named(response.message.port), stamps[1] + self._asymmetry * echoes_correction(own)
                 yield (
                     Link(request.number, ptp.PDELAY_REQ, self._name, peer, request.time, stamps[0]),
-                    Link(response.number, ptp.PDELAY_RESP, peer, self._name, stamps[1], response.time),
+                    Link(response.number, ptp.PDELAY_RESP, peer, self._name, left, response.time),
                 )
 
     def log(self) -> pd.DataFrame:
@@ -127,18 +164,57 @@ class _Host:
                 f"no request of {self._name} for a delay is answered in full; capture for longer, both ways"
             )
         renamed: dict[str, str] = {}
+        has_one_clock = self._has_one_clock()
         if syncs:
             master = MasterTime(syncs)
             exchanges, renamed = self._on_one_time(master, exchanges)
-            if master.is_overtaken([*requests, *(request for request, _ in exchanges)]):
+            if has_one_clock and master.is_overtaken([*requests, *(request for request, _ in exchanges)]):
                 self._notes.append(
                     f"round trips take no time, so the capture was not taken at {self._name}; "
                     "what is given as its clock is that of the capturing host"
                 )
         links = sorted([*syncs, *requests, *(link for pair in exchanges for link in pair)])
+        links = shifted(shifted(links, self._to_utc(syncs)), self._for_asymmetry(syncs))
         if any(abs(stamp) >= _LATEST for link in links for stamp in (link.sent, link.heard)):
             raise InputError("the capture has a time that no clock shows, so it is damaged; capture again")
         return _as_log(links, renamed)
+
+    def _has_one_clock(self) -> bool:
+        """Linux gives a card's own stamps only to incoming packets. Outgoing ones get the system's time."""
+        before = {later.number: earlier.time for earlier, later in pairwise(self._seen)}
+        answered = self._answered()
+        wait = median_low(answer.time - request.time for request, answer in answered)
+        lead = median_low(request.time - before.get(request.number, request.time) for request, _ in answered)
+        if min(wait, lead) > -_MOST_DISORDER and wait <= LONGEST_WAIT:
+            return True
+        self._notes.append(
+            f"answers are captured {wait / FEMTO:.3g} s after their requests, so incoming packets seem to have the "
+            "card's stamps and outgoing ones the system's; offsets and delays are then wrong by half the difference of "
+            "those clocks. Capture with software stamps (tcpdump -j host), or at a tap"
+        )
+        return False
+
+    def _to_utc(self, syncs: list[Link]) -> dict[str, int]:
+        """What to add to the stamps of masters that keep TAI, if the capture's times are UTC."""
+        announces = (own.message for own in self._seen if own.message.utc_offset)
+        offsets = Counter((self._named(own.port, own.domain), own.utc_offset) for own in announces)
+        shifts = {
+            name: -offset for (name, offset), _ in offsets.most_common()[::-1] if is_ahead_by(syncs, name, offset)
+        }
+        self._notes += [
+            f"the capture is in UTC, and {name} announces TAI, {-shift // FEMTO} s ahead; its stamps were put in UTC"
+            for name, shift in shifts.items()
+        ]
+        return shifts
+
+    def _for_asymmetry(self, syncs: list[Link]) -> dict[str, int]:
+        if not (self._asymmetry and syncs):
+            return {}
+        self._notes.append(
+            f"the requests of {self._name} state a delayAsymmetry of {self._asymmetry / ptp.NANOSECOND:g} ns, "
+            "which was applied as that slave applies it; give the site no asymmetry for this link"
+        )
+        return dict.fromkeys((link.sender for link in syncs), self._asymmetry)
 
     def _on_one_time(self, master: MasterTime, exchanges: list[Exchange]) -> tuple[list[Exchange], dict[str, str]]:
         """The exchanges with the peer that the Syncs come through must be in their time. Gives any new name too."""

@@ -4,8 +4,9 @@ Behind a bridge it is the grandmaster's, while the bridge answers Pdelay_Req on 
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,20 @@ class Link(NamedTuple):
 
 
 Exchange = tuple[Link, Link]
+
+
+def shifted(links: Sequence[Link], shifts: Mapping[str, int]) -> list[Link]:
+    """With so much added to each of some clocks' stamps."""
+    return [
+        link._replace(sent=link.sent + shifts.get(link.sender, 0), heard=link.heard + shifts.get(link.receiver, 0))
+        for link in links
+    ]
+
+
+def is_ahead_by(syncs: Sequence[Link], master: str, lead: int) -> bool:
+    """Whether a master's time is nearer to leading the host's by that much than by nothing or by twice as much."""
+    leads = [link.sent - link.heard for link in syncs if link.sender == master]
+    return bool(leads) and 2 * abs(median_low(leads) - lead) < abs(lead)
 
 
 class MasterTime:

@@ -35,3 +35,21 @@ def test_rawstats_with_a_stray_line_and_a_last_one_cut_short(tmp_path):
     (tmp_path / "rawstats").write_text("\n".join([*lines[:3], "ntpd[41]: kernel reports", *lines[3:]])[:-3])
     with pytest.warns(TicklocWarning, match="line 11, the last"), pytest.warns(match=r"1 line \(line 4\)"):
         assert len(read_log(tmp_path / "rawstats")) == 4 * 9
+
+
+@pytest.mark.parametrize(
+    ("header", "why"), [("0 4 3 2", "from clients"), ("3 4 4 2", "unsynchronised"), ("0 4 4 0", "unsyn")]
+)
+def test_rawstats_keeps_only_answers_that_have_the_time(tmp_path, header, why):
+    rows = [
+        f"{row} {header if n % 2 else '0 4 4 2'} 6 -20 0.1 0.1 .GPS.\n" for n, row in enumerate(rawstats().splitlines())
+    ]
+    (tmp_path / "rawstats").write_text("".join(rows))
+    with pytest.warns(TicklocWarning, match=f"5 packets .*{why}"):
+        assert len(read_log(tmp_path / "rawstats")) == 5 * 4
+
+
+def test_a_measurement_that_fails_chronys_own_tests_is_passed_over(tmp_path):
+    (tmp_path / "log").write_text(chrony_log().replace("111 111 1111", "111 111 1101", 3))
+    with pytest.warns(TicklocWarning, match="4 measurements that failed"):
+        assert len(read_log(tmp_path / "log")) == 36 * 4
