@@ -19,7 +19,7 @@ test-long: $(VENV)/.dev
 test-oldest: $(VENV)/.dev
 	$(PYTHON) -m venv --clear $(VENV)/oldest
 	$(BIN)/python -m tests.lower_bounds > $(VENV)/oldest/bounds.txt
-	$(VENV)/oldest/bin/python -m pip install --quiet --constraint $(VENV)/oldest/bounds.txt --editable ".[dev]"
+	$(VENV)/oldest/bin/python -m pip install --quiet --constraint $(VENV)/oldest/bounds.txt --editable ".[test]"
 	$(VENV)/oldest/bin/pytest -q -n auto --maxprocesses 4 tests/sim tests/scenarios tests/released
 
 lint: $(VENV)/.dev

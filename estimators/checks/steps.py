@@ -101,7 +101,8 @@ def _jumps(times: Array, gaps: Array) -> Array:
     usual = np.maximum(np.median(np.abs(changes)), np.median(np.abs(changes) / spans) * spans)
     is_large = np.abs(changes) > np.maximum(_CLEAR**2 * usual, _LEAST)
     # An outlier is a jump there and another straight back.
-    return np.where(is_large & ~np.roll(is_large, 1) & ~np.roll(is_large, -1), changes, 0.0)
+    beside = np.maximum(np.abs(np.roll(changes, 1)), np.abs(np.roll(changes, -1)))
+    return np.where(is_large & (np.abs(changes) > _CLEAR * beside), changes, 0.0)
 
 
 def _spread(values: Array) -> float:

@@ -30,7 +30,14 @@ def _write(table: "pd.DataFrame", out: Path) -> None:
     from sim.log.write import write_table
 
     write_table(table, out)
-    print(f"Wrote {len(table):,} rows to {out}")
+    _say_written(f"{len(table):,} rows", out)
+
+
+def _say_written(what: str, out: Path, more: str = "") -> None:
+    from sim.utilities.files import is_discarded
+
+    if not is_discarded(out):
+        print(f"Wrote {what} to {out}{more}")
 
 
 def estimate(
@@ -136,7 +143,7 @@ def sync(
             _write(result.stability(), stability)
         if rewrite:
             write_log(rewritten := result.rewritten(), rewrite)
-            print(f"Wrote {len(rewritten):,} rows to {rewrite}")
+            _say_written(f"{len(rewritten):,} rows", rewrite)
         if plot:
             from scenarios.report.inspection import draw_clocks
 
@@ -206,7 +213,7 @@ def convert(
             reading = write_log(stamps, out, known, rows.value)
             beside = _site_beside(reading, out, overwrite) if reading and has_site else None
         what = f"{len(stamps):,} rows" if rows == Layout.STAMPS else f"the {rows}"
-        print(f"Wrote {what} to {out}" + f", and their site to {beside}" * bool(beside))
+        _say_written(what, out, f", and their site to {beside}" * bool(beside))
 
 
 def _site_beside(site: "Site", log: Path, overwrite: bool) -> Path:

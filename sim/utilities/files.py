@@ -230,6 +230,13 @@ def is_standard_output(path: PathLike | None) -> bool:
     return path is not None and os.fspath(path) in (STANDARD, "/dev/stdout", "/dev/fd/1")
 
 
+def is_discarded(path: PathLike) -> bool:
+    """Whether this is standard output, and that now leads nowhere, as after its reader has left."""
+    with suppress(OSError):
+        return is_standard_output(path) and os.path.samestat(os.fstat(1), os.stat(os.devnull))
+    return False
+
+
 def refuse_existing(paths: Iterable[Path], overwrite: bool) -> None:
     for path in paths:
         if path.exists() and not (overwrite or is_stream(path)):

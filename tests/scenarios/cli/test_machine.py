@@ -40,7 +40,7 @@ def test_a_reader_that_leaves_early_loses_no_file(tmp_path, unbuffered):
         [*COMMAND, "convert", "run/log.csv", "--out", "-"], stderr=subprocess.PIPE, check=True, **keys
     )
     os.close(writer)
-    assert b"rror" not in done.stderr
+    assert done.stderr == b""
 
 
 @pytest.mark.slow
