@@ -66,7 +66,7 @@ def read_stamps_or_offsets(
         with naming(source.path):
             if _form_of_offsets(source) != form:
                 raise InputError(f"this is not {form.name}, as {first.path} is; read each by itself")
-            tables.append(form.read(source, sampling))
+            tables.append(form.read(Tables(source), sampling))
     tables.sort(key=lambda table: table["time"].min())
     return Measured(form.name, pd.concat(tables, ignore_index=True), _notes([(own.path, own.notes) for own in every]))
 
@@ -90,7 +90,7 @@ def _notes(by_file: list[tuple[PathLike, list[str]]]) -> list[str]:
 
 
 def _form_of_offsets(source: Source) -> measured.Form | None:
-    return measured.form_of(source) if Tables(source).is_text and not is_capture(source) else None
+    return None if is_capture(source) else measured.form_of(Tables(source))
 
 
 def _stamps(sources: Iterable[Source], site: Site | None) -> tuple[pd.DataFrame, list[str]]:
@@ -125,7 +125,7 @@ def _read(tables: Tables, site: Site | None) -> tuple[pd.DataFrame, bool]:
         return read_link_rows(tables.find(LINK_COLUMNS)), True
     with suppress(NoHeaderError):
         return read_standard_exchanges(tables, site), False
-    if not (site and site.table) and (offsets := _form_of_offsets(source)):
+    if not (site and site.table) and (offsets := measured.form_of(tables)):
         raise InputError(f"this is {offsets.name}, which holds offsets and no stamps; tickloc sync reads it")
     for form, read_daemon in ((ntp.RAWSTATS, ntp.read_rawstats), (ntp.CHRONY, ntp.read_chrony)):
         if tables.is_text and has_records(source, form):

@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from sim.log.formats.tables import Tables
 from sim.log.text import cells
 from sim.log.text.records import has_records, read_records, share_of_records
+from sim.log.text.sifting import sift
 from sim.log.text.table import Table, matches
-from sim.log.text.units import SHIFT, parted, unit_named
+from sim.log.text.units import SHIFT, unit_named
 from sim.utilities.arrays import Array
 from sim.utilities.display import counted
 from sim.utilities.errors import InputError, choices
-from sim.utilities.sources import Source
 
 # The host that wrote the log.
 LOCAL = "local"
@@ -44,8 +46,9 @@ _TRACKING = re.compile(
     re.ASCII,
 )
 _NUMBER = r"(?:[+\-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+\-]?\d{1,3})?|(?i:nan))"
-_PHASE = re.compile(rf"\s*(?:(?P<time>{_NUMBER})(?:\s*[,;]\s*|\s+))?(?P<offset>{_NUMBER})\s*$", re.ASCII)
-_HEADINGS = re.compile(r"[^\s,;(\[#%]+(?:\s*[(\[][^)\]]*[)\]])?")
+_PHASE = re.compile(rf"\s*(?:(?P<time>{_NUMBER})(?:\s*[,;]\s*|\s+))?(?P<phase>{_NUMBER})\s*$", re.ASCII)
+_PHASE_HEADINGS, _OF_STAMPS = ("phase", "offset"), ("node", "sender", "event", "t1")
+_MOST_COLUMNS = 5
 # The codes of a locked servo in linuxptp, and of the system peer in bits 8 to 10 of ntpd's status word.
 _LOCKED_FROM, _SYSTEM_PEER_FROM = 2, 6
 # Modified Julian dates from 1968 to 2132.
@@ -70,11 +73,11 @@ def _samples(node: object, against: object, time: Array, offset: Array, **more: 
     return pd.DataFrame({"node": node, "against": against, "time": time, "offset": offset, **usual | more})
 
 
-def _linuxptp(source: Source, _: Sampling) -> pd.DataFrame:
+def _linuxptp(tables: Tables, _: Sampling) -> pd.DataFrame:
     # The daemons say much else, about ports and masters.
-    table = read_records(source, _LINUXPTP, header="")
-    if has_records(source, _SUMMARY):
-        source.notes.append("passed over: lines of rms and max, which sum up several offsets and hold none")
+    table = read_records(tables.source, _LINUXPTP, header="")
+    if has_records(tables.source, _SUMMARY):
+        table.notes.append("passed over: lines of rms and max, which sum up several offsets and hold none")
     time, offset, frequency, delay, state = (
         cells.floats(table, name) for name in ("time", "offset", "frequency", "delay", "state")
     )
@@ -83,7 +86,7 @@ def _linuxptp(source: Source, _: Sampling) -> pd.DataFrame:
     return _samples(clocks, "master", time, offset / 1e9, **more)
 
 
-def _only_summaries(source: Source, _: Sampling) -> pd.DataFrame:
+def _only_summaries(tables: Tables, _: Sampling) -> pd.DataFrame:
     raise InputError(
         "linuxptp printed only the rms and max of its offsets; set summary_interval to logSyncInterval, "
         "or drop phc2sys's -u, so that it prints each one"
@@ -94,61 +97,72 @@ def _unix_time(table: Table) -> Array:
     return np.asarray((cells.floats(table, "day") - _MJD_OF_1970) * _DAY + cells.floats(table, "second"))
 
 
-def _peerstats(source: Source, _: Sampling) -> pd.DataFrame:
+def _peerstats(tables: Tables, _: Sampling) -> pd.DataFrame:
     """ntpd's offsets are what must be added to the local clock."""
-    table = read_records(source, _PEERSTATS)
+    table = read_records(tables.source, _PEERSTATS)
     is_chosen = [int(word, 16) >> 8 & 7 >= _SYSTEM_PEER_FROM for word in table.raw("status").to_pylist()]
     more = {"delay": cells.floats(table, "delay") / 2, "is_chosen": is_chosen}
     return _samples(LOCAL, table.raw("server").to_pylist(), _unix_time(table), -cells.floats(table, "offset"), **more)
 
 
-def _loopstats(source: Source, _: Sampling) -> pd.DataFrame:
-    table = read_records(source, _LOOPSTATS)
+def _loopstats(tables: Tables, _: Sampling) -> pd.DataFrame:
+    table = read_records(tables.source, _LOOPSTATS)
     skew = 1 - cells.floats(table, "frequency") * 1e-6
     return _samples(LOCAL, "server", _unix_time(table), -cells.floats(table, "offset"), skew=skew)
 
 
-def _tracking(source: Source, _: Sampling) -> pd.DataFrame:
+def _tracking(tables: Tables, _: Sampling) -> pd.DataFrame:
     """chrony's offsets and frequencies are positive when the local clock is fast. Stratum 0 has no source."""
-    table = read_records(source, _TRACKING, r"\s*Date \(UTC\)")
+    table = read_records(tables.source, _TRACKING, r"\s*Date \(UTC\)")
     table.keep(cells.floats(table, "stratum") > 0)
     skew = 1 + cells.floats(table, "frequency") * 1e-6
     return _samples(LOCAL, "server", cells.rough_seconds(table, "time"), cells.floats(table, "offset"), skew=skew)
 
 
-def _phase(source: Source, sampling: Sampling) -> pd.DataFrame:
-    """One column of phase, or two of time and phase. A first line of headings may give their units."""
+def _headed_phase(tables: Tables) -> tuple[Table, str] | None:
+    """A table with a column of phase, and that column's name. Other logs may have such a column too."""
+    for name in _PHASE_HEADINGS:
+        with suppress(InputError):
+            table = tables.find([name])
+            is_log = len(table.headings) > _MOST_COLUMNS or any(table.find(own) is not None for own in _OF_STAMPS)
+            return None if is_log else (table, name)
+    return None
+
+
+def _phase(tables: Tables, sampling: Sampling) -> pd.DataFrame:
     if sampling.interval is not None and not 0 < sampling.interval < np.inf:
         raise InputError(f"the interval must be a positive number of seconds, not {sampling.interval}")
-    first = source.text[:1000].decode(errors="replace").lstrip("#% ").partition("\n")[0]
-    headings = [] if _PHASE.match(first) else _HEADINGS.findall(first)
-    table = read_records(source, _PHASE, f"{re.escape(first)}|$")
-    has_time = matches(table.raw("time"), ".")
-    table.refuse(has_time != has_time[0], "offset", "every line needs as many numbers, with '.' as the decimal mark")
-    units = [parted(own)[1] for own in headings] if len(headings) == 1 + has_time[0] else ["", ""]
-    if sampling.unit and units[-1] in SHIFT and unit_named(sampling.unit) != units[-1]:
-        raise InputError(f"the file has its phase in {units[-1]}, not {sampling.unit}; leave the unit out")
-    unit = unit_named(sampling.unit or (units[-1] if units[-1] in SHIFT else ""))
-    if has_time[0]:
-        time = _stated_times(table, units[0], sampling)
+    if headed := _headed_phase(tables):
+        table, column = headed
+        is_sample = cells.is_time(table, column) | cells.is_missing(table.cells(column))
+        sift(table, is_sample & matches(table.cells(column), "."), is_sample)
+        has_time = table.find("time") is not None
+    else:
+        table, column = read_records(tables.source, _PHASE), "phase"
+        has_time = (is_timed := matches(table.raw("time"), "."))[0]
+        table.refuse(is_timed != has_time, column, "every line needs as many numbers, with '.' as the decimal mark")
+    stated, given = table.stated_unit(column), sampling.unit and unit_named(sampling.unit)
+    if given and stated and given != stated:
+        raise InputError(f"the file has its phase in {stated}, not {sampling.unit}; leave the unit out")
+    if has_time:
+        time = _stated_times(table, sampling)
     else:
         if sampling.interval is None:
-            source.notes.append("the phase samples are taken to be 1 s apart; if they are not, state the interval")
-        time = np.arange(len(has_time)) * (sampling.interval or 1.0)
-    offset = _in_seconds(cells.floats(table, "offset"), unit, source.notes)
+            table.notes.append("the phase samples are taken to be 1 s apart; if they are not, state the interval")
+        time = np.arange(len(table.lines)) * (sampling.interval or 1.0)
+    offset = _in_seconds(cells.floats(table, column), given or stated, table.notes)
     return _samples("clock", "reference", time, offset).dropna(subset=["time", "offset"])
 
 
-def _stated_times(table: Table, unit: str, sampling: Sampling) -> Array:
+def _stated_times(table: Table, sampling: Sampling) -> Array:
     if sampling.interval is not None:
         raise InputError("this file has a time for each phase sample; leave the interval out")
-    time = cells.floats(table, "time")
+    time = cells.rough_seconds(table, "time")
     table.refuse(np.append(False, np.diff(time) <= 0), "time", "the first of two columns must be a time that grows")
-    if unit in SHIFT:
-        return np.asarray(time / 10 ** SHIFT[unit])
     # Stable32 and timing laboratories tag their samples so.
-    if _DATES[0] < time[0] < _DATES[1] and len(time) > 1 and np.median(np.diff(time)) < 0.1:
-        table.notes.append("the first column is taken as Modified Julian dates; if it is seconds, head it 'time (s)'")
+    is_dated = len(time) > 1 and _DATES[0] < time[0] < _DATES[1] and np.median(np.diff(time)) < 0.1
+    if is_dated and not table.stated_unit("time"):
+        table.notes.append("the times are taken as Modified Julian dates; if they are seconds, head them 'time (s)'")
         return np.asarray((time - _MJD_OF_1970) * _DAY)
     return time
 
@@ -172,7 +186,7 @@ def _in_seconds(phase: Array, unit: str, notes: list[str]) -> Array:
 
 class Form(NamedTuple):
     name: str
-    read: Callable[[Source, Sampling], pd.DataFrame]
+    read: Callable[[Tables, Sampling], pd.DataFrame]
 
 
 PHASE_SAMPLES = Form("a file of phase samples", _phase)
@@ -185,9 +199,10 @@ _DAEMONS = {
 }
 
 
-def form_of(source: Source) -> Form | None:
-    """Which of these a text is, if any."""
-    for line, form in _DAEMONS.items():
-        if has_records(source, line):
+def form_of(tables: Tables) -> Form | None:
+    """Which of these a file is, if any."""
+    for line, form in _DAEMONS.items() if tables.is_text else ():
+        if has_records(tables.source, line):
             return form
-    return PHASE_SAMPLES if share_of_records(source, _PHASE) > 0.5 else None
+    is_bare = tables.is_text and share_of_records(tables.source, _PHASE) > 0.5
+    return PHASE_SAMPLES if is_bare or _headed_phase(tables) else None

@@ -21,7 +21,7 @@ ROWS = {"message": [0, 0], "node": ["A", "B"], "event": ["tx", "rx"]}
 def said(path):
     with warnings.catch_warnings(record=True, action="always", category=TicklocWarning) as caught:
         read_log(path)
-    return " ".join(str(own.message) for own in caught)
+    return " ".join(str(own.message) for own in caught if own.category is TicklocWarning)
 
 
 @pytest.mark.parametrize(
