@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from sim.world.channel import Channel
     from sim.world.energy import Energy
     from sim.world.motion import Motion
+    from sim.world.phy import Phy
     from sim.world.radio import Radio
     from sim.world.topology import network
 
@@ -31,6 +32,7 @@ __all__ = [
     "Message",
     "Motion",
     "Node",
+    "Phy",
     "Radio",
     "Run",
     "Schedule",
@@ -55,6 +57,7 @@ _HOMES = {
     "world.channel": "Channel",
     "world.energy": "Energy",
     "world.motion": "Motion",
+    "world.phy": "Phy",
     "world.radio": "Radio",
     "world.topology": "network",
 }

@@ -10,6 +10,7 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 
+from sim.engine.deadlines import Deadlines
 from sim.engine.faults import Fault
 from sim.engine.leftovers import Leftovers, Waiting
 from sim.engine.tracing import Trace
@@ -18,6 +19,7 @@ from sim.log.read import read_log
 from sim.log.site import Site, write_site
 from sim.log.write import STAMPS, write_log
 from sim.recording.explanation import explanation
+from sim.recording.margins import is_meant, margins
 from sim.recording.reports import Reported
 from sim.recording.site import site_of
 from sim.recording.stamps import Logger, joined
@@ -55,6 +57,7 @@ class Run:
     _left: Leftovers
     _trace: Trace | None
     _end: int
+    _deadlines: Sequence[Deadlines]
 
     def __repr__(self) -> str:
         roster = self._world.roster
@@ -99,6 +102,15 @@ class Run:
         if not self._usage:
             raise InputError("this run counted no energy; give it the currents, as energy=Energy(...) or [energy]")
         return self._reported().energy(self._usage)
+
+    @cached_property
+    def margins(self) -> pd.DataFrame:
+        """For each node, the least seconds that were to spare: negative for a miss, and NaN with no such deadline.
+
+        `send` is on its delayed sends, of which `late` were late. `opening` and `closing` are on its receive windows,
+        and `timeout` is on receives that a message ended. A streamed run has none for windows.
+        """
+        return margins(self._world, self._deadlines, self.truth, self._left.wanted)
 
     @property
     def faults(self) -> tuple[Fault, ...]:
@@ -193,3 +205,10 @@ def share_site(run: Run, earlier: Run) -> None:
     """Spare a run the making of its site, if an earlier one has the same."""
     if run._world is earlier._world and run._known == earlier._known:
         vars(run)["site"] = earlier.site
+
+
+def receptions_to_show(run: Run) -> pd.DataFrame:
+    """`truth.receptions`, without the frames that a node neither listened for nor had any use for."""
+    heard = run.truth.receptions
+    is_unheard = heard["fate"].isin(("receiver-off", "other-channel")).to_numpy()
+    return heard[~is_unheard | is_meant(run.truth, run._left.wanted)] if is_unheard.any() else heard

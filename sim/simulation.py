@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 
 from sim import protocols
 from sim.clocks.settings import Clock, TrueClocks
+from sim.engine.deadlines import Deadlines
 from sim.engine.events import Engine, ScriptError
 from sim.engine.faults import Faults, as_faults
 from sim.engine.leftovers import Leftovers, mistakes
@@ -28,6 +29,7 @@ from sim.scripting.schedule import Schedule
 from sim.scripting.slips import unused_generators
 from sim.sizing import Pace, check_schedule
 from sim.time import NEVER, femto
+from sim.utilities.display import counted
 from sim.utilities.errors import InputError, TicklocWarning, warn
 from sim.utilities.files import PathLike, naming
 from sim.utilities.settings import Settings
@@ -165,7 +167,9 @@ def simulate(
     airwaves, meters = Airwaves(radio, world) if radio else None, meters_of(world, energy)
     traced = Trace(as_faults(faults or (), world.named)) if trace or faults is not None else None
     record = recorder.record_with_payload if payloads else recorder.record
-    medium = recorder.medium = (TracedMedium if traced else Medium)(world, engine, record, airwaves, meters)
+    deadlines = [Deadlines(keeps_switches=stream_to is None) for _ in world.stations]
+    medium = (TracedMedium if traced else Medium)(world, engine, record, airwaves, meters, deadlines)
+    recorder.attach(medium)
     if traced and isinstance(medium, TracedMedium):
         medium.trace_into(traced)
 
@@ -195,7 +199,7 @@ def simulate(
         again = partial(simulate, venue.graph.copy(), protocol, duration, sample_interval=sample_interval, **same)
         reported = partial(_reported_again, again, truth)
     recorded = (logger, medium.stamps_seen, outlet.path, site or {}, airwaves, usage, _Once(reported))
-    run = Run(truth, tuple(notes), world, *recorded, Leftovers.of(medium), traced, end)
+    run = Run(truth, tuple(notes), world, *recorded, Leftovers.of(medium), traced, end, deadlines)
     warn(notes)
     if failure:
         failure.run = run
@@ -249,14 +253,18 @@ def _reported_again(again: Callable[..., Run], first: Truth) -> Reported:
 def _notes(world: World, logger: Logger, medium: Medium, radio: Radio | None, energy: Energy | None) -> list[str]:
     notes = []
     channel = world.channel
-    if medium.late:
-        notes.append(f"{medium.late} sends were asked for at a local time already past, and left at once")
+    failed = sum(own.failed for own in medium.deadlines)
+    if late := sum(own.late for own in medium.deadlines) - failed:
+        when = "too soon for their preambles" if medium.span.preamble else "already past"
+        notes.append(f"{late} sends were asked for at a local time {when}, and left at once")
+    if failed:
+        notes.append(f"{counted(failed, 'delayed send')} came too late and did not leave; run.margins says by how much")
     if not logger.tick_rate and any(station.clock.settings.counter_bits for station in world.stations):
         notes.append("the nodes' counters differ, so the log is in seconds and does not wrap")
-    if (channel.collisions or channel.half_duplex) and medium.count and not medium.aired:
+    if (channel.collisions or channel.half_duplex) and medium.count and not medium.air.is_used:
         notes.append("collisions and half duplex have no effect on frames of no length; set an airtime")
     if radio and radio.capture is not None and not channel.collisions:
         notes.append("capture has no effect while frames do not collide; set the channel's collisions and airtime")
-    if energy and medium.count and not medium.aired:
+    if energy and medium.count and not medium.air.is_used:
         notes.append("frames of no length take no energy to send; set an airtime")
     return notes

@@ -28,6 +28,8 @@ def needs_no_events(schedule: Schedule, world: World) -> bool:
         return False
     if channel.collisions or channel.half_duplex or world.restarting:
         return False
+    if channel.shape().preamble or channel.rate_sigma is not None or len({own.channel for own in stations}) > 1:
+        return False
     return all(own.steady and not own.clock.tick_rate for own in stations) and all(
         hop.fixed for own in stations for hop in own.hops.values()
     )
@@ -52,12 +54,12 @@ def simulate_together(schedule: Schedule, worlds: Sequence[World], site: Mapping
 
 
 def _run(schedule: Schedule, world: World, block: Block, kinds: list[str], last: int, site: Mapping[str, Any]) -> Run:
-    truth, end = Truth(world, None, True, schedule), last + femto(world.channel.airtime)
+    truth, end = Truth(world, None, True, schedule), last + femto(world.channel.shape().airtime)
     truth.add(block)
     truth.kinds = kinds
     left = Leftovers(quiet=True, waiting=[], ended=set(), unread={}, wanted={name: set() for name in world.named})
     reported = partial(_no_reports, world, end)
-    return Run(truth, (), world, Logger(world, None, False), False, None, site, None, {}, reported, left, None, end)
+    return Run(truth, (), world, Logger(world, None, False), False, None, site, None, {}, reported, left, None, end, ())
 
 
 def _no_reports(world: World, end: int) -> Reported:

@@ -55,6 +55,7 @@ def simulate(
         int | None, typer.Option(min=1, metavar="N", help="Write so many trials, with their truth, as one data set.")
     ] = None,
     jobs: Jobs = None,
+    margins: Annotated[bool, typer.Option("--margins", help="Show how close each node came to its deadlines.")] = False,
 ) -> None:
     """Simulate once, and write log.csv, site.toml and truth.json.
 
@@ -68,28 +69,34 @@ def simulate(
     loaded = load(scenario, settings, allow_code, seed=seed)
     folder = out or Path("results", f"{Path(scenario).stem}-{'trials' if trials else 'run'}")
     if trials:
-        if trial or reports or faults or page or explain:
-            raise InputError("--trial, --reports, --faults, --page and --explain are for one run; leave out --trials")
+        if trial or reports or faults or page or explain or margins:
+            raise InputError(
+                "--trial, --reports, --faults, --page, --explain and --margins are for one run; leave out --trials"
+            )
         form: dict[str, Any] = {"log_format": (log_format or LogFormat.PARQUET).value, "rows": rows.value}
         with naming(scenario):
             _write_trials(loaded, folder, trials, **form, payloads=payloads, jobs=jobs, overwrite=overwrite)
         return
     files = RunFolder(folder, log_format or LogFormat.CSV, rows.value, truth, page, reports)
     payloads = payloads or needs_payloads(f"log.{log_format}")
+    # These need the whole run in memory.
+    is_held = explain or margins
 
     def make() -> tuple["Run", str]:
         with naming(scenario):
             if faults:
                 return _replayed(loaded, trial, faults, payloads)
-            return loaded.simulate(trial, None if explain else files.stream, trace=page, payloads=payloads), ""
+            return loaded.simulate(trial, None if is_held else files.stream, trace=page, payloads=payloads), ""
 
     with writing([faults, Path(scenario)], table=reports):
-        run, finding, written = files.fill(make, overwrite, explain)
+        run, finding, written = files.fill(make, overwrite, is_held)
         _show_run(run, written)
         if reports:
             print(f"Wrote {len(run.reports):,} reports to {reports}")
         if explain:
             print(run.explain())
+        if margins:
+            _show_margins(run)
         if faults:
             print(finding or "Nothing failed.")
             raise typer.Exit(1 if finding else 0)
@@ -102,6 +109,18 @@ def _write_trials(scenario: "Scenario", folder: Path, trials: int, **how: Any) -
     with progress_bar() as bar:
         write_dataset(scenario, folder, trials, **how, progress=bar)
     print(f"Wrote {trials:,} trials to {folder}, in the folders log, truth, nodes and site")
+
+
+def _show_margins(run: "Run") -> None:
+    from scenarios.cli.display import show
+    from scenarios.prose.wording import Sheet, amount
+
+    rows = [
+        [name, amount(send, "s"), f"{late:,}", *(amount(own, "s") for own in windows)]
+        for name, send, late, *windows in run.margins.itertuples()
+    ]
+    headings = ["node", "delayed send", "late sends", "window opens", "window closes", "time-out"]
+    show(Sheet("The least time to spare; negative where a deadline was missed", headings, rows, 1))
 
 
 def _show_run(run: "Run", written: list[Path]) -> None:

@@ -75,7 +75,9 @@ class Conditions:
         """A frame and its longest flight; and where frames can harm each other, all that a sender may be off by."""
         channel, stations = self._world.channel, self._world.stations
         gap = (
-            channel.airtime + max(math.dist(hop.sender.start, hop.receiver.start) for hop in self._hops) / channel.speed
+            channel.shape().preamble
+            + channel.shape().airtime
+            + max(math.dist(hop.sender.start, hop.receiver.start) for hop in self._hops) / channel.speed
         )
         if channel.collisions or channel.half_duplex:
             offsets = [(station.clock.base - station.clock.origin) / FEMTO for station in stations]

@@ -21,7 +21,9 @@ PLANNERS = (protocols.two_way, protocols.atpl)
 # A protocol whose work is to keep time is judged by that, unless the scenario names its methods.
 _USUAL_METHODS: dict[Any, tuple[str, ...]] = {
     protocols.ptp: ("ml", ONLINE),
-    **dict.fromkeys((protocols.ftsp, protocols.pulse_sync, protocols.tpsn, protocols.gptp), (ONLINE,)),
+    **dict.fromkeys(
+        (protocols.ftsp, protocols.pulse_sync, protocols.tpsn, protocols.gptp, protocols.glossy), (ONLINE,)
+    ),
 }
 _SUPPLIED = ("tags", "duration", "order", "seed")
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".parquet", ".mat", ".xlsx", ".xlsm", ".xls", ".ods")

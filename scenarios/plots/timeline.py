@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from scenarios.plots.causal import causal_places
 from scenarios.plots.style import COLOURS, FAINT, INK, first_of, legend, plain, prepared
 from scenarios.prose.wording import scale
-from sim.run import Run
+from sim.run import Run, receptions_to_show
 from sim.utilities.errors import InputError
 
 _MOST_LANES = 14
@@ -22,6 +22,8 @@ _MARKS: dict[str, dict[str, Any]] = {
     "half-duplex": {"marker": "D", "color": COLOURS[4], "ms": 5},
     "out-of-range": {"marker": "v", "color": COLOURS[3], "mfc": "white", "ms": 6},
     "receiver-off": {"marker": "s", "color": COLOURS[6], "mfc": "white", "ms": 5},
+    "other-channel": {"marker": "h", "color": COLOURS[5], "mfc": "white", "ms": 6},
+    "combined": {"marker": "+", "color": COLOURS[0], "ms": 8, "mew": 1.4},
 }
 
 
@@ -33,7 +35,7 @@ def sequence(
     Departures and arrivals are evenly spaced in causal order, whatever the time between them, and each message has
     its kind above the chart. In a large network the lanes are the first nodes to take part, unless `nodes` names them.
     """
-    everything, heard = run.truth.transmissions, run.truth.receptions
+    everything, heard = run.truth.transmissions, receptions_to_show(run)
     sent = everything[everything["time"] >= start]
     sent = (sent if nodes is None else sent[sent["sender"].isin(nodes)]).head(count)
     heard = heard[heard["message"].isin(sent["message"])]

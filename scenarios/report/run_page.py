@@ -16,7 +16,7 @@ from scenarios.report.templates import rendered
 from scenarios.study.scoring import UNITS
 from sim.engine.faults import DUPLICATE, LAG, RESTART, Fault
 from sim.recording.truth import traffic
-from sim.run import Run, reported_of, trace_of
+from sim.run import Run, receptions_to_show, reported_of, trace_of
 from sim.utilities.arrays import Array
 from sim.utilities.decimals import FEMTO
 from sim.utilities.files import PathLike, write_text
@@ -63,7 +63,7 @@ def write_page(run: Run, path: PathLike, finding: str = "") -> Path:
 
 def _data(run: Run) -> dict[str, Any]:
     """Columns for the messages, their receptions, and the marks on single nodes, each with its place in the chart."""
-    sent, heard = run.truth.transmissions, run.truth.receptions
+    sent, heard = run.truth.transmissions, receptions_to_show(run).reset_index(drop=True)
     if len(heard) > _MOST_RECEPTIONS:
         sent = sent[: heard["message"].iloc[_MOST_RECEPTIONS]]
         heard = heard[heard["message"] < len(sent)]

@@ -12,6 +12,7 @@ from scenarios.definition.setup import OPTIMISED
 from scenarios.definition.variant import Stage
 from scenarios.study.scoring import Target
 from sim.engine.events import ScriptError
+from sim.recording.truth import lost_count
 from sim.run import Run, share_site, with_noise
 from sim.utilities.errors import InputError
 from sim.utilities.files import naming
@@ -34,8 +35,8 @@ class Simulated:
     @classmethod
     def of(cls, run: Run) -> "Simulated":
         truth = run.truth
-        received, *lost = truth.fates.values()
-        return cls(run, (truth.transmission_count, received, sum(lost), truth.airtime, *truth.disorder.values()))
+        received, lost = truth.fates["received"], lost_count(truth)
+        return cls(run, (truth.transmission_count, received, lost, truth.airtime, *truth.disorder.values()))
 
 
 def is_quick(scenario: Scenario) -> bool:

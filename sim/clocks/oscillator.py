@@ -16,6 +16,8 @@ from sim.utilities.decimals import FEMTO
 from sim.utilities.errors import InputError
 
 Effect = Callable[[Array], Array]
+# White frequency noise has no value at an instant, so a rate is the mean over so many seconds.
+_RATE_SPAN = 1e-3
 
 
 class Oscillator:
@@ -40,15 +42,15 @@ class Oscillator:
             self.origin = femto(clock.origin)
         self.base = self.origin + femto(drawn(clock.offset, clock.offset_spread, "offset")) + femto(shift or 0.0)
         self.effects: list[Effect] = list(clock.effects)
-        self._ageing = drawn(clock.ageing, clock.ageing_spread, "ageing")
-        if self._ageing:
-            self.effects.append(partial(_aged, self._ageing))
-        self._noise: PowerLaw | None = None
+        self.ageing = drawn(clock.ageing, clock.ageing_spread, "ageing")
+        if self.ageing:
+            self.effects.append(partial(_aged, self.ageing))
+        self.noise: PowerLaw | None = None
         if any(levels := (clock.white_fm, clock.flicker_fm, clock.random_walk_fm)):
-            self._noise = PowerLaw(streams.key(seed, "wander", name), *levels)
-            self.effects.append(self._noise)
+            self.noise = PowerLaw(streams.key(seed, "wander", name), *levels)
+            self.effects.append(self.noise)
         # Ageing and noise can be read at one time without an array.
-        self._needs_arrays = bool(clock.effects) or clock.temperature is not None or clock.replay is not None
+        self.needs_arrays = bool(clock.effects) or clock.temperature is not None or clock.replay is not None
         if clock.temperature is not None:
             course = clock.temperature if isinstance(clock.temperature, tuple) else [(0.0, clock.temperature)]
             self.effects.append(_thermal(course, clock.temperature_coefficient, clock.turnover))
@@ -74,6 +76,17 @@ class Oscillator:
             raise InputError(f"an effect of node {self.name}'s clock gave a phase that is not a finite number")
         return phase
 
+    def rate_errors(self, time: Array) -> Array:
+        """Its rate less 1 at true times in seconds, with its wander over the moment before, and its steering."""
+        errors = np.full(len(time), self.rate)
+        if self.effects:
+            first = np.maximum(time - _RATE_SPAN, 0.0)
+            errors += (self.wander(first + _RATE_SPAN) - self.wander(first)) / _RATE_SPAN
+        if self.adjusted_at:
+            places = (bisect_left(self.adjusted_at, femto(own)) for own in time.tolist())
+            errors += [self._adjustments[place - 1][1] if place else 0.0 for place in places]
+        return errors
+
     def read(self, time: int) -> int:
         """The reading at a true time, after any step made at that very time."""
         if self.straight:
@@ -83,13 +96,13 @@ class Oscillator:
     def arrival(self, sent: int, sent_seconds: float, lag: int, before: int) -> int:
         """The reading `lag` after `sent`, counting the adjustments made before true time `before`.
 
-        `Recorder` and `Medium` have this same arithmetic for speed, and all must round alike.
+        `Dials`, `Route` and the module `stamps` have this same arithmetic for speed, and all must round alike.
         """
         seconds = sent_seconds + lag * 1e-15
-        if self._needs_arrays:
+        if self.needs_arrays:
             wander = float(self.wander(np.array([seconds]))[0])
         else:
-            wander = 0.5 * self._ageing * seconds * seconds + (self._noise.at(seconds) if self._noise else 0.0)
+            wander = 0.5 * self.ageing * seconds * seconds + (self.noise.at(seconds) if self.noise else 0.0)
         local = sent + lag + self.base + ((self.rate * seconds + wander) * 1e15).__round__()
         return local + self.shift(sent + lag, before) if self.adjusted_at else local
 

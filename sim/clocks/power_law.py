@@ -52,8 +52,13 @@ class PowerLaw:
         self._fill(np.ascontiguousarray(time, dtype=float), phase)
         return phase
 
-    def __getstate__(self) -> tuple[Array, float]:
+    @property
+    def state(self) -> tuple[Array, float]:
+        """Its octaves, and the slope that is taken off their sum."""
         return self._octaves, self._slope
+
+    def __getstate__(self) -> tuple[Array, float]:
+        return self.state
 
     def __setstate__(self, state: tuple[Array, float]) -> None:
         self._octaves, self._slope = state[0].copy(), state[1]

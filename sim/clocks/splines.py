@@ -38,6 +38,12 @@ _scrambled = inner(streams.scrambled)
 
 
 @inner
+def unit_chance(key: Any, place: Any) -> float:
+    """The uniform draw at a place in a key's stream."""
+    return float((np.int64(_scrambled(key, np.uint64(place))) + 0.5) * streams.UNIT)
+
+
+@inner
 def _move(octave: Any, knot: float) -> None:
     """Go to another knot, drawing only what the last one does not share with it."""
     draws, ahead = octave.draws, knot - octave.knot
@@ -45,8 +51,7 @@ def _move(octave: Any, knot: float) -> None:
     for index in range(kept):
         draws[index] = draws[index + SUPPORT - kept]
     for index in range(kept, SUPPORT):
-        bits = _scrambled(octave.key, np.uint64(np.int64(knot) + index))
-        chance = (np.int64(bits) + 0.5) * streams.UNIT
+        chance = unit_chance(octave.key, np.int64(knot) + index)
         draws[index] = quick_quantile(chance) if octave.rate > _FAST else exact_quantile(chance)
     first, second, third, fourth = draws[0], draws[1], draws[2], draws[3]
     octave.knot = knot
@@ -74,8 +79,8 @@ def begin(octaves: Array) -> None:
         octave.start = _value(octave, 0.0)
 
 
-@_compiled
-def _phase(octaves: Array, slope: float, time: float) -> float:
+@inner
+def sum_of(octaves: Array, slope: float, time: float) -> float:
     total = 0.0
     for octave in octaves:
         total += _value(octave, time) - octave.start
@@ -83,9 +88,14 @@ def _phase(octaves: Array, slope: float, time: float) -> float:
 
 
 @_compiled
+def _phase(octaves: Array, slope: float, time: float) -> float:
+    return sum_of(octaves, slope, time)
+
+
+@_compiled
 def phases(octaves: Array, slope: float, times: Array, found: Array) -> None:
     for index in range(len(times)):
-        found[index] = _phase(octaves, slope, times[index])
+        found[index] = sum_of(octaves, slope, times[index])
 
 
 phase = unchecked(_phase, np.zeros(0, OCTAVE), 0.0, 0.0)

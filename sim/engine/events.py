@@ -7,7 +7,7 @@ import sysconfig
 import traceback
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from heapq import heappush
+from heapq import heapify, heappush
 from itertools import count
 from pathlib import Path
 from types import GeneratorType
@@ -71,6 +71,11 @@ class Engine(simpy.Environment):
         event = _blank(Event)
         event.env, event.callbacks, event._ok, event._value = self, [action], True, value
         heappush(self._queue, (self.time + delay, NORMAL, next(self._eid), event))
+
+    def withdraw(self, action: Callable[[Any], None], value: Any) -> None:
+        """Take back a `call`, so that it keeps no run going."""
+        self._queue[:] = [own for own in self._queue if not (own[3].callbacks == [action] and own[3]._value == value)]
+        heapify(self._queue)
 
     def series(self, times: Iterator[int]) -> None:
         """Resume a generator at each true time that it yields, just as if an event for each were scheduled now.

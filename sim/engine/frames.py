@@ -1,96 +1,182 @@
 """One message in the air, and the nodes that stamp it."""
 
 from collections import deque
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from sim import streams
-from sim.clocks.oscillator import Oscillator
-from sim.engine.mailbox import CAPACITY, Mailbox
+from sim.engine.mailbox import CAPACITY
+from sim.time import femto
+from sim.utilities.arrays import Array
+from sim.utilities.copies import shallow_copy
 from sim.utilities.decimals import FEMTO
+from sim.world.carrier import rate_offsets
 from sim.world.channel import Transit
+from sim.world.phy import Shape
 from sim.world.radio import Strengths
-from sim.world.stations import UNREACHED, Fate, Passage, Station, World
+from sim.world.stations import UNREACHED, Fate, Passage, Station, Tuning, World
 
-# A frame as a cause of interference: sender, start, airtime, and its delay and strength at each node that it reaches.
-Frame = tuple[int, int, int, dict[int, int], Strengths | None]
-# A reception that a script reacts to: its delay, slot and lag (in seconds, and added to the clock's base), the
-# receiver's clock and mailbox, and whether it is addressed to another node.
-Stop = tuple[int, int, float, int, Oscillator, Mailbox, bool]
-_DRAWS = 64
+if TYPE_CHECKING:
+    from sim.engine.stamping import Route
+
+# Stamp noise is drawn for many messages at once: at first about so many draws, and then ever more, up to so many.
+_FEWEST_DRAWS, _MOST_DRAWS = 256, 4096
+
+
+class Span(NamedTuple):
+    """A frame's `Shape` in femtoseconds."""
+
+    preamble: int
+    acquisition: int
+    airtime: int
+
+    @classmethod
+    def of(cls, shape: Shape) -> "Span":
+        return cls(*map(femto, shape))
+
+
+class Stream:
+    """One sender's messages of one kind and addressee. Their `count` keys their noise, whoever listens."""
+
+    def __init__(self, sender: Station, kind: str, to: Station | None, world: World) -> None:
+        self.sender, self.kind, self.addressee, self.to = sender, kind, to, to.name if to else None
+        self.world, self.salt = world, world.salt(sender.name, kind, self.to)
+        self.count = 0
+        self._columns = {sender: 0}
+        # The count of the first message whose noise is at hand, and a row for it and each that follows.
+        self._first, self._drawn = 0, list[list[int]]()
+
+    def column(self, station: Station) -> int:
+        """Where `noise` has a node's from now on."""
+        if station not in self._columns:
+            self._columns[station], self._drawn = len(self._columns), []
+        return self._columns[station]
+
+    def noise(self, count: int) -> list[int]:
+        """The femtoseconds of stamp noise on one of these messages."""
+        if not 0 <= count - self._first < len(self._drawn):
+            receivers = list(self._columns)[1:]
+            sigmas = [self.sender.clock.settings.tx_sigma, *(own.clock.settings.rx_sigma for own in receivers)]
+            keys = np.array([own.key ^ self.salt for own in self._columns], dtype=np.uint64)
+            rows = 1 + min(max(count, _FEWEST_DRAWS // len(keys)), _MOST_DRAWS // len(keys))
+            draws = streams.normals(keys, np.arange(count, count + rows)[:, None])
+            self._first, self._drawn = count, np.rint(draws * (np.array(sigmas) * 1e15)).astype(np.int64).tolist()
+        return self._drawn[count - self._first]
+
+    def stamp(self, station: Station, count: int, local: int) -> int:
+        """A true reading as the radio reports it, with its noise and on its ticks."""
+        column = self.column(station)
+        return station.clock.quantise(local + self.noise(count)[column])
 
 
 class Audience:
-    """The nodes that stamp one sender's messages of one kind and addressee.
+    """The nodes that a stream's frames concern, as their receivers are tuned when one leaves.
 
-    `members[0]` is the sender. `reacting` holds the slots whose scripts have asked for such messages, and `stops`
-    is how a message reaches them; the others cost no event.
+    `members[0]` is the sender, and the `hops` lead to those that follow. The others are `absent`, each with the fate
+    that this brings, and cost nothing unless they tune in while a frame is on its way. An addressee is always a member.
+
+    `reacting` holds the slots of members whose scripts have asked for such messages, and `route` is how a message
+    reaches them. The rest cost no event; the `recent` frames are kept in case they ask later.
     """
 
-    def __init__(self, sender: Station, kind: str, to: Station | None, receivers: list[Station], world: World) -> None:
-        self.sender, self.kind, self.to = sender, kind, to.name if to else None
-        self.hops = [sender.hops[station.index] for station in receivers]
-        # An addressee that cannot get the message still has its loss recorded.
-        self.missed: list[Passage] = []
-        if to is not None and to not in receivers:
-            receivers.append(to)
-            self.missed.append((0, 0, Fate.RECEIVER_OFF) if to.index in sender.hops else UNREACHED)
-        self.members = [sender, *receivers]
-        self.salt = world.salt(sender.name, kind, self.to)
+    def __init__(self, stream: Stream, concerned: list[Station], channel: Tuning) -> None:
+        sender, to = stream.sender, stream.addressee
+        self.stream, self.channel = stream, channel
+        self.members = [sender, *[own for own in concerned if own.tuning == channel]]
+        self.absent = {own.index: own.refusal(channel) for own in concerned if own.tuning != channel}
+        self.hops = [sender.hops[own.index] for own in self.members[1:]]
         fixed = [hop.fixed for hop in self.hops]
-        self.passages: list[Passage] = [(0, 0, 0), *[passage or UNREACHED for passage in fixed], *self.missed]
-        self.varies = None in fixed
+        self.varies = None in fixed or sender.path is not None
+        self.unheard: list[Passage] = []
+        if to is not None and to not in self.members:
+            self.members.append(to)
+            self.unheard.append((0, 0, self.absent.pop(to.index)) if to.index in sender.hops else UNREACHED)
+        self.passages: list[Passage] = [(0, 0, 0), *[passage or UNREACHED for passage in fixed], *self.unheard]
         self.reacting: list[int] = []
-        self.stops: list[Stop] = []
-        self.recent: deque[Transmission] = deque(maxlen=CAPACITY)
-        self.count = 0
-        self._drawn: tuple[int, list[list[int]]] = (-1, [])
+        self.route: Route | None = None
+        self.recent: deque[Transmission] | None = None
+        # What the recorder keeps of it.
+        self.table: tuple[Array, int, int] | None = None
 
-    def noise(self, count: int) -> list[int]:
-        """Each member's stamp noise on one of these messages."""
-        page = count // _DRAWS
-        if page != self._drawn[0]:
-            settings = [member.clock.settings for member in self.members]
-            sigmas = np.array([settings[0].tx_sigma, *(own.rx_sigma for own in settings[1:])]) * 1e15
-            keys = np.array([member.key ^ self.salt for member in self.members], dtype=np.uint64)
-            draws = streams.normals(keys, np.arange(page * _DRAWS, (page + 1) * _DRAWS)[:, None])
-            self._drawn = (page, np.rint(draws * sigmas).astype(np.int64).tolist())
-        return self._drawn[1][count % _DRAWS]
+    def slot_of(self, station: Station) -> int | None:
+        return self.members.index(station) if station in self.members else None
 
-    def stamp(self, slot: int, count: int, local: int) -> int:
-        """A true reading as the radio reports it, with its noise and on its ticks."""
-        return self.members[slot].clock.quantise(local + self.noise(count)[slot])
+    def keep_recent(self) -> None:
+        self.recent = deque(maxlen=CAPACITY) if self.recent is None else self.recent
+
+    def joined_by(self, station: Station) -> "Audience":
+        """For the one frame that a node tuned in to on its way. The other members keep their slots."""
+        twin = shallow_copy(self)
+        twin.members = self.members if station in self.members else [*self.members, station]
+        twin.absent = {index: fate for index, fate in self.absent.items() if index != station.index}
+        twin.varies, twin.reacting, twin.route, twin.recent, twin.table = True, [], None, None, None
+        return twin
 
 
 class Transmission:
+    """`time` is the true time of its stamp, and `local` the sender's reading then, unless it is not stamped.
+
+    `reach` has its passages to nodes that are not members too, as far as they are drawn. It is `in_doubt` if its
+    `passages` may not tell its fates: it has `rivals` on the air, or some slots have `missed` it as they are tuned.
+    Its fates against those rivals are `settled` in the end.
+    `wander` is that of the receivers' clocks, where it has been worked out already.
+    """
+
     __slots__ = (
         "airtime",
         "audience",
         "count",
         "id",
+        "in_doubt",
         "lags",
         "local",
+        "missed",
         "passages",
         "payload",
+        "reach",
         "rivals",
         "seconds",
+        "settled",
+        "span",
         "strengths",
         "time",
+        "wander",
     )
 
-    def __init__(
-        self, number: int, audience: Audience, time: int, local: int | None, airtime: int, payload: Any
-    ) -> None:
+    def __init__(self, number: int, audience: Audience, time: int, local: int | None, span: Span, payload: Any) -> None:
         self.id, self.audience, self.time, self.local = number, audience, time, local
-        self.airtime, self.payload = airtime, payload
+        self.span, self.airtime, self.payload = span, span[2], payload
         self.seconds = time / FEMTO
-        self.count = audience.count
+        self.count = audience.stream.count
         self.passages = audience.passages
-        self.rivals: list[Frame] | None = None
+        self.in_doubt = False
+        self.reach: dict[int, Passage] | None = None
+        self.missed: dict[int, int] | None = None
+        self.rivals: list[Transmission] | None = None
+        self.settled: list[tuple[int, int]] | None = None
         self.strengths: Strengths | None = None
         self.lags: dict[int, int] | None = None
+        self.wander: tuple[Array, Array] | None = None
+
+    @property
+    def acquisition(self) -> int:
+        return self.span.acquisition
 
     def transit(self, receiver: str) -> Transit:
-        audience = self.audience
-        return Transit(audience.kind, audience.sender.name, audience.to, receiver, self.payload, self.id)
+        stream = self.audience.stream
+        return Transit(stream.kind, stream.sender.name, stream.to, receiver, self.payload, self.id)
+
+    def rate_offset(self, slot: int) -> float:
+        stream, receiver = self.audience.stream, self.audience.members[slot]
+        nodes, key = np.array([[stream.sender.index], [receiver.index]]), np.array([receiver.key ^ stream.salt], "u8")
+        left, came = self.seconds + np.array([[0.0], [self.passages[slot][0] * 1e-15]])
+        return float(rate_offsets(stream.world, nodes[0], nodes[1], left, came, key, np.array([self.count]))[0])
+
+    def miss(self, slot: int, fate: int) -> None:
+        """`Fate.RECEIVED` takes that back."""
+        self.missed, self.in_doubt = self.missed or {}, True
+        if fate == Fate.RECEIVED:
+            self.missed.pop(slot, None)
+        else:
+            self.missed[slot] = fate

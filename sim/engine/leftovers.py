@@ -75,7 +75,7 @@ def mistakes(medium: Medium) -> Iterator[str]:
     sent, stuck = medium.kinds_sent, dict[str, list[str]]()
     for station, mailbox in zip(medium.world.stations, medium.mailboxes, strict=True):
         for kind in sorted({kind for kind, _ in mailbox.subscriptions if kind is not None and kind not in sent}):
-            ignored = {own.lower(): own for own in medium.kinds_sent_to(station) if not mailbox.wants(own, None)}
+            ignored = {own.lower(): own for own in medium.kinds_unasked_for(station)}
             alike = difflib.get_close_matches(str(kind).lower(), ignored, 1, _ALIKE)
             blocked = medium.engine.quiet and any(wait.kind == kind and wait.callbacks for wait in mailbox.waits)
             if alike or (blocked and medium.engine.time < station.fails):

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from types import GeneratorType
 from typing import Any
@@ -16,8 +16,18 @@ from sim.time import Instant
 CAPACITY = 256
 
 
+class _Carried:
+    """What a message knows of its frame, which is no part of its value."""
+
+    __slots__ = ("_frame", "_slot")
+
+    def _come_from(self, frame: Any, slot: int) -> None:
+        # The `Transmission`; a copy has only the rate offset in its place.
+        self._frame, self._slot = frame, slot
+
+
 @dataclass(slots=True)
-class Message:
+class Message(_Carried):
     """A reception as firmware sees it. `stamp` is on the receiver's clock, and `id` is the log's `message`.
 
     `rssi` is its strength in dBm, if the run has a `Radio`.
@@ -31,6 +41,15 @@ class Message:
     id: int
     rssi: float | None = None
 
+    @property
+    def rate_offset(self) -> float | None:
+        """The sender's rate over the receiver's, less 1, as measured from the carrier: with Doppler and noise."""
+        frame = getattr(self, "_frame", None)
+        return frame if frame is None or isinstance(frame, float) else float(frame.rate_offset(self._slot))
+
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        return None, {field.name: getattr(self, field.name) for field in fields(self)} | {"_frame": self.rate_offset}
+
 
 class Wait(simpy.Event):
     """A receive in progress."""
@@ -39,6 +58,8 @@ class Wait(simpy.Event):
     sender: str | None = None
     where: Callable[[Message], object] | None = None
     overheard = False
+    # The true time at which a message came for it.
+    ended_at: int | None = None
 
     def accepts(self, message: Message, overheard: bool) -> bool:
         return (
@@ -77,8 +98,10 @@ class Mailbox:
         self.handlers, self.waits, self.unread, self.emptied_at = [], [], {}, self._engine.time
 
     def wants(self, kind: str, to: str | None) -> bool:
-        own = to is None or to == self.name
-        return any(wanted in (None, kind) and (own or overheard) for wanted, overheard in self.subscriptions)
+        asked = self.subscriptions
+        if (to is None or to == self.name) and ((kind, False) in asked or (None, False) in asked):
+            return True
+        return (kind, True) in asked or (None, True) in asked
 
     def deliver(self, message: Message, overheard: bool) -> None:
         """Give a message to every handler of its kind and to the first process that waits for it."""
@@ -94,6 +117,7 @@ class Mailbox:
             wait = waits[0]
             if wait.kind in (message.kind, None) and wait.callbacks and not (overheard or wait.sender or wait.where):
                 del waits[0]
+                wait.ended_at = self._engine.time
                 return fire(wait, message)
             for wait in waits[:]:
                 if not wait.callbacks:
@@ -102,6 +126,7 @@ class Mailbox:
                     wait.callbacks = _Dormant(partial(self._wake, wait))
                 elif wait.accepts(message, overheard):
                     waits.remove(wait)
+                    wait.ended_at = self._engine.time
                     return fire(wait, message)
         if not handled:
             self.keep(message, self._engine.time)

@@ -1,19 +1,27 @@
-"""The shared medium: who gets each transmission, when, and whether frames collide."""
+"""The shared medium: who gets each transmission, and when."""
 
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import Any
 
+from sim.engine.air import Air
+from sim.engine.deadlines import Deadlines
 from sim.engine.events import Engine
-from sim.engine.frames import Audience, Frame, Stop, Transmission
+from sim.engine.flights import Flights, passage_to
+from sim.engine.frames import Audience, Span, Stream, Transmission
 from sim.engine.mailbox import Mailbox, Message
+from sim.engine.stamping import Route, Stamper, Stop
 from sim.time import Instant, instant
 from sim.world.energy import Meter
 from sim.world.radio import Airwaves
-from sim.world.stations import Fate, Station, World
+from sim.world.stations import Passage, Station, Tuning, World
 
 # A sender's index, and the kind and addressee of its messages.
-Stream = tuple[int, str, Station | None]
+StreamKey = tuple[int, str, Station | None]
+# Receivers that wake at random make ever new audiences, of which no more than these are kept for use again.
+_MOST_AUDIENCES = 20_000
 _blank = object.__new__
+_IN_ORDER = itemgetter(0, 1)
 
 
 class Medium:
@@ -26,226 +34,233 @@ class Medium:
         record: Callable[[Transmission], None],
         airwaves: Airwaves | None,
         meters: list[Meter],
+        deadlines: list[Deadlines],
     ) -> None:
         self.world, self.engine, self._record = world, engine, record
-        self._airwaves, self._meters = airwaves, meters
+        self._airwaves, self._meters, self.deadlines = airwaves, meters, deadlines
         self.mailboxes = [Mailbox(engine, station.name) for station in world.stations]
+        self.air, self.flights, self._stamper = Air(world, airwaves), Flights(world, self._admit), Stamper(world)
+        # Of the usual frame.
+        self.span = Span.of(world.channel.shape())
         self.count = 0
-        self.late = 0
-        self.aired = False
         self.stamps_seen = False
-        self._contended = world.channel.collisions or world.channel.half_duplex
-        # Each stream's audience as receivers are tuned now; the one that it had last; and all that it has had, since
-        # nodes that sleep and wake bring the same few back.
-        self._audiences: dict[Stream, Audience] = {}
-        self._latest: dict[Stream, Audience] = {}
-        self._gathered: dict[tuple[Stream, tuple[Station, ...]], Audience] = {}
-        self._memberships: list[list[tuple[Audience, int]]] = [[] for _ in world.stations]
-        self._reach: dict[int, tuple[dict[int, int], int]] = {}
-        self._on_air: list[tuple[int, Frame, Transmission]] = []
+        self._streams: dict[StreamKey, Stream] = {}
+        # Each stream's audience as receivers are tuned now, and those that it has had, since nodes that sleep and wake
+        # bring the same few back.
+        self._audiences: dict[StreamKey, Audience] = {}
+        self._gathered: dict[tuple[object, ...], Audience] = {}
+        # For each node, its slots in the audiences whose messages it has not asked for.
+        self._unasked: list[list[tuple[Audience, int]]] = [[] for _ in world.stations]
 
     def transmit(
-        self, sender: Station, kind: str, to: Station | None, local: int | None, airtime: int, payload: Any
+        self, sender: Station, kind: str, to: Station | None, time: int, local: int | None, span: Span, payload: Any
     ) -> Transmission:
+        """Begin a frame now, whose stamp leaves at the true `time`."""
         audience = self._audiences.get((sender.index, kind, to)) or self._gather(sender, kind, to)
-        sent = Transmission(self.count, audience, self.engine.time, local, airtime, payload)
+        sent = Transmission(self.count, audience, time, local, span, payload)
         self.count += 1
-        audience.count += 1
+        audience.stream.count += 1
         if audience.varies:
             self._draw(sent)
-        elif airtime:
+        elif span[2] or span[0]:
             self._occupy(sent)
         if audience.reacting:
-            if audience.varies or not audience.stops:
-                audience.stops = self._stops(sent, audience.reacting)
-            if audience.stops:
-                self.engine.series(self._arrivals(sent, audience.stops))
-        audience.recent.append(sent)
+            if audience.varies or not audience.route:
+                audience.route = Route(sent, self._stops(sent, audience.reacting), self._stamper)
+            if audience.route.stops:
+                self.engine.series(self._arrivals(sent, audience.route))
+        if audience.recent is not None:
+            audience.recent.append(sent)
         self._record(sent)
         return sent
 
     def _draw(self, sent: Transmission) -> None:
         """Work out the passages of a frame that does not fare as all others do, and put it on the air."""
-        audience = sent.audience
-        sent.passages = [(0, 0, 0), *(hop.cross(sent) for hop in audience.hops), *audience.missed]
-        if self._airwaves:
-            self._radiate(sent, self._airwaves)
-        elif sent.airtime:
+        audience, airwaves, sender = sent.audience, self._airwaves, sent.audience.stream.sender
+        sent.passages = [(0, 0, 0), *[hop.cross(sent) for hop in audience.hops], *audience.unheard]
+        if sender.path:
+            self.flights.note_departure(sender, sent.seconds)
+        if airwaves:
+            sent.strengths, sent.lags = airwaves.emit(sender, sent.seconds)
+        # It goes on the air before its strength is judged, since it interferes even where it cannot be heard.
+        if sent.airtime or sent.span.preamble or self.air.adds_up:
             self._occupy(sent)
+        elif sender.random_delays:
+            self._allow_for(max(passage_to(sent, hop)[0] for hop in sender.random_delays))
+        if airwaves:
+            for slot, hop in enumerate(audience.hops, 1):
+                sent.passages[slot] = airwaves.detected(hop.receiver, sent.passages[slot], sent.strengths, sent.lags)
+
+    def _occupy(self, sent: Transmission) -> None:
+        now = self.engine.time
+        length = sent.time + sent.airtime - now
+        if self._meters:
+            self._meters[sent.audience.stream.sender.index].send(now, length)
+        self._allow_for(length + self.air.occupy(sent, now))
+
+    def _allow_for(self, span: int) -> None:
+        """A frame may be under way for so long."""
+        if span > self.flights.longest:
+            self.flights.longest = span
 
     def close(self) -> None:
         """Let go of the frames, so that they are freed at once and need not wait for the garbage collector."""
         del self._record
-        for audience in self._gathered.values():
-            audience.recent.clear()
+        for audience, _ in (entry for own in self._unasked for entry in own):
+            audience.recent = None
 
     @property
     def kinds_sent(self) -> set[str]:
-        return {kind for _, kind, _ in self._latest}
+        return {kind for _, kind, _ in self._streams}
 
-    def kinds_sent_to(self, station: Station) -> set[str]:
-        return {own.kind for own, _ in self._memberships[station.index] if own.to in (None, station.name)}
+    def kinds_unasked_for(self, station: Station) -> set[str]:
+        """Of the messages that came for it."""
+        return {own.stream.kind for own, _ in self._unasked[station.index] if own.stream.addressee in (None, station)}
 
     def next_stamp(self, sender: Station, kind: str, to: Station | None, local: int) -> Instant:
         """The transmit stamp of a message that is about to leave."""
         self.stamps_seen = True
-        audience = self._audiences.get((sender.index, kind, to)) or self._gather(sender, kind, to)
-        return instant(audience.stamp(0, audience.count, local))
+        stream = self._stream(sender, kind, to)
+        return instant(stream.stamp(sender, stream.count, local))
+
+    def _stream(self, sender: Station, kind: str, to: Station | None) -> Stream:
+        key = (sender.index, kind, to)
+        return self._streams.get(key) or self._streams.setdefault(key, Stream(sender, kind, to, self.world))
 
     def _gather(self, sender: Station, kind: str, to: Station | None) -> Audience:
-        stream = (sender.index, kind, to)
-        receivers = sender.hearers(to)
-        key = (stream, tuple(receivers))
+        stream, concerned = self._stream(sender, kind, to), sender.concerned(to)
+        key = (stream, sender.channel, to and tuple(concerned), *[own.tuning for own in concerned])
         if (audience := self._gathered.get(key)) is None:
-            audience = self._gathered[key] = Audience(sender, kind, to, receivers, self.world)
-            audience.varies |= self._airwaves is not None
-            for slot, member in enumerate(audience.members[1:], 1):
-                self._memberships[member.index].append((audience, slot))
-                mailbox = self.mailboxes[member.index]
-                if mailbox.subscriptions and mailbox.wants(kind, audience.to):
-                    audience.reacting.append(slot)
-        audience.count = self._latest[stream].count if stream in self._latest else 0
-        self._audiences[stream] = self._latest[stream] = audience
+            if len(self._gathered) > _MOST_AUDIENCES:
+                self._gathered.clear()
+            audience = self._gathered[key] = Audience(stream, concerned, sender.channel)
+            audience.varies |= self._varies(audience)
+            for slot in range(1, len(audience.members)):
+                self._enrol(audience, slot)
+        self._audiences[sender.index, kind, to] = audience
         return audience
 
-    def tune(self, station: Station, listens: bool, overhears: bool) -> None:
-        if (station.listens, station.overhears) != (listens, overhears):
+    def _varies(self, audience: Audience) -> bool:
+        """Whether its frames differ, though the links to its members do not."""
+        jitters = self.world.has_jitter and any(own.has_jitter for own in audience.members[1:])
+        return bool(self._airwaves or jitters or audience.stream.sender.random_delays)
+
+    def _enrol(self, audience: Audience, slot: int) -> None:
+        index = audience.members[slot].index
+        if self.mailboxes[index].wants(audience.stream.kind, audience.stream.to):
+            audience.reacting.append(slot)
+        else:
+            self._unasked[index].append((audience, slot))
+            audience.keep_recent()
+
+    def tune(self, station: Station, listens: bool, overhears: bool, channel: Tuning) -> None:
+        if (station.listens, station.overhears, station.channel) != (listens, overhears, channel):
+            now = self.engine.time
             if self._meters:
-                self._meters[station.index].count(self.engine.time)
-            station.listens, station.overhears = listens, overhears
+                self._meters[station.index].count(now)
+            if listens != station.listens:
+                self.deadlines[station.index].switch(now)
+            station.tune(listens, overhears, channel)
             self._audiences.clear()
+            self.flights.retuned(station, now)
+
+    def _admit(self, sent: Transmission, station: Station, passage: Passage) -> int:
+        """Give a frame that is on its way to a node that was not listening for it. Returns that node's slot."""
+        audience = sent.audience = sent.audience.joined_by(station)
+        slot = audience.members.index(station)
+        if self._airwaves:
+            passage = self._airwaves.detected(station, passage, sent.strengths, sent.lags)
+        sent.passages = [*sent.passages[:slot], passage, *sent.passages[slot + 1 :]]
+        self._admitted(sent, slot)
+        # An addressee has been a member all along, and has the frame among the recent ones.
+        is_enrolled = audience.stream.addressee is station
+        if self.mailboxes[station.index].wants(audience.stream.kind, audience.stream.to):
+            self._deliver_each(sent, self._stops(sent, [slot]))
+        elif not is_enrolled:
+            self._enrol(audience, slot)
+            assert audience.recent is not None
+            audience.recent.append(sent)
+        return slot
+
+    def _admitted(self, sent: Transmission, slot: int) -> None:
+        """A slot has been given its passage late."""
 
     def subscribe(self, station: Station, kind: str | None, overheard: bool) -> None:
         """Start delivering a kind of message to a node, catching up on what it would have buffered."""
-        mailbox = self.mailboxes[station.index]
+        mailbox, unasked = self.mailboxes[station.index], self._unasked[station.index]
         mailbox.subscriptions.add((kind, overheard))
-        self.stamps_seen = True
-        missed = []
-        for audience, slot in self._memberships[station.index]:
-            if slot not in audience.reacting and mailbox.wants(audience.kind, audience.to):
-                audience.reacting.append(slot)
-                audience.stops = []
-                stops = ((sent, stop) for sent in audience.recent for stop in self._stops(sent, [slot]))
-                missed += [(sent.time + sent.airtime + stop[0], sent.id, sent, stop) for sent, stop in stops]
-        for due, _, sent, stop in sorted(missed, key=lambda entry: entry[:2]):
+        self.stamps_seen, self._unasked[station.index], missed = True, [], []
+        for audience, slot in unasked:
+            self._enrol(audience, slot)
+            if slot in audience.reacting:
+                audience.route = None
+                stops = ((sent, stop) for sent in audience.recent or () for stop in self._stops(sent, [slot]))
+                missed += [(sent.time + sent.airtime + stop.due, sent.id, sent, stop) for sent, stop in stops]
+        for due, _, sent, stop in sorted(missed, key=_IN_ORDER):
             if due >= self.engine.time:
-                self.engine.series(self._arrivals(sent, [stop]))
-            elif due >= mailbox.emptied_at and not self.fate(sent, stop[1]):
+                self._deliver_each(sent, [stop])
+            elif due >= mailbox.emptied_at and not self.air.verdict(sent, stop.slot)[0]:
                 mailbox.keep(self._arrived(sent, stop), due)
 
     def _stops(self, sent: Transmission, slots: list[int]) -> list[Stop]:
-        stops = []
+        stops, stream, members, passages = [], sent.audience.stream, sent.audience.members, sent.passages
         for slot in slots:
-            (delay, lag, fate), member = sent.passages[slot], sent.audience.members[slot]
-            if not fate:
-                receiver = (member.clock, self.mailboxes[member.index], sent.audience.to not in (None, member.name))
-                stops.append((delay, slot, lag * 1e-15, lag + member.clock.base, *receiver))
-        return sorted(stops)
+            if not (passage := passages[slot])[2]:
+                member = members[slot]
+                due = passage[0] + member.latency_of(stream.salt, sent.count) if member.latency else passage[0]
+                overheard = stream.addressee is not None and stream.addressee is not member
+                stops.append(Stop(due, slot, 0, member.clock, self.mailboxes[member.index], overheard))
+        stops.sort(key=_IN_ORDER)
+        return stops
 
-    def _arrivals(self, sent: Transmission, stops: list[Stop]) -> Iterator[int]:
-        """Yield the time at which the frame ends at each receiver, and deliver it then."""
-        audience, time, seconds, payload, number = sent.audience, sent.time, sent.seconds, sent.payload, sent.id
-        kind, sender, to, end = audience.kind, audience.sender.name, audience.to, time + sent.airtime
-        noise, plain = audience.noise(sent.count), sent.strengths is None
-        for delay, slot, lag, lead, clock, mailbox, overheard in stops:
-            yield end + delay
-            if sent.rivals and self.fate(sent, slot):
+    def _arrivals(self, sent: Transmission, route: Route) -> Iterator[int]:
+        """Yield the true time at which each receiver's script is due to get the frame, and deliver it then."""
+        return self._careful_arrivals(sent, route.stops) if route.has_latency else self._quick_arrivals(sent, route)
+
+    def _quick_arrivals(self, sent: Transmission, route: Route) -> Iterator[int]:
+        """What `_careful_arrivals` does, with fewer calls: this is the hottest path of all."""
+        stream, payload, number, strengths = sent.audience.stream, sent.payload, sent.id, sent.strengths
+        kind, sender, to, end = stream.kind, stream.sender.name, stream.to, sent.time + sent.airtime
+        for (due, slot, _, clock, mailbox, overheard), local in zip(route.stops, route.stamps(sent), strict=False):
+            yield end + due
+            if sent.in_doubt and self.air.verdict(sent, slot)[0]:
                 continue
-            if not plain:
+            if clock.adjusted_at:
                 mailbox.deliver(self._message(sent, slot), overheard)
                 continue
-            # What `_message` gives, with fewer calls: this is the hottest path of all.
-            if clock.straight:
-                local = time + lead + (clock.rate * (seconds + lag) * 1e15).__round__() + noise[slot]
-            else:
-                local = clock.arrival(time, seconds, lead - clock.base, time + delay) + noise[slot]
-            stamp, message = _blank(Instant), _blank(Message)
-            stamp.femtoseconds = clock.quantise(local) if clock.tick_rate else local
-            message.kind, message.sender, message.to = kind, sender, to
-            message.stamp, message.payload = stamp, payload
-            message.id, message.rssi = number, None
+            message: Any = _blank(Message)
+            message.stamp = stamp = _blank(Instant)
+            stamp.femtoseconds = local
+            message.kind = kind
+            message.sender = sender
+            message.to = to
+            message.payload = payload
+            message.id = number
+            message.rssi = strengths and strengths[sent.audience.members[slot].index]
+            message._frame = sent
+            message._slot = slot
             mailbox.deliver(message, overheard)
 
+    def _deliver_each(self, sent: Transmission, stops: list[Stop]) -> None:
+        if stops:
+            self.engine.series(self._careful_arrivals(sent, stops))
+
+    def _careful_arrivals(self, sent: Transmission, stops: list[Stop]) -> Iterator[int]:
+        for stop in stops:
+            yield (time := sent.time + sent.airtime + stop.due)
+            receiver = sent.audience.members[stop.slot]
+            if not self.air.verdict(sent, stop.slot)[0] and time < receiver.fails:
+                self.deadlines[receiver.index].delivered_at = time
+                stop.mailbox.deliver(self._arrived(sent, stop), stop.overheard)
+
     def _arrived(self, sent: Transmission, stop: Stop) -> Message:
-        return self._message(sent, stop[1])
+        return self._message(sent, stop.slot, stop.later)
 
     def _message(self, sent: Transmission, slot: int, later: int = 0) -> Message:
-        audience = sent.audience
-        delay, lag, _ = sent.passages[slot]
-        receiver = audience.members[slot]
+        stream, receiver, (delay, lag, _) = sent.audience.stream, sent.audience.members[slot], sent.passages[slot]
         local = receiver.clock.arrival(sent.time, sent.seconds, lag + later, sent.time + delay + later)
-        stamp = instant(audience.stamp(slot, sent.count, local))
+        stamp = instant(stream.stamp(receiver, sent.count, local))
         rssi = sent.strengths[receiver.index] if sent.strengths else None
-        return Message(audience.kind, audience.sender.name, audience.to, stamp, sent.payload, sent.id, rssi)
-
-    def _radiate(self, sent: Transmission, airwaves: Airwaves) -> None:
-        """Give a frame its strengths. It goes on the air first, since it interferes even where it cannot be heard."""
-        audience = sent.audience
-        strengths, lags = airwaves.emit(audience.sender, sent.seconds)
-        sent.strengths = strengths
-        if airwaves.radio.stamp_noise or airwaves.radio.stamp_bias:
-            sent.lags = lags
-        if sent.airtime:
-            self._occupy(sent)
-        for slot, hop in enumerate(audience.hops, 1):
-            sent.passages[slot] = airwaves.detected(hop, sent.passages[slot], strengths, lags)
-
-    def _occupy(self, sent: Transmission) -> None:
-        """Put a frame on the air, and tell it and the frames still there about each other."""
-        sender, self.aired = sent.audience.sender, True
-        if self._meters:
-            self._meters[sender.index].send(sent.time, sent.airtime)
-        if sender.index in self._reach:
-            delays, longest = self._reach[sender.index]
-        else:
-            hops = sent.audience.hops
-            drawn = {hop.receiver.index: passage for hop, passage in zip(hops, sent.passages[1:], strict=False)}
-            passages = {index: drawn.get(index) or hop.cross(sent) for index, hop in sender.hops.items()}
-            delays = {index: delay for index, (delay, _, fate) in passages.items() if fate != Fate.OUT_OF_RANGE}
-            longest = max(delays.values(), default=0)
-            if all(hop.fixed for hop in sender.hops.values()):
-                self._reach[sender.index] = (delays, longest)
-        frame = (sender.index, sent.time, sent.airtime, delays, sent.strengths)
-        self._on_air = [entry for entry in self._on_air if entry[0] > sent.time]
-        if self._contended and self._on_air:
-            sent.rivals = [other_frame for _, other_frame, _ in self._on_air]
-            for _, _, other in self._on_air:
-                other.rivals = other.rivals or []
-                other.rivals.append(frame)
-        self._on_air.append((sent.time + sent.airtime + longest, frame, sent))
-
-    def fate(self, sent: Transmission, slot: int, held: int = 0) -> int:
-        """What became of a reception, once its frame has ended."""
-        delay, _, fate = sent.passages[slot]
-        if fate or not sent.rivals:
-            return fate
-        receiver, channel = sent.audience.members[slot].index, self.world.channel
-        start = sent.time + delay - held
-        end = start + sent.airtime
-        others = []
-        for sender, time, airtime, delays, strengths in sent.rivals:
-            if sender == receiver:
-                if channel.half_duplex and time < end and start < time + airtime:
-                    return Fate.HALF_DUPLEX
-            elif channel.collisions and receiver in delays:
-                time += delays[receiver]
-                if time < end and start < time + airtime:
-                    if strengths is None:
-                        return Fate.COLLISION
-                    others.append(strengths[receiver])
-        if others and self._airwaves and sent.strengths:
-            return (
-                Fate.RECEIVED if self._airwaves.survives(sent.strengths[receiver], others, receiver) else Fate.COLLISION
-            )
-        return Fate.RECEIVED
-
-    def busy(self, station: Station) -> bool:
-        """Whether any frame that it could hear is passing the station's antenna now, its own included."""
-        index, airwaves = station.index, self._airwaves
-        for _, (sender, time, airtime, delays, strengths), _ in self._on_air:
-            delay = 0 if sender == index else delays.get(index)
-            if delay is not None and time + delay <= self.engine.time < time + delay + airtime:
-                faint = airwaves and strengths and sender != index and strengths[index] < airwaves.sensitivity[index]
-                if not faint:
-                    return True
-        return False
+        message = Message(stream.kind, stream.sender.name, stream.to, stamp, sent.payload, sent.id, rssi)
+        message._come_from(sent, slot)
+        return message

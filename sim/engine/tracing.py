@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from sim.engine.faults import DROP, DUPLICATE, HOLD, LAG, RESTART, Address, Fault
-from sim.engine.frames import Audience, Stop, Transmission
+from sim.engine.frames import Audience, Transmission
 from sim.engine.mailbox import Message
 from sim.engine.medium import Medium
+from sim.engine.stamping import Route, Stop
 from sim.time import femto
-from sim.world.stations import Fate, Station
+from sim.world.stations import Fate
 
 
 class Step(NamedTuple):
@@ -35,7 +36,7 @@ class Trace:
 
 
 class TracedMedium(Medium):
-    """A held frame collides as if it were on time, as when it waits in a queue after the antenna."""
+    """A held frame collides, and meets receive windows, as if on time: it waits in a queue after the antenna."""
 
     def trace_into(self, trace: Trace) -> None:
         self._trace = trace
@@ -45,53 +46,52 @@ class TracedMedium(Medium):
         self._addresses: dict[tuple[int, int], Address] = {}
         self._met: dict[tuple[int, int], Fault] = {}
 
-    def _gather(self, sender: Station, kind: str, to: Station | None) -> Audience:
-        audience = super()._gather(sender, kind, to)
-        audience.varies = True
-        return audience
+    def _varies(self, audience: Audience) -> bool:
+        return True
 
     def _draw(self, sent: Transmission) -> None:
         super()._draw(sent)
-        audience, trace = sent.audience, self._trace
-        trace.payloads.append(sent.payload)
-        for slot, member in enumerate(audience.members[1:], 1):
-            stream = (member.name, audience.sender.name, audience.kind)
-            self._numbers[stream] += 1
-            address = self._addresses[sent.id, slot] = (*stream, self._numbers[stream])
-            delay, lag, fate = sent.passages[slot]
-            if fate:
-                continue
-            trace.receptions[address] = sent.time + sent.airtime + delay
-            if fault := self._planned.get(address):
-                self._met[sent.id, slot], trace.applied[fault] = fault, sent.id
-                held = self._seconds(sent, slot, HOLD)
-                sent.passages[slot] = (delay + held, lag + held, int(Fate.LOSS) if fault.action == DROP else fate)
+        self._trace.payloads.append(sent.payload)
+        # Collisions and windows go by these, which no fault changes.
+        sent.reach = sent.reach or {}
+        for hop, passage in zip(sent.audience.hops, sent.passages[1:], strict=False):
+            sent.reach.setdefault(hop.receiver.index, passage)
+        for slot in range(1, len(sent.audience.members)):
+            self._admitted(sent, slot)
+
+    def _admitted(self, sent: Transmission, slot: int) -> None:
+        """Number the reception, and apply its fault."""
+        stream, trace = sent.audience.stream, self._trace
+        if (sent.id, slot) not in self._addresses:
+            link = (sent.audience.members[slot].name, stream.sender.name, stream.kind)
+            self._numbers[link] += 1
+            self._addresses[sent.id, slot] = (*link, self._numbers[link])
+        (delay, lag, fate), address = sent.passages[slot], self._addresses[sent.id, slot]
+        if fate:
+            return
+        trace.receptions[address] = sent.time + sent.airtime + delay
+        if fault := self._planned.get(address):
+            self._met[sent.id, slot], trace.applied[fault] = fault, sent.id
+            held = self._seconds(sent, slot, HOLD)
+            sent.passages[slot] = (delay + held, lag + held, int(Fate.LOSS) if fault.action == DROP else fate)
+            self._allow_for(sent.airtime + delay + held)
 
     def _seconds(self, sent: Transmission, slot: int, action: str) -> int:
         fault = self._met.get((sent.id, slot))
         return femto(fault.seconds) if fault and fault.action == action else 0
 
-    def fate(self, sent: Transmission, slot: int, held: int = 0) -> int:
-        return super().fate(sent, slot, self._seconds(sent, slot, HOLD))
-
     def _stops(self, sent: Transmission, slots: list[int]) -> list[Stop]:
         stops: list[Stop] = []
-        for delay, slot, lag, lead, clock, mailbox, overheard in super()._stops(sent, slots):
-            stops.append((delay + self._seconds(sent, slot, LAG), slot, lag, lead, clock, mailbox, overheard))
-            if (fault := self._met.get((sent.id, slot))) and fault.action == DUPLICATE:
-                later = femto(fault.seconds)
-                stops.append((delay + later, slot, lag + later * 1e-15, lead + later, clock, mailbox, overheard))
+        for stop in super()._stops(sent, slots):
+            stops.append(stop._replace(due=stop.due + self._seconds(sent, stop.slot, LAG)))
+            if (fault := self._met.get((sent.id, stop.slot))) and fault.action == DUPLICATE:
+                stops.append(stop._replace(due=stop.due + femto(fault.seconds), later=femto(fault.seconds)))
         return sorted(stops, key=lambda stop: stop[:2])
 
-    def _arrivals(self, sent: Transmission, stops: list[Stop]) -> Iterator[int]:
-        for stop in stops:
-            delay, slot, *_, mailbox, overheard = stop
-            yield sent.time + sent.airtime + delay
-            if not self.fate(sent, slot) and self.engine.time < sent.audience.members[slot].fails:
-                mailbox.deliver(self._arrived(sent, stop), overheard)
+    def _arrivals(self, sent: Transmission, route: Route) -> Iterator[int]:
+        return self._careful_arrivals(sent, route.stops)
 
     def _arrived(self, sent: Transmission, stop: Stop) -> Message:
-        delay, slot, _, lead, clock, _, _ = stop
-        address = self._addresses[sent.id, slot]
-        self._trace.steps.append(Step(sent.time + sent.airtime + delay, address[0], address))
-        return self._message(sent, slot, later=lead - clock.base - sent.passages[slot][1])
+        address = self._addresses[sent.id, stop.slot]
+        self._trace.steps.append(Step(sent.time + sent.airtime + stop.due, address[0], address))
+        return super()._arrived(sent, stop)

@@ -7,11 +7,13 @@ from sim.protocols.access import aloha, tdma
 from sim.protocols.broadcast import all_to_all, reference_broadcast
 from sim.protocols.flooding import flooding
 from sim.protocols.ftsp import ftsp
+from sim.protocols.glossy import glossy
 from sim.protocols.gptp import gptp
 from sim.protocols.paper import atpl, two_way
 from sim.protocols.ptp import ptp
 from sim.protocols.pulse_sync import pulse_sync
 from sim.protocols.ranging import double_sided, group_ranging, single_sided
+from sim.protocols.swarm import swarm_ranging
 from sim.protocols.tdoa import beacons, blinks
 from sim.protocols.tpsn import tpsn
 
@@ -24,12 +26,14 @@ __all__ = [
     "double_sided",
     "flooding",
     "ftsp",
+    "glossy",
     "gptp",
     "group_ranging",
     "ptp",
     "pulse_sync",
     "reference_broadcast",
     "single_sided",
+    "swarm_ranging",
     "tdma",
     "tpsn",
     "two_way",

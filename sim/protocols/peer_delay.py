@@ -39,4 +39,5 @@ class Port:
 def respond(node: Node, request: Message, turnaround: float) -> Steps:
     number, peer = request.payload, request.sender
     response = yield node.send("pdelay_resp", to=peer, at=node.now + turnaround, payload=(number, request.stamp))
-    yield node.send("pdelay_resp_follow_up", to=peer, payload=(number, response.stamp))
+    if response:
+        yield node.send("pdelay_resp_follow_up", to=peer, payload=(number, response.stamp))

@@ -33,8 +33,8 @@ def ptp(
     if node.name == master:
         node.on("delay_req", lambda m: node.send("delay_resp", to=m.sender, payload=(m.payload, m.stamp)))
         for number, start in numbered_turns(node, period, rounds):
-            sync = yield node.send("sync", at=start, payload=number)
-            yield node.send("follow_up", payload=(number, sync.stamp))
+            if sync := (yield node.send("sync", at=start, payload=number)):
+                yield node.send("follow_up", payload=(number, sync.stamp))
         return
 
     def answer(kind: str, number: int) -> Any:

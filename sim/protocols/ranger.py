@@ -28,6 +28,12 @@ class Final(NamedTuple):
     reply: float
 
 
+def time_of_flight(round_a: float, round_b: float, reply_a: float, reply_b: float) -> float:
+    """From the initiator's and the responder's times, by the formula in which skew cancels whatever the replies."""
+    product = (round_a - reply_b) * round_b + (round_b - reply_a) * reply_b
+    return product / (round_a + round_b + reply_a + reply_b)
+
+
 class Ranger:
     """One node's part in exchanges. Messages from other scripts, which carry no stamps, are passed over."""
 
@@ -36,7 +42,9 @@ class Ranger:
         self._polls: dict[int, Instant | None] = {}
         self._found: dict[str, float] = {}
 
-    def polled(self, poll: Sent) -> None:
+    def polled(self, poll: Sent | None) -> None:
+        if poll is None:
+            return
         self._polls[poll.id] = poll.stamp
         if len(self._polls) > _POLLS_KEPT:
             del self._polls[next(iter(self._polls))]
@@ -59,14 +67,17 @@ class Ranger:
             reply = response.payload.sent - response.payload.heard
             self._report(response.sender, (round_trip - reply * rate) / 2)
 
+    def corrected_by_carrier(self, response: Message) -> None:
+        self.single_sided(response, 1 / (1 + (response.rate_offset or 0.0)))
+
     def double_sided(self, final: Message) -> None:
-        """At the responder, by the formula in which skew cancels whatever the replies."""
+        """At the responder."""
         if isinstance(final.payload, Final):
             response, round_a, reply_a = final.payload
             reply_b, round_b = response.sent - response.heard, final.stamp - response.sent
-            product = (round_a - reply_b) * round_b + (round_b - reply_a) * reply_b
-            if total := round_a + round_b + reply_a + reply_b:
-                self._found[final.sender] = self._report(final.sender, product / total)
+            if round_a + round_b + reply_a + reply_b:
+                flight = time_of_flight(round_a, round_b, reply_a, reply_b)
+                self._found[final.sender] = self._report(final.sender, flight)
 
     def take_last_range(self, response: Message) -> None:
         if isinstance(response.payload, Response) and response.payload.last_range is not None:

@@ -10,10 +10,15 @@ from sim.scripting.node import Node
 from sim.time import Instant
 
 
-def single_sided(node: Node, period: float = 0.1, reply: float = 1e-3, rounds: int | None = None) -> Steps:
-    """A poll, and a response `reply` seconds after it is heard. The tag reports ranges, skew and all, and fixes."""
+def single_sided(
+    node: Node, period: float = 0.1, reply: float = 1e-3, rounds: int | None = None, correct_skew: bool = False
+) -> Steps:
+    """A poll, and a response `reply` seconds after it is heard. The tag reports ranges and fixes.
+
+    With `correct_skew`, it scales the reply time by the rate that it measures from the response's carrier.
+    """
     if ranger := _ranger(node, period):
-        node.on("response", ranger.single_sided, keep=True)
+        node.on("response", ranger.corrected_by_carrier if correct_skew else ranger.single_sided, keep=True)
     yield from _poll_and_respond(node, ranger, period, reply, rounds)
 
 

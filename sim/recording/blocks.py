@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from sim import streams
+from sim.engine.air import NO_OTHER
 from sim.engine.frames import Audience, Transmission
 from sim.engine.medium import Medium
 from sim.recording.payloads import payload_text
 from sim.recording.readings import Dials, split
 from sim.utilities.arrays import Array, ranges
 from sim.utilities.decimals import FEMTO
+from sim.world.carrier import rate_offsets
 from sim.world.stations import World
 
 # Small enough for a block's arrays to stay in the processor's cache.
@@ -55,6 +57,13 @@ class Block:
     # The femtoseconds that the strength adds to a stamp, and that an outlier does. Empty if the run has no such cause.
     weakness: Array
     outlier: Array
+    # The id of the other frame that decided its fate, or -1. Empty unless frames can meet.
+    other: Array
+    # Empty unless the channel has a `rate_sigma`:
+    rate_offset: Array
+    # For each transmission, the nodes that have no row since they were not listening, and their fates. Empty if no
+    # frame of the block has any.
+    absent: Array
 
     @cached_property
     def starts(self) -> Array:
@@ -75,21 +84,23 @@ class Recorder:
     def __init__(self, world: World, emit: Callable[[Block], None], kinds: dict[str, int], scheduled: bool) -> None:
         """`kinds` is given the code of each kind of message, as it first appears."""
         self._world, self._emit, self._scheduled = world, emit, scheduled
-        self.medium: Medium
+        self._medium: Medium
         self._kinds = kinds
-        self._pending: list[Transmission] = []
+        self._pending: list[Transmission]
         self._payloads: dict[int, str | None] = {}
         self._rows = 0
         self._dials = Dials([station.clock for station in world.stations])
         self._keys = np.array([station.key for station in world.stations], dtype=np.uint64)
-        self._tables: dict[Audience, tuple[Array, int, int]] = {}
+
+    def attach(self, medium: Medium) -> None:
+        self._medium, self._pending = medium, medium.flights.frames
 
     def record(self, sent: Transmission) -> None:
         self._pending.append(sent)
         self._rows += len(sent.passages)
         if self._rows >= _BLOCK_ROWS:
             self._rows = 0
-            self._flush(self._finished(sent.time))
+            self._flush(self._finished())
 
     def record_with_payload(self, sent: Transmission) -> None:
         """The payload is taken down as it is now, since a script may change it later."""
@@ -99,27 +110,38 @@ class Recorder:
     def finish(self) -> None:
         self._flush(len(self._pending))
 
-    def _finished(self, now: int) -> int:
+    def _finished(self) -> int:
         """How many of the oldest pending frames have ended everywhere."""
-        longest = {id(sent.passages): sent.passages for sent in self._pending}
-        reach = max(max(passages)[0] for passages in longest.values())
-        ends = (sent.time + sent.airtime + reach for sent in self._pending)
-        return next(index for index, end in enumerate(ends) if end >= now)
+        horizon = self._medium.flights.horizon(self._world.stations, self._medium.engine.time)
+        return next(index for index, sent in enumerate(self._pending) if sent.time >= horizon)
 
     def _flush(self, count: int) -> None:
         if count:
-            batch, self._pending = self._pending[:count], self._pending[count:]
+            batch = self._pending[:count]
+            del self._pending[:count]
             self._emit(self._expand(batch))
 
     def _table(self, audience: Audience) -> tuple[Array, int, int]:
         """An audience's columns (node, delay, lag, fate), and the codes of its kind and addressee."""
-        if audience not in self._tables:
-            nodes = [member.index for member in audience.members]
-            columns = np.array([nodes, *zip(*audience.passages, strict=True)])
-            kind = self._kinds.setdefault(audience.kind, len(self._kinds)) if audience.kind else -1
-            to = -1 if audience.to is None else self._world.named[audience.to].index
-            self._tables[audience] = (columns, kind, to)
-        return self._tables[audience]
+        if audience.table is None:
+            stream, nodes = audience.stream, [member.index for member in audience.members]
+            passages = [(0, 0, 0)] * len(nodes) if audience.varies else audience.passages
+            kind = self._kinds.setdefault(stream.kind, len(self._kinds)) if stream.kind else -1
+            to = stream.addressee.index if stream.addressee else -1
+            audience.table = (np.array([nodes, *zip(*passages, strict=True)]), kind, to)
+        return audience.table
+
+    def _judge(self, batch: list[Transmission], starts: Array, fate: Array) -> Array:
+        """Enter the fates that the passages do not tell, and give each row's other frame."""
+        air = self._medium.air
+        other = np.full(len(fate) * air.is_contended, NO_OTHER)
+        for sent, start in zip(batch, starts.tolist(), strict=True):
+            if sent.rivals:
+                rows = slice(start + 1, start + len(sent.passages))
+                fate[rows], other[rows] = np.array(air.settle(sent), np.int64).reshape(-1, 2).T
+            elif sent.missed:
+                fate[[start + slot for slot in sent.missed]] = list(sent.missed.values())
+        return other
 
     def _expand(self, batch: list[Transmission]) -> Block:
         numbers: dict[Audience, int] = {}
@@ -134,17 +156,17 @@ class Recorder:
             drawn = chain.from_iterable(sent.passages for sent in batch if sent.audience.varies)
             rows = np.array(varies)[which].repeat(sizes)
             delay[rows], lag[rows], fate[rows] = np.array(list(drawn)).T
-        for sent, start in zip(batch, starts.tolist(), strict=True) if self.medium.aired else ():
-            if sent.rivals:
-                slots = range(1, len(sent.passages))
-                fate[start + 1 : start + slots.stop] = [self.medium.fate(sent, slot) for slot in slots]
+        other = self._judge(batch, starts, fate)
 
         seconds, departures = np.array([sent.seconds for sent in batch]), split([sent.time for sent in batch])
         left = departures[0].repeat(sizes), departures[1].repeat(sizes)
-        whole, part = self._dials.read(left, seconds.repeat(sizes), node, delay, lag)
+        whole, part = self._dials.read(
+            left, seconds.repeat(sizes), node, delay, lag, _known_wander(batch, starts, fate)
+        )
         whole[starts], part[starts] = split([sent.local or 0 for sent in batch])
         counts = np.array([sent.count for sent in batch]).repeat(sizes)
-        salts = np.array([audience.salt for audience in numbers], dtype=np.uint64)[which].repeat(sizes)
+        salts = np.array([audience.stream.salt for audience in numbers], dtype=np.uint64)[which].repeat(sizes)
+        keys = self._keys.take(node) ^ salts
         weakness = _by_receiver(batch, attrgetter("lags"), 0)
         return Block(
             batch[0].id,
@@ -162,11 +184,35 @@ class Recorder:
             fate.astype(np.int8),
             whole,
             part,
-            streams.normals(self._keys.take(node) ^ salts, counts),
+            streams.normals(keys, counts),
             _by_receiver(batch, attrgetter("strengths"), np.nan),
             weakness,
             self._outliers(starts, sizes, node, delay, lag, weakness),
+            other,
+            self._rate_offsets(starts, sizes, seconds, node, delay, fate, keys, counts),
+            _objects([audience.absent for audience in numbers])[which]
+            if any(own.absent for own in numbers)
+            else np.zeros(0, object),
         )
+
+    def _rate_offsets(
+        self,
+        starts: Array,
+        sizes: Array,
+        seconds: Array,
+        node: Array,
+        delay: Array,
+        fate: Array,
+        keys: Array,
+        counts: Array,
+    ) -> Array:
+        if self._world.channel.rate_sigma is None:
+            return np.zeros(0)
+        sender, left, offsets = node[starts].repeat(sizes), seconds.repeat(sizes), np.full(len(node), np.nan)
+        rows = np.flatnonzero((fate == 0) & (node != sender))
+        came = left[rows] + delay[rows] * 1e-15
+        offsets[rows] = rate_offsets(self._world, sender[rows], node[rows], left[rows], came, keys[rows], counts[rows])
+        return offsets
 
     def _outliers(self, starts: Array, sizes: Array, node: Array, delay: Array, lag: Array, weakness: Array) -> Array:
         """By how much each stamp is late, when its antennas and its strength are allowed for."""
@@ -187,3 +233,17 @@ def _by_receiver(batch: list[Transmission], values: Callable[[Transmission], Any
         return np.zeros(0, type(absent))
     rows = (values(sent).get(member.index, absent) for sent in batch for member in sent.audience.members)
     return np.fromiter(rows, type(absent))
+
+
+def _known_wander(batch: list[Transmission], starts: Array, fate: Array) -> Array:
+    """Each row's wander where it has been worked out, 0 where none is needed, and otherwise NaN."""
+    wander = np.where(fate == 0, np.nan, 0.0)
+    wander[starts] = 0.0
+    if known := [(number, *sent.wander) for number, sent in enumerate(batch) if sent.wander]:
+        numbers, slots, values = zip(*known, strict=True)
+        wander[starts[list(numbers)].repeat(list(map(len, slots))) + np.concatenate(slots)] = np.concatenate(values)
+    return wander
+
+
+def _objects(values: list[Any]) -> Array:
+    return np.fromiter(values, object, len(values))

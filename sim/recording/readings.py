@@ -20,18 +20,23 @@ class Dials:
         self._wander = any(clock.effects for clock in clocks)
 
     def read(
-        self, sent: tuple[Array, Array], seconds: Array, clock: Array, delay: Array, lag: Array
+        self,
+        sent: tuple[Array, Array],
+        seconds: Array,
+        clock: Array,
+        delay: Array,
+        lag: Array,
+        known: Array | None = None,
     ) -> tuple[Array, Array]:
         """Whole seconds and femtoseconds on each row's `clock`, at a `lag` after a true time.
 
         That time is given both `split` and in `seconds`. Adjustments count if they were made within the `delay`.
+        The clocks' wander is worked out only where it is not `known`, but NaN.
         """
         time = seconds + lag * 1e-15
         error = self._rate.take(clock) * time
-        # NumPy sorts small integers by their digits, which is several times faster.
-        for rows in groups(clock.astype(np.min_scalar_type(len(self._clocks)))) if self._wander else ():
-            if (own := self._clocks[clock[rows[0]]]).effects:
-                error[rows] += own.wander(time[rows])
+        if self._wander:
+            error += self._completed(np.full(len(time), np.nan) if known is None else known, clock, time)
         is_odd = np.abs(error) > _LARGEST_ERROR
         if any(adjusted := [bool(own.adjusted_at) for own in self._clocks]):
             is_odd |= np.array(adjusted).take(clock)
@@ -43,6 +48,14 @@ class Dials:
             columns = (column[singly].tolist() for column in (*sent, seconds, clock, delay, lag))
             whole[singly], part[singly] = split(list(map(self._read_one, *columns)))
         return whole, part
+
+    def _completed(self, wander: Array, clock: Array, time: Array) -> Array:
+        missing = np.flatnonzero(np.isnan(wander))
+        # NumPy sorts small integers by their digits, which is several times faster.
+        for group in groups(clock[missing].astype(np.min_scalar_type(len(self._clocks)))):
+            rows = missing[group]
+            wander[rows] = self._clocks[clock[rows[0]]].wander(time[rows])
+        return wander
 
     def _read_one(self, whole: int, part: int, seconds: float, clock: int, delay: int, lag: int) -> int:
         sent = whole * FEMTO + part

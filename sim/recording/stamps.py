@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import lru_cache
 from typing import Any
 
@@ -29,6 +29,8 @@ def joined(blocks: Sequence[Block]) -> Block:
     columns = [field.name for field in fields(Block)][1:]
     if not blocks:
         return Block(0, *(np.zeros(0, dtype=bool if name == "stamped" else np.int64) for name in columns))
+    if any(len(block.absent) for block in blocks):
+        blocks = [own if len(own.absent) else replace(own, absent=np.full(len(own.sizes), {})) for own in blocks]
     return Block(blocks[0].first_id, *(np.concatenate([getattr(b, name) for b in blocks]) for name in columns))
 
 
@@ -36,7 +38,7 @@ class Logger:
     """The log counts ticks when all nodes have the same kind of counter, and seconds otherwise."""
 
     def __init__(self, world: World, radio: Radio | None, payloads: bool) -> None:
-        self._radio, self._payloads = radio, payloads
+        self._radio, self._payloads, self._has_rates = radio, payloads, world.channel.rate_sigma is not None
         clocks = [station.clock.settings for station in world.stations]
         self.names = [station.name for station in world.stations]
         self.rx_sigma = np.array([clock.rx_sigma for clock in clocks])
@@ -66,7 +68,7 @@ class Logger:
         return stamps.changed(adapt_noise=True) if self._radio and self._radio.stamp_noise else stamps
 
     def _stamps(self, block: Block, starts: Array) -> tuple[Array, Array]:
-        """Whole seconds and the rest: ticks if the log counts them, else femtoseconds. See `Audience.stamp`."""
+        """Whole seconds and the rest: ticks if the log counts them, else femtoseconds. See `Stream.stamp`."""
         sigma = self.rx_sigma.take(block.node)
         sigma[starts] = self.tx_sigma.take(block.node[starts])
         sigma *= 1e15
@@ -117,6 +119,8 @@ class Logger:
             columns["host_time"] = np.round(np.repeat(block.seconds, sizes) + block.delay * 1e-15, digits)
         if self._radio:
             columns["rssi"] = block.strength.astype(float)
+        if self._has_rates:
+            columns["rate_offset"] = block.rate_offset.astype(float)
         if self._payloads:
             columns["payload"] = np.full(len(whole), None, dtype=object)
             columns["payload"][starts] = block.payload
@@ -158,7 +162,9 @@ class Logger:
             "kind": coded(columns["kind"], kinds),
             "to": coded(columns["to"], self.names),
         }
-        optional: dict[str, Any] = {name: columns[name] for name in ("host_time", "rssi") if name in columns}
+        optional: dict[str, Any] = {
+            name: columns[name] for name in ("host_time", "rssi", "rate_offset") if name in columns
+        }
         if self._payloads:
             optional["payload"] = pd.array(columns["payload"], dtype="string")
         return pd.DataFrame(log | optional, copy=False)

@@ -25,7 +25,7 @@ Departure = tuple[int, int, int]
 # For each node, the number and the local time of each of its slots.
 _Times = list[list[tuple[int, int]]]
 _LATEST: WeakKeyDictionary[World, tuple[_Times, list[Departure] | None]] = WeakKeyDictionary()
-_UNUSED = dict.fromkeys(("payload", "strength", "weakness", "outlier"), np.zeros(0))
+_UNUSED = dict.fromkeys(("payload", "strength", "weakness", "outlier", "other", "rate_offset", "absent"), np.zeros(0))
 
 
 def shape_of(world: World) -> object:
@@ -51,7 +51,7 @@ class Timetable:
         slots = []
         for number, (time, name, to, kind, _) in enumerate(self._slots):
             sender, addressee, stream = world.named[name], None if to is None else world.named[to], (name, kind, to)
-            hearers = sender.hearers(addressee)
+            hearers = sender.concerned(addressee)
             self.is_whole &= addressee is None or addressee in hearers
             self._times[sender.index].append((number, femto(time)))
             stream_number = self._streams.setdefault(stream, len(self._streams))
@@ -71,7 +71,7 @@ class Timetable:
         return _LATEST[world][1]
 
     def _departures(self, world: World) -> list[Departure] | None:
-        airtime, found = femto(world.channel.airtime), []
+        airtime, found = femto(world.channel.shape().airtime), []
         for station, times in zip(world.stations, self._times, strict=True):
             clock, now = station.clock, 0
             reading = clock.read(now)
@@ -109,7 +109,7 @@ class Timetable:
         of_messages = {
             "sizes": sizes,
             "seconds": seconds,
-            "airtime": np.full(len(slot), femto(worlds[0].channel.airtime) / FEMTO),
+            "airtime": np.full(len(slot), femto(worlds[0].channel.shape().airtime) / FEMTO),
             "stamped": np.ones(len(slot), dtype=bool),
             "to": self._addressees[slot].astype(np.int16),
             "slot": slot,

@@ -9,7 +9,7 @@ from sim.recording.truth import Truth, block_of
 from sim.utilities import decimals
 from sim.utilities.arrays import Array, groups
 from sim.utilities.decimals import FEMTO
-from sim.world.stations import FATES, World
+from sim.world.stations import World
 
 
 def true_stamps(truth: Truth, logger: Logger, world: World) -> pd.DataFrame:
@@ -29,7 +29,7 @@ def true_stamps(truth: Truth, logger: Logger, world: World) -> pd.DataFrame:
         "event": coded(is_sent.astype(np.int8), EVENTS),
         "sender": coded(sender, logger.names),
         "kind": coded(block.kind.repeat(sizes), truth.kinds),
-        "fate": coded(np.where(is_sent, len(FATES), block.fate), (*FATES, "sent")),
+        "fate": coded(np.where(is_sent, len(truth.fates), block.fate), (*truth.fates, "sent")),
         "true_time": stamp_series(decimals.from_words(moment, arrives)),
         "delay": np.where(arrives, block.delay / FEMTO, np.nan),
         "noise": np.where(is_stamped, logger.noise(block) + weakness, np.nan),

@@ -1,9 +1,12 @@
 """What really happened in a run, kept apart from the log."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +18,13 @@ from sim.recording.site import epoch_of
 from sim.recording.stamps import joined
 from sim.scripting.schedule import Schedule
 from sim.time import femto
-from sim.utilities.arrays import Array
+from sim.utilities.arrays import Array, groups
 from sim.utilities.decimals import FEMTO
 from sim.utilities.display import counted, in_ppm, shown
 from sim.utilities.errors import InputError, choices
-from sim.world.stations import FATES, Station, World
+from sim.world.stations import FATES, USUAL_FATES, Fate, Station, World
+
+_HEARD = ("received", "combined")
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,8 @@ class Truth:
         self.kinds: list[str] = []
         self.transmission_count = 0
         self.airtime = 0.0
+        # The frames that nodes were not listening for when they left, and were not addressed to them.
+        self.unattended = 0
         self._fates = np.zeros(len(FATES), dtype=np.int64)
         self._first = np.full(len(world.stations), np.inf)
         self._last = np.full(len(world.stations), -np.inf)
@@ -62,6 +69,11 @@ class Truth:
         self.airtime += float(block.airtime.sum())
         self._fates += np.bincount(block.fate, minlength=len(FATES))
         self._fates[0] -= len(block.sizes)
+        # Frames that had the same audience share one mapping.
+        shared = {id(absent): absent for absent in block.absent}
+        for key, frames in Counter(map(id, block.absent)).items():
+            self._fates += frames * np.bincount(np.fromiter(shared[key].values(), int), minlength=len(FATES))
+            self.unattended += frames * len(shared[key])
         # Only stamps that pair up into a link tell an estimator about a clock.
         used, starts = block.fate == 0, block.starts
         used[starts] = block.stamped & (np.add.reduceat(used, starts, dtype=np.int32) > 1)
@@ -74,7 +86,8 @@ class Truth:
     @property
     def fates(self) -> dict[str, int]:
         """How many receptions were `received`, and how many were lost for each reason."""
-        return dict(zip(FATES, self._fates.tolist(), strict=True))
+        listed = FATES if self._fates[len(USUAL_FATES) :].any() else USUAL_FATES
+        return dict(zip(listed, self._fates.tolist(), strict=False))
 
     @property
     def end(self) -> float:
@@ -190,38 +203,87 @@ class Truth:
     def receptions(self) -> pd.DataFrame:
         """`message, sender, receiver, sent, delay, passive, fate` for every reception, lost or not.
 
-        A run with a radio adds `rssi`.
+        A run with a radio adds `rssi`. Where frames can meet, `other_message` is the one that it collided or combined
+        with, or that the receiver was sending.
         """
         block = self._block()
         heard = np.ones(len(block.node), dtype=bool)
         heard[block.starts] = False
-        message = np.repeat(np.arange(len(block.sizes)), block.sizes - 1)
-        return pd.DataFrame(
-            {
-                "message": message,
-                "sender": self._names(block.node[block.starts][message]),
-                "receiver": self._names(block.node[heard]),
-                "sent": block.seconds[message],
-                "delay": block.delay[heard] / FEMTO,
-                "passive": (block.to[message] >= 0) & (block.to[message] != block.node[heard]),
-                "fate": pd.Categorical.from_codes(block.fate[heard], FATES),
-                **({"rssi": block.strength[heard]} if len(block.strength) else {}),
-            }
-        )
+        columns = {
+            "message": np.repeat(np.arange(len(block.sizes)), block.sizes - 1),
+            "receiver": block.node[heard],
+            "delay": block.delay[heard] / FEMTO,
+            "fate": block.fate[heard],
+            "rssi": block.strength[heard] if len(block.strength) else None,
+            "other": block.other[heard] if len(block.other) else None,
+        }
+        return self._table_of(block, **_with_absent(block, columns, self._world))
+
+    def _table_of(
+        self,
+        block: Block,
+        message: Array,
+        receiver: Array,
+        delay: Array,
+        fate: Array,
+        rssi: Array | None,
+        other: Array | None,
+    ) -> pd.DataFrame:
+        table = {
+            "message": message,
+            "sender": self._names(block.node[block.starts][message]),
+            "receiver": self._names(receiver),
+            "sent": block.seconds[message],
+            "delay": delay,
+            "passive": (block.to[message] >= 0) & (block.to[message] != receiver),
+            "fate": pd.Categorical.from_codes(fate, list(self.fates)),
+            "rssi": rssi,
+            "other_message": None if other is None else pd.arrays.IntegerArray(other, other < 0),
+        }
+        return pd.DataFrame({name: column for name, column in table.items() if column is not None})
 
     def to_json(self) -> str:
         nodes = {name: vars(node) for name, node in self.nodes.items()}
         return json.dumps({"nodes": nodes, "receptions": self.fates}, indent=2, ensure_ascii=False) + "\n"
 
 
+def _with_absent(block: Block, columns: dict[str, Any], world: World) -> dict[str, Any]:
+    """With a row for each node that was not listening. Its delay, like an unheard addressee's, has no random part."""
+    if len(block.absent):
+        added: dict[str, Array] = {
+            "message": np.arange(len(block.absent)).repeat(list(map(len, block.absent))),
+            "receiver": np.fromiter(chain.from_iterable(block.absent), np.int16),
+            "fate": np.fromiter(chain.from_iterable(map(dict.values, block.absent)), np.int8),
+        }
+        fill = {"delay": 0.0, "rssi": np.nan, "other": -1}
+        added |= {name: np.full(len(added["message"]), value) for name, value in fill.items()}
+        order = np.argsort(np.r_[columns["message"], added["message"]], kind="stable")
+        columns = {name: own if own is None else np.r_[own, added[name]][order] for name, own in columns.items()}
+    rows = np.flatnonzero(np.isin(columns["fate"], (Fate.RECEIVER_OFF, Fate.OTHER_CHANNEL)) & (columns["delay"] == 0))
+    message = columns["message"][rows]
+    sender, receiver = block.node[block.starts][message].astype(np.int64), columns["receiver"][rows]
+    for link in groups(sender * len(world.stations) + receiver):
+        hop, times = world.stations[sender[link[0]]].hops[receiver[link[0]]], block.seconds[message[link]].tolist()
+        columns["delay"][rows[link]] = (
+            list(map(hop.flight, times)) if hop.sender.path or hop.receiver.path else hop.flight(0.0)
+        )
+    return columns
+
+
 def block_of(truth: Truth) -> Block:
     return truth._block()
 
 
+def lost_count(truth: Truth) -> int:
+    """The receptions that failed, but for frames to others or to all that a node was not listening for."""
+    return sum(count for fate, count in truth.fates.items() if fate not in _HEARD) - truth.unattended
+
+
 def traffic(truth: Truth) -> str:
     """The messages and their fates, in a line."""
-    received, *lost = truth.fates.values()
-    reasons = ", ".join(f"{fate} {count:,}" for fate, count in zip(FATES[1:], lost, strict=True) if count)
-    losses = f", and {sum(lost):,} lost ({reasons})" if reasons else ""
+    fates = truth.fates
+    received, lost = fates["received"], {fate: count for fate, count in fates.items() if count and fate not in _HEARD}
+    reasons = ", ".join(f"{fate} {count:,}" for fate, count in lost.items())
+    losses = f", and {sum(lost.values()):,} lost ({reasons})" if reasons else ""
     messages = counted(truth.transmission_count, "message")
     return f"{messages} in {truth.end:.4g} s; {counted(received, 'reception')}{losses}"

@@ -79,6 +79,6 @@ class Host:
             self._trace.applied[fault] = -1
             self._lives[station].until = medium.engine.time
             medium.mailboxes[station.index].empty()
-            medium.tune(station, True, station.settings.starts_overhearing)
+            medium.tune(station, True, station.settings.starts_overhearing, station.settings.channel)
             self._journal.forget(station)
             self._boot(station)

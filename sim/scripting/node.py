@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from numbers import Integral
 from types import GeneratorType
 from typing import Any
 
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from sim import streams
 from sim.engine.events import Life, Steps, fire
-from sim.engine.frames import Transmission
+from sim.engine.frames import Span, Transmission
 from sim.engine.mailbox import Message, Wait
 from sim.engine.medium import Medium
 from sim.log.site import Site
@@ -26,6 +27,8 @@ from sim.world.stations import Roster, Station
 Action = Callable[[int, Any], None]
 # From a message's transmit stamp to its payload.
 Embed = Callable[[Instant], Any]
+# A frame that is to leave: the send's event, its kind and addressee, whether it is stamped, its span and its payload.
+Frame = tuple[simpy.Event, str, Station | None, bool, Span, Any, Embed | None]
 _blank = object.__new__
 
 
@@ -37,6 +40,11 @@ class _Sleepers(list[Any]):
     def remove(self, callback: Any) -> None:
         self.had_one = True
         super().remove(callback)
+
+
+def _event_of(argument: Any) -> Any:
+    """The event that a timer's argument is, or begins with."""
+    return _event_of(argument[0]) if isinstance(argument, tuple) else argument
 
 
 class Sent:
@@ -55,7 +63,8 @@ class Sent:
     def stamp(self) -> Instant | None:
         self._medium.stamps_seen = True
         sent = self._sent
-        return None if sent.local is None else instant(sent.audience.stamp(0, sent.count, sent.local))
+        stream = sent.audience.stream
+        return None if sent.local is None else instant(stream.stamp(stream.sender, sent.count, sent.local))
 
 
 class Node:
@@ -74,7 +83,8 @@ class Node:
         self._station, self._medium, self._engine = station, medium, medium.engine
         self._clock = station.clock
         self._mailbox = medium.mailboxes[station.index]
-        self._airtime = femto(medium.world.channel.airtime)
+        self._deadlines = medium.deadlines[station.index]
+        self._span, self._late = medium.span, medium.world.channel.late
         self._timers: dict[int, tuple[int, Action, Any]] = {}
         self._timer_count = 0
         self._known = (-1, 0)
@@ -119,6 +129,20 @@ class Node:
         ticks = self._clock.to_ticks(stamp.femtoseconds)
         return ticks % (1 << settings.counter_bits) if settings.counter_bits else ticks
 
+    def instant(self, ticks: int) -> Instant:
+        """The inverse of `ticks`: of the readings at which the counter shows this, the nearest to now."""
+        clock, bits = self._clock, self._clock.settings.counter_bits
+        if not clock.tick_rate:
+            raise InputError("this clock has no counter; give it a tick_rate")
+        if not isinstance(ticks, Integral) or (bits and not 0 <= int(ticks) < 1 << bits):
+            limit = f" below 2**{bits}, and not negative" * bool(bits)
+            raise InputError(f"a counter's value is a whole number{limit}, not {ticks!r}")
+        count = int(ticks)
+        if bits:
+            now, half = clock.to_ticks(self._read()), 1 << (bits - 1)
+            count = now + (count - now + half) % (1 << bits) - half
+        return instant(clock.from_ticks(count))
+
     def sleep(self, seconds: Seconds) -> simpy.Event:
         if (span := femto(seconds)) < 0:
             raise InputError(f"cannot sleep for {seconds} s; a duration must not be negative")
@@ -139,11 +163,17 @@ class Node:
         airtime: float | None = None,
         stamped: bool = True,
         embed: Embed | None = None,
+        size: int | None = None,
+        late: str | None = None,
     ) -> simpy.Event:
         """Broadcast, or send `to` one node, now or `at` a local time.
 
         The event happens when the frame has left, and its value is a `Sent`. There is no need to yield it.
         With `embed`, the payload is `embed(stamp)`, made as the frame leaves so that it can carry its own stamp.
+        `size` is in bytes, for a channel with a `phy`.
+
+        `at` is the time of the stamp, so the preamble begins before it. If it is too late for that, the frame leaves
+        at once, or with `late="fail"` not at all, and the event's value is None. The default is the channel's.
         """
         addressee = None
         if to is not None:
@@ -153,43 +183,99 @@ class Node:
                 raise InputError(f"cannot send to {to!r}, which is not another node; {choices(to, others)}")
         if not isinstance(kind, str):
             raise InputError(f"a message's kind is text, not {kind!r}; data goes in payload")
-        if airtime is not None and not 0 <= airtime <= MAX_DELAY:
-            raise InputError(f"airtime must lie between 0 and {MAX_DELAY:g} s, not {airtime}")
+        if late is not None and late not in ("send", "fail"):
+            raise InputError(f'late is "send" or "fail", not {late!r}')
         if embed is not None and (payload is not None or not stamped or not callable(embed)):
             raise InputError(
                 "embed is a function from the transmit stamp to the payload; it needs a stamp, and no payload"
             )
-        length = self._airtime if airtime is None else femto(airtime)
-        medium, engine, clock, now = self._medium, self._engine, self._clock, self._read()
-        if at is None and not length and engine.time < self._life.until:
+        span = self._span if airtime is None and size is None else self._own_span(airtime, size)
+        medium, engine, now = self._medium, self._engine, self._read()
+        if at is None and not (span[0] or span[2]) and engine.time < self._life.until:
             if embed:
                 payload = embed(medium.next_stamp(self._station, kind, addressee, now))
-            sent = medium.transmit(self._station, kind, addressee, now if stamped else None, 0, payload)
+            sent = medium.transmit(self._station, kind, addressee, engine.time, now if stamped else None, span, payload)
             return engine.done(Sent(medium, sent))
         event = simpy.Event(engine)
-        frame = (event, kind, addressee, stamped, length, payload, embed)
+        frame = (event, kind, addressee, stamped, span, payload, embed)
         if at is not None:
-            asked = reading(at)
-            # Being behind by no more than the clock can resolve is not being late.
-            if now > asked and clock.quantise(now) > asked:
-                medium.late += 1
-            self._set_timer(clock.departure(asked) if clock.tick_rate else asked, self._leave, frame)
-        elif engine.time < self._life.until:
+            return self._send_later(reading(at), now, frame, (late or self._late) == "fail")
+        if engine.time < self._life.until:
             self._leave(now, frame)
         return event
 
-    def _leave(self, local: int, frame: tuple[simpy.Event, str, Station | None, bool, int, Any, Embed | None]) -> None:
-        event, kind, addressee, stamped, length, payload, embed = frame
-        medium = self._medium
+    def _own_span(self, airtime: float | None, size: int | None) -> Span:
+        if airtime is None:
+            return Span.of(self._medium.world.channel.shape(size))
+        if size is not None:
+            raise InputError("a frame's size gives its airtime; leave out one of the two")
+        if not 0 <= airtime <= MAX_DELAY:
+            raise InputError(f"airtime must lie between 0 and {MAX_DELAY:g} s, not {airtime}")
+        return self._span._replace(airtime=femto(airtime))
+
+    def _send_later(self, asked: int, now: int, frame: Frame, may_fail: bool) -> simpy.Event:
+        clock, deadlines, preamble = self._clock, self._deadlines, frame[4][0]
+        begins = (clock.departure(asked) if clock.tick_rate else asked) - preamble
+        if begins - now < deadlines.send:
+            deadlines.send = begins - now
+        # A radio that can fail goes by the time that it really leaves at. Being behind by no more than the clock can
+        # resolve is not being late.
+        due = begins if may_fail else asked - preamble
+        if now > due and clock.quantise(now) > due:
+            deadlines.late += 1
+            if may_fail:
+                deadlines.failed += 1
+                return self._engine.done(None)
+        if may_fail:
+            self._set_timer(begins, self._leave_if_in_time, (frame, begins))
+        else:
+            self._set_timer(begins, self._leave, frame)
+        return frame[0]
+
+    def _leave_if_in_time(self, local: int, planned: tuple[Frame, int]) -> None:
+        """The clock may have been stepped past the time."""
+        frame, begins = planned
+        if local == begins or self._clock.quantise(local) <= begins:
+            return self._leave(local, frame)
+        self._deadlines.late += 1
+        self._deadlines.failed += 1
+        self._deadlines.send = min(self._deadlines.send, begins - local)
+        fire(frame[0], None)
+
+    def _leave(self, local: int, frame: Frame) -> None:
+        """Begin a frame, as the clock reads `local`."""
+        event, kind, addressee, stamped, span, payload, embed = frame
+        medium, now = self._medium, self._engine.time
+        time = self._clock.when(local + span[0], now, local) if span[0] else now
+        local += span[0]
         if embed:
             payload = embed(medium.next_stamp(self._station, kind, addressee, local))
         sent = Sent(
-            medium, medium.transmit(self._station, kind, addressee, local if stamped else None, length, payload)
+            medium, medium.transmit(self._station, kind, addressee, time, local if stamped else None, span, payload)
         )
-        if length:
+        if length := time + span[2] - now:
             self._engine.call(length, lambda _: fire(event, sent))
         else:
             fire(event, sent)
+
+    def cancel(self, event: simpy.Event) -> bool:
+        """Take back a delayed send whose preamble has not begun, a sleep or a receive. Returns whether it was in time.
+
+        A send or a receive then gives None. A sleep never ends, so what waits for that alone waits on.
+        """
+        if not isinstance(event, simpy.Event):
+            raise InputError(f"cancel takes what send, sleep or receive returned, not {event!r}")
+        timers = [number for number, (_, _, argument) in self._timers.items() if _event_of(argument) is event]
+        if event.triggered or not (timers or event in self._mailbox.waits):
+            return False
+        for number in timers:
+            del self._timers[number]
+            self._engine.withdraw(self._ring, number)
+        if event in self._mailbox.waits:
+            self._mailbox.waits.remove(event)
+        if not isinstance(event.callbacks, _Sleepers):
+            event.succeed(None)
+        return True
 
     def departure(self, at: Instant | Seconds) -> Instant:
         """The local time at which a send asked for `at` will leave, for a message that carries its own stamp."""
@@ -229,6 +315,8 @@ class Node:
         return wait
 
     def _give_up(self, local: int, wait: Wait) -> None:
+        if wait.ended_at is not None:
+            self._deadlines.timeout = min(self._deadlines.timeout, self._engine.time - wait.ended_at)
         self._mailbox.give_up(wait)
 
     def on(
@@ -249,17 +337,30 @@ class Node:
         return self._engine.begin(self._life, steps)
 
     def overhear(self, enabled: bool = True) -> None:
-        """Stamp and log messages that are addressed to other nodes, from now on."""
-        self._medium.tune(self._station, self._station.listens, enabled)
+        """Stamp and log messages that are addressed to other nodes, if they arrive from now on."""
+        self._medium.tune(self._station, self._station.listens, bool(enabled), self._station.channel)
 
     def listen(self, enabled: bool = True) -> None:
-        """Turn the receiver on or off, for messages sent from now on."""
-        self._medium.tune(self._station, enabled, self._station.overhears)
+        """Turn the receiver on or off. It gets a frame only if it is on from the preamble to the frame's end."""
+        self._medium.tune(self._station, bool(enabled), self._station.overhears, self._station.channel)
+
+    @property
+    def channel(self) -> int | str:
+        return self._station.channel
+
+    def tune(self, channel: int | str) -> None:
+        """Send and listen on another channel, which is a number or a name, from now on."""
+        if isinstance(channel, bool) or not isinstance(channel, Integral | str):
+            raise InputError(f"a channel is a whole number or a name, not {channel!r}")
+        station = self._station
+        self._medium.tune(
+            station, station.listens, station.overhears, channel if isinstance(channel, str) else int(channel)
+        )
 
     def channel_busy(self) -> bool:
-        """Carrier sense: whether a frame is at this node's antenna now."""
+        """Carrier sense: whether a frame on this node's channel is at its antenna now."""
         self._read()
-        return self._medium.busy(self._station)
+        return self._medium.air.busy(self._station, self._engine.time)
 
     def report(
         self,

@@ -12,15 +12,15 @@ from sim.world.radio import Radio, Transceiver
 from sim.world.topology import NodeSettings
 
 _NODE_KEYS, _LINK_KEYS = NodeSettings.model_fields, Link.model_fields
-# Where each key belongs. Of several tables that have a key, the last counts.
+# Where each key belongs. Of several tables that have a key, the last counts. Drawing tools give nodes a `size`.
 _HOMES = {
     key: home.format(key)
     for keys, home in (
-        (("radio", "energy", "channel", "seed", "reference", "duration"), "in simulate({}=...)"),
+        (("radio", "energy", "seed", "reference", "duration"), "in simulate({}=...)"),
         (Supply.model_fields, "in Energy({}=...)"),
         (Radio.model_fields.keys() - {"nodes"}, "in Radio({}=...)"),
         (Transceiver.model_fields, "in Radio({0}=...), or for one node in Radio(nodes={{name: {{'{0}': ...}}}})"),
-        (Channel.model_fields, "in Channel({}=...)"),
+        (Channel.model_fields.keys() - {"size"}, "in Channel({}=...)"),
         (_LINK_KEYS, "on an edge, or in Channel({}=...)"),
         (Motion.model_fields, "in a node's motion=Motion({}=...)"),
         (Clock.model_fields, "in a node's clock=Clock({}=...)"),

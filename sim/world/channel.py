@@ -2,14 +2,18 @@
 
 import copy
 import inspect
+import math
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
+from scipy.special import gammaincinv, ndtri
 
 from sim.log.site import LIGHT
-from sim.utilities.settings import NonNegative, Number, Positive, Probability, Settings, lower
+from sim.utilities.errors import InputError
+from sim.utilities.settings import NonNegative, Number, Positive, Probability, Settings, Whole, lower
+from sim.world.phy import LONGEST_STANDARD, Phy, Shape, as_phy
 
 MAX_DELAY = 3600.0
 
@@ -81,6 +85,17 @@ class Delay(Settings):
             unit = rng.lognormal(-variance / 2, variance**0.5)
         return self.minimum + self.mean * unit
 
+    def quantile(self, chance: float) -> float:
+        """The delay that so great a share of the draws are below."""
+        if self.sigma is None:
+            unit = -math.log1p(-chance) if self.distribution == "exponential" else 2 * chance
+        elif self.distribution == "gamma":
+            unit = float(gammaincinv((self.mean / self.sigma) ** 2, chance)) * (self.sigma / self.mean) ** 2
+        else:
+            variance = math.log1p((self.sigma / self.mean) ** 2)
+            unit = math.exp(float(ndtri(chance)) * variance**0.5 - variance / 2)
+        return self.minimum + self.mean * unit
+
 
 class Outliers(Settings):
     """With this probability a receive stamp is off by a uniform draw between `low` and `high` seconds."""
@@ -112,7 +127,13 @@ class Link(Settings):
 
 
 class Channel(Link):
-    """The medium, and the defaults for every link. `antenna_delay` (s) is each of transmit and receive."""
+    """The medium, and the defaults for every link. `antenna_delay` (s) is each of transmit and receive.
+
+    A frame is on the air for `preamble` seconds before its stamp, and `airtime` after it. A receiver must be on for the
+    last `acquisition` seconds of the preamble, by default all of it. With a `phy`, all three follow from a frame's
+    `size` in bytes. A delayed send that is `late` leaves at once, or with "fail" not at all. `rate_sigma` is the
+    standard deviation of a message's `rate_offset`.
+    """
 
     speed: Annotated[Number, Field(ge=1e-3, le=1e10)] = LIGHT
     airtime: Wait = 0.0
@@ -120,6 +141,32 @@ class Channel(Link):
     collisions: bool = False
     antenna_delay: Lag = 0.0
     antenna_delay_spread: Wait = 0.0
+    preamble: Wait = 0.0
+    acquisition: Wait | None = None
+    phy: Annotated[Phy | None, BeforeValidator(as_phy)] = None
+    size: Annotated[Whole, Field(ge=0)] | None = None
+    late: Annotated[Literal["send", "fail"], BeforeValidator(lower)] = "send"
+    rate_sigma: Annotated[NonNegative, Field(lt=0.25)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.phy and (self.airtime or (self.preamble and self.phy.standard)):
+            raise ValueError(f"the phy gives a frame's {'airtime' if self.airtime else 'preamble'}; leave that out")
+        if (self.acquisition or 0.0) > self.shape().preamble:
+            raise ValueError("acquisition is the part of the preamble that a receiver needs; make it no longer")
+        return self
+
+    def shape(self, size: int | None = None) -> Shape:
+        """Of a frame of `size` bytes, or else of the usual one."""
+        size = self.size if size is None else size
+        if self.phy is None and size is not None:
+            raise InputError("a frame's size gives its airtime only with a phy; give the channel one")
+        shape = self.phy.shape(LONGEST_STANDARD if size is None else size) if self.phy else Shape(0, 0, self.airtime)
+        if shape.airtime > MAX_DELAY:
+            raise InputError(f"a frame of {size} bytes would last {shape.airtime:g} s; the most is {MAX_DELAY:g} s")
+        preamble = self.preamble or shape.preamble
+        acquisition = (shape.acquisition or preamble) if self.acquisition is None else self.acquisition
+        return Shape(preamble, acquisition, shape.airtime)
 
 
 class _Gilbert:

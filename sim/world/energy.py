@@ -19,7 +19,8 @@ class Supply(Settings):
 class Energy(Settings):
     """The supply's `voltage` (V), and the current (A) drawn to `send`, to `listen`, and to `sleep`.
 
-    A node sends for the airtime of its frames. Otherwise it listens, or sleeps after `node.listen(False)`.
+    A node sends for the preamble and the airtime of its frames. Otherwise it listens, or sleeps after
+    `node.listen(False)`.
     """
 
     voltage: Positive

@@ -12,8 +12,8 @@ from sim import streams
 from sim.utilities.arrays import Array
 from sim.utilities.errors import InputError
 from sim.utilities.settings import Name, Number, Positive, Series, Settings, lower
-from sim.world.channel import MAX_DELAY
-from sim.world.stations import Fate, Hop, Passage, Station, World
+from sim.world.channel import MAX_DELAY, Wait
+from sim.world.stations import Fate, Passage, Station, World
 
 Level = Annotated[Number, Field(ge=-300, le=300)]
 Spread = Annotated[Number, Field(ge=0, le=100)]
@@ -75,7 +75,8 @@ class Radio(Settings):
     At distance d a frame has `tx_power − reference_loss − 10·exponent·log10(d/reference_distance)`, plus its link's
     `shadowing` (a standard deviation, drawn once for both directions) and its own `fading`. Below `sensitivity` it
     is lost. Where frames collide, one survives if it is `capture` above the sum of the others. `stamp_noise` (a
-    standard deviation) and `stamp_bias` add to a receive stamp, in seconds against strength.
+    standard deviation) and `stamp_bias` add to a receive stamp, in seconds against strength. Equal frames that arrive
+    within `constructive` seconds of each other do not collide, and are received as one, the first.
     """
 
     tx_power: Level = 0.0
@@ -89,6 +90,7 @@ class Radio(Settings):
     stamp_noise: Curve | None = None
     stamp_bias: Curve | None = None
     nodes: dict[Name, Transceiver] = {}
+    constructive: Wait | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -130,8 +132,8 @@ class Airwaves:
         self.sensitivity = [_own(radio, station, "sensitivity") for station in world.stations]
         self._reaches = [_Reach(station, radio, world.seed) for station in world.stations]
 
-    def emit(self, sender: Station, seconds: float) -> tuple[Strengths, dict[int, int]]:
-        """Draw a frame's strength at each receiver, and the femtoseconds that this adds to the stamp there."""
+    def emit(self, sender: Station, seconds: float) -> tuple[Strengths, dict[int, int] | None]:
+        """Draw a frame's strength at each receiver, and any femtoseconds that this adds to the stamp there."""
         radio, reach = self.radio, self._reaches[sender.index]
         strengths = reach.unfaded(seconds) if reach.moves else reach.at_start
         errors = np.zeros(len(strengths))
@@ -144,28 +146,36 @@ class Airwaves:
                 errors += third * _seconds("stamp_noise", radio.stamp_noise, strengths)
         if radio.stamp_bias:
             errors += _seconds("stamp_bias", radio.stamp_bias, strengths)
-        lags = np.rint(errors * 1e15).astype(np.int64)
-        return dict(zip(sender.hops, strengths.tolist(), strict=True)), dict(
-            zip(sender.hops, lags.tolist(), strict=True)
-        )
+        lags = np.rint(errors * 1e15).astype(np.int64).tolist() if radio.stamp_noise or radio.stamp_bias else None
+        by_node = dict(zip(sender.hops, strengths.tolist(), strict=True))
+        return by_node, None if lags is None else dict(zip(sender.hops, lags, strict=True))
 
-    def detected(self, hop: Hop, passage: Passage, strengths: Strengths, lags: dict[int, int]) -> Passage:
+    def detected(
+        self, receiver: Station, passage: Passage, strengths: Strengths | None, lags: dict[int, int] | None
+    ) -> Passage:
         """A passage as the frame's strength leaves it."""
-        (delay, lag, fate), receiver = passage, hop.receiver.index
-        if strengths[receiver] < self.sensitivity[receiver]:
+        (delay, lag, fate), index = passage, receiver.index
+        if strengths and strengths[index] < self.sensitivity[index]:
             fate = Fate.OUT_OF_RANGE
-        return delay, lag + lags[receiver], int(fate)
+        return delay, lag + lags[index] if lags else lag, int(fate)
 
-    def survives(self, strength: float, others: Sequence[float], receiver: int) -> bool:
-        """Whether a frame outlasts those that overlap it. Without capture, only frames that can be heard harm it."""
+    def survives(self, own: Sequence[float], others: Sequence[float], receiver: int) -> bool:
+        """Whether a frame, with those that add to it, outlasts the others that overlap it.
+
+        Without capture, only frames that can be heard harm it.
+        """
         if self.radio.capture is None:
             return max(others) < self.sensitivity[receiver]
-        return strength - 10 * math.log10(sum(10 ** (other / 10) for other in others)) >= self.radio.capture
+        return (own[0] if len(own) == 1 else _together(own)) - _together(others) >= self.radio.capture
 
     def audible(self, sender: Station) -> list[int]:
         """The nodes that hear a sender at the start, fading aside."""
         strengths = zip(sender.hops, self._reaches[sender.index].at_start.tolist(), strict=True)
         return [receiver for receiver, strength in strengths if strength >= self.sensitivity[receiver]]
+
+
+def _together(strengths: Sequence[float]) -> float:
+    return 10 * math.log10(sum(10 ** (strength / 10) for strength in strengths))
 
 
 def _own(radio: Radio, station: Station, key: str) -> float:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Protocol
 
 from sim import streams
@@ -27,13 +27,21 @@ class Fate(IntEnum):
     HALF_DUPLEX = 3
     OUT_OF_RANGE = 4
     RECEIVER_OFF = 5
+    OTHER_CHANNEL = 6
+    # It was received as part of an equal frame.
+    COMBINED = 7
 
 
 FATES = tuple(fate.name.lower().replace("_", "-") for fate in Fate)
+# A run lists the later fates only if some reception met one.
+USUAL_FATES = FATES[: Fate.OTHER_CHANNEL]
+# A channel's number or name.
+Tuning = int | str
 
 # One message on one link: when it arrives and when it is stamped (fs after sending), and its fate.
 Passage = tuple[int, int, int]
 UNREACHED: Passage = (0, 0, Fate.OUT_OF_RANGE)
+_RECEIVER_OFF, _OTHER_CHANNEL = int(Fate.RECEIVER_OFF), int(Fate.OTHER_CHANNEL)
 _NODE_KEYS, _LINK_KEYS = NodeSettings.model_fields, Link.model_fields
 
 
@@ -56,7 +64,8 @@ class Station:
     def __init__(self, index: int, name: str, settings: NodeSettings, world: "World", clock: Oscillator) -> None:
         self.index, self.name, self.settings, self.clock = index, name, settings, clock
         self.key = streams.key(world.seed, "stamps", name)
-        self.listens, self.overhears = True, settings.starts_overhearing
+        self.tune(True, settings.starts_overhearing, settings.channel)
+        self.latency, self.has_jitter = settings.latency, isinstance(settings.latency, Delay)
         self.joins = femto(settings.joins)
         self.fails = NEVER if settings.fails is None else femto(settings.fails)
         motion, host = settings.motion, settings.mounted_on or name
@@ -75,16 +84,39 @@ class Station:
         self.transmit_delay, self.receive_delay = delay if isinstance(delay, tuple) else (delay, delay)
         self.hops: dict[int, Hop] = {}
 
+    def tune(self, listens: bool, overhears: bool, channel: Tuning) -> None:
+        self.listens, self.overhears, self.channel = listens, overhears, channel
+        # The channel that it hears, if any.
+        self.tuning = channel if listens else None
+
+    def refusal(self, channel: Tuning) -> int:
+        """Why it would not get a frame on a channel as it is tuned now, or 0."""
+        return 0 if self.tuning == channel else _OTHER_CHANNEL if self.listens else _RECEIVER_OFF
+
+    def latency_of(self, salt: int, count: int) -> int:
+        """The femtoseconds until its script gets the `count`-th message of a stream, whichever others it gets."""
+        if not isinstance(self.latency, Delay):
+            return femto(self.latency)
+        return femto(
+            self.latency.quantile(((streams.key(self.key, "latency", salt, count) >> 12) + 0.5) * streams.UNIT)
+        )
+
+    @cached_property
+    def random_delays(self) -> list["Hop"]:
+        """Its hops whose delay is known only once it is drawn."""
+        return [hop for hop in self.hops.values() if callable(hop.link.delay)]
+
     def afresh(self) -> "Station":
         """As it was before any script ran, but for its hops."""
         twin = shallow_copy(self)
         twin.clock, twin.hops = self.clock.afresh(), {}
-        twin.listens, twin.overhears = True, self.settings.starts_overhearing
+        twin.tune(True, self.settings.starts_overhearing, self.settings.channel)
+        vars(twin).pop("random_delays", None)
         return twin
 
-    def hearers(self, to: "Station | None") -> list["Station"]:
-        """The nodes that would now stamp a message of its own, which is addressed `to` one or else to all."""
-        receivers = [hop.receiver for hop in self.hops.values() if hop.receiver.listens]
+    def concerned(self, to: "Station | None") -> list["Station"]:
+        """The nodes that would stamp a message of its own, `to` one or else to all, if they were on its channel."""
+        receivers = [hop.receiver for hop in self.hops.values()]
         return receivers if to is None else [station for station in receivers if station is to or station.overhears]
 
     def position(self, time: float) -> Sequence[float]:
@@ -103,37 +135,48 @@ class Departure(Protocol):
     seconds: float
     airtime: int
 
+    @property
+    def acquisition(self) -> int: ...
+
     def transit(self, receiver: str) -> Transit: ...
 
 
 class Hop:
-    """One direction of one link. `fixed` is the passage of every message, where nothing varies."""
+    """One direction of one link. `fixed` is the passage of every message, where nothing varies.
+
+    `extra` is the seconds that it always adds to the flight.
+    """
 
     # The metres that an obstacle adds to the path.
     obstruction = 0.0
 
     def __init__(self, sender: Station, receiver: Station, link: Link, world: "World") -> None:
         self.sender, self.receiver, self.link, self._speed = sender, receiver, link, world.channel.speed
-        self._extra = 0.0 if callable(link.delay) else link.delay
+        self.extra = 0.0 if callable(link.delay) else link.delay
         if link.asymmetry and (link.asymmetry > 0) == (sender.name < receiver.name):
-            self._extra += abs(link.asymmetry)
+            self.extra += abs(link.asymmetry)
         if link.nlos_bias:
             low, high = link.nlos_bias if isinstance(link.nlos_bias, tuple) else (link.nlos_bias,) * 2
             chance, size = streams.generator(world.seed, "nlos", *sorted((sender.name, receiver.name))).random(2)
             self.obstruction = float((chance < link.nlos_probability) * (low + size * (high - low)))
-            self._extra += self.obstruction / self._speed
+            self.extra += self.obstruction / self._speed
         self._antennas = sender.transmit_delay + receiver.receive_delay
         self.fixed: Passage | None = None
         if sender.path is None and receiver.steady and not (link.loss or link.outliers or callable(link.delay)):
             self.fixed = self._passage(math.dist(sender.start, receiver.start), 0.0, 0.0, Fate.RECEIVED)
             return
+        self._seed = world.seed
+        self._start_draws()
+
+    def _start_draws(self, *labels: str) -> None:
+        link, sender, receiver = self.link, self.sender, self.receiver
         self._loss = new_loss(link)
         self._delay = copy.deepcopy(link.delay) if callable(link.delay) else None
         # Only a user's own model can ask for the message.
         theirs = {"loss": link.loss, "delay": None if isinstance(link.delay, Delay) else link.delay}
         self._sees = {use: message_parameter(model) for use, model in theirs.items() if callable(model)}
         self._rng = {
-            use: streams.generator(world.seed, use, sender.name, receiver.name)
+            use: streams.generator(self._seed, use, sender.name, receiver.name, *labels)
             for use, wanted in (("loss", self._loss), ("delay", self._delay), ("outliers", link.outliers))
             if wanted
         }
@@ -146,6 +189,30 @@ class Hop:
         twin.sender, twin.receiver = sender, receiver
         return twin
 
+    @cached_property
+    def spare(self) -> "Hop":
+        """A twin with draws of its own, for frames of no length that leave while the receiver is off.
+
+        So the other frames fare alike however many such there are.
+        """
+        twin = shallow_copy(self)
+        twin._start_draws("spare")
+        return twin
+
+    def _distance(self, seconds: float) -> float:
+        """How far a frame goes that leaves at a true time."""
+        source, receiver = self.sender.position(seconds), self.receiver
+        distance = math.dist(source, receiver.position(seconds))
+        if receiver.path and distance / self._speed > 1e-5:
+            # A slow wave meets the receiver somewhere else than where it was.
+            for _ in range(4):
+                distance = math.dist(source, receiver.position(seconds + distance / self._speed))
+        return distance
+
+    def flight(self, seconds: float) -> float:
+        """The seconds that it takes, but for any random delay."""
+        return self._distance(seconds) / self._speed + self.extra
+
     def spans(self, seconds: float) -> bool:
         """Whether the two nodes are within the link's radio range at a true time."""
         reach = self.link.radio_range
@@ -156,19 +223,14 @@ class Hop:
         if self.fixed:
             return self.fixed
         link, receiver, time, seconds, airtime = self.link, self.receiver, sent.time, sent.seconds, sent.airtime
-        source = self.sender.position(seconds)
-        distance = math.dist(source, receiver.position(seconds))
-        if receiver.path and distance / self._speed > 1e-5:
-            # A slow wave meets the receiver somewhere else than where it was.
-            for _ in range(4):
-                distance = math.dist(source, receiver.position(seconds + distance / self._speed))
+        distance = self._distance(seconds)
         fate = Fate.LOSS if self._loss and self._ask("loss", self._loss, sent, distance) else Fate.RECEIVED
         delay = self._ask("delay", self._delay, sent, distance) if self._delay else 0.0
         error = link.outliers(self._rng["outliers"]) if link.outliers else 0.0
         if link.radio_range is not None and distance > link.radio_range:
             return UNREACHED
         arrival, lag, _ = passage = self._passage(distance, delay, error, fate)
-        awake = receiver.joins <= time + arrival and time + arrival + airtime < receiver.fails
+        awake = receiver.joins <= time + arrival - sent.acquisition and time + arrival + airtime < receiver.fails
         return passage if awake else (arrival, lag, Fate.RECEIVER_OFF)
 
     def _ask(self, use: str, model: Callable[..., Any], sent: Departure, distance: float) -> Any:
@@ -180,7 +242,7 @@ class Hop:
         return model(self._rng[use], sent.seconds, distance, **{parameter.name: message})
 
     def _passage(self, distance: float, delay: float, error: float, fate: Fate) -> Passage:
-        total = distance / self._speed + self._extra + delay
+        total = distance / self._speed + self.extra + delay
         if not delay >= 0:
             raise InputError(
                 f"the delay model gave {delay:g} s for a message from {self.sender.name} to {self.receiver.name}; that "
@@ -238,7 +300,8 @@ class World:
                 if len(self.stations[-1].start) != len(self.stations[0].start):
                     raise InputError(f"it needs as many coordinates as node {names[0]}")
         self.named = {station.name: station for station in self.stations}
-        self.has_outliers = False
+        self.has_outliers, self.has_jitter = False, any(station.has_jitter for station in self.stations)
+        self.longest_fixed_delay = 0.0
         self._connect(graph)
 
     def afresh(self) -> "World":
@@ -289,8 +352,10 @@ class World:
                 fixed = link.radio_range and not (sender.path or receiver.path)
                 beyond = fixed and math.dist(sender.start, receiver.start) > (link.radio_range or 0)
                 if receiver is not sender and not beyond:
-                    sender.hops[receiver.index] = Hop(sender, receiver, link, self)
+                    hop = sender.hops[receiver.index] = Hop(sender, receiver, link, self)
                     self.has_outliers |= bool(link.outliers)
+                    if hop.extra > self.longest_fixed_delay:
+                        self.longest_fixed_delay = hop.extra
 
 
 def _check_among(key: str, names: Iterable[str], known: Collection[str]) -> None:

@@ -10,8 +10,8 @@ from pydantic import BeforeValidator, model_validator
 
 from sim.clocks.settings import Clock
 from sim.utilities.errors import MAX_EDGES, MAX_NODES, InputError, check_limit, listing
-from sim.utilities.settings import Name, NonNegative, Point, Positive, Settings, lower
-from sim.world.channel import Lag
+from sim.utilities.settings import Name, NonNegative, Point, Positive, Settings, Whole, lower
+from sim.world.channel import Delay, Lag, Wait
 from sim.world.motion import Motion, Path
 
 Places = Mapping[Any, Sequence[float]] | Iterable[tuple[Any, Sequence[float]]]
@@ -25,7 +25,8 @@ class NodeSettings(Settings):
     transmit and receive, or `[transmit, receive]`. `joins` and `fails` are true times in seconds. With
     `survey_sigma` (m), the site has an anchor's coordinates only to within that standard deviation. A node
     that is `mounted_on` another goes where that one does. One with a `reply_time` (s) logs nothing, and the site says
-    that it answers after so long.
+    that it answers after so long. A script gets a frame `latency` after its end: seconds, or a distribution. A node
+    starts on a `channel`, which is a number or a name, and hears only those on the same.
     """
 
     position: Point | None = None
@@ -39,6 +40,8 @@ class NodeSettings(Settings):
     survey_sigma: NonNegative = 0.0
     mounted_on: Name | None = None
     reply_time: Positive | None = None
+    latency: Wait | Delay = 0.0
+    channel: Whole | Name = 0
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -9,6 +9,8 @@ from scenarios import builtin_scenarios
 from sim.log import write_log
 from tests.builtin import first_run, variants
 
+# A later line stands in place of an earlier one whose log was wrong. Those of `tag-density` had tags receive the polls
+# in the middle of which they went to sleep; every other row is as it was.
 LINES = Path(__file__).with_name("seeded-logs.txt").read_text().splitlines()
 DIGESTS = {label: digest for digest, _, label in (line.partition(" ") for line in LINES)}
 

@@ -16,12 +16,16 @@ from scenarios.definition.scenario import Scenario, methods_of, variants_of
 from scenarios.definition.setup import Optimise, Setup
 from sim.scripting.schedule import Schedule
 from sim.utilities.settings import Settings
+from sim.world.channel import Channel
+from sim.world.radio import Radio
 from sim.world.topology import NodeSettings
 
 # Keys that were added to a table after it was released. They count only where stated.
 _LATER_KEYS = {
     Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore", "clocks"},
-    NodeSettings: {"mounted_on", "reply_time"},
+    NodeSettings: {"mounted_on", "reply_time", "latency", "channel"},
+    Channel: {"preamble", "acquisition", "phy", "size", "late", "rate_sigma"},
+    Radio: {"constructive"},
     Layout: {"spacing"},
     Optimise: {"times"},
 }

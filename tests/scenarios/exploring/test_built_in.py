@@ -27,10 +27,12 @@ CASES = {
     "ftsp": ({"A": (0, 0)}, {"rounds": 4, "needed": 2}),
     "pulse-sync": ({"A": (0, 0)}, {"rounds": 3, "backoff": 1e-3}),
     "tpsn": ({"A": (0, 0)}, {"rounds": 2, "backoff": 1e-3}),
+    "glossy": ({"A": (0, 0)}, {"rounds": 3}),
+    "swarm-ranging": ({"A": (0, 0)}, {"rounds": 4}),
     "ptp": ({"A": (0, 0)}, {"rounds": 2}),
     "gptp": ({"A": (0, 0)}, {"rounds": 1, "pdelay_period": 0.008, "turnaround": 2e-4}),
 }
-KEEPING_TIME = ("ftsp", "pulse-sync", "tpsn", "ptp", "gptp")
+KEEPING_TIME = ("ftsp", "pulse-sync", "tpsn", "ptp", "gptp", "glossy")
 FAULTS = {"drop": True, "duplicate": True, "lag": LATE, "hold": LATE, "restart": True}
 EXACT = {"time": 1e-7, "range": 1e-3, "position": 1e-3}
 # A held frame is truly late, so only the size of its effect can be held to anything.
