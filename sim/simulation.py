@@ -255,7 +255,7 @@ def _notes(world: World, logger: Logger, medium: Medium, radio: Radio | None, en
     channel = world.channel
     failed = sum(own.failed for own in medium.deadlines)
     if late := sum(own.late for own in medium.deadlines) - failed:
-        when = "too soon for their preambles" if medium.span.preamble else "already past"
+        when = "too soon for their preambles" if channel.shape().preamble else "already past"
         notes.append(f"{late} sends were asked for at a local time {when}, and left at once")
     if failed:
         notes.append(f"{counted(failed, 'delayed send')} came too late and did not leave; run.margins says by how much")

@@ -18,6 +18,7 @@ from sim.utilities.errors import InputError
 Effect = Callable[[Array], Array]
 # White frequency noise has no value at an instant, so a rate is the mean over so many seconds.
 _RATE_SPAN = 1e-3
+_TRIES = (None,) * 200
 
 
 class Oscillator:
@@ -143,9 +144,12 @@ class Oscillator:
         rate = 1.0 + self.rate + self.steering
         # Aiming a femtosecond late mostly saves a second try.
         time, short = now + (rate != 1.0), local - local_now
-        for _ in range(200):
+        for _ in _TRIES:
             time += (short / rate).__round__() or 1
-            short = local - self.read(time)
+            if self.straight:
+                short = local - time - self.base - (self.rate * (time / FEMTO) * 1e15).__round__()
+            else:
+                short = local - self.arrival(time, time / FEMTO, 0, time + 1)
             # A float of the time resolves the clock's error only so finely.
             if short <= 0 and (short >= -2 or -short <= 2 + abs(time + self.base - local) * 1e-15 + time * 1e-19):
                 return time if time > now else now

@@ -67,12 +67,12 @@ class Air:
         twins = self._twins(sent, receiver, arrival) if self.adds_up else []
         if twins and (verdict := self._as_part_of_first(sent, twins, receiver, arrival)):
             return verdict
-        start, end, others = arrival - sent.span.acquisition, arrival + sent.airtime, []
+        start, end, others = arrival - sent.acquisition, arrival + sent.airtime, []
         # Frames of no length neither harm nor are harmed.
         for rival in filter(_has_length, sent.rivals if _has_length(sent) else ()):
             is_own = rival.audience.stream.sender is receiver
             time = rival.time if is_own else _arrival(rival, receiver)
-            if time is not None and time - rival.span.preamble < end and start < time + rival.airtime:
+            if time is not None and time - rival.preamble < end and start < time + rival.airtime:
                 if is_own and self._channel.half_duplex:
                     return Fate.HALF_DUPLEX, rival.id
                 if not is_own and rival.audience.channel == sent.audience.channel and rival not in twins:
@@ -122,7 +122,7 @@ class Air:
         for _, sent in self._frames:
             is_own = sent.audience.stream.sender is station
             time = sent.time if is_own else _arrival(sent, station)
-            is_passing = time is not None and time - sent.span.preamble <= now < time + sent.airtime
+            is_passing = time is not None and time - sent.preamble <= now < time + sent.airtime
             if is_passing and (is_own or self._is_audible(sent, station)):
                 return True
         return False
@@ -134,7 +134,7 @@ class Air:
 
 
 def _has_length(sent: Transmission) -> bool:
-    return bool(sent.airtime or sent.span.preamble)
+    return bool(sent.airtime or sent.preamble)
 
 
 def _arrival(sent: Transmission, receiver: Station) -> int | None:

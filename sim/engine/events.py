@@ -1,20 +1,21 @@
 """The SimPy environment, its guards, and the light events built on it.
 
-This is the only module that touches the private state of SimPy's events and queue.
+This is the only module that touches the private state of SimPy's events.
 """
 
+import math
 import sysconfig
 import traceback
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from heapq import heapify, heappush
+from heapq import heapify, heappop, heappush
 from itertools import count
 from pathlib import Path
 from types import GeneratorType
 from typing import Any
 
 import simpy
-from simpy.events import NORMAL, Event
+from simpy.events import NORMAL, Event, EventPriority
 
 from sim.time import NEVER
 from sim.utilities.decimals import FEMTO
@@ -54,62 +55,79 @@ class Engine(simpy.Environment):
         self.time = 0
         self._until = 0
         # The earlier of the run's end and the time that is watched.
-        self._horizon = 0
+        self.horizon = 0
+        # What is to come, as a heap. An entry has a true time, a priority, a number, an action and its argument.
+        self.queue: list[tuple[int, int, int, Callable[[Any], None], Any]] = []
+        self._numbers = count()
         self._look: Callable[[int], None]
         self.spins = 0
         self.patience = patience
         self.running: str | None = None
-        self.failure: tuple[str, BaseException] | None = None
+        # The node, the error and the true time of the latest exception in a process.
+        self.failure: tuple[str, BaseException, int] | None = None
         # Each generator that has not ended, with when it started; and the node and function of those that have.
         self.processes: dict[Any, tuple[Life, int, simpy.Process]] = {}
         self.ended: set[tuple[str, str]] = set()
         # Warnings about what scripts did, each once.
         self.slips: dict[str, None] = {}
 
-    def call(self, delay: int, action: Callable[[Any], None], value: Any = None) -> None:
-        """Run `action(event)` after a delay, with the value in `event.value`."""
+    @property
+    def now(self) -> int:
+        return self.time
+
+    def schedule(self, event: Event, priority: EventPriority = NORMAL, delay: Any = 0) -> None:
+        heappush(self.queue, (self.time + delay, priority, next(self._numbers), _process, event))
+
+    def peek(self) -> Any:
+        return self.queue[0][0] if self.queue else math.inf
+
+    def pending(self) -> Event:
+        """A new event, at half the cost."""
         event = _blank(Event)
-        event.env, event.callbacks, event._ok, event._value = self, [action], True, value
-        heappush(self._queue, (self.time + delay, NORMAL, next(self._eid), event))
+        event.env, event.callbacks = self, []
+        return event
+
+    def call(self, time: int, action: Callable[[Any], None], value: Any = None) -> None:
+        """Run `action(value)` at a true time. That costs less than an event."""
+        heappush(self.queue, (time, NORMAL, next(self._numbers), action, value))
 
     def withdraw(self, action: Callable[[Any], None], value: Any) -> None:
         """Take back a `call`, so that it keeps no run going."""
-        self._queue[:] = [own for own in self._queue if not (own[3].callbacks == [action] and own[3]._value == value)]
-        heapify(self._queue)
+        self.queue[:] = [own for own in self.queue if own[3] != action or own[4] != value]
+        heapify(self.queue)
 
     def series(self, times: Iterator[int]) -> None:
         """Resume a generator at each true time that it yields, just as if an event for each were scheduled now.
 
-        The whole series holds one place in the queue, and goes back to it only when another event comes between.
+        The whole series holds one place in the queue, and goes back to it only when another event comes between. For
+        a later time that is before both the `horizon` and the `queue`'s first, the generator need not even yield: it
+        may set `time`, and `spins` to 0.
         """
-        event, number = _blank(Event), next(self._eid)
-        event.env, event.callbacks, event._ok, event._value = self, [self._continue], True, (times, number)
-        heappush(self._queue, (next(times), NORMAL, number, event))
+        number = next(self._numbers)
+        heappush(self.queue, (next(times), NORMAL, number, self._continue, (times, number)))
 
-    def _continue(self, event: Event) -> None:
-        times, number = event._value
-        queue = self._queue
+    def _continue(self, series: tuple[Iterator[int], int]) -> None:
+        times, number = series
+        queue = self.queue
         for time in times:
-            if time >= self._horizon or (queue and queue[0][0] <= time and queue[0] < (time, NORMAL, number)):
-                event.callbacks = [self._continue]
-                heappush(queue, (time, NORMAL, number, event))
+            if time >= self.horizon or (queue and queue[0][0] <= time and queue[0] < (time, NORMAL, number)):
+                heappush(queue, (time, NORMAL, number, self._continue, series))
                 return
             if time != self.time:
-                self._now = self.time = time
-                self.spins, self.failure = 0, None
+                self.time, self.spins = time, 0
 
     def watch(self, time: int, look: Callable[[int], None]) -> None:
         """Call `look(time)` before the events of a later true time. Being no event, this keeps no run going."""
-        self._horizon, self._look = min(time, self._until), look
+        self.horizon, self._look = min(time, self._until), look
 
     @property
     def ahead(self) -> int:
         """The true time of the next event, or the present if there is none."""
-        return int(self._queue[0][0]) if self._queue else self.time
+        return int(self.queue[0][0]) if self.queue else self.time
 
     @property
     def quiet(self) -> bool:
-        return not self._queue
+        return not self.queue
 
     def done(self, value: Any) -> Event:
         """An event that has already happened, so that yielding it costs no trip through the queue."""
@@ -153,7 +171,7 @@ class Engine(simpy.Environment):
                 return end.value
             except Exception as error:
                 self.processes.pop(steps, None)
-                self.failure = (name, error)
+                self.failure = (name, error, self.time)
                 raise
             try:
                 resume, value = send, (yield event)
@@ -163,7 +181,7 @@ class Engine(simpy.Environment):
 
     def advance(self, until: int, check: Callable[[int], None]) -> None:
         """Process every event before true time `until`. Now and then `check` is given their number so far."""
-        self._until = self._horizon = until
+        self._until = self.horizon = until
         try:
             for done in count(_STRETCH, _STRETCH):
                 if self._stretch(until):
@@ -172,36 +190,36 @@ class Engine(simpy.Environment):
         except LimitError as error:
             raise LimitError(*error.args) from None
         except Exception as error:
-            name, cause = self.failure or (self.running, error)
+            name, cause = self.failure[:2] if self.failure and self.failure[2] == self.time else (self.running, error)
             what = str(cause) if isinstance(cause, InputError) else f"{type(cause).__name__}: {cause}"
             raise ScriptError(f"node {name} at true time {self.time / FEMTO:.12g} s: {what}{_line(cause)}") from cause
 
     def _stretch(self, until: int) -> bool:
         """Whether the run has ended."""
-        queue, step = self._queue, self.step
+        queue = self.queue
         for _ in range(_STRETCH):
             if not queue and until in (NEVER, self.time):
                 return True
             time = queue[0][0] if queue else until
             if time != self.time:
-                if time >= self._horizon:
-                    if self._horizon == until:
+                if time >= self.horizon:
+                    if self.horizon == until:
                         return True
                     self._pause()
                     continue
                 if type(time) is not int:
                     raise ScriptError("SimPy's own time-outs count whole femtoseconds; use node.sleep")
-                self.time, self.spins, self.failure = time, 0, None
+                self.time, self.spins = time, 0
             else:
                 self.spins += 1
                 if self.spins > self.patience:
                     raise self.stalled()
-            step()
+            _, _, _, action, value = heappop(queue)
+            action(value)
         return False
 
     def _pause(self) -> None:
-        self._now = self.time = self._horizon
-        self.spins, self.failure, self._horizon = 0, None, self._until
+        self.time, self.spins, self.horizon = self.horizon, 0, self._until
         self._look(self.time)
 
 
@@ -231,3 +249,13 @@ def fire(event: Event, value: Any) -> None:
     event.callbacks = None  # type: ignore[assignment]
     for callback in callbacks:
         callback(event)
+
+
+def _process(event: Event) -> None:
+    """What SimPy's own `step` does with an event that is due."""
+    callbacks = event.callbacks
+    event.callbacks = None  # type: ignore[assignment]
+    for callback in callbacks:
+        callback(event)
+    if not event._ok and not event.defused:
+        raise event._value

@@ -59,7 +59,7 @@ class Flights:
         )
         if now >= arrival + sent.airtime:
             return
-        if now <= arrival - sent.span.acquisition:
+        if now <= arrival - sent.acquisition:
             sent.miss(slot if slot and unheard is None else self._admit(sent, station, passage), fate)
         elif fate and slot and unheard is None and slot not in (sent.missed or ()):
             sent.miss(slot, fate)

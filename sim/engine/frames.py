@@ -1,7 +1,7 @@
 """One message in the air, and the nodes that stamp it."""
 
 from collections import deque
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,16 +24,12 @@ if TYPE_CHECKING:
 _FEWEST_DRAWS, _MOST_DRAWS = 256, 4096
 
 
-class Span(NamedTuple):
-    """A frame's `Shape` in femtoseconds."""
+# A frame's `Shape` in femtoseconds: its preamble, acquisition and airtime. Python reads a plain tuple fastest.
+Span = tuple[int, int, int]
 
-    preamble: int
-    acquisition: int
-    airtime: int
 
-    @classmethod
-    def of(cls, shape: Shape) -> "Span":
-        return cls(*map(femto, shape))
+def span_of(shape: Shape) -> Span:
+    return femto(shape.preamble), femto(shape.acquisition), femto(shape.airtime)
 
 
 class Stream:
@@ -55,14 +51,14 @@ class Stream:
 
     def noise(self, count: int) -> list[int]:
         """The femtoseconds of stamp noise on one of these messages."""
-        if not 0 <= count - self._first < len(self._drawn):
-            receivers = list(self._columns)[1:]
+        if not 0 <= (row := count - self._first) < len(self._drawn):
+            row, receivers = 0, list(self._columns)[1:]
             sigmas = [self.sender.clock.settings.tx_sigma, *(own.clock.settings.rx_sigma for own in receivers)]
             keys = np.array([own.key ^ self.salt for own in self._columns], dtype=np.uint64)
             rows = 1 + min(max(count, _FEWEST_DRAWS // len(keys)), _MOST_DRAWS // len(keys))
             draws = streams.normals(keys, np.arange(count, count + rows)[:, None])
             self._first, self._drawn = count, np.rint(draws * (np.array(sigmas) * 1e15)).astype(np.int64).tolist()
-        return self._drawn[count - self._first]
+        return self._drawn[row]
 
     def stamp(self, station: Station, count: int, local: int) -> int:
         """A true reading as the radio reports it, with its noise and on its ticks."""
@@ -123,45 +119,34 @@ class Transmission:
     `wander` is that of the receivers' clocks, where it has been worked out already.
     """
 
-    __slots__ = (
-        "airtime",
-        "audience",
-        "count",
-        "id",
-        "in_doubt",
-        "lags",
-        "local",
-        "missed",
-        "passages",
-        "payload",
-        "reach",
-        "rivals",
-        "seconds",
-        "settled",
-        "span",
-        "strengths",
-        "time",
-        "wander",
-    )
+    in_doubt = False
+    reach: dict[int, Passage] | None = None
+    missed: dict[int, int] | None = None
+    rivals: "list[Transmission] | None" = None
+    settled: list[tuple[int, int]] | None = None
+    strengths: Strengths | None = None
+    lags: dict[int, int] | None = None
+    wander: tuple[Array, Array] | None = None
 
     def __init__(self, number: int, audience: Audience, time: int, local: int | None, span: Span, payload: Any) -> None:
-        self.id, self.audience, self.time, self.local = number, audience, time, local
-        self.span, self.airtime, self.payload = span, span[2], payload
+        self.id = number
+        self.audience = audience
+        self.time = time
+        self.local = local
+        self.span = span
+        self.airtime = span[2]
+        self.payload = payload
         self.seconds = time / FEMTO
         self.count = audience.stream.count
         self.passages = audience.passages
-        self.in_doubt = False
-        self.reach: dict[int, Passage] | None = None
-        self.missed: dict[int, int] | None = None
-        self.rivals: list[Transmission] | None = None
-        self.settled: list[tuple[int, int]] | None = None
-        self.strengths: Strengths | None = None
-        self.lags: dict[int, int] | None = None
-        self.wander: tuple[Array, Array] | None = None
+
+    @property
+    def preamble(self) -> int:
+        return self.span[0]
 
     @property
     def acquisition(self) -> int:
-        return self.span.acquisition
+        return self.span[1]
 
     def transit(self, receiver: str) -> Transit:
         stream = self.audience.stream

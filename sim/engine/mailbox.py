@@ -1,6 +1,6 @@
 """A node's received messages: buffered, or handed to the processes and handlers that wait for them."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
@@ -88,6 +88,8 @@ class Mailbox:
         self.subscriptions: set[tuple[str | None, bool]] = set()
         # Each one's kind, whether it takes overheard messages, and whether it leaves a message unread.
         self.handlers: list[tuple[str | None, bool, bool, Callable[[Message], object]]] = []
+        # By kind, a handler that alone takes such messages, unless they are overheard or a process waits.
+        self.sole_handlers: dict[str, Callable[[Message], object]] = {}
         self.start_process: Callable[[Steps], object]
         self.waits: list[Wait] = []
         self.unread: dict[tuple[str, bool], deque[tuple[int, Message]]] = {}
@@ -96,6 +98,13 @@ class Mailbox:
     def empty(self) -> None:
         """Forget all, as at a restart."""
         self.handlers, self.waits, self.unread, self.emptied_at = [], [], {}, self._engine.time
+        self.sole_handlers = {}
+
+    def add_handler(self, kind: str | None, overheard: bool, keeps: bool, handler: Callable[[Message], object]) -> None:
+        self.handlers.append((kind, overheard, keeps, handler))
+        counts = Counter(own for own, *_ in self.handlers)
+        alone = ((own, call) for own, _, keeps, call in self.handlers if counts[own] == 1 and not keeps)
+        self.sole_handlers = {own: call for own, call in alone if own is not None and None not in counts}
 
     def wants(self, kind: str, to: str | None) -> bool:
         asked = self.subscriptions

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from operator import itemgetter
+from types import GeneratorType
 from typing import Any
 
 from sim.engine.air import Air
 from sim.engine.deadlines import Deadlines
 from sim.engine.events import Engine
 from sim.engine.flights import Flights, passage_to
-from sim.engine.frames import Audience, Span, Stream, Transmission
+from sim.engine.frames import Audience, Span, Stream, Transmission, span_of
 from sim.engine.mailbox import Mailbox, Message
-from sim.engine.stamping import Route, Stamper, Stop
-from sim.time import Instant, instant
+from sim.engine.stamping import Route, Router, Stop
+from sim.time import NEVER, Instant, instant
 from sim.world.energy import Meter
 from sim.world.radio import Airwaves
 from sim.world.stations import Passage, Station, Tuning, World
@@ -39,9 +40,9 @@ class Medium:
         self.world, self.engine, self._record = world, engine, record
         self._airwaves, self._meters, self.deadlines = airwaves, meters, deadlines
         self.mailboxes = [Mailbox(engine, station.name) for station in world.stations]
-        self.air, self.flights, self._stamper = Air(world, airwaves), Flights(world, self._admit), Stamper(world)
+        self.air, self.flights, self._router = Air(world, airwaves), Flights(world, self._admit), Router(world)
         # Of the usual frame.
-        self.span = Span.of(world.channel.shape())
+        self.span = span_of(world.channel.shape())
         self.count = 0
         self.stamps_seen = False
         self._streams: dict[StreamKey, Stream] = {}
@@ -66,9 +67,12 @@ class Medium:
             self._occupy(sent)
         if audience.reacting:
             if audience.varies or not audience.route:
-                audience.route = Route(sent, self._stops(sent, audience.reacting), self._stamper)
-            if audience.route.stops:
-                self.engine.series(self._arrivals(sent, audience.route))
+                audience.route = self._route(sent)
+            route = audience.route
+            if route.is_plain:
+                self.engine.series(self._quick_arrivals(sent, route))
+            else:
+                self._deliver_each(sent, route.stops)
         if audience.recent is not None:
             audience.recent.append(sent)
         self._record(sent)
@@ -83,7 +87,7 @@ class Medium:
         if airwaves:
             sent.strengths, sent.lags = airwaves.emit(sender, sent.seconds)
         # It goes on the air before its strength is judged, since it interferes even where it cannot be heard.
-        if sent.airtime or sent.span.preamble or self.air.adds_up:
+        if sent.airtime or sent.preamble or self.air.adds_up:
             self._occupy(sent)
         elif sender.random_delays:
             self._allow_for(max(passage_to(sent, hop)[0] for hop in sender.random_delays))
@@ -195,11 +199,11 @@ class Medium:
             if slot in audience.reacting:
                 audience.route = None
                 stops = ((sent, stop) for sent in audience.recent or () for stop in self._stops(sent, [slot]))
-                missed += [(sent.time + sent.airtime + stop.due, sent.id, sent, stop) for sent, stop in stops]
+                missed += [(sent.time + sent.airtime + stop[0], sent.id, sent, stop) for sent, stop in stops]
         for due, _, sent, stop in sorted(missed, key=_IN_ORDER):
             if due >= self.engine.time:
                 self._deliver_each(sent, [stop])
-            elif due >= mailbox.emptied_at and not self.air.verdict(sent, stop.slot)[0]:
+            elif due >= mailbox.emptied_at and not self.air.verdict(sent, stop[1])[0]:
                 mailbox.keep(self._arrived(sent, stop), due)
 
     def _stops(self, sent: Transmission, slots: list[int]) -> list[Stop]:
@@ -209,20 +213,27 @@ class Medium:
                 member = members[slot]
                 due = passage[0] + member.latency_of(stream.salt, sent.count) if member.latency else passage[0]
                 overheard = stream.addressee is not None and stream.addressee is not member
-                stops.append(Stop(due, slot, 0, member.clock, self.mailboxes[member.index], overheard))
+                stops.append((due, slot, 0, member.clock, self.mailboxes[member.index], overheard))
         stops.sort(key=_IN_ORDER)
         return stops
 
-    def _arrivals(self, sent: Transmission, route: Route) -> Iterator[int]:
-        """Yield the true time at which each receiver's script is due to get the frame, and deliver it then."""
-        return self._careful_arrivals(sent, route.stops) if route.has_latency else self._quick_arrivals(sent, route)
+    def _route(self, sent: Transmission) -> Route:
+        return self._router.route(sent, self._stops(sent, sent.audience.reacting))
 
     def _quick_arrivals(self, sent: Transmission, route: Route) -> Iterator[int]:
         """What `_careful_arrivals` does, with fewer calls: this is the hottest path of all."""
-        stream, payload, number, strengths = sent.audience.stream, sent.payload, sent.id, sent.strengths
-        kind, sender, to, end = stream.kind, stream.sender.name, stream.to, sent.time + sent.airtime
-        for (due, slot, _, clock, mailbox, overheard), local in zip(route.stops, route.stamps(sent), strict=False):
-            yield end + due
+        stream, payload, number = sent.audience.stream, sent.payload, sent.id
+        kind, sender, to = stream.kind, stream.sender.name, stream.to
+        end, strengths, stamps = sent.time + sent.airtime, sent.strengths, route.stamps(sent)
+        engine, queue, now = self.engine, self.engine.queue, NEVER
+        for (due, slot, _, clock, mailbox, overheard), local in zip(route.stops, stamps):  # noqa: B905
+            time = end + due
+            if queue and now < time < queue[0][0] and time < engine.horizon:
+                engine.time = time
+                engine.spins = 0
+            else:
+                yield time
+            now = time
             if sent.in_doubt and self.air.verdict(sent, slot)[0]:
                 continue
             if clock.adjusted_at:
@@ -239,22 +250,29 @@ class Medium:
             message.rssi = strengths and strengths[sent.audience.members[slot].index]
             message._frame = sent
             message._slot = slot
-            mailbox.deliver(message, overheard)
+            if mailbox.waits or overheard or not (handler := mailbox.sole_handlers.get(kind)):
+                mailbox.deliver(message, overheard)
+                continue
+            engine.running = mailbox.name
+            if (steps := handler(message)) is not None and type(steps) is GeneratorType:
+                mailbox.start_process(steps)
 
     def _deliver_each(self, sent: Transmission, stops: list[Stop]) -> None:
         if stops:
             self.engine.series(self._careful_arrivals(sent, stops))
 
     def _careful_arrivals(self, sent: Transmission, stops: list[Stop]) -> Iterator[int]:
+        """Yield the true time at which each receiver's script is due to get the frame, and deliver it then."""
         for stop in stops:
-            yield (time := sent.time + sent.airtime + stop.due)
-            receiver = sent.audience.members[stop.slot]
-            if not self.air.verdict(sent, stop.slot)[0] and time < receiver.fails:
+            due, slot, _, _, mailbox, overheard = stop
+            yield (time := sent.time + sent.airtime + due)
+            receiver = sent.audience.members[slot]
+            if not self.air.verdict(sent, slot)[0] and time < receiver.fails:
                 self.deadlines[receiver.index].delivered_at = time
-                stop.mailbox.deliver(self._arrived(sent, stop), stop.overheard)
+                mailbox.deliver(self._arrived(sent, stop), overheard)
 
     def _arrived(self, sent: Transmission, stop: Stop) -> Message:
-        return self._message(sent, stop.slot, stop.later)
+        return self._message(sent, *stop[1:3])
 
     def _message(self, sent: Transmission, slot: int, later: int = 0) -> Message:
         stream, receiver, (delay, lag, _) = sent.audience.stream, sent.audience.members[slot], sent.passages[slot]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,89 +15,85 @@ from sim.world.stations import Station, World
 _FEWEST_COMPILED = 3
 
 
-class Stop(NamedTuple):
-    """A reception that a script gets so many femtoseconds after the frame has left: as it is `due`.
-
-    A copy of a frame is stamped `later` than the frame.
-    """
-
-    due: int
-    slot: int
-    later: int
-    clock: Oscillator
-    mailbox: Mailbox
-    overheard: bool
+# A reception that a script gets: the femtoseconds after the frame has left at which it is due, its slot, how much later
+# it is stamped if it is a copy, the receiver's clock and mailbox, and whether it is addressed to another node.
+# Python unpacks a plain tuple much faster than a named one.
+Stop = tuple[int, int, int, Oscillator, Mailbox, bool]
 
 
 class Route:
-    """A frame's `stops` in order. It serves every frame that fares alike."""
+    """A frame's `stops` in order. It serves every frame that fares alike.
 
-    def __init__(self, sent: Transmission, stops: list[Stop], stamper: "Stamper") -> None:
-        self.stops, self._stamper = stops, stamper
-        self._receivers = [sent.audience.members[stop[1]] for stop in stops]
-        self._lags = [sent.passages[stop[1]][1] for stop in stops]
-        self._stream = sent.audience.stream
-        clocks = [stop[3] for stop in stops]
-        self.has_latency = any(own.latency for own in self._receivers)
-        if (
-            len(stops) >= _FEWEST_COMPILED
-            and any(own.noise for own in clocks)
-            and not any(own.needs_arrays for own in clocks)
-        ):
-            self.stamps = self._compiled
-        elif not any(own.effects or own.tick_rate for own in clocks):
-            self.stamps = self._straight
-        else:
-            self.stamps = self._one_by_one
+    It `is_plain` if there are stops, and each is due as the frame ends.
+    """
 
-    @cached_property
-    def _terms(self) -> list[tuple[Oscillator, int, int]]:
-        return [
-            (own.clock, lag, self._stream.column(own)) for own, lag in zip(self._receivers, self._lags, strict=True)
-        ]
+    def __init__(self, sent: Transmission, stops: list[Stop]) -> None:
+        members, passages = sent.audience.members, sent.passages
+        self.stops, self._stream = stops, sent.audience.stream
+        # Each stop's receiver, and the femtoseconds from the transmit stamp to its own.
+        self._ends = [(members[stop[1]], passages[stop[1]][1]) for stop in stops]
+        self.is_plain = bool(stops) and not any([own.latency for own, _ in self._ends])  # noqa: C419
 
-    def _one_by_one(self, sent: Transmission) -> list[int]:
+    def stamps(self, sent: Transmission) -> list[int]:
         """Each stop's stamp, were its clock never stepped or steered."""
-        terms, noise = self._terms, self._stream.noise(sent.count)
-        time, seconds = sent.time, sent.seconds
-        return [clock.quantise(clock.arrival(time, seconds, lag, 0) + noise[column]) for clock, lag, column in terms]
-
-    @cached_property
-    def _lines(self) -> list[tuple[int, float, float, int]]:
-        return [(lag + clock.base, clock.rate, lag * 1e-15, column) for clock, lag, column in self._terms]
-
-    def _straight(self, sent: Transmission) -> list[int]:
-        lines, noise = self._lines, self._stream.noise(sent.count)
-        time, seconds = sent.time, sent.seconds
-        return [
-            time + lead + (rate * (seconds + lag) * 1e15).__round__() + noise[own] for lead, rate, lag, own in lines
-        ]
-
-    @cached_property
-    def _arrays(self) -> tuple[Any, ...]:
-        rows = np.zeros((len(self.stops), 3), np.int64)
-        rows[:, 0], rows[:, 1] = [own.index for own in self._receivers], self._lags
-        bases = [own.clock.base - own.clock.base % FEMTO for own in self._receivers]
-        salt = int.from_bytes(self._stream.salt.to_bytes(8), signed=True)
-        return rows, rows[:, 2], np.array([stop[1] for stop in self.stops]), bases, salt
-
-    def _compiled(self, sent: Transmission) -> list[int]:
-        (rows, stamps, slots, bases, salt), part = self._arrays, sent.time % FEMTO
-        wander, whole = np.empty(len(slots)), sent.time - part
-        if not self._stamper.compiled(rows, sent.seconds, part, salt, sent.count, wander):
-            return self._one_by_one(sent)
-        sent.wander = slots, wander
-        return [whole + base + stamp for base, stamp in zip(bases, stamps.tolist(), strict=False)]
+        time, seconds, stream = sent.time, sent.seconds, self._stream
+        return [stream.stamp(own, sent.count, own.clock.arrival(time, seconds, lag, 0)) for own, lag in self._ends]
 
 
-class Stamper:
-    """What the routes of a run share."""
+class _StraightRoute(Route):
+    """To clocks that have only a skew and an offset."""
+
+    def __init__(self, sent: Transmission, stops: list[Stop]) -> None:
+        super().__init__(sent, stops)
+        column = self._stream.column
+        self._lines = [(lag + own.clock.base, own.clock.rate, lag * 1e-15, column(own)) for own, lag in self._ends]
+
+    def stamps(self, sent: Transmission) -> list[int]:
+        time, seconds, noise, stamps = sent.time, sent.seconds, self._stream.noise(sent.count), []
+        # Python 3.11 runs this faster than a comprehension.
+        for lead, rate, lag, column in self._lines:
+            stamps.append(time + (lead + (rate * (seconds + lag) * 1e15).__round__() + noise[column]))
+        return stamps
+
+
+class _CompiledRoute(Route):
+    """To clocks that wander. The recorder is left their wander, so that it need not work that out again."""
+
+    def __init__(self, sent: Transmission, stops: list[Stop], compiled: Callable[..., bool]) -> None:
+        super().__init__(sent, stops)
+        self._compiled, self._slots = compiled, np.array([stop[1] for stop in stops])
+        self._rows = np.zeros((len(stops), 3), np.int64)
+        self._rows[:, 0], self._rows[:, 1] = zip(*[(own.index, lag) for own, lag in self._ends], strict=True)
+        self._stamps = self._rows[:, 2]
+        self._bases = [own.clock.base - own.clock.base % FEMTO for own, _ in self._ends]
+        self._salt = int.from_bytes(self._stream.salt.to_bytes(8), signed=True)
+
+    def stamps(self, sent: Transmission) -> list[int]:
+        wander, part = np.empty(len(self._slots)), sent.time % FEMTO
+        if not self._compiled(self._rows, sent.seconds, part, self._salt, sent.count, wander):
+            return super().stamps(sent)
+        sent.wander, whole = (self._slots, wander), sent.time - part
+        return [whole + base + stamp for base, stamp in zip(self._bases, self._stamps.tolist(), strict=False)]
+
+
+class Router:
+    """Chooses the quickest way to a frame's stamps. All give the same."""
 
     def __init__(self, world: World) -> None:
         self._stations: list[Station] = world.stations
+        self._are_straight = not any(own.clock.effects or own.clock.tick_rate for own in world.stations)
+
+    def route(self, sent: Transmission, stops: list[Stop]) -> Route:
+        if self._are_straight:
+            return _StraightRoute(sent, stops)
+        clocks = [stop[3] for stop in stops]
+        wander = len(clocks) >= _FEWEST_COMPILED and any(own.noise for own in clocks)
+        if wander and not any(own.needs_arrays for own in clocks):
+            return _CompiledRoute(sent, stops, self._compiled)
+        return Route(sent, stops)
 
     @cached_property
-    def compiled(self) -> Callable[..., bool]:
+    def _compiled(self) -> Callable[..., bool]:
         from sim.clocks.stamps import stamper
 
         return stamper([own.clock for own in self._stations], [own.key for own in self._stations])

@@ -1,7 +1,7 @@
 """A slower medium, which injects faults and keeps all that happens: for exploring, and for a run's page."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -82,16 +82,18 @@ class TracedMedium(Medium):
 
     def _stops(self, sent: Transmission, slots: list[int]) -> list[Stop]:
         stops: list[Stop] = []
-        for stop in super()._stops(sent, slots):
-            stops.append(stop._replace(due=stop.due + self._seconds(sent, stop.slot, LAG)))
-            if (fault := self._met.get((sent.id, stop.slot))) and fault.action == DUPLICATE:
-                stops.append(stop._replace(due=stop.due + femto(fault.seconds), later=femto(fault.seconds)))
+        for due, slot, _, clock, mailbox, overheard in super()._stops(sent, slots):
+            stops.append((due + self._seconds(sent, slot, LAG), slot, 0, clock, mailbox, overheard))
+            if (fault := self._met.get((sent.id, slot))) and fault.action == DUPLICATE:
+                stops.append((due + femto(fault.seconds), slot, femto(fault.seconds), clock, mailbox, overheard))
         return sorted(stops, key=lambda stop: stop[:2])
 
-    def _arrivals(self, sent: Transmission, route: Route) -> Iterator[int]:
-        return self._careful_arrivals(sent, route.stops)
+    def _route(self, sent: Transmission) -> Route:
+        route = super()._route(sent)
+        route.is_plain = False
+        return route
 
     def _arrived(self, sent: Transmission, stop: Stop) -> Message:
-        address = self._addresses[sent.id, stop.slot]
-        self._trace.steps.append(Step(sent.time + sent.airtime + stop.due, address[0], address))
+        address = self._addresses[sent.id, stop[1]]
+        self._trace.steps.append(Step(sent.time + sent.airtime + stop[0], address[0], address))
         return super()._arrived(sent, stop)

@@ -158,7 +158,9 @@ class Logger:
             "message": columns["message"],
             "node": coded(columns["node"], self.names),
             "event": coded(columns["event"], EVENTS),
-            "ticks" if self.tick_rate else "time": stamp_series(values),
+            "ticks" if self.tick_rate else "time": stamp_series(values).array
+            if self.tick_rate
+            else pd.arrays.ArrowExtensionArray(values),
             "kind": coded(columns["kind"], kinds),
             "to": coded(columns["to"], self.names),
         }
@@ -167,7 +169,10 @@ class Logger:
         }
         if self._payloads:
             optional["payload"] = pd.array(columns["payload"], dtype="string")
-        return pd.DataFrame(log | optional, copy=False)
+        log |= optional
+        frame = pd.DataFrame(dict(enumerate(log.values())), copy=False)
+        frame.columns = _headings(tuple(log)).view()
+        return frame
 
     def links(self, block: Block) -> Links:
         """What `to_links` makes of a log in seconds, without building the log."""
@@ -195,4 +200,15 @@ def _stamp_format(rx_sigma: float, tx_sigma: float, tick_rate: int | None, count
 
 
 def coded(codes: Array, labels: Sequence[str]) -> pd.Categorical:
-    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=str), validate=False)
+    return pd.Categorical.from_codes(codes, dtype=_categories(tuple(labels)), validate=False)
+
+
+@lru_cache(maxsize=16)
+def _headings(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)
+
+
+@lru_cache(maxsize=64)
+def _categories(labels: tuple[str, ...]) -> pd.CategoricalDtype:
+    """Making one takes longer than all the rest of a short log's column."""
+    return pd.CategoricalDtype(pd.Index(labels, dtype=str))

@@ -5,8 +5,6 @@ from functools import partial
 from types import GeneratorType
 from typing import Any
 
-import simpy
-
 from sim.engine.events import Life, Steps
 from sim.engine.faults import RESTART, Fault
 from sim.engine.medium import Medium
@@ -39,10 +37,10 @@ def scripts_of(world: World, protocol: Protocol) -> dict[str, Sequence[Script]]:
 class _TracedNode(Node):
     trace: Trace
 
-    def _ring(self, event: simpy.Event) -> None:
-        if event.value in self._timers and self._engine.time < self._life.until:
+    def _ring(self, number: int) -> None:
+        if number in self._timers and self._engine.time < self._life.until:
             self.trace.steps.append(Step(self._engine.time, self.name))
-        super()._ring(event)
+        super()._ring(number)
 
 
 class Host:

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from types import GeneratorType
 from typing import Any
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from sim import streams
 from sim.engine.events import Life, Steps, fire
-from sim.engine.frames import Span, Transmission
+from sim.engine.frames import Span, Transmission, span_of
 from sim.engine.mailbox import Message, Wait
 from sim.engine.medium import Medium
 from sim.log.site import Site
@@ -196,31 +196,35 @@ class Node:
                 payload = embed(medium.next_stamp(self._station, kind, addressee, now))
             sent = medium.transmit(self._station, kind, addressee, engine.time, now if stamped else None, span, payload)
             return engine.done(Sent(medium, sent))
-        event = simpy.Event(engine)
+        event = engine.pending()
         frame = (event, kind, addressee, stamped, span, payload, embed)
         if at is not None:
-            return self._send_later(reading(at), now, frame, (late or self._late) == "fail")
+            return self._send_later(
+                at.femtoseconds if type(at) is Instant else reading(at), now, frame, (late or self._late) == "fail"
+            )
         if engine.time < self._life.until:
             self._leave(now, frame)
         return event
 
     def _own_span(self, airtime: float | None, size: int | None) -> Span:
         if airtime is None:
-            return Span.of(self._medium.world.channel.shape(size))
+            return span_of(self._medium.world.channel.shape(size))
         if size is not None:
             raise InputError("a frame's size gives its airtime; leave out one of the two")
         if not 0 <= airtime <= MAX_DELAY:
             raise InputError(f"airtime must lie between 0 and {MAX_DELAY:g} s, not {airtime}")
-        return self._span._replace(airtime=femto(airtime))
+        return (*self._span[:2], femto(airtime))
 
     def _send_later(self, asked: int, now: int, frame: Frame, may_fail: bool) -> simpy.Event:
         clock, deadlines, preamble = self._clock, self._deadlines, frame[4][0]
-        begins = (clock.departure(asked) if clock.tick_rate else asked) - preamble
+        begins = clock.departure(asked) if clock.tick_rate else asked
+        if preamble:
+            begins, asked = begins - preamble, asked - preamble
         if begins - now < deadlines.send:
             deadlines.send = begins - now
         # A radio that can fail goes by the time that it really leaves at. Being behind by no more than the clock can
         # resolve is not being late.
-        due = begins if may_fail else asked - preamble
+        due = begins if may_fail else asked
         if now > due and clock.quantise(now) > due:
             deadlines.late += 1
             if may_fail:
@@ -245,16 +249,17 @@ class Node:
     def _leave(self, local: int, frame: Frame) -> None:
         """Begin a frame, as the clock reads `local`."""
         event, kind, addressee, stamped, span, payload, embed = frame
-        medium, now = self._medium, self._engine.time
-        time = self._clock.when(local + span[0], now, local) if span[0] else now
-        local += span[0]
+        medium = self._medium
+        time = now = self._engine.time
+        if span[0]:
+            time, local = self._clock.when(local + span[0], now, local), local + span[0]
         if embed:
             payload = embed(medium.next_stamp(self._station, kind, addressee, local))
-        sent = Sent(
-            medium, medium.transmit(self._station, kind, addressee, time, local if stamped else None, span, payload)
-        )
-        if length := time + span[2] - now:
-            self._engine.call(length, lambda _: fire(event, sent))
+        sent = _blank(Sent)
+        sent._medium = medium
+        sent._sent = medium.transmit(self._station, kind, addressee, time, local if stamped else None, span, payload)
+        if span[0] or span[2]:
+            self._engine.call(time + span[2], partial(fire, event), sent)
         else:
             fire(event, sent)
 
@@ -327,7 +332,7 @@ class Node:
         With `keep`, the message stays unread, for a later `receive`.
         """
         self._mailbox.start_process = self.start
-        self._mailbox.handlers.append((kind, overheard, keep, handler))
+        self._mailbox.add_handler(kind, overheard, keep, handler)
         self._medium.subscribe(self._station, kind, overheard)
 
     def start(self, steps: Steps) -> simpy.Process:
@@ -421,11 +426,11 @@ class Node:
     def _wake(self, local: int, event: Any) -> None:
         if not event.callbacks and not event.callbacks.had_one:
             # A script may keep a timer to look at later. If it did not, the event is gone once this call returns.
-            self._engine.call(0, self._check_kept, weakref.ref(event))
+            self._engine.call(self._engine.time, self._check_kept, weakref.ref(event))
         fire(event, None)
 
     def _check_kept(self, event: Any) -> None:
-        if event.value() is None:
+        if event() is None:
             self._engine.slips[
                 "a script called node.sleep without yield, so it did not sleep; write yield node.sleep"
             ] = None
@@ -434,13 +439,16 @@ class Node:
         """Act when the clock reaches `local`, or at once if it is past it. The clock must just have been read."""
         now, local_now = self._known
         self._timer_count = number = self._timer_count + 1
-        ahead = local > local_now
-        self._timers[number] = (local if ahead else local_now, action, argument)
-        self._engine.call(self._clock.when(local, now, local_now) - now if ahead else 0, self._ring, number)
+        if local > local_now:
+            self._timers[number] = (local, action, argument)
+            self._engine.call(self._clock.when(local, now, local_now), self._ring, number)
+        else:
+            self._timers[number] = (local_now, action, argument)
+            self._engine.call(now, self._ring, number)
 
-    def _ring(self, event: simpy.Event) -> None:
-        # A timer that was set again after a clock adjustment leaves its old event behind.
-        timer, engine = self._timers.pop(event.value, None), self._engine  # type: ignore[arg-type]
+    def _ring(self, number: int) -> None:
+        # A timer that was set again after a clock adjustment leaves its old call behind.
+        timer, engine = self._timers.pop(number, None), self._engine
         if timer and engine.time < self._life.until:
             local, action, argument = timer
             engine.running, self._known = self.name, (engine.time, local)

@@ -55,9 +55,11 @@ def _visible(function: FunctionType) -> Mapping[str, FunctionType]:
     return {name: value for name, value in values.items() if isinstance(value, FunctionType)}
 
 
-def _bare_calls(code: CodeType) -> Iterator[tuple[str, int]]:
+@lru_cache(maxsize=256)
+def _bare_calls(code: CodeType) -> list[tuple[str, int]]:
     """The name and line of each statement `name(...)`. The name is the load that starts where the call does."""
     starts: dict[tuple[int | None, int | None], str | None] = {}
+    calls = []
     for step, following in pairwise(dis.get_instructions(code)):
         if step.positions is None or step.positions.col_offset is None:
             continue
@@ -67,4 +69,5 @@ def _bare_calls(code: CodeType) -> Iterator[tuple[str, int]]:
         elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
             starts[start] = None
         elif step.opname.startswith("CALL") and following.opname == "POP_TOP" and (name := starts.get(start)):
-            yield name, start[0] or 0
+            calls.append((name, start[0] or 0))
+    return calls

@@ -91,7 +91,7 @@ def test_a_series_fires_in_the_order_of_separate_events(plans, until):
 
         def act(label):
             fired.append((engine.now, label))
-            engine.call(label[1] % 2, lambda _: fired.append((engine.now, "echo", label)))
+            engine.call(engine.now + label[1] % 2, lambda _: fired.append((engine.now, "echo", label)))
 
         def steps(number, times):
             for step, time in enumerate(times):
@@ -102,7 +102,7 @@ def test_a_series_fires_in_the_order_of_separate_events(plans, until):
             if in_series:
                 engine.series(steps(number, times))
             for step, time in enumerate(() if in_series else times):
-                engine.call(time, lambda event: act(event.value), (number, step))
+                engine.call(time, act, (number, step))
         engine.advance(until, lambda count: None)
         return fired
 
