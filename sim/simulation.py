@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -141,7 +141,7 @@ def simulate(
     """
     if duration is not None and not 0 < duration < 1e12:
         raise InputError(f"the duration must be a positive number of seconds, not {duration}")
-    clock, channel = _settings(Clock, clock) or Clock(), _settings(Channel, channel) or Channel()
+    clock, channel = _settings(Clock, clock) or _plain(Clock), _settings(Channel, channel) or _plain(Channel)
     radio, energy = _settings(Radio, radio), _settings(Energy, energy)
     true_clocks = _true_clocks((site or {}).get("clocks") if clocks is None else clocks)
     venue = graph if isinstance(graph, Venue) else Venue(graph)
@@ -228,6 +228,11 @@ def _settings(kind: type[Stated], given: Any) -> Stated | None:
     if given is None or isinstance(given, kind):
         return given
     raise InputError(f"{kind.__name__.lower()} must be a {kind.__name__}(...) or a table of its keys, not {given!r}")
+
+
+@cache
+def _plain(kind: type[Stated]) -> Stated:
+    return kind()
 
 
 def _true_clocks(given: Any) -> TrueClocks | None:

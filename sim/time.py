@@ -48,7 +48,9 @@ class Instant:
 
     def __add__(self, seconds: Seconds) -> "Instant":
         later = _blank(Instant)
-        later.femtoseconds = self.femtoseconds + femto(seconds)
+        # The commonest case of `femto`, without the call.
+        is_short = type(seconds) is float and -2.0 < seconds < 2.0
+        later.femtoseconds = self.femtoseconds + ((seconds * 1e15).__round__() if is_short else femto(seconds))  # type: ignore[operator]
         return later
 
     __radd__ = __add__

@@ -119,12 +119,10 @@ class Transmission:
     `wander` is that of the receivers' clocks, where it has been worked out already.
     """
 
-    in_doubt = False
     reach: dict[int, Passage] | None = None
     missed: dict[int, int] | None = None
     rivals: "list[Transmission] | None" = None
     settled: list[tuple[int, int]] | None = None
-    strengths: Strengths | None = None
     lags: dict[int, int] | None = None
     wander: tuple[Array, Array] | None = None
 
@@ -139,6 +137,8 @@ class Transmission:
         self.seconds = time / FEMTO
         self.count = audience.stream.count
         self.passages = audience.passages
+        self.in_doubt = False
+        self.strengths: Strengths | None = None
 
     @property
     def preamble(self) -> int:

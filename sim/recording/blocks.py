@@ -1,9 +1,9 @@
 """Computing every stamp in arrays, a block of transmissions at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from itertools import chain, compress
 from operator import attrgetter
 from typing import Any
 
@@ -22,6 +22,7 @@ from sim.world.stations import World
 
 # Small enough for a block's arrays to stay in the processor's cache.
 _BLOCK_ROWS = 16_384
+_FIELDS = attrgetter("audience", "in_doubt", "time", "seconds", "local", "airtime", "count")
 
 
 @dataclass(frozen=True)
@@ -131,11 +132,11 @@ class Recorder:
             audience.table = (np.array([nodes, *zip(*passages, strict=True)]), kind, to)
         return audience.table
 
-    def _judge(self, batch: list[Transmission], starts: Array, fate: Array) -> Array:
+    def _judge(self, batch: list[Transmission], doubts: Sequence[bool], starts: Array, fate: Array) -> Array:
         """Enter the fates that the passages do not tell, and give each row's other frame."""
         air = self._medium.air
         other = np.full(len(fate) * air.is_contended, NO_OTHER)
-        for sent, start in zip(batch, starts.tolist(), strict=True):
+        for sent, start in compress(zip(batch, starts.tolist(), strict=True), doubts) if any(doubts) else ():
             if sent.rivals:
                 rows = slice(start + 1, start + len(sent.passages))
                 fate[rows], other[rows] = np.array(air.settle(sent), np.int64).reshape(-1, 2).T
@@ -144,8 +145,9 @@ class Recorder:
         return other
 
     def _expand(self, batch: list[Transmission]) -> Block:
-        numbers: dict[Audience, int] = {}
-        which = np.array([numbers.setdefault(sent.audience, len(numbers)) for sent in batch])
+        audiences, doubts, times, true_seconds, readings, airtimes, own_counts = zip(*map(_FIELDS, batch), strict=True)
+        numbers = {audience: number for number, audience in enumerate(dict.fromkeys(audiences))}
+        which = np.fromiter(map(numbers.get, audiences), np.intp, len(batch))
         tables, kinds, addressees = zip(*map(self._table, numbers), strict=True)
         widths = np.array([table.shape[1] for table in tables])
         sizes = widths[which]
@@ -156,15 +158,14 @@ class Recorder:
             drawn = chain.from_iterable(sent.passages for sent in batch if sent.audience.varies)
             rows = np.array(varies)[which].repeat(sizes)
             delay[rows], lag[rows], fate[rows] = np.array(list(drawn)).T
-        other = self._judge(batch, starts, fate)
+        other = self._judge(batch, doubts, starts, fate)
 
-        seconds, departures = np.array([sent.seconds for sent in batch]), split([sent.time for sent in batch])
+        seconds, departures = np.array(true_seconds, float), split(times)
         left = departures[0].repeat(sizes), departures[1].repeat(sizes)
-        whole, part = self._dials.read(
-            left, seconds.repeat(sizes), node, delay, lag, _known_wander(batch, starts, fate)
-        )
-        whole[starts], part[starts] = split([sent.local or 0 for sent in batch])
-        counts = np.array([sent.count for sent in batch]).repeat(sizes)
+        known = _known_wander(batch, starts, fate) if self._dials.wander else None
+        whole, part = self._dials.read(left, seconds.repeat(sizes), node, delay, lag, known)
+        whole[starts], part[starts] = split([own or 0 for own in readings] if None in readings else readings)
+        counts = np.array(own_counts, np.int64).repeat(sizes)
         salts = np.array([audience.stream.salt for audience in numbers], dtype=np.uint64)[which].repeat(sizes)
         keys = self._keys.take(node) ^ salts
         weakness = _by_receiver(batch, attrgetter("lags"), 0)
@@ -172,11 +173,13 @@ class Recorder:
             batch[0].id,
             sizes,
             seconds,
-            np.array([sent.airtime for sent in batch]) / FEMTO,
-            np.array([sent.local is not None for sent in batch]),
+            np.array(airtimes, np.int64) / FEMTO,
+            np.array([own is not None for own in readings], bool),
             np.array(kinds, dtype=np.int32)[which],
             np.array(addressees, dtype=np.int16)[which],
-            np.array([sent.payload if self._scheduled else -1 for sent in batch], dtype=np.int32),
+            np.array([sent.payload for sent in batch], np.int32)
+            if self._scheduled
+            else np.full(len(batch), -1, np.int32),
             *departures,
             np.array([self._payloads.pop(sent.id) for sent in batch] if self._payloads else [], dtype=object),
             node.astype(np.int16),

@@ -17,7 +17,7 @@ class Dials:
         self._clocks = clocks
         self._rate = np.array([clock.rate for clock in clocks])
         self._base_whole, self._base_part = split([clock.base for clock in clocks])
-        self._wander = any(clock.effects for clock in clocks)
+        self.wander = any(clock.effects for clock in clocks)
 
     def read(
         self,
@@ -35,7 +35,7 @@ class Dials:
         """
         time = seconds + lag * 1e-15
         error = self._rate.take(clock) * time
-        if self._wander:
+        if self.wander:
             error += self._completed(np.full(len(time), np.nan) if known is None else known, clock, time)
         is_odd = np.abs(error) > _LARGEST_ERROR
         if any(adjusted := [bool(own.adjusted_at) for own in self._clocks]):

@@ -19,6 +19,7 @@ from sim.utilities import decimals
 from sim.utilities.arrays import Array
 from sim.utilities.decimals import FEMTO
 from sim.utilities.errors import InputError
+from sim.utilities.tables import frame_of
 from sim.world.radio import Radio
 from sim.world.stations import World
 
@@ -169,10 +170,7 @@ class Logger:
         }
         if self._payloads:
             optional["payload"] = pd.array(columns["payload"], dtype="string")
-        log |= optional
-        frame = pd.DataFrame(dict(enumerate(log.values())), copy=False)
-        frame.columns = _headings(tuple(log)).view()
-        return frame
+        return frame_of(log | optional)
 
     def links(self, block: Block) -> Links:
         """What `to_links` makes of a log in seconds, without building the log."""
@@ -201,11 +199,6 @@ def _stamp_format(rx_sigma: float, tx_sigma: float, tick_rate: int | None, count
 
 def coded(codes: Array, labels: Sequence[str]) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, dtype=_categories(tuple(labels)), validate=False)
-
-
-@lru_cache(maxsize=16)
-def _headings(names: tuple[str, ...]) -> pd.Index:
-    return pd.Index(names)
 
 
 @lru_cache(maxsize=64)

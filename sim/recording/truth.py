@@ -69,11 +69,8 @@ class Truth:
         self.airtime += float(block.airtime.sum())
         self._fates += np.bincount(block.fate, minlength=len(FATES))
         self._fates[0] -= len(block.sizes)
-        # Frames that had the same audience share one mapping.
-        shared = {id(absent): absent for absent in block.absent}
-        for key, frames in Counter(map(id, block.absent)).items():
-            self._fates += frames * np.bincount(np.fromiter(shared[key].values(), int), minlength=len(FATES))
-            self.unattended += frames * len(shared[key])
+        if len(block.absent):
+            self._count_absent(block.absent)
         # Only stamps that pair up into a link tell an estimator about a clock.
         used, starts = block.fate == 0, block.starts
         used[starts] = block.stamped & (np.add.reduceat(used, starts, dtype=np.int32) > 1)
@@ -82,6 +79,13 @@ class Truth:
         np.maximum.at(self._last, node, time)
         if self._keep:
             self.blocks.append(block)
+
+    def _count_absent(self, absent: Array) -> None:
+        # Frames that had the same audience share one mapping.
+        shared = {id(own): own for own in absent}
+        for key, frames in Counter(map(id, absent)).items():
+            self._fates += frames * np.bincount(np.fromiter(shared[key].values(), int), minlength=len(FATES))
+            self.unattended += frames * len(shared[key])
 
     @property
     def fates(self) -> dict[str, int]:

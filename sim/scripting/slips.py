@@ -48,7 +48,8 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 def _visible(function: FunctionType) -> Mapping[str, FunctionType]:
     """The functions that a function can name."""
-    values = dict(function.__globals__)
+    named = {name for code in _nested(function.__code__) for name in code.co_names}
+    values = {name: function.__globals__.get(name) for name in named}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):
             values[name] = cell.cell_contents

@@ -48,4 +48,5 @@ def _tables(graph: Any) -> Iterator[tuple[str, Mapping[Any, Any], Container[str]
     # Some of networkx's generators record their seed.
     yield "the graph", graph.graph, ("seed",)
     yield from ((f"node {name}", own, _NODE_KEYS) for name, own in graph.nodes(data=True))
-    yield from ((f"link {one}-{other}", own, _LINK_KEYS) for one, other, own in graph.edges(data=True) if own)
+    if any(any(edges.values()) for _, edges in graph.adjacency()):
+        yield from ((f"link {one}-{other}", own, _LINK_KEYS) for one, other, own in graph.edges(data=True) if own)

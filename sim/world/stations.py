@@ -41,7 +41,8 @@ Tuning = int | str
 # One message on one link: when it arrives and when it is stamped (fs after sending), and its fate.
 Passage = tuple[int, int, int]
 UNREACHED: Passage = (0, 0, Fate.OUT_OF_RANGE)
-_RECEIVER_OFF, _OTHER_CHANNEL = int(Fate.RECEIVER_OFF), int(Fate.OTHER_CHANNEL)
+# As plain numbers, which are quicker to fetch.
+_RECEIVED, _RECEIVER_OFF, _OTHER_CHANNEL = int(Fate.RECEIVED), int(Fate.RECEIVER_OFF), int(Fate.OTHER_CHANNEL)
 _NODE_KEYS, _LINK_KEYS = NodeSettings.model_fields, Link.model_fields
 
 
@@ -163,7 +164,7 @@ class Hop:
         self._antennas = sender.transmit_delay + receiver.receive_delay
         self.fixed: Passage | None = None
         if sender.path is None and receiver.steady and not (link.loss or link.outliers or callable(link.delay)):
-            self.fixed = self._passage(math.dist(sender.start, receiver.start), 0.0, 0.0, Fate.RECEIVED)
+            self.fixed = self._passage(math.dist(sender.start, receiver.start), 0.0, 0.0, _RECEIVED)
             return
         self._seed = world.seed
         self._start_draws()
@@ -241,7 +242,7 @@ class Hop:
             return model(self._rng[use], sent.seconds, distance, message)
         return model(self._rng[use], sent.seconds, distance, **{parameter.name: message})
 
-    def _passage(self, distance: float, delay: float, error: float, fate: Fate) -> Passage:
+    def _passage(self, distance: float, delay: float, error: float, fate: int) -> Passage:
         total = distance / self._speed + self.extra + delay
         if not delay >= 0:
             raise InputError(
@@ -274,7 +275,8 @@ class World:
         check_names(names)
         if graph.is_multigraph() or not names:
             raise InputError("the topology must be a networkx Graph or DiGraph with at least one node")
-        check_limit(graph.number_of_edges(), MAX_EDGES, "links", "set a radio range")
+        if len(names) ** 2 > MAX_EDGES:
+            check_limit(graph.number_of_edges(), MAX_EDGES, "links", "set a radio range")
         settings = {}
         for name, (_, attributes) in zip(names, graph.nodes(data=True), strict=True):
             with naming(f"node {name}"):
@@ -339,7 +341,7 @@ class World:
         _check_among(key, names, self.named)
 
     def _connect(self, graph: Any) -> None:
-        if len(self.stations) > 1 and not graph.number_of_edges():
+        if len(self.stations) > 1 and not any(heard_by for _, heard_by in graph.adjacency()):
             raise InputError("the graph has no edges, so nobody hears anybody; add them, or use sim.network")
         numbers = {node: index for index, node in enumerate(graph)}
         for sender, (_, heard_by) in zip(self.stations, graph.adjacency(), strict=True):

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-RELEASE = "ef8451c"
+RELEASE, LATEST_RELEASE = "ef8451c", "8836bf2"
 _ROOT = Path(__file__).parents[2]
 
 
