@@ -46,14 +46,19 @@ def unit_chance(key: Any, place: Any) -> float:
 @inner
 def _move(octave: Any, knot: float) -> None:
     """Go to another knot, drawing only what the last one does not share with it."""
-    draws, ahead = octave.draws, knot - octave.knot
-    kept = SUPPORT - int(ahead) if 0 < ahead < SUPPORT else 0
-    for index in range(kept):
-        draws[index] = draws[index + SUPPORT - kept]
-    for index in range(kept, SUPPORT):
-        chance = unit_chance(octave.key, np.int64(knot) + index)
-        draws[index] = quick_quantile(chance) if octave.rate > _FAST else exact_quantile(chance)
-    first, second, third, fourth = draws[0], draws[1], draws[2], draws[3]
+    draws, ahead, start = octave.draws, knot - octave.knot, np.int64(knot)
+    if octave.rate > _FAST and not 0 < ahead < SUPPORT:
+        # The commonest case. Written out, the four draws overlap in the processor.
+        key = octave.key
+        first, second = quick_quantile(unit_chance(key, start)), quick_quantile(unit_chance(key, start + 1))
+        third, fourth = quick_quantile(unit_chance(key, start + 2)), quick_quantile(unit_chance(key, start + 3))
+    else:
+        first, second, third, fourth = draws[0], draws[1], draws[2], draws[3]
+        for index in range(SUPPORT - int(ahead) if 0 < ahead < SUPPORT else 0, SUPPORT):
+            chance = unit_chance(octave.key, start + index)
+            first, second, third = second, third, fourth
+            fourth = quick_quantile(chance) if octave.rate > _FAST else exact_quantile(chance)
+    draws[0], draws[1], draws[2], draws[3] = first, second, third, fourth
     octave.knot = knot
     octave.cubic[0] = first + 4 * second + third
     octave.cubic[1] = 3 * (third - first)

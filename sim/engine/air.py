@@ -81,7 +81,8 @@ class Air:
 
     def settle(self, sent: Transmission) -> list[Verdict]:
         """Every receiver's verdict, once the frame has ended everywhere. It then holds on to no other frame."""
-        sent.settled, sent.rivals = [self.verdict(sent, slot) for slot in range(1, len(sent.passages))], None
+        sent.settled = [self.verdict(sent, slot) for slot in range(1, len(sent.passages))]
+        sent.rivals, sent.missed = None, {slot: fate for slot, (fate, _) in enumerate(sent.settled, 1) if fate}
         return sent.settled
 
     def _against(

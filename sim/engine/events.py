@@ -6,7 +6,7 @@ This is the only module that touches the private state of SimPy's events.
 import math
 import sysconfig
 import traceback
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Container, Generator, Iterator
 from dataclasses import dataclass
 from heapq import heapify, heappop, heappush
 from itertools import count
@@ -91,9 +91,9 @@ class Engine(simpy.Environment):
         """Run `action(value)` at a true time. That costs less than an event."""
         heappush(self.queue, (time, NORMAL, next(self._numbers), action, value))
 
-    def withdraw(self, action: Callable[[Any], None], value: Any) -> None:
-        """Take back a `call`, so that it keeps no run going."""
-        self.queue[:] = [own for own in self.queue if own[3] != action or own[4] != value]
+    def withdraw(self, action: Callable[[Any], None], kept: Container[Any]) -> None:
+        """Take back each `call` of an action but those with the `kept` values, so that it keeps no run going."""
+        self.queue[:] = [own for own in self.queue if own[3] != action or own[4] in kept]
         heapify(self.queue)
 
     def series(self, times: Iterator[int]) -> None:

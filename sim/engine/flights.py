@@ -30,7 +30,8 @@ class Flights:
 
     def horizon(self, stations: list[Station], now: int) -> int:
         """A frame whose stamp left before this true time has ended at all these nodes."""
-        away = max(math.dist(self._centre, station.position(now / FEMTO)) for station in stations)
+        moving = [math.dist(self._centre, own.position(now / FEMTO)) for own in stations if own.path]
+        away = max(self._radius, *moving) if moving else self._radius
         # The factor allows for rounding.
         return now - self.longest - femto(1.001 * (self._radius + away) / self._world.channel.speed) - 1
 

@@ -39,6 +39,8 @@ class Stream:
         self.sender, self.kind, self.addressee, self.to = sender, kind, to, to.name if to else None
         self.world, self.salt = world, world.salt(sender.name, kind, self.to)
         self.count = 0
+        # Its latest audiences, since nodes that sleep and wake bring the same few back.
+        self.audiences: dict[tuple[object, ...], Audience] = {}
         self._columns = {sender: 0}
         # The count of the first message whose noise is at hand, and a row for it and each that follows.
         self._first, self._drawn = 0, list[list[int]]()
@@ -71,6 +73,7 @@ class Audience:
 
     `members[0]` is the sender, and the `hops` lead to those that follow. The others are `absent`, each with the fate
     that this brings, and cost nothing unless they tune in while a frame is on its way. An addressee is always a member.
+    So are the nodes that are `cycling` their receivers, which would otherwise make a new audience for every frame.
 
     `reacting` holds the slots of members whose scripts have asked for such messages, and `route` is how a message
     reaches them. The rest cost no event; the `recent` frames are kept in case they ask later.
@@ -79,8 +82,9 @@ class Audience:
     def __init__(self, stream: Stream, concerned: list[Station], channel: Tuning) -> None:
         sender, to = stream.sender, stream.addressee
         self.stream, self.channel = stream, channel
-        self.members = [sender, *[own for own in concerned if own.tuning == channel]]
-        self.absent = {own.index: own.refusal(channel) for own in concerned if own.tuning != channel}
+        self.members = [sender, *[own for own in concerned if own.tuning == channel or own.cycles]]
+        self.absent = {own.index: own.refusal(channel) for own in concerned if own.tuning != channel and not own.cycles}
+        self.cycling = [(slot, own) for slot, own in enumerate(self.members) if slot and own.cycles]
         self.hops = [sender.hops[own.index] for own in self.members[1:]]
         fixed = [hop.fixed for hop in self.hops]
         self.varies = None in fixed or sender.path is not None

@@ -19,8 +19,7 @@ from sim.world.stations import Passage, Station, Tuning, World
 
 # A sender's index, and the kind and addressee of its messages.
 StreamKey = tuple[int, str, Station | None]
-# Receivers that wake at random make ever new audiences, of which no more than these are kept for use again.
-_MOST_AUDIENCES = 20_000
+_AUDIENCES_KEPT = 8
 _blank = object.__new__
 _IN_ORDER = itemgetter(0, 1)
 
@@ -46,10 +45,8 @@ class Medium:
         self.count = 0
         self.stamps_seen = False
         self._streams: dict[StreamKey, Stream] = {}
-        # Each stream's audience as receivers are tuned now, and those that it has had, since nodes that sleep and wake
-        # bring the same few back.
+        # Each stream's audience as receivers are tuned now.
         self._audiences: dict[StreamKey, Audience] = {}
-        self._gathered: dict[tuple[object, ...], Audience] = {}
         # For each node, its slots in the audiences whose messages it has not asked for.
         self._unasked: list[list[tuple[Audience, int]]] = [[] for _ in world.stations]
 
@@ -65,6 +62,10 @@ class Medium:
             self._draw(sent)
         elif span[2] or span[0]:
             self._occupy(sent)
+        if audience.cycling:
+            channel = audience.channel
+            sent.missed = {slot: own.refusal(channel) for slot, own in audience.cycling if own.tuning != channel}
+            sent.in_doubt = sent.in_doubt or bool(sent.missed)
         if audience.reacting:
             if audience.varies or not audience.route:
                 audience.route = self._route(sent)
@@ -112,6 +113,8 @@ class Medium:
         del self._record
         for audience, _ in (entry for own in self._unasked for entry in own):
             audience.recent = None
+        for stream in self._streams.values():
+            stream.audiences.clear()
 
     @property
     def kinds_sent(self) -> set[str]:
@@ -133,11 +136,11 @@ class Medium:
 
     def _gather(self, sender: Station, kind: str, to: Station | None) -> Audience:
         stream, concerned = self._stream(sender, kind, to), sender.concerned(to)
-        key = (stream, sender.channel, to and tuple(concerned), *[own.tuning for own in concerned])
-        if (audience := self._gathered.get(key)) is None:
-            if len(self._gathered) > _MOST_AUDIENCES:
-                self._gathered.clear()
-            audience = self._gathered[key] = Audience(stream, concerned, sender.channel)
+        key = (sender.channel, to and tuple(concerned), *[... if own.cycles else own.tuning for own in concerned])
+        if (audience := stream.audiences.get(key)) is None:
+            if len(stream.audiences) == _AUDIENCES_KEPT:
+                del stream.audiences[next(iter(stream.audiences))]
+            audience = stream.audiences[key] = Audience(stream, concerned, sender.channel)
             audience.varies |= self._varies(audience)
             for slot in range(1, len(audience.members)):
                 self._enrol(audience, slot)
@@ -158,15 +161,26 @@ class Medium:
             audience.keep_recent()
 
     def tune(self, station: Station, listens: bool, overhears: bool, channel: Tuning) -> None:
-        if (station.listens, station.overhears, station.channel) != (listens, overhears, channel):
-            now = self.engine.time
-            if self._meters:
-                self._meters[station.index].count(now)
-            if listens != station.listens:
-                self.deadlines[station.index].switch(now)
-            station.tune(listens, overhears, channel)
+        is_switch, is_other_change = (
+            listens != station.listens,
+            (overhears, channel) != (station.overhears, station.channel),
+        )
+        if not (is_switch or is_other_change):
+            return
+        now = self.engine.time
+        if self._meters:
+            self._meters[station.index].count(now)
+        if is_switch:
+            self.deadlines[station.index].switch(now)
+        if is_other_change or not station.cycles:
             self._audiences.clear()
-            self.flights.retuned(station, now)
+            station.cycles = station.cycles or (is_switch and listens and self._frames_fare_alike())
+        station.tune(listens, overhears, channel)
+        self.flights.retuned(station, now)
+
+    def _frames_fare_alike(self) -> bool:
+        """Then nothing is drawn for a member, so that one which is asleep costs little and changes no other draw."""
+        return self.world.is_static and not self._airwaves
 
     def _admit(self, sent: Transmission, station: Station, passage: Passage) -> int:
         """Give a frame that is on its way to a node that was not listening for it. Returns that node's slot."""
@@ -234,7 +248,7 @@ class Medium:
             else:
                 yield time
             now = time
-            if sent.in_doubt and self.air.verdict(sent, slot)[0]:
+            if sent.in_doubt and (self.air.verdict(sent, slot)[0] if sent.rivals else slot in (sent.missed or ())):
                 continue
             if clock.adjusted_at:
                 mailbox.deliver(self._message(sent, slot), overheard)

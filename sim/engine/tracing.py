@@ -49,6 +49,9 @@ class TracedMedium(Medium):
     def _varies(self, audience: Audience) -> bool:
         return True
 
+    def _frames_fare_alike(self) -> bool:
+        return False
+
     def _draw(self, sent: Transmission) -> None:
         super()._draw(sent)
         self._trace.payloads.append(sent.payload)

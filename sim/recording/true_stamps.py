@@ -5,7 +5,7 @@ import pandas as pd
 
 from sim.log.schema import EVENTS, stamp_series
 from sim.recording.stamps import Logger, coded
-from sim.recording.truth import Truth, block_of
+from sim.recording.truth import Truth, block_of, is_unattended
 from sim.utilities import decimals
 from sim.utilities.arrays import Array, groups
 from sim.utilities.decimals import FEMTO
@@ -38,7 +38,8 @@ def true_stamps(truth: Truth, logger: Logger, world: World) -> pd.DataFrame:
     }
     for prefix, nodes, times in (("", node, left + block.delay / FEMTO), ("sender_", sender, left)):
         table.update(zip((prefix + axis for axis in "xyz"), _positions(world, nodes, times).T, strict=False))
-    return pd.DataFrame(table, copy=False)
+    frame, is_left_out = pd.DataFrame(table, copy=False), is_unattended(block, world)
+    return frame[~is_left_out].reset_index(drop=True) if is_left_out.any() else frame
 
 
 def _obstructions(world: World, sender: Array, node: Array) -> Array:

@@ -50,7 +50,7 @@ class Truth:
         self.kinds: list[str] = []
         self.transmission_count = 0
         self.airtime = 0.0
-        # The frames that nodes were not listening for when they left, and were not addressed to them.
+        # The frames, to others or to all, that nodes had not tuned in to.
         self.unattended = 0
         self._fates = np.zeros(len(FATES), dtype=np.int64)
         self._first = np.full(len(world.stations), np.inf)
@@ -67,7 +67,9 @@ class Truth:
     def add(self, block: Block) -> None:
         self.transmission_count += len(block.sizes)
         self.airtime += float(block.airtime.sum())
-        self._fates += np.bincount(block.fate, minlength=len(FATES))
+        self._fates += (fates := np.bincount(block.fate, minlength=len(FATES)))
+        if fates[Fate.RECEIVER_OFF] or fates[Fate.OTHER_CHANNEL]:
+            self.unattended += int(np.count_nonzero(is_unattended(block, self._world)))
         self._fates[0] -= len(block.sizes)
         if len(block.absent):
             self._count_absent(block.absent)
@@ -272,6 +274,13 @@ def _with_absent(block: Block, columns: dict[str, Any], world: World) -> dict[st
             list(map(hop.flight, times)) if hop.sender.path or hop.receiver.path else hop.flight(0.0)
         )
     return columns
+
+
+def is_unattended(block: Block, world: World) -> Array:
+    """For each row, whether a node that is always there had not tuned in to a frame that was not addressed to it."""
+    is_there = np.array([not own.joins and own.settings.fails is None for own in world.stations])
+    is_off = (block.fate == Fate.RECEIVER_OFF) | (block.fate == Fate.OTHER_CHANNEL)
+    return np.asarray(is_off & is_there[block.node] & (block.to.repeat(block.sizes) != block.node))
 
 
 def block_of(truth: Truth) -> Block:

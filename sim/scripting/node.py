@@ -275,7 +275,7 @@ class Node:
             return False
         for number in timers:
             del self._timers[number]
-            self._engine.withdraw(self._ring, number)
+        self._engine.withdraw(self._ring, kept=self._timers)
         if event in self._mailbox.waits:
             self._mailbox.waits.remove(event)
         if not isinstance(event.callbacks, _Sleepers):

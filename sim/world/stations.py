@@ -66,6 +66,8 @@ class Station:
         self.index, self.name, self.settings, self.clock = index, name, settings, clock
         self.key = streams.key(world.seed, "stamps", name)
         self.tune(True, settings.starts_overhearing, settings.channel)
+        # Whether its receiver goes off and on, so that audiences keep it as a member even while it is off.
+        self.cycles = False
         self.latency, self.has_jitter = settings.latency, isinstance(settings.latency, Delay)
         self.joins = femto(settings.joins)
         self.fails = NEVER if settings.fails is None else femto(settings.fails)
@@ -112,6 +114,7 @@ class Station:
         twin = shallow_copy(self)
         twin.clock, twin.hops = self.clock.afresh(), {}
         twin.tune(True, self.settings.starts_overhearing, self.settings.channel)
+        twin.cycles = False
         vars(twin).pop("random_delays", None)
         return twin
 
@@ -332,6 +335,11 @@ class World:
         keeper, noise = self.keepers[name], {"rx_sigma": own.rx_sigma, "tx_sigma": own.tx_sigma}
         shift = float(streams.generator(self.seed, "shift", name).normal(0.0, self.clocks.shared_sigma))
         return Oscillator((settings[keeper].clock or usual).model_copy(update=noise), self.seed, keeper, shift)
+
+    @cached_property
+    def is_static(self) -> bool:
+        """Whether every link treats all messages alike."""
+        return all(hop.fixed for station in self.stations for hop in station.hops.values())
 
     def salt(self, sender: str, kind: str, to: str | None) -> int:
         """With a station's `key`, this gives the stream of its stamp noise on such messages."""

@@ -66,6 +66,7 @@ def test_importing_it_or_asking_for_help_loads_no_numerical_library(python):
 @pytest.mark.parametrize(
     "name", ["sim", *(pytest.param(name, marks=pytest.mark.slow) for name in ("estimators", "scenarios"))]
 )
+@pytest.mark.slow
 def test_a_script_may_have_the_name_of_a_package(python, name):
     script = "import tickloc\nfrom sim.log import Site\nassert Site is tickloc.Site\n" + STUDY
     assert python({f"{name}.py": script}, f"{name}.py") == "8"
@@ -105,6 +106,7 @@ def test_a_package_that_cannot_stand_beside_ours_is_named(python):
         ("simulate paper --out other", "scipy.optimize"),
     ],
 )
+@pytest.mark.slow
 def test_a_command_loads_only_what_it_uses(tmp_path, command, unused):
     tickloc.load_scenario("paper").simulate().save(tmp_path / "run")
     code = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); from tickloc.__main__ import main; main()"

@@ -9,6 +9,7 @@ from tests.helpers import miss
 
 
 @pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.slow
 def test_a_crowd_gets_the_places_that_its_nodes_get_one_by_one(robust, monkeypatch):
     run = crowd(12, robust=robust)
     together = estimate(run.log, run.site).to_frame()

@@ -8,6 +8,7 @@ from estimators.numerics.banded import group_covariances
 
 
 @given(st.integers(0, 999), st.integers(70, 200), st.integers(0, 3), st.integers(1, 3))
+@pytest.mark.slow
 def test_covariances_within_a_shuffled_band_equal_those_of_the_dense_inverse(seed, length, border, size):
     rng = np.random.default_rng(seed)
     near = np.abs(np.subtract.outer(np.arange(length), np.arange(length))) < 3

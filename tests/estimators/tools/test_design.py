@@ -78,6 +78,7 @@ def test_under_wander_its_figures_are_the_bounds_and_it_keeps_the_span_and_the_g
     assert optimise_schedule(schedule, site, {"T": TAG}).frame["time"].equals(schedule.frame["time"])
 
 
+@pytest.mark.slow
 def test_it_prices_loss_and_plans_round_a_bad_link():
     schedule = two_way(list(ANCHORS), ["T"], messages=20)
     clear, lossy = (optimise_schedule(schedule, SITE, {"T": TAG}, loss=loss) for loss in (0, 0.4))
@@ -87,6 +88,7 @@ def test_it_prices_loss_and_plans_round_a_bad_link():
     assert optimise_schedule(schedule, SITE, {"T": TAG}, loss=bad).after < 0.98 * unaware
 
 
+@pytest.mark.slow
 def test_the_bias_from_motion_is_what_ml_shows():
     scenario = load_scenario(
         "ordering-wander", {"order": "burst", "duration": 1, "sigma": 1e-12, "site": {}, "clock": {}}

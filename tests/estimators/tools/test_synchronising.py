@@ -35,6 +35,7 @@ def test_a_straight_clock_gets_the_line_and_the_deviations_of_least_squares():
     assert found.delays()["delay"].item() == pytest.approx(best[2], abs=1e-11)
 
 
+@pytest.mark.slow
 def test_the_least_delays_beat_least_squares_and_the_waits_are_reported():
     made = queues.exchanges(1, 400, walk=1e-7)
     found = sync(made.log(), queues.network_site())

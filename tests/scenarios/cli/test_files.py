@@ -58,6 +58,7 @@ def test_a_wrong_ending_is_refused_before_the_log_is_read(cli):
     assert "holds only a log" in cli("track", "absent.csv", "--site", "s.toml", "--out", "a.pcapng", status=2)[1]
 
 
+@pytest.mark.slow
 def test_a_log_goes_from_standard_input_to_standard_output(tmp_path):
     text, command = (
         (RELEASED / "log.csv").read_text(),

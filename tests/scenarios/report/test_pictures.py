@@ -75,6 +75,7 @@ def test_a_study_in_which_everything_failed_says_so(tmp_path):
     assert "No trial gave a result with ml." in Page(write_report(study, tmp_path)).texts
 
 
+@pytest.mark.slow
 def test_names_show_as_typed_in_every_plot(odd):
     run, study = odd.simulate(), run_study(odd.changed(trials=2), jobs=1)
     for plot, arguments in (

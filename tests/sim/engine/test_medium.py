@@ -22,13 +22,16 @@ def drawn(seed, speed):
     size, preamble = speed * unit, rng.choice([0, 0.6 * unit])
     medium = Medium(speed, preamble, preamble * rng.choice([1, 0.3]), rng.random() < 0.7, rng.random() < 0.5)
     medium.radio_range = rng.choice([math.inf, 0.9 * size])
-    medium.constructive = rng.choice([None, 0.8 * unit])
+    medium.constructive = rng.choice([None, None, 0.8 * unit])
     devices, frames, airtimes = [], [], rng.choice([[0], [0.5], [0, 0.3, 1.5]])
+    # The engine has a quicker way for networks in which nothing moves, joins or fails.
+    is_static = rng.random() < 0.4
     for name in "ABCDE":
         device = Device(name, (rng.uniform(0, size), rng.uniform(0, size)), channel=rng.choice([0, 0, 0, 1]))
-        if rng.random() < 0.4:
+        if rng.random() < 0.4 and not is_static:
             device.velocity = tuple(rng.uniform(-1, 1) * (15 if speed == SOUND else 8000) for _ in "xy")
-        device.joins, device.fails = rng.choice([0, 0, 0, 2 * unit]), rng.choice([math.inf] * 3 + [25 * unit])
+        if not is_static:
+            device.joins, device.fails = rng.choice([0, 0, 0, 2 * unit]), rng.choice([math.inf] * 3 + [25 * unit])
         times = [rng.uniform(3, UNITS) * unit for _ in range(rng.choice([0, 8, 30]))]
         states = ((time, rng.random() < 0.7, rng.random() < 0.4, rng.choice([0, 0, 0, 1])) for time in sorted(times))
         device.changes = [own for own in states if own[0] < device.fails]
@@ -103,7 +106,7 @@ def compared(seed, speed):
 
 @pytest.mark.parametrize("speed", [LIGHT, SOUND], ids=["light", "sound"])
 @pytest.mark.parametrize(
-    "seeds", [range(40), pytest.param(range(40, 1000), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds", [range(20), pytest.param(range(20, 1000), marks=pytest.mark.slow)], ids=["few", "many"]
 )
 def test_every_fate_is_that_of_the_plain_model(speed, seeds):
     fates = sum((compared(seed, speed) for seed in seeds), Counter())
