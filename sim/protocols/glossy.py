@@ -25,19 +25,21 @@ def glossy(
     transmissions: int = 2,
     turnaround: float = 192e-6,
     guard: float | None = None,
+    delay: float = 0.0,
     rounds: int | None = None,
 ) -> Steps:
     """Every node relays a flood `turnaround` after it gets it, with no back-off, up to `transmissions` times.
 
     Nodes that heard the same frame so send equal frames at the same time, which add up under `Radio(constructive=)`.
     The count of relays tells each node when the flood began, and it reports the initiator's time. With a `guard`, a
-    node sleeps after its last transmission until so long before it expects the next flood.
+    node sleeps after its last transmission until so long before it expects the next flood. `delay` is the known time
+    from stamp to stamp on a hop.
     """
     if not (period > 0 and transmissions >= 1 and turnaround >= 0 and (guard is None or 0 <= guard < period)):
         raise InputError(
             "glossy needs a positive period, a transmission, and a turnaround and a guard within the period"
         )
-    own = _Relay(node, period, transmissions, turnaround, guard)
+    own = _Relay(node, period, transmissions, turnaround, guard, delay)
     node.on("flood", own.on_flood)
     if node.name == node.roster.reference:
         for number, start in numbered_turns(node, period, rounds):
@@ -45,13 +47,15 @@ def glossy(
 
 
 class _Relay:
-    def __init__(self, node: Node, period: float, transmissions: int, turnaround: float, guard: float | None) -> None:
+    def __init__(
+        self, node: Node, period: float, transmissions: int, turnaround: float, guard: float | None, delay: float
+    ) -> None:
         self._node, self._period, self._most, self._turnaround = node, period, transmissions, turnaround
-        self._guard, self._floods = guard, Regression(2)
+        self._guard, self._delay, self._floods = guard, delay, Regression(2)
         # The latest flood, the count in its own latest frame of that, and how many it has sent.
         self._number = self._relays = -1
         self._sent = 0
-        # From one relay's stamp to the next. The least that is measured has the least delay of its processor in it.
+        # From a receive stamp to the relay's stamp. The least that is measured has the least latency in it.
         self._slot = period
         self._expected: Instant | None = None
 
@@ -82,7 +86,7 @@ class _Relay:
                 yield from self._sleep()
 
     def _synchronise(self, heard: Message) -> None:
-        began = heard.stamp - heard.payload.relays * self._slot
+        began = heard.stamp - (self._delay + heard.payload.relays * (self._slot + self._delay))
         line = self._floods.add(began, heard.payload.began)
         self._node.report(time=line)
         self._expected = began + self._period / line.rate

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from sim.log.schema import EVENTS, stamp_series
+from sim.recording.receptions import is_unattended
 from sim.recording.stamps import Logger, coded
-from sim.recording.truth import Truth, block_of, is_unattended
+from sim.recording.truth import Truth, block_of
 from sim.utilities import decimals
 from sim.utilities.arrays import Array, groups
 from sim.utilities.decimals import FEMTO

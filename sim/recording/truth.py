@@ -5,8 +5,6 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +12,12 @@ from numpy.typing import ArrayLike
 
 from sim.recording.blocks import Block
 from sim.recording.disorder import disorder
+from sim.recording.receptions import is_unattended, receptions_of
 from sim.recording.site import epoch_of
 from sim.recording.stamps import joined
 from sim.scripting.schedule import Schedule
 from sim.time import femto
-from sim.utilities.arrays import Array, groups
+from sim.utilities.arrays import Array
 from sim.utilities.decimals import FEMTO
 from sim.utilities.display import counted, in_ppm, shown
 from sim.utilities.errors import InputError, choices
@@ -212,75 +211,11 @@ class Truth:
         A run with a radio adds `rssi`. Where frames can meet, `other_message` is the one that it collided or combined
         with, or that the receiver was sending.
         """
-        block = self._block()
-        heard = np.ones(len(block.node), dtype=bool)
-        heard[block.starts] = False
-        columns = {
-            "message": np.repeat(np.arange(len(block.sizes)), block.sizes - 1),
-            "receiver": block.node[heard],
-            "delay": block.delay[heard] / FEMTO,
-            "fate": block.fate[heard],
-            "rssi": block.strength[heard] if len(block.strength) else None,
-            "other": block.other[heard] if len(block.other) else None,
-        }
-        return self._table_of(block, **_with_absent(block, columns, self._world))
-
-    def _table_of(
-        self,
-        block: Block,
-        message: Array,
-        receiver: Array,
-        delay: Array,
-        fate: Array,
-        rssi: Array | None,
-        other: Array | None,
-    ) -> pd.DataFrame:
-        table = {
-            "message": message,
-            "sender": self._names(block.node[block.starts][message]),
-            "receiver": self._names(receiver),
-            "sent": block.seconds[message],
-            "delay": delay,
-            "passive": (block.to[message] >= 0) & (block.to[message] != receiver),
-            "fate": pd.Categorical.from_codes(fate, list(self.fates)),
-            "rssi": rssi,
-            "other_message": None if other is None else pd.arrays.IntegerArray(other, other < 0),
-        }
-        return pd.DataFrame({name: column for name, column in table.items() if column is not None})
+        return receptions_of(self._block(), self._world, list(self.fates))
 
     def to_json(self) -> str:
         nodes = {name: vars(node) for name, node in self.nodes.items()}
         return json.dumps({"nodes": nodes, "receptions": self.fates}, indent=2, ensure_ascii=False) + "\n"
-
-
-def _with_absent(block: Block, columns: dict[str, Any], world: World) -> dict[str, Any]:
-    """With a row for each node that was not listening. Its delay, like an unheard addressee's, has no random part."""
-    if len(block.absent):
-        added: dict[str, Array] = {
-            "message": np.arange(len(block.absent)).repeat(list(map(len, block.absent))),
-            "receiver": np.fromiter(chain.from_iterable(block.absent), np.int16),
-            "fate": np.fromiter(chain.from_iterable(map(dict.values, block.absent)), np.int8),
-        }
-        fill = {"delay": 0.0, "rssi": np.nan, "other": -1}
-        added |= {name: np.full(len(added["message"]), value) for name, value in fill.items()}
-        order = np.argsort(np.r_[columns["message"], added["message"]], kind="stable")
-        columns = {name: own if own is None else np.r_[own, added[name]][order] for name, own in columns.items()}
-    rows = np.flatnonzero(np.isin(columns["fate"], (Fate.RECEIVER_OFF, Fate.OTHER_CHANNEL)) & (columns["delay"] == 0))
-    message = columns["message"][rows]
-    sender, receiver = block.node[block.starts][message].astype(np.int64), columns["receiver"][rows]
-    for link in groups(sender * len(world.stations) + receiver):
-        hop, times = world.stations[sender[link[0]]].hops[receiver[link[0]]], block.seconds[message[link]].tolist()
-        columns["delay"][rows[link]] = (
-            list(map(hop.flight, times)) if hop.sender.path or hop.receiver.path else hop.flight(0.0)
-        )
-    return columns
-
-
-def is_unattended(block: Block, world: World) -> Array:
-    """For each row, whether a node that is always there had not tuned in to a frame that was not addressed to it."""
-    is_there = np.array([not own.joins and own.settings.fails is None for own in world.stations])
-    is_off = (block.fate == Fate.RECEIVER_OFF) | (block.fate == Fate.OTHER_CHANNEL)
-    return np.asarray(is_off & is_there[block.node] & (block.to.repeat(block.sizes) != block.node))
 
 
 def block_of(truth: Truth) -> Block:

@@ -4,12 +4,12 @@ from collections.abc import Container, Iterator, Mapping
 from typing import Any
 
 from sim.clocks.settings import Clock
-from sim.utilities.errors import listing
+from sim.utilities.errors import choices, listing
 from sim.world.channel import Channel, Link
 from sim.world.energy import Supply
 from sim.world.motion import Motion
 from sim.world.radio import Radio, Transceiver
-from sim.world.topology import NodeSettings
+from sim.world.topology import LATER_NODE_KEYS, NodeSettings
 
 _NODE_KEYS, _LINK_KEYS = NodeSettings.model_fields, Link.model_fields
 # Where each key belongs. Of several tables that have a key, the last counts. Drawing tools give nodes a `size`.
@@ -32,15 +32,18 @@ _HOMES = {
 
 def misplaced(graph: Any) -> list[str]:
     """A warning for each key that does nothing where it is."""
-    owners: dict[str, list[str]] = {}
+    owners: dict[tuple[str, str], list[str]] = {}
     for owner, attributes, read in _tables(graph):
         for name in attributes:
             if name not in read and (key := str(name).strip().lower()) in _HOMES:
-                owners.setdefault(key, []).append(owner)
-    return [
-        f"the attribute {key!r} of {listing(own, 3)} has no effect; it belongs {_HOMES[key]}"
-        for key, own in owners.items()
-    ]
+                owners.setdefault((key, f"it belongs {_HOMES[key]}"), []).append(owner)
+            elif (
+                name not in read
+                and read is _NODE_KEYS
+                and (mend := choices(name, LATER_NODE_KEYS, 0.8)).startswith("did")
+            ):
+                owners.setdefault((name, mend), []).append(owner)
+    return [f"the attribute {key!r} of {listing(own, 3)} has no effect; {mend}" for (key, mend), own in owners.items()]
 
 
 def _tables(graph: Any) -> Iterator[tuple[str, Mapping[Any, Any], Container[str]]]:

@@ -17,7 +17,7 @@ from sim.utilities.errors import MAX_EDGES, InputError, check_limit, choices
 from sim.utilities.files import naming
 from sim.world.channel import MAX_DELAY, Channel, Delay, Link, Transit, message_parameter, new_loss
 from sim.world.motion import Motion, Path, path_of
-from sim.world.topology import NodeSettings, check_names
+from sim.world.topology import LATER_NODE_KEYS, NodeSettings, check_names
 
 
 class Fate(IntEnum):
@@ -388,6 +388,10 @@ def _mounted(name: str, settings: Mapping[str, NodeSettings]) -> NodeSettings:
 def _known(attributes: Mapping[Any, Any], fields: Mapping[str, object]) -> dict[str, Any]:
     """Graphs carry attributes for other tools too, so only a near miss of one of ours is an error."""
     for name in attributes:
-        if name not in fields and name != "pos" and (mend := choices(name, fields, 0.8)).startswith("did"):
+        if (
+            name not in fields
+            and name != "pos"
+            and (mend := choices(name, fields.keys() - LATER_NODE_KEYS, 0.8)).startswith("did")
+        ):
             raise InputError(f"unknown attribute {name!r}; {mend}")
     return {name: value for name, value in attributes.items() if name in fields}

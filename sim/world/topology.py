@@ -15,6 +15,8 @@ from sim.world.channel import Delay, Lag, Wait
 from sim.world.motion import Motion, Path
 
 Places = Mapping[Any, Sequence[float]] | Iterable[tuple[Any, Sequence[float]]]
+# Graphs had attributes like these before tickloc read them, so a near miss of one is no error, but draws a warning.
+LATER_NODE_KEYS = ("latency", "channel")
 
 
 class NodeSettings(Settings):

@@ -27,7 +27,7 @@ CASES = {
     "ftsp": ({"A": (0, 0)}, {"rounds": 4, "needed": 2}),
     "pulse-sync": ({"A": (0, 0)}, {"rounds": 3, "backoff": 1e-3}),
     "tpsn": ({"A": (0, 0)}, {"rounds": 2, "backoff": 1e-3}),
-    "glossy": ({"A": (0, 0)}, {"rounds": 3}),
+    "glossy": ({"A": (0, 0)}, {"rounds": 3, "delay": 5 / LIGHT}),
     "swarm-ranging": ({"A": (0, 0)}, {"rounds": 4}),
     "ptp": ({"A": (0, 0)}, {"rounds": 2}),
     "gptp": ({"A": (0, 0)}, {"rounds": 1, "pdelay_period": 0.008, "turnaround": 2e-4}),

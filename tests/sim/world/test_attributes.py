@@ -12,6 +12,7 @@ from tests.helpers import pair
         ("node", "skew", "a node's clock=Clock(skew=...)"),
         ("node", "Velocity", "a node's motion=Motion(velocity=...)"),
         ("node", "tx_power", "Radio(nodes={name: {'tx_power': ...}})"),
+        ("node", "latency_ms", "did you mean 'latency'?"),
         ("node", "loss", "on an edge"),
         ("edge", "airtime", "in Channel(airtime=...)"),
         ("edge", "fails", "on a node"),
