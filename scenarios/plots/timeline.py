@@ -13,7 +13,7 @@ from scenarios.prose.wording import scale
 from sim.run import Run, receptions_to_show
 from sim.utilities.errors import InputError
 
-_MOST_LANES = 14
+_MOST_LANES, _MOST_TICKS = 14, 5
 _MARKS: dict[str, dict[str, Any]] = {
     "received": {"marker": "o", "color": COLOURS[0], "ms": 5},
     "passive": {"marker": "o", "color": COLOURS[2], "mfc": "white", "ms": 5},
@@ -62,7 +62,8 @@ def sequence(
             dashes = "-" if fate == "received" else ":"
             ax.add_collection(LineCollection(list(lines), colors=mark["color"], lw=0.7, ls=dashes, alpha=0.55))
             entries[fate] = ax.plot(right[rows], target[rows], ls="", zorder=3, **mark)[0]
-    ticks = np.arange(len(places))[:: max(1, len(places) // 6)]
+    # Departures can crowd together, so the labels go by place and not by count.
+    ticks = np.unique(np.searchsorted(places, np.linspace(places[0], places[-1], _MOST_TICKS, endpoint=False)))
     step = np.diff(times[ticks], append=times[0] + 1e9).min()
     digits = int(np.clip(1 - np.floor(np.log10(step or 1e-6)), 0, 9))
     ax.set_xticks(places[ticks], [f"{time:.{digits}f}" for time in times[ticks]])

@@ -15,7 +15,7 @@ const HEAD = 30, GUTTER = 104, NARROWEST_LANE = 56, WIDEST_LANE = 340;
 const LOWEST = 0.25, LABELLED = 11, USUAL = 20, HIGHEST = 48;
 // Browsers refuse much taller elements, so beyond this a pixel of scrolling covers more than one of the chart.
 const TALLEST = 8e6;
-const RECEIVED = 0;
+const HEARD = ["received", "combined"];
 
 const count = messages.time.length;
 // The receptions of message m are those from firstOf[m] up to firstOf[m + 1].
@@ -56,9 +56,13 @@ function isFound(message, find) {
   return `${kindOf(message)} ${messages.payload?.[message] ?? ""}`.toLowerCase().includes(find.toLowerCase());
 }
 
+function isLost(reception) {
+  return !HEARD.includes(fates[receptions.fate[reception]]);
+}
+
 function hasFate(reception, fate) {
   if (fate === "fault") return reception in receptions.faults;
-  return fate === "" || (fate === "lost" ? receptions.fate[reception] !== RECEIVED : receptions.fate[reception] === +fate);
+  return fate === "" || (fate === "lost" ? isLost(reception) : receptions.fate[reception] === +fate);
 }
 
 /** What passes the filters, and the row of each. */
@@ -182,7 +186,7 @@ function label(text, x, y, colour, room = 320) {
 
 function drawArrival(reception, message, x, y, size) {
   pen.setLineDash([]);
-  if (receptions.fate[reception] !== RECEIVED) {
+  if (isLost(reception)) {
     line(x - size, y - size, x + size, y + size);
     line(x - size, y + size, x + size, y - size);
     return;
@@ -200,7 +204,7 @@ function drawMessage(message, { x, y }) {
   const x0 = x(messages.sender[message]), y0 = y(startRow(message));
   for (const reception of heardOf(message)) {
     const x1 = x(receptions.node[reception]), y1 = y(view.rowOf[receptions.place[reception]]);
-    const faulty = reception in receptions.faults, lost = receptions.fate[reception] !== RECEIVED;
+    const faulty = reception in receptions.faults, lost = isLost(reception);
     pen.strokeStyle = faulty ? FAULT : lost ? GREY : own;
     pen.lineWidth = chosen?.message === message ? 3 : faulty ? 2 : Math.min(1.2, rowHeight / 2);
     pen.setLineDash(lost && size > 1 ? [4, 3] : []);
@@ -275,7 +279,8 @@ function describeMessage(message, panel) {
   for (const own of range(firstOf[message], firstOf[message + 1])) {
     const row = add(table, "tr", "", own in receptions.faults ? "fault" : "");
     const strength = receptions.rssi ? [receptions.rssi[own] ?? ""] : [];
-    const cells = [nodes[receptions.node[own]], fates[receptions.fate[own]], seconds(receptions.after[own])];
+    const other = receptions.other?.[own] >= 0 ? ` with #${receptions.other[own]}` : "";
+    const cells = [nodes[receptions.node[own]], fates[receptions.fate[own]] + other, seconds(receptions.after[own])];
     for (const text of [...cells, ...strength, receptions.stamp[own]]) add(row, "td", text);
     if (own in receptions.faults) add(panel, "p", `Injected: ${receptions.faults[own][1]}.`, "fault");
   }

@@ -101,6 +101,7 @@ def _data(run: Run) -> dict[str, Any]:
             "after": [float(f"{delay:.6g}") for delay in (delivered - times[message]).tolist()],
             "stamp": stamps.of(message, receiver),
             "rssi": [None if np.isnan(own) else own for own in heard["rssi"].round(1)] if "rssi" in heard else None,
+            "other": heard["other_message"].fillna(-1).tolist() if "other_message" in heard else None,
             "faults": faults,
         },
         "marks": marks,

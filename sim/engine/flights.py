@@ -55,9 +55,8 @@ class Flights:
         if fate == unheard:
             return
         passage = passage_to(sent, hop)
-        arrival = sent.time + (
-            femto(hop.flight(sent.seconds)) if passage[2] == Fate.OUT_OF_RANGE and not passage[0] else passage[0]
-        )
+        has_no_delay = passage[2] == Fate.OUT_OF_RANGE and not passage[0]
+        arrival = sent.time + (femto(hop.flight(sent.seconds)) if has_no_delay else passage[0])
         if now >= arrival + sent.airtime:
             return
         if now <= arrival - sent.acquisition:

@@ -161,10 +161,8 @@ class Medium:
             audience.keep_recent()
 
     def tune(self, station: Station, listens: bool, overhears: bool, channel: Tuning) -> None:
-        is_switch, is_other_change = (
-            listens != station.listens,
-            (overhears, channel) != (station.overhears, station.channel),
-        )
+        is_switch = listens != station.listens
+        is_other_change = overhears != station.overhears or channel != station.channel
         if not (is_switch or is_other_change):
             return
         now = self.engine.time
