@@ -142,3 +142,18 @@ def test_a_hundred_thousand_messages_can_be_searched_filtered_and_zoomed(browser
     page["find"].send_keys("#77777")
     assert page.drawn == [77_777, 77_777]
     assert browser.get_log("browser") == []
+
+
+@pytest.mark.slow
+def test_a_collision_names_the_other_frame_and_a_combined_frame_is_no_loss(browser, tmp_path):
+    def script(node):
+        yield node.send("equal", at=1)
+        yield node.send(node.name, at=2)
+
+    graph = network({"R": (0, 0)}, {"a": (5, 0), "b": (-6, 0)}, radio_range=7)
+    keys = {"channel": Channel(airtime=1e-3, collisions=True), "radio": Radio(constructive=5e-7)}
+    page = Page(browser, write_page(simulate(graph, {"a": script, "b": script}, **keys), tmp_path / "run.html"))
+    page["time"].send_keys("1.5\n")
+    assert "collision with #3" in page["detail"].text
+    page.choose("fate", "any loss")
+    assert page["status"].text == "2 of 4 messages"
