@@ -20,8 +20,8 @@ from sim.world.stations import UNREACHED, Fate, Passage, Station, Tuning, World
 if TYPE_CHECKING:
     from sim.engine.stamping import Route
 
-# Stamp noise is drawn for many messages at once: at first about so many draws, and then ever more, up to so many.
-_FEWEST_DRAWS, _MOST_DRAWS = 256, 4096
+# Stamp noise is drawn for many messages at once: at first up to so many rows and draws, and then ever more draws.
+_FIRST_ROWS, _FEWEST_DRAWS, _MOST_DRAWS = 40, 256, 4096
 
 
 # A frame's `Shape` in femtoseconds: its preamble, acquisition and airtime. Python reads a plain tuple fastest.
@@ -41,7 +41,7 @@ class Stream:
         self.count = 0
         # Its latest audiences, since nodes that sleep and wake bring the same few back.
         self.audiences: dict[tuple[object, ...], Audience] = {}
-        self._columns = {sender: 0}
+        self._columns = {sender: 0, to: 1} if to else {sender: 0}
         # The count of the first message whose noise is at hand, and a row for it and each that follows.
         self._first, self._drawn = 0, list[list[int]]()
 
@@ -57,7 +57,7 @@ class Stream:
             row, receivers = 0, list(self._columns)[1:]
             sigmas = [self.sender.clock.settings.tx_sigma, *(own.clock.settings.rx_sigma for own in receivers)]
             keys = np.array([own.key ^ self.salt for own in self._columns], dtype=np.uint64)
-            rows = 1 + min(max(count, _FEWEST_DRAWS // len(keys)), _MOST_DRAWS // len(keys))
+            rows = 1 + min(max(count, min(_FIRST_ROWS, _FEWEST_DRAWS // len(keys))), _MOST_DRAWS // len(keys))
             draws = streams.normals(keys, np.arange(count, count + rows)[:, None])
             self._first, self._drawn = count, np.rint(draws * (np.array(sigmas) * 1e15)).astype(np.int64).tolist()
         return self._drawn[row]

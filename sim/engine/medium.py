@@ -20,6 +20,8 @@ from sim.world.stations import Passage, Station, Tuning, World
 # A sender's index, and the kind and addressee of its messages.
 StreamKey = tuple[int, str, Station | None]
 _AUDIENCES_KEPT = 8
+# A receiver is mostly off if it sleeps for more than so many times as long as it was awake.
+_LONGEST_NAP = 4
 _blank = object.__new__
 _IN_ORDER = itemgetter(0, 1)
 
@@ -67,9 +69,9 @@ class Medium:
             sent.missed = {slot: own.refusal(channel) for slot, own in audience.cycling if own.tuning != channel}
             sent.in_doubt = sent.in_doubt or bool(sent.missed)
         if audience.reacting:
-            if audience.varies or not audience.route:
-                audience.route = self._route(sent)
             route = audience.route
+            if not route or (audience.varies and not (route.is_plain and route.passages == sent.passages)):
+                route = audience.route = self._route(sent)
             if route.is_plain:
                 self.engine.series(self._quick_arrivals(sent, route))
             else:
@@ -88,7 +90,7 @@ class Medium:
         if airwaves:
             sent.strengths, sent.lags = airwaves.emit(sender, sent.seconds)
         # It goes on the air before its strength is judged, since it interferes even where it cannot be heard.
-        if sent.airtime or sent.preamble or self.air.adds_up:
+        if sent.airtime or sent.span[0] or self.air.adds_up:
             self._occupy(sent)
         elif sender.random_delays:
             self._allow_for(max(passage_to(sent, hop)[0] for hop in sender.random_delays))
@@ -168,13 +170,20 @@ class Medium:
         now = self.engine.time
         if self._meters:
             self._meters[station.index].count(now)
-        if is_switch:
-            self.deadlines[station.index].switch(now)
         if is_other_change or not station.cycles:
             self._audiences.clear()
-            station.cycles = station.cycles or (is_switch and listens and self._frames_fare_alike())
+        if is_switch:
+            self.deadlines[station.index].switch(now)
+            self._note_switch(station, listens, now)
         station.tune(listens, overhears, channel)
         self.flights.retuned(station, now)
+
+    def _note_switch(self, station: Station, listens: bool, now: int) -> None:
+        """A receiver that is mostly off is cheaper to leave out of audiences, and any other to keep in them."""
+        span, before = now - station.switched_at, station.last_span
+        station.switched_at, station.last_span = now, span
+        if listens and not station.cycles and 0 < span <= _LONGEST_NAP * before:
+            station.cycles = self._frames_fare_alike()
 
     def _frames_fare_alike(self) -> bool:
         """Then nothing is drawn for a member, so that one which is asleep costs little and changes no other draw."""

@@ -22,14 +22,14 @@ Stop = tuple[int, int, int, Oscillator, Mailbox, bool]
 
 
 class Route:
-    """A frame's `stops` in order. It serves every frame that fares alike.
+    """A frame's `stops` in order. It serves every frame of that audience with the same `passages`.
 
     It `is_plain` if there are stops, and each is due as the frame ends.
     """
 
     def __init__(self, sent: Transmission, stops: list[Stop]) -> None:
         members, passages = sent.audience.members, sent.passages
-        self.stops, self._stream = stops, sent.audience.stream
+        self.stops, self.passages, self._stream = stops, passages, sent.audience.stream
         # Each stop's receiver, and the femtoseconds from the transmit stamp to its own.
         self._ends = [(members[stop[1]], passages[stop[1]][1]) for stop in stops]
         self.is_plain = bool(stops) and not any([own.latency for own, _ in self._ends])  # noqa: C419

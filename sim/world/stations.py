@@ -68,6 +68,8 @@ class Station:
         self.tune(True, settings.starts_overhearing, settings.channel)
         # Whether its receiver goes off and on, so that audiences keep it as a member even while it is off.
         self.cycles = False
+        # When it last did either, and for how long it had been as it was.
+        self.switched_at, self.last_span = femto(settings.joins), 0
         self.latency, self.has_jitter = settings.latency, isinstance(settings.latency, Delay)
         self.joins = femto(settings.joins)
         self.fails = NEVER if settings.fails is None else femto(settings.fails)
@@ -114,14 +116,18 @@ class Station:
         twin = shallow_copy(self)
         twin.clock, twin.hops = self.clock.afresh(), {}
         twin.tune(True, self.settings.starts_overhearing, self.settings.channel)
-        twin.cycles = False
-        vars(twin).pop("random_delays", None)
+        twin.cycles, twin.switched_at, twin.last_span = False, self.joins, 0
+        for from_hops in ("random_delays", "_receivers"):
+            vars(twin).pop(from_hops, None)
         return twin
 
     def concerned(self, to: "Station | None") -> list["Station"]:
         """The nodes that would stamp a message of its own, `to` one or else to all, if they were on its channel."""
-        receivers = [hop.receiver for hop in self.hops.values()]
-        return receivers if to is None else [station for station in receivers if station is to or station.overhears]
+        return self._receivers if to is None else [own for own in self._receivers if own.overhears or own is to]
+
+    @cached_property
+    def _receivers(self) -> list["Station"]:
+        return [hop.receiver for hop in self.hops.values()]
 
     def position(self, time: float) -> Sequence[float]:
         return self.path(time) if self.path else self.start
@@ -234,6 +240,8 @@ class Hop:
         if link.radio_range is not None and distance > link.radio_range:
             return UNREACHED
         arrival, lag, _ = passage = self._passage(distance, delay, error, fate)
+        if receiver.steady:
+            return passage
         awake = receiver.joins <= time + arrival - sent.acquisition and time + arrival + airtime < receiver.fails
         return passage if awake else (arrival, lag, Fate.RECEIVER_OFF)
 
