@@ -13,6 +13,7 @@ from sim.utilities.errors import InputError
 Seconds = float | Decimal | Fraction
 # Later than any run. Python compares a large integer with infinity slowly.
 NEVER = 10**40
+_SMALL = 1000 * FEMTO
 
 
 def femto(seconds: Seconds) -> int:
@@ -105,3 +106,8 @@ def instant(femtoseconds: int) -> Instant:
 def reading(when: Instant | Seconds) -> int:
     """Femtoseconds of a clock reading given as an instant or in seconds."""
     return when.femtoseconds if isinstance(when, Instant) else femto(when)
+
+
+def large_part(femtoseconds: int) -> int:
+    """Whole seconds to take off a time so that a few such fit 64 bits together. Near zero there are none."""
+    return 0 if -_SMALL < femtoseconds < _SMALL else femtoseconds - femtoseconds % FEMTO

@@ -1,7 +1,7 @@
 """Power-law noise as a fixed function of time, so that reading it never changes it."""
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -27,16 +27,12 @@ class PowerLaw:
         # Only runs that have such noise should wait for the compiler to load.
         from sim.clocks import splines
 
-        variance = sum(
-            level * math.log(2) / (8 * math.pi**2 * moment) * _SCALES ** (power + 1)
-            for power, (level, moment) in enumerate(zip((white, flicker, random_walk), _MOMENTS, strict=True))
-        )
+        audible, amplitudes = _amplitudes(white, flicker, random_walk)
         rng = np.random.default_rng(key)
         keys, shifts = rng.integers(2**64, size=len(_SCALES), dtype=np.uint64), rng.random(len(_SCALES))
-        audible = np.asarray(variance) > 1e-32
-        octaves = self._octaves = np.zeros(audible.sum(), splines.OCTAVE)
+        octaves = self._octaves = np.zeros(len(amplitudes), splines.OCTAVE)
         octaves["key"], octaves["shift"], octaves["rate"] = keys[audible], shifts[audible], 1 / _SCALES[audible]
-        octaves["amplitude"] = np.sqrt(variance)[audible] / 6
+        octaves["amplitude"] = amplitudes
         splines.begin(octaves)
         self._slope = _slow_slope(octaves)
         self._bind()
@@ -63,6 +59,17 @@ class PowerLaw:
     def __setstate__(self, state: tuple[Array, float]) -> None:
         self._octaves, self._slope = state[0].copy(), state[1]
         self._bind()
+
+
+@lru_cache(maxsize=16)
+def _amplitudes(*levels: float) -> tuple[Array, Array]:
+    """Which octaves are large enough to matter, and the factor on each one's cubic."""
+    variance = sum(
+        level * math.log(2) / (8 * math.pi**2 * moment) * _SCALES ** (power + 1)
+        for power, (level, moment) in enumerate(zip(levels, _MOMENTS, strict=True))
+    )
+    audible = np.asarray(variance) > 1e-32
+    return audible, np.sqrt(variance)[audible] / 6
 
 
 def _slow_slope(octaves: Array) -> float:

@@ -11,13 +11,14 @@ from sim.clocks import quantiles, splines
 from sim.clocks.oscillator import Oscillator
 from sim.clocks.quantiles import exact_quantile
 from sim.clocks.splines import OCTAVE, sum_of, unit_chance
+from sim.time import large_part
 from sim.utilities.arrays import Array
 from sim.utilities.compiling import Compiler, unchecked
 from sim.utilities.decimals import FEMTO
 
 CLOCK = np.dtype(
     [
-        # The femtoseconds of its reading at time 0, beyond the whole seconds.
+        # The femtoseconds of its reading at time 0, less its `large_part`.
         ("base", np.int64),
         ("rate", float),
         ("ageing", float),
@@ -32,8 +33,8 @@ CLOCK = np.dtype(
         ("ticks", np.int64),
     ]
 )
-# A clock's error of more seconds than this does not fit 64 bits of femtoseconds with room to spare.
-_LARGEST_ERROR = 4000
+# Beside a true time, a base and a lag, a clock's error of more seconds than this may not fit 64 bits of femtoseconds.
+_LARGEST_ERROR = 1000
 _compiled = Compiler(Path(module.__file__ or "") for module in (streams, quantiles, splines))
 
 
@@ -62,13 +63,13 @@ def _stamp(
 def stamper(clocks: Sequence[Oscillator], keys: Sequence[int]) -> Callable[[Array, float, int, int, int, Array], bool]:
     """`_stamp`, for these clocks, and the keys of their noise.
 
-    The stamps count from the whole seconds of the frame's true time and of the clock's `base`. The `salt` is signed.
+    The stamps count from the `large_part` of the frame's true time and of the clock's `base`. The `salt` is signed.
     """
     parts = [clock.noise.state if clock.noise else (np.zeros(0, OCTAVE), 0.0) for clock in clocks]
     stops = np.cumsum([len(octaves) for octaves, _ in parts]).tolist()
     table = [
         (
-            own.base % FEMTO,
+            own.base - large_part(own.base),
             own.rate,
             own.ageing,
             stop - len(octaves),

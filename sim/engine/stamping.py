@@ -8,7 +8,7 @@ import numpy as np
 from sim.clocks.oscillator import Oscillator
 from sim.engine.frames import Transmission
 from sim.engine.mailbox import Mailbox
-from sim.utilities.decimals import FEMTO
+from sim.time import large_part
 from sim.world.stations import Station, World
 
 # With fewer clocks that wander, calling the compiled loop costs more than it saves.
@@ -65,15 +65,19 @@ class _CompiledRoute(Route):
         self._rows = np.zeros((len(stops), 3), np.int64)
         self._rows[:, 0], self._rows[:, 1] = zip(*[(own.index, lag) for own, lag in self._ends], strict=True)
         self._stamps = self._rows[:, 2]
-        self._bases = [own.clock.base - own.clock.base % FEMTO for own, _ in self._ends]
+        self._bases = [large_part(own.clock.base) for own, _ in self._ends]
+        self._has_bases = any(self._bases)
         self._salt = int.from_bytes(self._stream.salt.to_bytes(8), signed=True)
 
     def stamps(self, sent: Transmission) -> list[int]:
-        wander, part = np.empty(len(self._slots)), sent.time % FEMTO
-        if not self._compiled(self._rows, sent.seconds, part, self._salt, sent.count, wander):
+        wander, whole = np.empty(len(self._slots)), large_part(sent.time)
+        if not self._compiled(self._rows, sent.seconds, sent.time - whole, self._salt, sent.count, wander):
             return super().stamps(sent)
-        sent.wander, whole = (self._slots, wander), sent.time - part
-        return [whole + base + stamp for base, stamp in zip(self._bases, self._stamps.tolist(), strict=False)]
+        sent.wander = self._slots, wander
+        stamps: list[int] = self._stamps.tolist()
+        if whole or self._has_bases:
+            return [whole + base + stamp for base, stamp in zip(self._bases, stamps, strict=False)]
+        return stamps
 
 
 class Router:
