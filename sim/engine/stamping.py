@@ -32,7 +32,7 @@ class Route:
         self.stops, self.passages, self._stream = stops, passages, sent.audience.stream
         # Each stop's receiver, and the femtoseconds from the transmit stamp to its own.
         self._ends = [(members[stop[1]], passages[stop[1]][1]) for stop in stops]
-        self.is_plain = bool(stops) and not any([own.latency for own, _ in self._ends])  # noqa: C419
+        self.is_plain = bool(stops) and not any(own.latency for own, _ in self._ends)
 
     def stamps(self, sent: Transmission) -> list[int]:
         """Each stop's stamp, were its clock never stepped or steered."""

@@ -1,6 +1,6 @@
 """Computing every stamp in arrays, a block of transmissions at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, compress
@@ -65,6 +65,9 @@ class Block:
     # For each transmission, the nodes that have no row since they were not listening, and their fates. Empty if no
     # frame of the block has any.
     absent: Array
+    # For each transmission, its passages to those nodes, or to a sleeping addressee, where their delays are random.
+    # Empty likewise.
+    drawn: Array
 
     @cached_property
     def starts(self) -> Array:
@@ -196,6 +199,7 @@ class Recorder:
             _objects([audience.absent for audience in numbers])[which]
             if any(own.absent for own in numbers)
             else np.zeros(0, object),
+            _drawn_for_unheard(batch, numbers),
         )
 
     def _rate_offsets(
@@ -246,6 +250,13 @@ def _known_wander(batch: list[Transmission], starts: Array, fate: Array) -> Arra
         numbers, slots, values = zip(*known, strict=True)
         wander[starts[list(numbers)].repeat(list(map(len, slots))) + np.concatenate(slots)] = np.concatenate(values)
     return wander
+
+
+def _drawn_for_unheard(batch: list[Transmission], audiences: Iterable[Audience]) -> Array:
+    with_draws = {own for own in audiences if (own.absent or own.unheard) and own.stream.sender.random_delays}
+    if not with_draws:
+        return np.zeros(0, object)
+    return _objects([(sent.reach or {}) if sent.audience in with_draws else {} for sent in batch])
 
 
 def _objects(values: list[Any]) -> Array:

@@ -10,7 +10,7 @@ from sim.engine.air import NO_OTHER
 from sim.recording.blocks import Block
 from sim.utilities.arrays import Array, groups
 from sim.utilities.decimals import FEMTO
-from sim.world.stations import Fate, World
+from sim.world.stations import UNREACHED, Fate, World
 
 # What a node that has no row in a block gets in each column.
 _WITHOUT_ROW = {"delay": 0.0, "rssi": np.nan, "other": NO_OTHER}
@@ -30,6 +30,9 @@ def receptions_of(block: Block, world: World, fates: Sequence[str]) -> pd.DataFr
     sender, sent = block.node[block.starts][message], block.seconds[message]
     unheard = _is_not_tuned_in(columns["fate"]) & (columns["delay"] == 0)
     columns["delay"][unheard] = _flights(world, sender[unheard], receiver[unheard], sent[unheard])
+    for row in np.flatnonzero(unheard).tolist() if len(block.drawn) else ():
+        delay, _, _ = block.drawn[message[row]].get(receiver[row], UNREACHED)
+        columns["delay"][row] = delay / FEMTO or columns["delay"][row]
     table = {
         "message": message,
         "sender": pd.Categorical.from_codes(sender, names),
@@ -58,7 +61,7 @@ def _with_absent(columns: dict[str, Array], absent: Array) -> dict[str, Array]:
 
 
 def _flights(world: World, sender: Array, receiver: Array, sent: Array) -> Array:
-    """The delays of frames for which none was drawn, and so without any random part."""
+    """Their delays without any random part."""
     flights = np.empty(len(sent))
     for rows in groups(sender.astype(np.int64) * len(world.stations) + receiver):
         hop = world.stations[sender[rows[0]]].hops[receiver[rows[0]]]

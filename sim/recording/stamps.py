@@ -30,9 +30,15 @@ def joined(blocks: Sequence[Block]) -> Block:
     columns = [field.name for field in fields(Block)][1:]
     if not blocks:
         return Block(0, *(np.zeros(0, dtype=bool if name == "stamped" else np.int64) for name in columns))
-    if any(len(block.absent) for block in blocks):
-        blocks = [own if len(own.absent) else replace(own, absent=np.full(len(own.sizes), {})) for own in blocks]
+    for name in ("absent", "drawn"):
+        if any(len(getattr(block, name)) for block in blocks):
+            blocks = [own if len(getattr(own, name)) else _with_empty_mappings(own, name) for own in blocks]
     return Block(blocks[0].first_id, *(np.concatenate([getattr(b, name) for b in blocks]) for name in columns))
+
+
+def _with_empty_mappings(block: Block, name: str) -> Block:
+    column: dict[str, Any] = {name: np.full(len(block.sizes), {})}
+    return replace(block, **column)
 
 
 class Logger:

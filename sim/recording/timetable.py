@@ -25,7 +25,9 @@ Departure = tuple[int, int, int]
 # For each node, the number and the local time of each of its slots.
 _Times = list[list[tuple[int, int]]]
 _LATEST: WeakKeyDictionary[World, tuple[_Times, list[Departure] | None]] = WeakKeyDictionary()
-_UNUSED = dict.fromkeys(("payload", "strength", "weakness", "outlier", "other", "rate_offset", "absent"), np.zeros(0))
+_UNUSED = dict.fromkeys(
+    ("payload", "strength", "weakness", "outlier", "other", "rate_offset", "absent", "drawn"), np.zeros(0)
+)
 
 
 def shape_of(world: World) -> object:

@@ -193,3 +193,26 @@ def test_the_command_shows_the_margins(cli):
     out, _ = cli("simulate", "tag-density", "--set", "duration=0.4", "--out", "run", "--margins")
     # Each anchor answers a slot of 300 µs after the stamp of a poll that lasts 178 µs.
     assert "A1 122 µs 0" in " ".join(out.split())
+
+
+@pytest.mark.parametrize("to", [None, "T"])
+@pytest.mark.parametrize("airtime", [0, 0.5])
+def test_a_frame_that_is_slept_through_has_the_delay_that_was_drawn_for_it(to, airtime, monkeypatch):
+    def sleeper(node):
+        node.listen(False)
+        yield node.sleep(60)
+        node.listen()
+
+    def sender(node):
+        for second in (1, 100, 200):
+            yield node.send(to=to, at=second)
+
+    monkeypatch.setattr("sim.recording.blocks._BLOCK_ROWS", 1)
+    channel = Channel(airtime=airtime, delay=lambda rng, time, distance: 30.0)
+    run = simulate(two(), {"A": sender, "T": sleeper}, channel=channel)
+    assert run.truth.receptions[["delay", "fate"]].to_numpy().tolist() == [
+        [30, "receiver-off"],
+        *[[30, "received"]] * 2,
+    ]
+    alone = simulate(two(), {"A": sender, "T": sleeper}, 90, channel=channel)
+    assert alone.margins["opening"]["T"] == pytest.approx(-29)
