@@ -58,6 +58,7 @@ class Run:
     _trace: Trace | None
     _end: int
     _deadlines: Sequence[Deadlines]
+    _lines: Sequence[tuple[int, str, str]] = ()
 
     def __repr__(self) -> str:
         roster = self._world.roster
@@ -111,6 +112,13 @@ class Run:
         and `timeout` is on receives that a message ended. A streamed run has none for windows.
         """
         return margins(self._world, self._deadlines, self.truth, self._left.wanted)
+
+    @cached_property
+    def console(self) -> pd.DataFrame:
+        """A row for each line that a program or `node.print` printed: `true_time, node, line`."""
+        rows = [(time / FEMTO, node, line) for time, node, line in self._lines]
+        kinds = {"true_time": float, "node": pd.CategoricalDtype(list(self._world.named)), "line": str}
+        return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
     @property
     def faults(self) -> tuple[Fault, ...]:

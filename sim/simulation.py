@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -30,7 +30,7 @@ from sim.scripting.slips import unused_generators
 from sim.sizing import Pace, check_schedule
 from sim.time import NEVER, femto
 from sim.utilities.display import counted
-from sim.utilities.errors import InputError, TicklocWarning, warn
+from sim.utilities.errors import InputError, TicklocWarning, listing, warn
 from sim.utilities.files import PathLike, naming
 from sim.utilities.settings import Settings
 from sim.world.channel import Channel
@@ -176,8 +176,9 @@ def simulate(
     until = NEVER if duration is None else femto(duration)
     put_off = reporting is None and not (theirs or energy or traced)
     journal = Journal(world, engine, until, sample_interval, wanted=not put_off and reporting is not False)
-    Host(medium, journal, known, traced).launch(scripts, options or {})
-    with outlet.opened():
+    host = Host(medium, journal, known, traced)
+    host.launch(scripts, options or {})
+    with outlet.opened(), closing(host):
         failure = _advance(engine, until, pace)
         recorder.finish()
         medium.close()
@@ -188,6 +189,7 @@ def simulate(
 
     notes = [note for script in theirs.values() for note in unused_generators(script)]
     notes += [*engine.slips, *(mistakes(medium) if theirs and not failure else ())]
+    notes += [f"{listing(nodes, 3)}: {text}" for text, nodes in journal.warnings.items()]
     notes += venue.warnings + _notes(world, logger, medium, radio, energy) + _unmet(traced)
     end = engine.time if duration is None or failure else until
     usage = {station.name: meter.usage(end) for station, meter in zip(world.stations, meters, strict=False)}
@@ -199,7 +201,7 @@ def simulate(
         again = partial(simulate, venue.graph.copy(), protocol, duration, sample_interval=sample_interval, **same)
         reported = partial(_reported_again, again, truth)
     recorded = (logger, medium.stamps_seen, outlet.path, site or {}, airwaves, usage, _Once(reported))
-    run = Run(truth, tuple(notes), world, *recorded, Leftovers.of(medium), traced, end, deadlines)
+    run = Run(truth, tuple(notes), world, *recorded, Leftovers.of(medium), traced, end, deadlines, journal.lines)
     warn(notes)
     if failure:
         failure.run = run

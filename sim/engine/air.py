@@ -8,7 +8,7 @@ import numpy as np
 from sim.engine.frames import Transmission
 from sim.time import femto
 from sim.world.radio import Airwaves
-from sim.world.stations import Fate, Passage, Station, World
+from sim.world.stations import Fate, Passage, Station, World, are_compatible
 
 # A reception's fate, and the id of the other frame that decided it, or -1.
 Verdict = tuple[int, int]
@@ -75,7 +75,7 @@ class Air:
             if time is not None and time - rival.preamble < end and start < time + rival.airtime:
                 if is_own and self._channel.half_duplex:
                     return Fate.HALF_DUPLEX, rival.id
-                if not is_own and rival.audience.channel == sent.audience.channel and rival not in twins:
+                if not is_own and are_compatible(rival.audience.channel, sent.audience.channel) and rival not in twins:
                     others.append(rival)
         return self._against(sent, twins, others, receiver.index) if others and self._channel.collisions else _RECEIVED
 
@@ -131,7 +131,7 @@ class Air:
     def _is_audible(self, sent: Transmission, station: Station) -> bool:
         airwaves, strengths = self._airwaves, sent.strengths
         is_faint = airwaves and strengths and strengths[station.index] < airwaves.sensitivity[station.index]
-        return sent.audience.channel == station.channel and not is_faint
+        return are_compatible(sent.audience.channel, station.setting) and not is_faint
 
 
 def _has_length(sent: Transmission) -> bool:

@@ -7,7 +7,7 @@ import math
 import sysconfig
 import traceback
 from collections.abc import Callable, Container, Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from heapq import heapify, heappop, heappush
 from itertools import count
 from pathlib import Path
@@ -45,6 +45,8 @@ class Life:
     name: str
     until: int
     restarts: int = 0
+    # What its scripts asked to have done when they stop.
+    endings: list[Callable[[], object]] = field(default_factory=list)
 
 
 class Engine(simpy.Environment):

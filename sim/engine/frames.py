@@ -82,8 +82,9 @@ class Audience:
     def __init__(self, stream: Stream, concerned: list[Station], channel: Tuning) -> None:
         sender, to = stream.sender, stream.addressee
         self.stream, self.channel = stream, channel
-        self.members = [sender, *[own for own in concerned if own.tuning == channel or own.cycles]]
-        self.absent = {own.index: own.refusal(channel) for own in concerned if own.tuning != channel and not own.cycles}
+        refusals = {own: own.refusal(channel) for own in concerned if own.tuning != channel and not own.cycles}
+        self.absent = {own.index: fate for own, fate in refusals.items() if fate}
+        self.members = [sender, *[own for own in concerned if own.index not in self.absent]]
         self.cycling = [(slot, own) for slot, own in enumerate(self.members) if slot and own.cycles]
         self.hops = [sender.hops[own.index] for own in self.members[1:]]
         fixed = [hop.fixed for hop in self.hops]

@@ -90,6 +90,7 @@ class Mailbox:
         self.handlers: list[tuple[str | None, bool, bool, Callable[[Message], object]]] = []
         # By kind, a handler that alone takes such messages, unless they are overheard or a process waits.
         self.sole_handlers: dict[str, Callable[[Message], object]] = {}
+        self.collision_handlers: list[Callable[[], object]] = []
         self.start_process: Callable[[Steps], object]
         self.waits: list[Wait] = []
         self.unread: dict[tuple[str, bool], deque[tuple[int, Message]]] = {}
@@ -98,7 +99,7 @@ class Mailbox:
     def empty(self) -> None:
         """Forget all, as at a restart."""
         self.handlers, self.waits, self.unread, self.emptied_at = [], [], {}, self._engine.time
-        self.sole_handlers = {}
+        self.sole_handlers, self.collision_handlers = {}, []
 
     def add_handler(self, kind: str | None, overheard: bool, keeps: bool, handler: Callable[[Message], object]) -> None:
         self.handlers.append((kind, overheard, keeps, handler))

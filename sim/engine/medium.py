@@ -15,7 +15,7 @@ from sim.engine.stamping import Route, Router, Stop
 from sim.time import NEVER, Instant, instant
 from sim.world.energy import Meter
 from sim.world.radio import Airwaves
-from sim.world.stations import Passage, Station, Tuning, World
+from sim.world.stations import Fate, Passage, Station, Tuning, World
 
 # A sender's index, and the kind and addressee of its messages.
 StreamKey = tuple[int, str, Station | None]
@@ -66,7 +66,9 @@ class Medium:
             self._occupy(sent)
         if audience.cycling:
             channel = audience.channel
-            sent.missed = {slot: own.refusal(channel) for slot, own in audience.cycling if own.tuning != channel}
+            sent.missed = {
+                slot: fate for slot, own in audience.cycling if own.tuning != channel and (fate := own.refusal(channel))
+            }
             sent.in_doubt = sent.in_doubt or bool(sent.missed)
         if audience.reacting:
             route = audience.route
@@ -138,11 +140,11 @@ class Medium:
 
     def _gather(self, sender: Station, kind: str, to: Station | None) -> Audience:
         stream, concerned = self._stream(sender, kind, to), sender.concerned(to)
-        key = (sender.channel, to and tuple(concerned), *[... if own.cycles else own.tuning for own in concerned])
+        key = (sender.setting, to and tuple(concerned), *[... if own.cycles else own.tuning for own in concerned])
         if (audience := stream.audiences.get(key)) is None:
             if len(stream.audiences) == _AUDIENCES_KEPT:
                 del stream.audiences[next(iter(stream.audiences))]
-            audience = stream.audiences[key] = Audience(stream, concerned, sender.channel)
+            audience = stream.audiences[key] = Audience(stream, concerned, sender.setting)
             audience.varies |= self._varies(audience)
             for slot in range(1, len(audience.members)):
                 self._enrol(audience, slot)
@@ -164,7 +166,7 @@ class Medium:
 
     def tune(self, station: Station, listens: bool, overhears: bool, channel: Tuning) -> None:
         is_switch = listens != station.listens
-        is_other_change = overhears != station.overhears or channel != station.channel
+        is_other_change = overhears != station.overhears or channel != station.setting
         if not (is_switch or is_other_change):
             return
         now = self.engine.time
@@ -256,6 +258,8 @@ class Medium:
                 yield time
             now = time
             if sent.in_doubt and (self.air.verdict(sent, slot)[0] if sent.rivals else slot in (sent.missed or ())):
+                if mailbox.collision_handlers:
+                    self._tell_of_collision(sent, slot, mailbox)
                 continue
             if clock.adjusted_at:
                 mailbox.deliver(self._message(sent, slot), overheard)
@@ -291,6 +295,14 @@ class Medium:
             if not self.air.verdict(sent, slot)[0] and time < receiver.fails:
                 self.deadlines[receiver.index].delivered_at = time
                 mailbox.deliver(self._arrived(sent, stop), overheard)
+            elif mailbox.collision_handlers and time < receiver.fails:
+                self._tell_of_collision(sent, slot, mailbox)
+
+    def _tell_of_collision(self, sent: Transmission, slot: int, mailbox: Mailbox) -> None:
+        if self.air.verdict(sent, slot)[0] == Fate.COLLISION:
+            self.engine.running = mailbox.name
+            for handler in mailbox.collision_handlers:
+                handler()
 
     def _arrived(self, sent: Transmission, stop: Stop) -> Message:
         return self._message(sent, *stop[1:3])

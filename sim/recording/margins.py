@@ -17,7 +17,7 @@ Wanted = Mapping[str, set[str | None]]
 
 
 def margins(world: World, deadlines: Sequence[Deadlines], truth: Truth, wanted: Wanted) -> pd.DataFrame:
-    frames = _frames(world, truth, wanted) if any(own.switches for own in deadlines) else {}
+    frames = _frames(world, deadlines, truth, wanted) if any(own.switches for own in deadlines) else {}
     rows = {
         name: (_seconds(own.send), own.late, *_window_margins(own, frames.get(name)), _seconds(own.timeout))
         for name, own in zip(world.named, deadlines, strict=False)
@@ -40,14 +40,17 @@ def is_meant(truth: Truth, wanted: Wanted) -> Array:
     return np.asarray(np.where(sent["to"].isna().to_numpy()[message], is_asked_for, ~heard["passive"]))
 
 
-def _frames(world: World, truth: Truth, wanted: Wanted) -> dict[str, pd.DataFrame]:
+def _frames(world: World, deadlines: Sequence[Deadlines], truth: Truth, wanted: Wanted) -> dict[str, pd.DataFrame]:
     """By node, the true times from which and until which it had to listen for each frame that was for it."""
     heard = truth.receptions
     # A script that only logs has asked for nothing, and then every frame counts.
     asks_nothing = heard["receiver"].isin([name for name, kinds in wanted.items() if not kinds]) & ~heard["passive"]
     heard = heard[(is_meant(truth, wanted) | asks_nothing) & ~heard["fate"].isin(("out-of-range", "other-channel"))]
     arrival, airtime = heard["sent"] + heard["delay"], truth.transmissions["airtime"].to_numpy()[heard["message"]]
-    table = pd.DataFrame({"start": arrival - world.channel.shape().acquisition, "end": arrival + airtime})
+    acquisition = np.full(truth.transmission_count, world.channel.shape().acquisition, float)
+    for own in deadlines:
+        acquisition[list(own.acquisitions)] = [span / FEMTO for span in own.acquisitions.values()]
+    table = pd.DataFrame({"start": arrival - acquisition[heard["message"]], "end": arrival + airtime})
     table["fits"] = heard["fate"] != "receiver-off"
     return dict(iter(table.groupby(heard["receiver"], observed=True)))
 

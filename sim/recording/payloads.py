@@ -7,7 +7,9 @@ from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
+from sim.log.formats.capture.wpan import MAC_KEY
 from sim.time import Instant
+from sim.world.phy import MacFrame
 
 # A payload that holds itself ends here.
 _DEEPEST = 20
@@ -24,6 +26,8 @@ def _plain(value: Any, depth: int) -> Any:
         return str(value)
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, MacFrame):
+        return {MAC_KEY: value.hex()}
     if isinstance(value, bytes | bytearray):
         return value.hex()
     if depth > _DEEPEST:

@@ -1,6 +1,7 @@
 """Starting each node's scripts, and starting them again."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from types import GeneratorType
 from typing import Any
@@ -22,16 +23,21 @@ Protocol = Script | Mapping[str, Script | Sequence[Script]]
 
 
 def scripts_of(world: World, protocol: Protocol) -> dict[str, Sequence[Script]]:
+    """In a mapping, "anchors" and "tags" stand for all those that have no entry of their own."""
     if isinstance(protocol, Schedule):
         check_senders(protocol, world.roster.everyone, list(world.named))
     if callable(protocol):
         return dict.fromkeys(world.roster.everyone, (protocol,))
     if not isinstance(protocol, Mapping):
         raise InputError(f"a protocol is a function of a node, or a mapping from names to such, not {protocol!r}")
-    for name in map(str, protocol):
-        if name not in world.named:
+    given = {str(name): (scripts,) if callable(scripts) else scripts for name, scripts in protocol.items()}
+    roles = {"anchors": world.roster.anchors, "tags": world.roster.tags}
+    found: dict[str, Sequence[Script]] = {}
+    for name in [name for name in given if name not in world.named]:
+        if name not in roles:
             raise InputError(f"there is a script for {name!r}, which is not a node; {choices(name, world.named)}")
-    return {str(name): (scripts,) if callable(scripts) else scripts for name, scripts in protocol.items()}
+        found |= dict.fromkeys(roles[name], given.pop(name))
+    return found | given
 
 
 class _TracedNode(Node):
@@ -57,6 +63,9 @@ class Host:
             if fault.action == RESTART:
                 engine.call(femto(fault.seconds), partial(self._restart, world.named[fault.node], fault))
 
+    def close(self) -> None:
+        _end(self._lives.values())
+
     def _boot(self, station: Station, _: object = None) -> None:
         engine = self._medium.engine
         restarts = self._lives[station].restarts + 1 if station in self._lives else 0
@@ -76,7 +85,17 @@ class Host:
         if self._trace and station in self._lives and medium.engine.time < station.fails:
             self._trace.applied[fault] = -1
             self._lives[station].until = medium.engine.time
+            _end([self._lives[station]])
             medium.mailboxes[station.index].empty()
             medium.tune(station, True, station.settings.starts_overhearing, station.settings.channel)
             self._journal.forget(station)
             self._boot(station)
+
+
+def _end(lives: Iterable[Life]) -> None:
+    """Every action is taken, even if one of them fails."""
+    with ExitStack() as stack:
+        for life in lives:
+            for action in life.endings:
+                stack.callback(action)
+            life.endings.clear()

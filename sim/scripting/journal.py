@@ -73,6 +73,9 @@ class Journal:
         self._stated_interval = None if interval is None else femto(interval)
         self.wanted, self.declined = wanted, False
         self.reports: list[Report] = []
+        # What scripts print, each line with its true time and node; and the nodes that gave each warning.
+        self.lines: list[tuple[int, str, str]] = []
+        self.warnings: dict[str, dict[str, None]] = {}
         self.beliefs: dict[Station, Belief] = {}
         self._conversions: dict[Station, Conversion] = {}
         self._watching = False

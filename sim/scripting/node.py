@@ -1,8 +1,7 @@
 """The scripting interface: a node as its firmware sees it."""
 
-import weakref
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from numbers import Integral
 from types import GeneratorType
 from typing import Any
@@ -12,34 +11,20 @@ import simpy
 from numpy.typing import ArrayLike
 
 from sim import streams
-from sim.engine.events import Life, Steps, fire
-from sim.engine.frames import Span, Transmission, span_of
+from sim.engine.events import Life, Steps
 from sim.engine.mailbox import Message, Wait
 from sim.engine.medium import Medium
 from sim.log.site import Site
 from sim.scripting.journal import Conversion, Journal
+from sim.scripting.sending import Embed, Sender, Sent
+from sim.scripting.timekeeping import Sleepers, Timer
 from sim.time import Instant, Seconds, femto, instant, reading
 from sim.utilities.errors import InputError, choices
-from sim.world.channel import MAX_DELAY
-from sim.world.stations import Roster, Station
+from sim.world.phy import Shape
+from sim.world.stations import Roster, Station, channel_of
 
-# What a timer does, given the clock's reading and its own argument.
-Action = Callable[[int, Any], None]
-# From a message's transmit stamp to its payload.
-Embed = Callable[[Instant], Any]
-# A frame that is to leave: the send's event, its kind and addressee, whether it is stamped, its span and its payload.
-Frame = tuple[simpy.Event, str, Station | None, bool, Span, Any, Embed | None]
+__all__ = ["Embed", "Node", "Sent"]
 _blank = object.__new__
-
-
-class _Sleepers(list[Any]):
-    """The callbacks of a timer. One is removed when the timer loses a race with another event."""
-
-    had_one = False
-
-    def remove(self, callback: Any) -> None:
-        self.had_one = True
-        super().remove(callback)
 
 
 def _event_of(argument: Any) -> Any:
@@ -47,27 +32,7 @@ def _event_of(argument: Any) -> Any:
     return _event_of(argument[0]) if isinstance(argument, tuple) else argument
 
 
-class Sent:
-    """The result of a send: the message's `id` in the log, and its transmit `stamp` (None if unstamped)."""
-
-    __slots__ = ("_medium", "_sent")
-
-    def __init__(self, medium: Medium, sent: Transmission) -> None:
-        self._medium, self._sent = medium, sent
-
-    @property
-    def id(self) -> int:
-        return self._sent.id
-
-    @property
-    def stamp(self) -> Instant | None:
-        self._medium.stamps_seen = True
-        sent = self._sent
-        stream = sent.audience.stream
-        return None if sent.local is None else instant(stream.stamp(stream.sender, sent.count, sent.local))
-
-
-class Node:
+class Node(Sender):
     """What a script is given. All times are on the node's own clock, and all durations in seconds.
 
     `roster` lists the anchors, the tags and the reference; `neighbours` are the nodes that can hear this one.
@@ -79,18 +44,11 @@ class Node:
         self, _station: Station, _life: Life, _medium: Medium, _journal: Journal, _site: Callable[[], Site]
     ) -> None:
         station, medium = _station, _medium
-        self._life, self._journal, self._site = _life, _journal, _site
-        self._station, self._medium, self._engine = station, medium, medium.engine
-        self._clock = station.clock
-        self._mailbox = medium.mailboxes[station.index]
-        self._deadlines = medium.deadlines[station.index]
-        self._span, self._late = medium.span, medium.world.channel.late
-        self._timers: dict[int, tuple[int, Action, Any]] = {}
-        self._timer_count = 0
-        self._known = (-1, 0)
+        super().__init__(station, _life, medium, _journal)
+        self._site, self._mailbox = _site, medium.mailboxes[station.index]
         self.name: str = station.name
-        self.roster: Roster = medium.world.roster
         self.origin: Instant = instant(station.clock.origin)
+        self.roster: Roster = medium.world.roster
         self.env: simpy.Environment = medium.engine
 
     def __repr__(self) -> str:
@@ -153,6 +111,21 @@ class Node:
         self._read()
         return self._alarm(reading(time))
 
+    def call_at(self, time: Instant | Seconds, action: Callable[[], object]) -> Timer:
+        """Call `action()` when `sleep_until(time)` would end. It needs no process, and so suits a state machine."""
+        self._read()
+        timer = Timer(action, self._timers, self._timer_count + 1)
+        self._set_timer(reading(time), timer.ring, None)
+        return timer
+
+    def step_clock(self, seconds: Seconds) -> None:
+        """Add to the clock's reading. Timers keep their local times."""
+        self._adjust(femto(seconds), self._clock.steering)
+
+    def steer_clock(self, rate: float) -> None:
+        """Add `rate` (such as -20e-6) to the clock's skew from now on, in place of any earlier steering."""
+        self._adjust(0, float(rate))
+
     def send(
         self,
         kind: str = "",
@@ -165,15 +138,18 @@ class Node:
         embed: Embed | None = None,
         size: int | None = None,
         late: str | None = None,
+        shape: Shape | None = None,
+        exact: bool = False,
     ) -> simpy.Event:
         """Broadcast, or send `to` one node, now or `at` a local time.
 
         The event happens when the frame has left, and its value is a `Sent`. There is no need to yield it.
         With `embed`, the payload is `embed(stamp)`, made as the frame leaves so that it can carry its own stamp.
-        `size` is in bytes, for a channel with a `phy`.
+        `size` is in bytes, for a channel with a `phy`. A `shape`, as `Phy.shape` gives, replaces the channel's.
 
         `at` is the time of the stamp, so the preamble begins before it. If it is too late for that, the frame leaves
         at once, or with `late="fail"` not at all, and the event's value is None. The default is the channel's.
+        With `exact`, `at` is not rounded down to the clock's `send_granularity`.
         """
         addressee = None
         if to is not None:
@@ -189,7 +165,7 @@ class Node:
             raise InputError(
                 "embed is a function from the transmit stamp to the payload; it needs a stamp, and no payload"
             )
-        span = self._span if airtime is None and size is None else self._own_span(airtime, size)
+        span = self._span if airtime is None and size is None and not shape else self._own_span(airtime, size, shape)
         medium, engine, now = self._medium, self._engine, self._read()
         if at is None and not (span[0] or span[2]) and engine.time < self._life.until:
             if embed:
@@ -199,69 +175,11 @@ class Node:
         event = engine.pending()
         frame = (event, kind, addressee, stamped, span, payload, embed)
         if at is not None:
-            return self._send_later(
-                at.femtoseconds if type(at) is Instant else reading(at), now, frame, (late or self._late) == "fail"
-            )
+            asked = at.femtoseconds if type(at) is Instant else reading(at)
+            return self._send_later(asked, now, frame, (late or self._late) == "fail", exact)
         if engine.time < self._life.until:
             self._leave(now, frame)
         return event
-
-    def _own_span(self, airtime: float | None, size: int | None) -> Span:
-        if airtime is None:
-            return span_of(self._medium.world.channel.shape(size))
-        if size is not None:
-            raise InputError("a frame's size gives its airtime; leave out one of the two")
-        if not 0 <= airtime <= MAX_DELAY:
-            raise InputError(f"airtime must lie between 0 and {MAX_DELAY:g} s, not {airtime}")
-        return (*self._span[:2], femto(airtime))
-
-    def _send_later(self, asked: int, now: int, frame: Frame, may_fail: bool) -> simpy.Event:
-        clock, deadlines, preamble = self._clock, self._deadlines, frame[4][0]
-        begins = clock.departure(asked) if clock.tick_rate else asked
-        if preamble:
-            begins, asked = begins - preamble, asked - preamble
-        if begins - now < deadlines.send:
-            deadlines.send = begins - now
-        # A radio that can fail goes by the time that it really leaves at. Being behind by no more than the clock can
-        # resolve is not being late.
-        due = begins if may_fail else asked
-        if now > due and clock.quantise(now) > due:
-            deadlines.late += 1
-            if may_fail:
-                deadlines.failed += 1
-                return self._engine.done(None)
-        if may_fail:
-            self._set_timer(begins, self._leave_if_in_time, (frame, begins))
-        else:
-            self._set_timer(begins, self._leave, frame)
-        return frame[0]
-
-    def _leave_if_in_time(self, local: int, planned: tuple[Frame, int]) -> None:
-        """The clock may have been stepped past the time."""
-        frame, begins = planned
-        if local == begins or self._clock.quantise(local) <= begins:
-            return self._leave(local, frame)
-        self._deadlines.late += 1
-        self._deadlines.failed += 1
-        self._deadlines.send = min(self._deadlines.send, begins - local)
-        fire(frame[0], None)
-
-    def _leave(self, local: int, frame: Frame) -> None:
-        """Begin a frame, as the clock reads `local`."""
-        event, kind, addressee, stamped, span, payload, embed = frame
-        medium = self._medium
-        time = now = self._engine.time
-        if span[0]:
-            time, local = self._clock.when(local + span[0], now, local), local + span[0]
-        if embed:
-            payload = embed(medium.next_stamp(self._station, kind, addressee, local))
-        sent = _blank(Sent)
-        sent._medium = medium
-        sent._sent = medium.transmit(self._station, kind, addressee, time, local if stamped else None, span, payload)
-        if span[0] or span[2]:
-            self._engine.call(time + span[2], partial(fire, event), sent)
-        else:
-            fire(event, sent)
 
     def cancel(self, event: simpy.Event) -> bool:
         """Take back a delayed send whose preamble has not begun, a sleep or a receive. Returns whether it was in time.
@@ -278,7 +196,7 @@ class Node:
         self._engine.withdraw(self._ring, kept=self._timers)
         if event in self._mailbox.waits:
             self._mailbox.waits.remove(event)
-        if not isinstance(event.callbacks, _Sleepers):
+        if not isinstance(event.callbacks, Sleepers):
             event.succeed(None)
         return True
 
@@ -335,6 +253,15 @@ class Node:
         self._mailbox.add_handler(kind, overheard, keep, handler)
         self._medium.subscribe(self._station, kind, overheard)
 
+    def on_collision(self, handler: Callable[[], object]) -> None:
+        """Call `handler()` at the end of each frame that the node would have got, had another not spoilt it."""
+        self._mailbox.collision_handlers.append(handler)
+        self._medium.subscribe(self._station, None, False)
+
+    def on_stop(self, action: Callable[[], object]) -> None:
+        """Call `action()` when the node restarts or the run ends, however it ends: to close a file, say."""
+        self._life.endings.append(action)
+
     def start(self, steps: Steps) -> simpy.Process:
         """Run a generator as another process of this node."""
         if not isinstance(steps, GeneratorType):
@@ -343,24 +270,27 @@ class Node:
 
     def overhear(self, enabled: bool = True) -> None:
         """Stamp and log messages that are addressed to other nodes, if they arrive from now on."""
-        self._medium.tune(self._station, self._station.listens, bool(enabled), self._station.channel)
+        self._medium.tune(self._station, self._station.listens, bool(enabled), self._station.setting)
 
     def listen(self, enabled: bool = True) -> None:
         """Turn the receiver on or off. It gets a frame only if it is on from the preamble to the frame's end."""
-        self._medium.tune(self._station, bool(enabled), self._station.overhears, self._station.channel)
+        self._medium.tune(self._station, bool(enabled), self._station.overhears, self._station.setting)
 
     @property
     def channel(self) -> int | str:
-        return self._station.channel
+        return channel_of(self._station.setting)
 
-    def tune(self, channel: int | str) -> None:
-        """Send and listen on another channel, which is a number or a name, from now on."""
+    def tune(self, channel: int | str, mode: str | None = None) -> None:
+        """Send and listen on another channel, which is a number or a name, from now on.
+
+        Two radios on one channel do not hear each other if both state a `mode`, and these differ.
+        """
         if isinstance(channel, bool) or not isinstance(channel, Integral | str):
             raise InputError(f"a channel is a whole number or a name, not {channel!r}")
-        station = self._station
-        self._medium.tune(
-            station, station.listens, station.overhears, channel if isinstance(channel, str) else int(channel)
-        )
+        if not isinstance(mode, str | None):
+            raise InputError(f"a mode is a name, not {mode!r}")
+        station, channel = self._station, channel if isinstance(channel, str) else int(channel)
+        self._medium.tune(station, station.listens, station.overhears, channel if mode is None else (channel, mode))
 
     def channel_busy(self) -> bool:
         """Carrier sense: whether a frame on this node's channel is at its antenna now."""
@@ -391,65 +321,11 @@ class Node:
         self._journal.declined = not self._journal.wanted
         return self._journal.wanted
 
-    def step_clock(self, seconds: Seconds) -> None:
-        """Add to the clock's reading. Timers keep their local times."""
-        self._adjust(femto(seconds), self._clock.steering)
+    def print(self, text: object) -> None:
+        """Add a line, or several, to `Run.console`."""
+        if self._engine.time < self._life.until:
+            self._journal.lines += [(self._engine.time, self.name, line) for line in str(text).splitlines() or [""]]
 
-    def steer_clock(self, rate: float) -> None:
-        """Add `rate` (such as -20e-6) to the clock's skew from now on, in place of any earlier steering."""
-        self._adjust(0, float(rate))
-
-    def _adjust(self, step: int, steering: float) -> None:
-        self._clock.adjust(self._engine.time, step, steering)
-        self._journal.adjusted(self._station, stepped=bool(step))
-        self._known = (-1, 0)
-        self._read()
-        pending, self._timers = self._timers, {}
-        for timer in sorted(pending.values(), key=lambda timer: timer[0]):
-            self._set_timer(*timer)
-
-    def _read(self) -> int:
-        engine = self._engine
-        engine.spins += 1
-        if engine.spins > engine.patience:
-            raise engine.stalled()
-        if self._known[0] != engine.time:
-            self._known = (engine.time, self._clock.read(engine.time))
-        return self._known[1]
-
-    def _alarm(self, local: int) -> simpy.Event:
-        event = simpy.Event(self._engine)
-        event.callbacks = _Sleepers()
-        self._set_timer(local, self._wake, event)
-        return event
-
-    def _wake(self, local: int, event: Any) -> None:
-        if not event.callbacks and not event.callbacks.had_one:
-            # A script may keep a timer to look at later. If it did not, the event is gone once this call returns.
-            self._engine.call(self._engine.time, self._check_kept, weakref.ref(event))
-        fire(event, None)
-
-    def _check_kept(self, event: Any) -> None:
-        if event() is None:
-            self._engine.slips[
-                "a script called node.sleep without yield, so it did not sleep; write yield node.sleep"
-            ] = None
-
-    def _set_timer(self, local: int, action: Action, argument: Any) -> None:
-        """Act when the clock reaches `local`, or at once if it is past it. The clock must just have been read."""
-        now, local_now = self._known
-        self._timer_count = number = self._timer_count + 1
-        if local > local_now:
-            self._timers[number] = (local, action, argument)
-            self._engine.call(self._clock.when(local, now, local_now), self._ring, number)
-        else:
-            self._timers[number] = (local_now, action, argument)
-            self._engine.call(now, self._ring, number)
-
-    def _ring(self, number: int) -> None:
-        # A timer that was set again after a clock adjustment leaves its old call behind.
-        timer, engine = self._timers.pop(number, None), self._engine
-        if timer and engine.time < self._life.until:
-            local, action, argument = timer
-            engine.running, self._known = self.name, (engine.time, local)
-            action(local, argument)
+    def warn(self, text: str) -> None:
+        """Add to the run's warnings, once however often it is said. It names the nodes that said it."""
+        self._journal.warnings.setdefault(str(text), {})[self.name] = None

@@ -169,6 +169,12 @@ class Channel(Link):
         return Shape(preamble, acquisition, shape.airtime)
 
 
+def checked_shape(shape: Shape) -> Shape:
+    if not (isinstance(shape, Shape) and 0 <= shape.acquisition <= shape.preamble <= MAX_DELAY >= shape.airtime >= 0):
+        raise InputError(f"a frame's shape is what Phy.shape or Channel.shape returns, not {shape!r}")
+    return shape
+
+
 class _Gilbert:
     def __init__(self, bursts: Bursts) -> None:
         self._chance = bursts.rate

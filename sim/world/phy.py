@@ -41,6 +41,13 @@ class Shape(NamedTuple):
     airtime: float
 
 
+class MacFrame(bytes):
+    """A payload that is an IEEE 802.15.4 MAC frame, less its checksum. A capture holds it as such."""
+
+    def __repr__(self) -> str:
+        return self.hex(" ")
+
+
 class Phy(Settings):
     """A `standard`, or else a plain `bit_rate` (bit/s) with nothing before the stamp.
 

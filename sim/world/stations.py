@@ -35,8 +35,8 @@ class Fate(IntEnum):
 FATES = tuple(fate.name.lower().replace("_", "-") for fate in Fate)
 # A run lists the later fates only if some reception met one.
 USUAL_FATES = FATES[: Fate.OTHER_CHANNEL]
-# A channel's number or name.
-Tuning = int | str
+# A channel's number or name, alone or with a mode.
+Tuning = int | str | tuple[int | str, str]
 
 # One message on one link: when it arrives and when it is stamped (fs after sending), and its fate.
 Passage = tuple[int, int, int]
@@ -44,6 +44,15 @@ UNREACHED: Passage = (0, 0, Fate.OUT_OF_RANGE)
 # As plain numbers, which are quicker to fetch.
 _RECEIVED, _RECEIVER_OFF, _OTHER_CHANNEL = int(Fate.RECEIVED), int(Fate.RECEIVER_OFF), int(Fate.OTHER_CHANNEL)
 _NODE_KEYS, _LINK_KEYS = NodeSettings.model_fields, Link.model_fields
+
+
+def channel_of(setting: Tuning) -> int | str:
+    return setting[0] if isinstance(setting, tuple) else setting
+
+
+def are_compatible(one: Tuning | None, other: Tuning) -> bool:
+    """Whether two radios hear each other. One that states no mode goes with every mode of its channel."""
+    return one == other or (type(one) is tuple and one[0] == other) or (type(other) is tuple and other[0] == one)
 
 
 @dataclass(frozen=True)
@@ -89,14 +98,16 @@ class Station:
         self.transmit_delay, self.receive_delay = delay if isinstance(delay, tuple) else (delay, delay)
         self.hops: dict[int, Hop] = {}
 
-    def tune(self, listens: bool, overhears: bool, channel: Tuning) -> None:
-        self.listens, self.overhears, self.channel = listens, overhears, channel
-        # The channel that it hears, if any.
-        self.tuning = channel if listens else None
+    def tune(self, listens: bool, overhears: bool, setting: Tuning) -> None:
+        self.listens, self.overhears, self.setting = listens, overhears, setting
+        # What it hears, if anything.
+        self.tuning = setting if listens else None
 
-    def refusal(self, channel: Tuning) -> int:
-        """Why it would not get a frame on a channel as it is tuned now, or 0."""
-        return 0 if self.tuning == channel else _OTHER_CHANNEL if self.listens else _RECEIVER_OFF
+    def refusal(self, setting: Tuning) -> int:
+        """Why it would not get a frame that was sent with a setting, as it is tuned now, or 0."""
+        if not self.listens:
+            return _RECEIVER_OFF
+        return 0 if self.tuning == setting or are_compatible(self.tuning, setting) else _OTHER_CHANNEL
 
     def latency_of(self, salt: int, count: int) -> int:
         """The femtoseconds until its script gets the `count`-th message of a stream, whichever others it gets."""

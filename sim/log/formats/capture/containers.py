@@ -143,11 +143,14 @@ def _options(data: bytes, order: str) -> dict[int, bytes]:
     return options
 
 
-def pcapng_start(comment: str, names: Sequence[str]) -> bytes:
-    """With an Ethernet interface of each name, which counts in nanoseconds."""
+def pcapng_start(comment: str, links: Sequence[tuple[str, int]]) -> bytes:
+    """With an interface of each name and link type, which counts in nanoseconds."""
     about = {_COMMENT: comment.encode(), _APPLICATION: b"tickloc"}
-    section, link = struct.pack("<IHHq", _BYTE_ORDER, 1, 0, -1), struct.pack("<HHI", ETHERNET, 0, 0)
-    interfaces = (_block(_INTERFACE, link, {_NAME: name.encode(), _RESOLUTION: b"\x09"}) for name in names)
+    section = struct.pack("<IHHq", _BYTE_ORDER, 1, 0, -1)
+    interfaces = (
+        _block(_INTERFACE, struct.pack("<HHI", link, 0, 0), {_NAME: name.encode(), _RESOLUTION: b"\x09"})
+        for name, link in links
+    )
     return _block(_SECTION, section, about) + b"".join(interfaces)
 
 

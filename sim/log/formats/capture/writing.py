@@ -5,8 +5,8 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from sim.log.formats.capture import frames
-from sim.log.formats.capture.containers import INBOUND, NANO, OUTBOUND, Packet, pcapng_packet, pcapng_start
+from sim.log.formats.capture import frames, wpan
+from sim.log.formats.capture.containers import ETHERNET, INBOUND, NANO, OUTBOUND, Packet, pcapng_packet, pcapng_start
 from sim.log.formats.capture.framing import Sent, ptp_frames
 from sim.log.formats.csv import BATCH
 from sim.log.formats.json_lines import json_rows
@@ -29,12 +29,14 @@ def write_capture(file: BinaryIO, table: pa.Table, tick_rate: int | None = None)
     times = _packet_times(table, nodes, stamps)
     if early := sorted({node for node, time in zip(nodes, times, strict=True) if time < 0}):
         warn([f"{listing(early)} have stamps below zero, which wrap round in a capture; give the clocks an origin"])
-    numbers = {node: number for number, node in enumerate(dict.fromkeys(nodes))}
+    wireless = wpan.frames_of({id_: sent.payload for id_, sent in messages.items()})
+    links = [(node, wpan.LINK if id_ in wireless else ETHERNET) for id_, node in zip(ids, nodes, strict=True)]
+    numbers = {link: number for number, link in enumerate(dict.fromkeys(links))}
     file.write(pcapng_start(_ABOUT, list(numbers)))
     comments = (row.encode() for batch in table.to_batches(BATCH) for row in json_rows(batch))
-    for id_, node, time, sent, comment in zip(ids, nodes, times, is_sent, comments, strict=True):
-        frame = content.get(id_) or _plain_frame(id_, messages[id_])
-        file.write(pcapng_packet(Packet(numbers[node], time, frame, OUTBOUND if sent else INBOUND, comment)))
+    for id_, link, time, sent, comment in zip(ids, links, times, is_sent, comments, strict=True):
+        frame = wireless.get(id_) or content.get(id_) or _plain_frame(id_, messages[id_])
+        file.write(pcapng_packet(Packet(numbers[link], time, frame, OUTBOUND if sent else INBOUND, comment)))
 
 
 def _texts(table: pa.Table, name: str) -> list[str]:
