@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from sim.engine.events import ScriptError, Steps
     from sim.engine.faults import Fault
     from sim.engine.mailbox import Message
+    from sim.firmware.building.build import build_firmware
+    from sim.firmware.script import Firmware
     from sim.recording.truth import Truth
     from sim.run import Run
     from sim.scripting.node import Node
@@ -28,6 +30,7 @@ __all__ = [
     "Clock",
     "Energy",
     "Fault",
+    "Firmware",
     "Instant",
     "Message",
     "Motion",
@@ -39,6 +42,7 @@ __all__ = [
     "ScriptError",
     "Steps",
     "Truth",
+    "build_firmware",
     "network",
     "read_schedule",
     "simulate",
@@ -48,6 +52,8 @@ _HOMES = {
     "engine.events": "ScriptError Steps",
     "engine.faults": "Fault",
     "engine.mailbox": "Message",
+    "firmware.building.build": "build_firmware",
+    "firmware.script": "Firmware",
     "recording.truth": "Truth",
     "run": "Run",
     "scripting.node": "Node",

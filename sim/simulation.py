@@ -15,6 +15,7 @@ from sim.engine.faults import Faults, as_faults
 from sim.engine.leftovers import Leftovers, mistakes
 from sim.engine.medium import Medium
 from sim.engine.tracing import Trace, TracedMedium
+from sim.firmware.script import Firmware
 from sim.log.write import STAMPS, is_streamed, needs_payloads, table_writer
 from sim.recording.blocks import Block, Recorder
 from sim.recording.reports import Reported
@@ -127,9 +128,9 @@ def simulate(
     the nodes that have none of their own. The `reference` is the last anchor unless named; with
     `ideal_reference` it draws no skew or offset, so its second is the one that the speed is stated in.
     `site` holds keys to add to the run's site, such as its `model`. `stream_to` writes the log to a file as it
-    grows, and keeps none of it in memory. With `payloads`, or for a capture, the log has each message's payload as
-    JSON. `clocks` holds the keys of a site's `[clocks]`, for nodes that really share a clock or restart their counters;
-    by default they do as `site` says.
+    grows, and keeps none of it in memory. With `payloads`, for a capture or with `Firmware`, the log has each message's
+    payload as JSON. `clocks` holds the keys of a site's `[clocks]`, for nodes that really share a clock or restart
+    their counters; by default they do as `site` says.
 
     `radio` gives frames a strength, and `energy` counts what each node uses. Time error is sampled every
     `sample_interval` true seconds, or else one to two thousand times. `reporting` is what `node.reporting` tells the
@@ -149,9 +150,11 @@ def simulate(
     if schedule and not (stream_to and is_streamed(stream_to)) and channel.radio_range is None:
         check_schedule(schedule, venue.graph, duration)
     world = venue.world(clock, channel, int(seed), reference, ideal_reference, true_clocks)
-    payloads = payloads or (stream_to is not None and needs_payloads(stream_to))
-    scripts, logger = scripts_of(world, protocol), Logger(world, radio, payloads)
+    scripts = scripts_of(world, protocol)
     theirs = {id(script): script for own in scripts.values() for script in own if id(script) not in _BUILT_IN}
+    has_firmware = any(isinstance(script, Firmware) for script in theirs.values())
+    payloads = payloads or has_firmware or (stream_to is not None and needs_payloads(stream_to))
+    logger = Logger(world, radio, payloads)
     known = _Once(partial(site_of, world, logger, site or {}))
     if stream_to is not None:
         # A slip in the site must not show only after the log has replaced another.

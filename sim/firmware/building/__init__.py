@@ -1,0 +1,1 @@
+"""Compiling firmware for this computer, against a port that stands in for its board."""
