@@ -17,7 +17,7 @@ from sim.engine.tracing import Trace
 from sim.log.links import Links, to_links
 from sim.log.read import read_log
 from sim.log.site import Site, write_site
-from sim.log.write import STAMPS, write_log
+from sim.log.write import STAMPS, write_log, write_table
 from sim.recording.explanation import explanation
 from sim.recording.margins import is_meant, margins
 from sim.recording.reports import Reported
@@ -34,7 +34,7 @@ from sim.world.energy import Usage
 from sim.world.radio import Airwaves
 from sim.world.stations import World
 
-SITE, TRUTH = "site.toml", "truth.json"
+SITE, TRUTH, CONSOLE = "site.toml", "truth.json", "console.csv"
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,7 +135,7 @@ class Run:
         return explanation(self._left, self.truth, self._end / FEMTO)
 
     def save(self, folder: PathLike) -> None:
-        """Write `log.csv` (unless the log was streamed), `site.toml` and `truth.json`."""
+        """Write `log.csv` (unless the log was streamed), `site.toml`, `truth.json` and any `console.csv`."""
         save_run(self, Path(folder, "log.csv"))
 
 
@@ -145,9 +145,12 @@ def keep_log(run: Run, path: Path, rows: str = STAMPS) -> tuple[Path, Site]:
 
 
 def save_run(run: Run, log: Path, rows: str = STAMPS, others: Sequence[Path] = ()) -> list[Path]:
-    """The log, and beside it the site and the truth, which has the digests of these and of the `others`."""
+    """The log, and beside it the site, any console, and the truth, which has the digests of these and the `others`."""
     with together():
         kept, site = keep_log(run, log, rows)
+        if run._lines:
+            write_table(run.console, log.with_name(CONSOLE))
+            others = [*others, log.with_name(CONSOLE)]
         paths = [kept, log.with_name(SITE), log.with_name(TRUTH), *others]
         write_site(site, paths[1])
         write_record(paths[2], json.loads(run.truth.to_json()), [*paths[:2], *others])

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TextIO
 
 import typer
 
-from scenarios.cli import logs, runs, studies
+from scenarios.cli import firmware, logs, runs, studies
 from sim.utilities.files import unless_closed
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app = typer.Typer(
 for _command in (studies.run, runs.simulate, runs.explore, studies.design, studies.init):
     app.command()(_command)
 app.command("list")(studies.list_scenarios)
+app.add_typer(firmware.app, name="firmware")
 for _reader in (logs.estimate, logs.track, logs.sync, logs.ranges, logs.calibrate, logs.convert):
     app.command()(_reader)
 

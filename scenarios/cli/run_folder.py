@@ -10,7 +10,7 @@ from scenarios.report import PAGE
 from sim.engine.events import ScriptError
 from sim.log.read import read_log
 from sim.log.write import CAPTURE, STAMPS, check_ending, ending, write_table
-from sim.run import SITE, TRUTH, Run, keep_log, partial_name, save_run
+from sim.run import CONSOLE, SITE, TRUTH, Run, keep_log, partial_name, save_run
 from sim.utilities.errors import InputError
 from sim.utilities.files import refuse_existing, together
 from sim.utilities.folders import holding, own_files, read_record
@@ -43,6 +43,7 @@ class RunFolder:
                 failure = error
                 self._keep_partial(error.run, str(error), explain)
             else:
+                refuse_existing({self._folder / CONSOLE} - earlier if len(run.console) else (), overwrite)
                 written = self._save(run, finding)
                 batch.remove(earlier)
                 return run, finding, written
@@ -76,6 +77,9 @@ class RunFolder:
         from scenarios.report.run_page import write_page
 
         kept = [keep_log(run, partial_name(self._log))[0]]
+        if len(run.console):
+            write_table(run.console, console := partial_name(self._folder / CONSOLE))
+            kept.append(console)
         if self._page:
             kept.append(write_page(run, partial_name(self._page), finding))
         if explain:

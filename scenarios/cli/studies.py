@@ -19,7 +19,9 @@ Changes = Annotated[
 Folder = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to. [default: under results/]")]
 Seed = Annotated[int | None, typer.Option(help="In place of the scenario's seed.")]
 Jobs = Annotated[int | None, typer.Option(min=1, help="Worker processes. [default: all cores]")]
-AllowCode = Annotated[bool, typer.Option("--allow-code", help="Run the Python code that the scenario names.")]
+AllowCode = Annotated[
+    bool, typer.Option("--allow-code", help="Run the Python code and the firmware that the scenario names.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the other files that are there.")]
 
 

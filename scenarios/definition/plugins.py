@@ -4,7 +4,7 @@ import hashlib
 import importlib
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, reduce
 from pathlib import Path
@@ -55,15 +55,19 @@ class Origin:
     def located(self, name: str) -> Path:
         return self.folder / name if (self.folder / name).exists() else Path(name)
 
+    def check_allowed(self, what: str, names: Iterable[object]) -> None:
+        if not self.allow_code:
+            raise InputError(
+                f"this scenario runs {what} ({listing(dict.fromkeys(names))}); if you trust it, "
+                "pass --allow-code (in Python, allow_code=True)"
+            )
+
     def with_code(self, keys: Mapping[str, Any]) -> dict[str, Any]:
         """The keys with what each import path names in its place."""
         named: list[str] = []
         _replace_code(keys, named.append)
-        if named and not self.allow_code:
-            raise InputError(
-                f"this scenario runs Python code ({listing(dict.fromkeys(named))}); if you trust it, "
-                "pass --allow-code (in Python, allow_code=True)"
-            )
+        if named:
+            self.check_allowed("Python code", named)
         return dict(_replace_code(keys, lambda path: _resolve(path, self)))
 
 

@@ -1,6 +1,7 @@
 """What a scenario's `protocol` may be, and which of its `options` each takes."""
 
 import inspect
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,9 +10,11 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from scenarios.definition.plugins import Origin
 from scenarios.definition.setup import ONLINE
 from sim import protocols
+from sim.firmware.script import Firmware
 from sim.scripting.schedule import Schedule, read_schedule
 from sim.utilities.errors import InputError, choices
-from sim.utilities.settings import NonNegative, explain
+from sim.utilities.files import naming
+from sim.utilities.settings import NonNegative, explain, lower
 
 BUILT_IN: dict[str, Callable[..., Any]] = {
     name.replace("_", "-"): getattr(protocols, name) for name in protocols.__all__
@@ -25,14 +28,18 @@ _USUAL_METHODS: dict[Any, tuple[str, ...]] = {
         (protocols.ftsp, protocols.pulse_sync, protocols.tpsn, protocols.gptp, protocols.glossy), (ONLINE,)
     ),
 }
+_FIRMWARE = "firmware"
 _SUPPLIED = ("tags", "duration", "order", "seed")
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".parquet", ".mat", ".xlsx", ".xlsm", ".xls", ".ods")
 
 
 def find_protocol(protocol: Any, origin: Origin) -> Any:
-    """A built-in's function, the schedule in a file, or the user's own script."""
+    """A built-in's function, the schedule in a file, or the user's own script; firmware; or a table of such scripts."""
+    if isinstance(protocol, Mapping):
+        with naming("protocol"):
+            return _scripts(protocol, origin)
     if not isinstance(protocol, str):
-        if not (callable(protocol) or isinstance(protocol, Mapping)):
+        if not callable(protocol):
             raise InputError(f"protocol: give a name, a schedule's file or a script, not {protocol!r}")
         return protocol
     name = protocol.strip().lower().replace("_", "-")
@@ -44,6 +51,46 @@ def find_protocol(protocol: Any, origin: Origin) -> Any:
         f"protocol: unknown protocol {protocol!r}; {choices(name, BUILT_IN)} "
         "(or name a schedule's .csv file, or a script as file.py:function)"
     )
+
+
+def _scripts(table: Mapping[Any, Any], origin: Origin) -> Any:
+    if _names_firmware(table):
+        return _firmware(table, origin)
+    scripts = {}
+    for name, given in table.items():
+        with naming(str(name)):
+            is_several = isinstance(given, list | tuple)
+            scripts[name] = [_script(own, origin) for own in given] if is_several else _script(given, origin)
+    return scripts
+
+
+def _script(given: Any, origin: Origin) -> Any:
+    if _names_firmware(given):
+        return _firmware(given, origin)
+    script = origin.with_code({"protocol": given})["protocol"] if isinstance(given, str) else given
+    if isinstance(script, str):
+        script = BUILT_IN.get(script.strip().lower().replace("_", "-"))
+    if not callable(script) or script in PLANNERS:
+        raise InputError(
+            f'{given!r} is no script; name a built-in one, or file.py:function, or write {{ firmware = "program" }}'
+        )
+    return script
+
+
+def _names_firmware(table: Any) -> bool:
+    return isinstance(table, Mapping) and any(
+        lower(key) == _FIRMWARE and isinstance(value, str | os.PathLike) for key, value in table.items()
+    )
+
+
+def _firmware(table: Mapping[str, Any], origin: Origin) -> Firmware:
+    keys = {str(key): value for key, value in table.items() if lower(key) != _FIRMWARE}
+    path, *others = (value for key, value in table.items() if lower(key) in (_FIRMWARE, "path"))
+    if others:
+        raise InputError("the program is named twice; keep one key, firmware")
+    origin.check_allowed("a program", [path])
+    # A program that is missing is sought beside the scenario.
+    return Firmware(found if (found := origin.located(path)).exists() else origin.folder / path, **keys)
 
 
 def usual_methods(protocol: Any) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 import reprlib
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from sim.utilities.files import PathLike, write_text
 
 # A browser takes a few seconds over this many. A longer run is shown up to there.
 _MOST_RECEPTIONS = 1_500_000
-_LONGEST_PAYLOAD = 400
+_LONGEST_PAYLOAD, _LONGEST_LABEL = 400, 60
 
 
 class _Brief(reprlib.Repr):
@@ -137,7 +138,7 @@ def _with_faults(heard: pd.DataFrame, applied: dict[Fault, int]) -> tuple[pd.Dat
 
 
 def _marks(run: Run, names: list[str], until: float) -> dict[str, list[Any]]:
-    """Reports and restarts, in order of time."""
+    """Printed lines, reports and restarts, in order of time."""
     reported = reported_of(run)
     texts: list[list[str]] = [[] for _ in reported.journal.reports]
     for quantity, rows, errors in reported.by_report():
@@ -147,6 +148,12 @@ def _marks(run: Run, names: list[str], until: float) -> dict[str, list[Any]]:
         (fault.seconds, names.index(fault.node), "restart", str(fault), True)
         for fault in run.faults
         if fault.action == RESTART
+    ]
+    places = {name: place for place, name in enumerate(names)}
+    entries += [
+        (time, places[node], textwrap.shorten(line, _LONGEST_LABEL, placeholder=" …"), f"{node} prints: {line}", False)
+        for time, node, line in run.console.itertuples(index=False)
+        if line.strip()
     ]
     for report, errors_told in zip(reported.journal.reports, texts, strict=True):
         values = [f"position ({', '.join(f'{x:.4f}' for x in report.position)})"] if report.position else []

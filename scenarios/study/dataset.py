@@ -32,9 +32,9 @@ class _Layout(NamedTuple):
     payloads: bool
 
     def files(self, trial: int) -> list[Path]:
-        """The log, the truth of its stamps, that of its nodes, and the site."""
+        """The log, the truth of its stamps, that of its nodes, the site, and the console, which it may not have."""
         tables = "parquet" if f".{self.log_format}" == CAPTURE else self.log_format
-        names = (f"log.{self.log_format}", f"truth.{tables}", f"nodes.{tables}", SITE)
+        names = (f"log.{self.log_format}", f"truth.{tables}", f"nodes.{tables}", SITE, f"console.{tables}")
         return [Path(name.partition(".")[0], f"trial={trial}", name) for name in names]
 
 
@@ -52,8 +52,9 @@ def write_dataset(
 ) -> None:
     """Write the first `trials` runs of a study under `out`, in the folders `log`, `truth`, `nodes` and `site`.
 
-    Each swept key takes its first value. `rows` is as in `write_log`, and `payloads` as in `simulate`. An earlier data
-    set there is replaced once this one is whole; files that tickloc did not write need `overwrite`.
+    What the nodes print goes in `console`. Each swept key takes its first value. `rows` is as in `write_log`, and
+    `payloads` as in `simulate`. An earlier data set there is replaced once this one is whole; files that tickloc did
+    not write need `overwrite`.
     """
     scenario, folder = scenario if isinstance(scenario, Scenario) else load_scenario(scenario), Path(out)
     count = variants_of(scenario)[0].setup.trials if trials is None else trials
@@ -78,7 +79,7 @@ def write_dataset(
                     if progress:
                         progress(len(notes), count)
             record = {"format": 1, "trials": count, "scenario": Recipe.of(scenario).scenario}
-            _put_in_place(folder, stage, names, earlier, record)
+            _put_in_place(folder, stage, [name for name in names if (stage / name).exists()], earlier, record)
         finally:
             shutil.rmtree(stage, ignore_errors=True)
     if warned := sorted(trial for trial, own in notes.items() if own):
@@ -87,13 +88,15 @@ def write_dataset(
 
 def _write_trial(scenario: Scenario, layout: _Layout, stage: Path, trial: int) -> list[str]:
     """Gives the run's warnings."""
-    log, truth, nodes, site = (stage / name for name in layout.files(trial))
+    log, truth, nodes, site, console = (stage / name for name in layout.files(trial))
     with warnings.catch_warnings(record=True) as raised, naming(f"trial {trial}"):
         warnings.simplefilter("always", TicklocWarning)
         run = scenario.simulate(trial, payloads=layout.payloads)
         write_site(keep_log(run, log, layout.rows)[1], site)
         write_table(run.true_stamps, truth)
         write_table(_nodes(run), nodes)
+        if len(run.console):
+            write_table(run.console, console)
     return [str(own.message) for own in raised]
 
 

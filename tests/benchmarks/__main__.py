@@ -6,7 +6,20 @@ import warnings
 from threadpoolctl import threadpool_limits
 
 from sim.log import TicklocWarning
-from tests.benchmarks import accuracy, departures, engine, explore, network, real, scale, setups, start, study, tracking
+from tests.benchmarks import (
+    accuracy,
+    departures,
+    engine,
+    explore,
+    firmware,
+    network,
+    real,
+    scale,
+    setups,
+    start,
+    study,
+    tracking,
+)
 
 GROUPS = {
     "engine": engine,
@@ -15,6 +28,7 @@ GROUPS = {
     "network": network,
     "start": start,
     "explore": explore,
+    "firmware": firmware,
     "scale": scale,
     "accuracy": accuracy,
     "setups": setups,

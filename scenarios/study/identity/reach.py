@@ -17,6 +17,7 @@ import numpy as np
 from scenarios.definition.plugins import module_label
 from scenarios.study.identity import bytecode
 from scenarios.study.identity.libraries import library_of
+from sim.firmware.script import Firmware
 from sim.scripting.schedule import Schedule
 from sim.utilities.folders import file_digest
 from sim.utilities.settings import Settings
@@ -27,6 +28,7 @@ _FILES, _ENVIRONMENT, _BY_NAME = "uses files or other programs", "reads the envi
 _OUTSIDE = {
     **dict.fromkeys(("open", "load", "loadtxt", "genfromtxt", "fromfile", "loadmat", "memmap", "input"), _FILES),
     **dict.fromkeys(("exists", "glob", "iterdir", "listdir", "connect", "urlopen", "subprocess", "popen"), _FILES),
+    "Firmware": _FILES,
     **dict.fromkeys(("environ", "getenv", "argv"), _ENVIRONMENT),
     **dict.fromkeys(("eval", "exec", "globals", "__import__", "import_module", "modules", "get_ipython"), _BY_NAME),
 }
@@ -129,6 +131,10 @@ class Reach:
 
     def _state(self, value: Any) -> tuple[Any, ...]:
         """What an instance holds. For most, that is what a pickle would keep."""
+        if isinstance(value, Firmware):
+            # It counts by its bytes, wherever it lies.
+            self._waiting.append((f"the program {value.name}", digest := file_digest(value.path)))
+            return digest, {key: entry for key, entry in value.stated().items() if key not in ("path", "patience")}
         if isinstance(value, Settings):
             return ({key: entry for key, entry in value if key in value.model_fields_set},)
         if isinstance(value, Schedule):

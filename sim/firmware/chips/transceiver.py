@@ -154,27 +154,34 @@ class Transceiver:
         self.state, self._receives_next = State.SENDING, then_receive
         host.clear(status.SENT)
         if counter is None:
-            return self._put_on_air(host.outgoing, self._first_marker(host.now + TRANSMITTER_START_UP + before), frame)
+            marker = self._first_marker(host.now + TRANSMITTER_START_UP + before)
+            return self._put_on_air(host.outgoing, marker, frame, has_deadline=False)
         marker, is_late = self._next(counter, before - host.antenna_delay + 1)
         if is_late:
             # So that the run's margins and warnings tell of it. The chip itself waits for the counter to come round.
             missed = reading_at(marker - COUNTER + host.antenna_delay - 1)
             self._node.send(at=missed, shape=shape, exact=True, late="fail")
+            self._put_on_air(host.outgoing, marker, frame, has_deadline=False)
             self._warn_until_near(marker - before)
-            self._later(marker - before - TRANSMITTER_START_UP, lambda: self._put_on_air(host.outgoing, marker, frame))
         elif marker - before - host.now >= TRANSMITTER_START_UP or host.on_powering_up():
-            self._put_on_air(host.outgoing, marker, frame)
+            self._put_on_air(host.outgoing, marker, frame, has_deadline=True)
 
     def _first_marker(self, earliest: int) -> int:
         return earliest + -self._host.counter(earliest) % COARSE
 
-    def _put_on_air(self, content: Callable[[], Frame], marker: int, planned: Frame) -> None:
-        """The frame's `content` is taken as it begins, since a program may fill the buffer after its command."""
-        shape, _, after = timing(planned.format, len(planned) + CHECKSUM_SIZE)
+    def _put_on_air(self, content: Callable[[], Frame], marker: int, planned: Frame, has_deadline: bool) -> None:
+        """The frame's `content` is taken as it begins, since a program may fill the buffer after its command.
+
+        One that `has_deadline` is a delayed send to the node too, and so counts in the run's margins.
+        """
+        node, (shape, _, after) = self._node, timing(planned.format, len(planned) + CHECKSUM_SIZE)
         at = reading_at(marker + self._host.antenna_delay)
+        send = partial(node.send, mac.kind_of(planned, self._kinds), embed=partial(self._begin, content), shape=shape)
         self._tune(planned.format.mode)
-        kind, embed = mac.kind_of(planned, self._kinds), partial(self._begin, content)
-        self._send = self._node.send(kind, at=at, embed=embed, shape=shape, exact=True)
+        if has_deadline:
+            self._send = send(at=at, exact=True)
+        else:
+            self._timers.append(node.call_at(at - shape.preamble, send))
         self._due = marker + self._host.antenna_delay + after
         self._later(self._due, partial(self._sent, marker, planned))
 
@@ -286,7 +293,7 @@ class Transceiver:
         host.clear(status.SENT)
         host.signal(status.AAT)
         begins = host.now + ACK_TURN_AROUND + symbols * frame.format.mode.symbol
-        self._put_on_air(lambda: frame, self._first_marker(begins + before), frame)
+        self._put_on_air(lambda: frame, self._first_marker(begins + before), frame, has_deadline=False)
 
 
 def _as_frame(payload: bytes | bytearray, listening: Listening) -> Frame:
