@@ -101,6 +101,9 @@ def parameters(protocol: Any, offered: Mapping[str, Any]) -> dict[str, Any]:
     """The options that a protocol takes, each with the type that it is checked against, if any."""
     if isinstance(protocol, Schedule):
         return {"jitter": NonNegative}
+    scripts = list(protocol.values()) if isinstance(protocol, Mapping) else [protocol]
+    if scripts and all(isinstance(script, Firmware) for script in scripts):
+        return dict.fromkeys(name for name in offered if any(script.reads_option(name) for script in scripts))
     if isinstance(protocol, Mapping):
         return dict.fromkeys(offered)
     listed = list(inspect.signature(protocol).parameters.values())[1:]

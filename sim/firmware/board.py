@@ -8,7 +8,7 @@ from sim.firmware import link
 from sim.firmware.chips.chip import PINS, SELECT, Chip, Identity
 from sim.firmware.chips.dw1000 import DW1000
 from sim.firmware.chips.dw3000 import DW3000
-from sim.firmware.chips.units import NEVER, TICK_RATE, reading_at
+from sim.firmware.chips.units import NEVER, TICK_RATE, reading_at, ticks
 from sim.firmware.printed import Reporter
 from sim.firmware.program import Program
 from sim.firmware.settings import BoardSettings
@@ -20,7 +20,8 @@ CHIPS: dict[str, type[Chip]] = {"dw1000": DW1000, "dw3000": DW3000}
 # So many ticks are so many nanoseconds.
 _TICKS, _NANOSECONDS = 39_936, 625
 _MOST_REQUESTS_AT_ONE_TIME = 100_000
-_LONGEST_LINE = 1 << 16
+_FURTHEST_AHEAD = ticks(1e-3)
+_LONGEST_LINE, _LONGEST_OPTION = 1 << 16, 1000
 
 
 class Board:
@@ -66,9 +67,7 @@ class Board:
             if kind == link.WAIT:
                 if self._waits(time, argument, int.from_bytes(data, "little")):
                     return
-            elif kind == link.PRINT and b"\n" not in data and len(self._line) < _LONGEST_LINE:
-                self._line += data
-            elif time > chip.now:
+            elif time > chip.node_time and not self._can_run_ahead(kind, time, header + data):
                 self._request = request
                 chip.call_at(time, self.serve)
                 return
@@ -85,6 +84,16 @@ class Board:
             else:
                 raise program.failure(argument, data) if kind == link.END else program.foreign()
         raise InputError(f"{program.path.name} made {_MOST_REQUESTS_AT_ONE_TIME:,} requests, and its time stood still")
+
+    def _can_run_ahead(self, kind: int, time: int, transaction: bytes) -> bool:
+        """A transaction that no other node can affect or notice need not wait its turn. If so, the chip is moved on."""
+        chip = self._chip
+        if time - chip.node_time > _FURTHEST_AHEAD or kind not in (link.READ, link.WRITE):
+            return False
+        if not chip.is_undisturbed(time, transaction if kind == link.WRITE else None):
+            return False
+        chip.now = max(chip.now, time)
+        return True
 
     def _read(self, header: bytes, size: int, duration: int) -> None:
         chip = self._chip
@@ -170,7 +179,7 @@ def _variables(node: Node, settings: BoardSettings, address: int, options: Mappi
     values = {key: value for key in timing if (value := getattr(settings, key)) is not None}
     values |= {"node": node.name, "address": address, "seed": int(node.rng.integers(2**63))}
     variables = {f"TICKLOC_{key.upper()}": str(value) for key, value in values.items()}
-    for name, value in options.items():
-        if isinstance(value, int | float | str):
-            variables[f"TICKLOC_OPTION_{name.lower()}"] = str(int(value) if isinstance(value, bool) else value)
+    for name, value in (*options.items(), *settings.options.items()):
+        text = str(int(value) if isinstance(value, bool) else value)
+        variables[f"TICKLOC_OPTION_{name.lower()}"] = text[:_LONGEST_OPTION]
     return variables

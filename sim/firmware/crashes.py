@@ -21,6 +21,7 @@ _REPORTS = (
     re.compile(r"(runtime error: .*)"),
     re.compile(r"(Assertion .* failed|terminate called .*)"),
 )
+_NOT_THE_USERS = re.compile(rf"^({PORT_FOLDER}|/usr/include|/usr/lib|\?\?$)|/(libsanitizer|compiler-rt)/")
 _LONGEST_QUOTE = 300
 
 
@@ -45,7 +46,6 @@ def source_line(program: Path, addresses: list[int]) -> str:
         command = [tool, "-e", str(program), *map(hex, addresses)]
         for place in subprocess.run(command, capture_output=True, text=True, errors="replace").stdout.splitlines():
             file, _, line = place.partition(" (discriminator")[0].rpartition(":")
-            is_ours = file.startswith((PORT_FOLDER, "/usr/include", "/usr/lib")) or "sanitizer" in file
-            if line.isdigit() and int(line) and file != "??" and not is_ours:
+            if line.isdigit() and int(line) and not _NOT_THE_USERS.search(file):
                 return f" (at {Path(file).name}:{line})"
     return ""

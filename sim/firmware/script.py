@@ -14,7 +14,7 @@ class Firmware(BoardSettings):
     `reports` are regular expressions that turn printed lines into reports, by their groups: `range` and `peer`; `x`,
     `y`, `z` and `about`; and any other for a number. Lengths are printed in units of `unit` metres. `kinds` names
     frames by the first byte of their payload. `addresses` has those of any nodes; the others count from 1 through the
-    anchors and then the tags.
+    anchors and then the tags. `options` are numbers for `tickloc_option`, on top of the run's.
 
     The bus runs at up to `spi_rate` (Hz), and each transaction takes `spi_latency` (s) more. The processor runs at
     `cpu_rate` (Hz), and enters a handler `interrupt_latency` (s) after the chip asks. With `baud`, printing waits for a

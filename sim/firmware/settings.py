@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from sim.utilities.errors import listing
-from sim.utilities.settings import Name, NonNegative, Positive, Settings, Whole
+from sim.utilities.settings import Name, NonNegative, Number, Positive, Settings, Whole
 
 Address = Annotated[Whole, Field(ge=0, lt=2**32)]
 Rate = Annotated[Positive, Field(ge=1e3, le=1e10)]
@@ -32,6 +32,7 @@ class BoardSettings(Settings):
     unit: Positive = 1.0
     kinds: dict[Byte, Name] = {}
     addresses: dict[Name, Address] = {}
+    options: dict[Name, Number | bool] = {}
     spi_rate: Rate = 8e6
     spi_latency: Latency = 5e-6
     cpu_rate: Rate = 64e6
@@ -54,4 +55,16 @@ class BoardSettings(Settings):
                 raise ValueError(f"reports: {pattern!r} has no named group; write one, such as (?P<range>[-.\\d]+)")
             if taken := sorted(groups & _RESERVED_GROUPS):
                 raise ValueError(f"reports: a group cannot be named {listing(taken)}; use range, x, y, z or another")
+        for name in self.options:
+            if not self.reads_option(name):
+                raise ValueError(f"options: {self.path.name} has no option {name!r}")
         return self
+
+    def reads_option(self, name: str) -> bool:
+        """Whether it may. A program from our build has the names of its options among its bytes."""
+        content = self.path.read_bytes()
+        return not is_our_build(content) or f"{name.lower()}\0".encode() in content.lower()
+
+
+def is_our_build(content: bytes) -> bool:
+    return content.startswith(b"\x7fELF") and b"This is firmware for tickloc" in content

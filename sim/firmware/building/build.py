@@ -12,8 +12,9 @@ from pathlib import Path
 
 from sim.firmware.building import compilers, stand_ins
 from sim.firmware.building.compilers import CPP, C, MissingHeaderError
-from sim.firmware.building.rewriting import with_32_bit_long, with_prototypes
+from sim.firmware.building.rewriting import with_32_bit_long, with_counted_loops, with_prototypes
 from sim.firmware.crashes import PORT_FOLDER
+from sim.firmware.settings import is_our_build
 from sim.utilities.errors import InputError, choices
 from sim.utilities.files import PathLike, refuse_input, replacing
 
@@ -23,7 +24,7 @@ _LANGUAGES = {".c": C, ".cpp": CPP, ".cc": CPP, ".cxx": CPP, _SKETCH: CPP}
 _STANDARDS = {C: "-std=gnu11", CPP: "-std=gnu++17"}
 _USERS_FLAGS = {C: "CFLAGS", CPP: "CXXFLAGS"}
 _EVERYWHERE = ("-g", "-fno-pie", "-fno-omit-frame-pointer", "-fno-stack-protector", "-U_FORTIFY_SOURCE")
-_PORT = ("-O2", "-Wall", "-Wextra", "-Werror")
+_PORT = ("-O2", "-fno-sanitize=all", "-Wall", "-Wextra", "-Werror")
 # Unoptimised code keeps every loop and line. The rest is as the compilers of microcontrollers have it.
 _FIRMWARE = ("-O0", "-w", "-fwrapv", "-fno-strict-aliasing", "-ffunction-sections")
 # A variable that is never set holds 0 and not what was on the stack, so that a run repeats. Older code still compiles.
@@ -116,7 +117,7 @@ def _check_out(out: Path, sources: list[Path]) -> None:
     refuse_input(out, sources)
     if out.is_dir():
         raise InputError(f"{out} is a folder; name the program's file")
-    if out.is_file() and out.stat().st_size and b"TICKLOC_IMAGE" not in out.read_bytes():
+    if out.is_file() and out.stat().st_size and not is_our_build(out.read_bytes()):
         raise InputError(f"{out} exists, and is no program that tickloc built; choose another name, or remove it")
 
 
@@ -143,13 +144,13 @@ class _Build:
     def program(self, files: list[Path]) -> Path:
         units = [file for file in files if file.suffix != _SKETCH] + self._sketch(files)
         languages = set(map(_language, (*units, *map(Path, stand_ins.SOURCES[self._port]))))
-        linker = compilers.compiler(CPP if CPP in languages else C)
+        linker = compilers.compiler(main_language := CPP if CPP in languages else C)
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             texts = list(pool.map(self._preprocessed, units))
             objects = list(pool.map(self._compiled, range(len(units)), units, texts))
             threads = ["-DTICKLOC_THREADS"] * any(_HAS_THREADS in text for text in texts)
             ours = list(pool.map(partial(self._compiled_port, threads), stand_ins.SOURCES[self._port]))
-        theirs = shlex.split(os.environ.get("LDFLAGS", ""))
+        theirs = [flag for name in (_USERS_FLAGS[main_language], "LDFLAGS") for flag in _flags(name)]
         compilers.run([*linker, *ours, *objects, *self._sanitizers, *theirs, *_LINKING, "-o", "out"], self._scratch)
         return self._scratch / "out"
 
@@ -162,7 +163,7 @@ class _Build:
     def _command(self, language: str) -> list[str]:
         """For the user's own sources."""
         command = compilers.compiler(language)
-        theirs = shlex.split(os.environ.get(_USERS_FLAGS[language], ""))
+        theirs = _flags(_USERS_FLAGS[language])
         known = compilers.accepted(command, language, _IF_KNOWN[language])
         # An ARM's char is unsigned. An AVR's is signed, as this computer's may be.
         char = "-funsigned-char" if self._port == "deca" else "-fsigned-char"
@@ -201,7 +202,9 @@ class _Build:
             raise InputError(
                 f"the {language} compiler lacks -fsanitize-coverage; use GCC 8 or Clang 10, or a later one"
             )
-        compilers.run([*self._command(language), counting[0], "-c", source, "-o", f"{number}.o"], self._scratch)
+        assembly = compilers.run([*self._command(language), counting[0], "-S", source, "-o", "-"], self._scratch)
+        source = self._write(f"{number}.s", with_counted_loops(assembly))
+        compilers.run([*compilers.compiler(language), "-c", source, "-o", f"{number}.o"], self._scratch)
         return f"{number}.o"
 
     def _compiled_port(self, more: list[str], name: str) -> str:
@@ -213,3 +216,7 @@ class _Build:
 
 def _language(file: Path) -> str:
     return _LANGUAGES[file.suffix.lower()]
+
+
+def _flags(variable: str) -> list[str]:
+    return shlex.split(os.environ.get(variable, ""))

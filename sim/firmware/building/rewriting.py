@@ -1,4 +1,4 @@
-"""What is done to a source once it has been through the preprocessor. The user's files are never changed.
+"""What is done to a source on its way through the compiler. The user's files are never changed.
 
 On a microcontroller a `long` has 32 bits, and on this computer 64. So in the user's own code `long` becomes `int`, a
 constant loses its `L`, and a format its `l`. In the system's headers, `int64_t` becomes a `long long`.
@@ -16,6 +16,8 @@ _TOKENS = re.compile(
 _LONG_CONSTANT = re.compile(r"(0[xX][\da-fA-F']+|0[bB][01']+|[\d']+)([uU]?)[lL]([uU]?)")
 _LONG_FORMAT = re.compile(r"%%|(%[-+ #0]*[\d*]*(?:\.[\d*]+)?)l([diuxXo])")
 _WIDE_TYPE = re.compile(r"long (int __u?int64_t;)")
+# The instruction for a jump and the one for a call, on x86-64 and on ARM64.
+_CALLS = {"jmp": "call", "b": "bl"}
 _STRUCTURE = re.compile(rf"{_LITERALS}|^#.*\n|[{{}};]", re.MULTILINE)
 _FUNCTION = re.compile(r"[\w:<>,\s*&]+?[\s*&](?!operator\b)\w+\s*\([^=]*\)\s*")
 
@@ -69,6 +71,24 @@ def with_prototypes(text: str) -> str:
         elif not token[0].startswith("#"):
             head += token[0]
     return text if place is None else text[:place] + "".join(prototypes) + text[place:]
+
+
+def with_counted_loops(assembly: str) -> str:
+    """GCC counts no block that is empty, and so nothing would ever interrupt `while (1);`.
+
+    Such a loop is a jump back over nothing but labels and other jumps. It gets its call here.
+    """
+    lines, labels = [], set[str]()
+    for line in assembly.splitlines():
+        operation, operand, *_ = *line.split(), "", ""
+        if operation.endswith(":"):
+            labels.add(operation[:-1])
+        elif operation in _CALLS and operand in labels:
+            lines.append(f"\t{_CALLS[operation]}\t__sanitizer_cov_trace_pc")
+        elif operation not in (*_CALLS, "nop", "") and not operation.startswith((".", "#", "//")):
+            labels.clear()
+        lines.append(line)
+    return "\n".join([*lines, ""])
 
 
 def _is_function(head: str) -> bool:

@@ -44,7 +44,10 @@ class Sleep(NamedTuple):
 
 
 class Chip(ABC):
-    """`now` is the node's clock in ticks. `on_change` is called when the chip has changed by itself."""
+    """`node_time` is the node's clock in ticks, and `now` the chip's time, which may be a little ahead of that.
+
+    `on_change` is called when the chip has changed by itself.
+    """
 
     layout: ClassVar[Layout]
     # The registers for these.
@@ -63,7 +66,7 @@ class Chip(ABC):
 
     def __init__(self, node: Node, image: mmap | bytearray, identity: Identity) -> None:
         self.node, self.identity = node, identity
-        self.now = ticks_at(node.now)
+        self.now = self.node_time = ticks_at(node.now)
         self.on_change: Callable[[], object] = lambda: None
         # Whether the registers have changed, and the interrupt line has risen, since these were last cleared.
         self.has_changed = self.has_risen = False
@@ -116,6 +119,15 @@ class Chip(ABC):
         """No register changes before this, unless the program acts."""
         return self.transceiver.steady_until() if self.is_awake else self.now
 
+    def is_undisturbed(self, time: int, written: bytes | None) -> bool:
+        """Whether a read or a write at a later time may as well be made now."""
+        state = self.transceiver.state
+        if not self.is_awake:
+            return False
+        if written is None:
+            return state is not State.RECEIVING and time < self.transceiver.steady_until()
+        return state is State.IDLE and not self.starts_frame(written)
+
     def varies(self, reading: Reading) -> bool:
         """Whether it changes with time alone."""
         return self.show_time in reading.updates
@@ -130,6 +142,7 @@ class Chip(ABC):
             self._happen(ticks_at(self.node.now), partial(self.transceiver.take, message))
 
     def _happen(self, time: int, action: Callable[[], object]) -> None:
+        self.node_time = time
         if time > self.now:
             self.now = time
         action()
@@ -273,6 +286,10 @@ class Chip(ABC):
     @abstractmethod
     def addressed(self, transaction: bytes) -> tuple[int, int, int]:
         """The register file and the offset that a transaction's header names, and the header's length."""
+
+    @abstractmethod
+    def starts_frame(self, transaction: bytes) -> bool:
+        """Whether a write may be a command to transmit."""
 
     @abstractmethod
     def begin(self) -> None:

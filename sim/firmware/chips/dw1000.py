@@ -57,6 +57,11 @@ class DW1000(Chip):
             return first & 0x3F, 0, 1
         return (first & 0x3F, second & 0x7F | third << 7, 3) if second & 0x80 else (first & 0x3F, second, 2)
 
+    def starts_frame(self, transaction: bytes) -> bool:
+        file, offset, start = self.addressed(transaction)
+        is_command = self.layout.starts[file] + offset == r.SYS_CTRL.at
+        return is_command and start < len(transaction) and bool(transaction[start] & r.TXSTRT)
+
     def begin(self) -> None:
         self._has_microcode = self._suppresses_checksum = False
         # The frames that the program has not released, with their status bits; the one that it sees; and the latest.
@@ -76,12 +81,21 @@ class DW1000(Chip):
             self.transceiver.turn_off()
             self.clear(r.TXPUTE)
         elif bits & r.TXSTRT:
-            if self.transceiver.state is State.IDLE:
-                self._suppresses_checksum = bool(bits & r.SFCST)
-            counter = self.registers[r.DX_TIME] if bits & r.TXDLYS else None
-            self.transmit(counter, bool(bits & (r.WAIT4RESP | r.RXENAB)), "TXSTRT in SYS_CTRL")
+            self._start_frame(bits)
         elif bits & r.RXENAB:
             self.transceiver.receive(self.registers[r.DX_TIME] if bits & r.RXDLYE else None)
+
+    def _start_frame(self, bits: int) -> None:
+        state, then_receive = self.transceiver.state, bool(bits & (r.WAIT4RESP | r.RXENAB))
+        if state is not State.SENDING:
+            self._suppresses_checksum = bool(bits & r.SFCST)
+        if state in (State.IDLE, State.SENDING) or bits & r.TXDLYS:
+            self.transmit(self.registers[r.DX_TIME] if bits & r.TXDLYS else None, then_receive, "TXSTRT in SYS_CTRL")
+            return
+        # Decawave's example of clear channel assessment relies on this.
+        self.transceiver.send_after_receiving(then_receive)
+        if not self.transceiver.has_timeout:
+            self.node.warn("a frame (TXSTRT in SYS_CTRL) waits until the receiver gets one; turn that off first")
 
     def _control_otp(self, bits: int) -> None:
         self._has_microcode |= bool(bits & r.LDELOAD)

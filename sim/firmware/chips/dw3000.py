@@ -45,7 +45,7 @@ _LOW_POWER_RATE, _CRYSTAL_RATE = 20e3, 38.4e6
 # Places in the always-on memory: of the sleep count, and of the crystal's periods in one of the low-power oscillator.
 _SLEEP_COUNT = 0x102
 _CALIBRATION = dict(enumerate(round(_CRYSTAL_RATE / _LOW_POWER_RATE).to_bytes(2, "little"), 0x10E))
-_WRITE, _LONG_HEADER, _FAST_COMMAND = 0x80, 0x40, 0x01
+_LONG_HEADER, _FAST_COMMAND = 0x40, 0x01
 # The bytes in each of the two masks of a masked write, by the header's last two bits.
 _MASK_SIZES = (0, 1, 2, 4)
 _WORD = 0xFFFFFFFF
@@ -83,6 +83,9 @@ class DW3000(Chip):
             file, offset = self.registers[pointer[0]] & 0x1F, (self.registers[pointer[1]] & 0x7FFF) + offset
         return file, offset, 2 if is_long else 1
 
+    def starts_frame(self, transaction: bytes) -> bool:
+        return _is_command(transaction) and transaction[0] >> 1 & 0x1F not in r.CMDS_RX
+
     def read(self, header: bytes, size: int) -> Reading:
         reading = super().read(header, size)
         # The same header leads elsewhere once the pointer is moved, so it counts as worked out each time.
@@ -92,7 +95,7 @@ class DW3000(Chip):
     def write(self, transaction: bytes) -> None:
         if not (self.is_awake and transaction):
             return
-        if transaction[0] & (_LONG_HEADER | _FAST_COMMAND) == _FAST_COMMAND:
+        if _is_command(transaction):
             if len(transaction) > 1 + bool(self.registers[r.SYS_CFG] & r.SPI_CRC):
                 return self.node.warn(f"a transaction that begins with 0x{transaction[0]:02X} is not one of a DW3000's")
             return self._command(transaction[0] >> 1 & 0x1F)
@@ -328,6 +331,10 @@ class DW3000(Chip):
                 self.transceiver.receive()
 
         return bool(on_waking & r.ONW_AON_DLD), finish
+
+
+def _is_command(transaction: bytes) -> bool:
+    return bool(transaction) and transaction[0] & (_LONG_HEADER | _FAST_COMMAND) == _FAST_COMMAND
 
 
 def _clock_offset(reception: Reception) -> bytes:

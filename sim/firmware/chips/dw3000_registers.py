@@ -27,10 +27,17 @@ TX_FCTRL = _add("TX_FCTRL", 0x00, 0x24, 6, default=0x1C0C)
 DX_TIME = _add("DX_TIME", 0x00, 0x2C, 4)
 DREF_TIME = _add("DREF_TIME", 0x00, 0x30, 4)
 RX_FWTO = _add("RX_FWTO", 0x00, 0x34, 4)
-SYS_ENABLE = _add("SYS_ENABLE", 0, 0x3C, 8, lacking_bits={status.MID_FRAME: "an interrupt in the middle of a frame"})
 
 SYS_STATUS = _add("SYS_STATUS", 0x00, 0x44, 8, Use.COMMAND)
 SPIRDY, RCINIT, CPERR, AES_DONE, CMD_ERR, CCA_FAIL = 1 << 23, 1 << 24, 1 << 28, 1 << 38, 1 << 40, 1 << 44
+SYS_ENABLE = _add(
+    "SYS_ENABLE",
+    0x00,
+    0x3C,
+    8,
+    default=SPIRDY,
+    lacking_bits={status.MID_FRAME: "an interrupt in the middle of a frame"},
+)
 
 RX_FINFO = _add("RX_FINFO", 0x00, 0x4C, 4, Use.RESULT)
 RX_TIME = _add("RX_TIME", 0x00, 0x64, 16, Use.RESULT)

@@ -90,7 +90,9 @@ def timing(form: Format, size: int) -> tuple[Shape, int, int]:
     shape = Phy(standard="uwb", bit_rate=form.bit_rate, prf=mode.prf, **symbols).shape(size)
     data = 0.0 if mode.sts == NO_DATA else shape.airtime - _FAST_HEADER_SAVING * form.has_fast_header
     sts = bool(mode.sts) * (mode.sts_length + _STS_GAPS) * UWB_MICROSECOND / TICK_RATE
-    return shape._replace(airtime=data + sts), ticks(shape.preamble), ticks(data + sts)
+    # Qorvo's examples with a preamble of 64 symbols turn the receiver on after it has begun.
+    needed = min(shape.acquisition, (form.preamble // 2 + mode.sfd_symbols) * mode.symbol / TICK_RATE)
+    return Shape(shape.preamble, needed, data + sts), ticks(shape.preamble), ticks(data + sts)
 
 
 def frame_information(reception: Reception, accumulated: int) -> int:

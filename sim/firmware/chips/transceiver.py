@@ -62,6 +62,7 @@ class Host(Protocol):
     """What the transceiver needs of the chip that it is part of."""
 
     now: int
+    node_time: int
     antenna_delay: int
     shortest_frame: int
 
@@ -88,6 +89,7 @@ class Transceiver:
         self._due, self._on_at = NEVER, 0
         self._listening: Listening
         self._receives_next = False
+        self._next_send: Callable[[], None] | None = None
         # The node's send that is to leave, and the frame once it has begun to.
         self._send: simpy.Event | None = None
         self.leaving: Frame | None = None
@@ -100,7 +102,8 @@ class Transceiver:
         if self.state is State.STARTING:
             return min(self._due, self._on_at + self._host.shortest_frame)
         if self.state is State.RECEIVING:
-            return min(self._due, self._host.now + (0 if self._node.channel_busy() else self._host.shortest_frame))
+            quiet = 0 if self._node.channel_busy() else self._host.shortest_frame
+            return min(self._due, self._host.node_time + quiet)
         return self._due
 
     def is_channel_busy(self) -> bool:
@@ -113,6 +116,7 @@ class Transceiver:
         elif self._send:
             self._node.cancel(self._send)
         self._rest()
+        self._next_send = None
         self._host.clear(status.HPDWARN)
 
     def _rest(self) -> None:
@@ -165,6 +169,13 @@ class Transceiver:
             self._warn_until_near(marker - before)
         elif marker - before - host.now >= TRANSMITTER_START_UP or host.on_powering_up():
             self._put_on_air(host.outgoing, marker, frame, has_deadline=True)
+
+    def send_after_receiving(self, then_receive: bool) -> None:
+        self._next_send = partial(self.send, None, then_receive)
+
+    @property
+    def has_timeout(self) -> bool:
+        return self._listening.soonest_timeout < NEVER
 
     def _first_marker(self, earliest: int) -> int:
         return earliest + -self._host.counter(earliest) % COARSE
@@ -242,7 +253,14 @@ class Transceiver:
     def _fail(self, bits: int) -> None:
         self._rest()
         self._host.signal(bits)
-        if self._listening.starts_again and not bits & (status.RXRFTO | status.RXPTO):
+        self._go_on(self._listening.starts_again and not bits & (status.RXRFTO | status.RXPTO))
+
+    def _go_on(self, starts_again: bool) -> None:
+        """After a reception has ended, in whatever way."""
+        send, self._next_send = self._next_send, None
+        if send and self.state is State.IDLE:
+            send()
+        elif starts_again:
             self.receive()
 
     def collide(self) -> None:
@@ -284,8 +302,7 @@ class Transceiver:
         is_kept = host.on_received(reception, status.HEARD | verdict) and verdict == status.RXFCG
         if is_kept and own.filter and (answer := host.acknowledgement(reception)):
             self._acknowledge(*answer)
-        if own.starts_again and (own.is_double_buffered or not is_kept):
-            self.receive()
+        self._go_on(own.starts_again and (own.is_double_buffered or not is_kept))
 
     def _acknowledge(self, frame: Frame, symbols: int) -> None:
         host, before = self._host, timing(frame.format, len(frame) + CHECKSUM_SIZE)[1]

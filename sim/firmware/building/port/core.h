@@ -49,6 +49,7 @@ struct Chip {
     bool is_interrupting, has_risen;
     /* Whether anything has been sent to it since. */
     bool was_written;
+    unsigned writes;
 };
 extern __thread struct Chip tl_chip;
 

@@ -55,7 +55,11 @@ double tl_setting(const char *name, double otherwise) {
     const char *text = getenv(name);
     char *end;
     double value = text ? strtod(text, &end) : 0;
-    return text && end != text ? value : otherwise;
+    if (text && (end == text || *end)) {
+        dprintf(STDERR_FILENO, "%s is no number: %s\n", name, text);
+        exit(1);
+    }
+    return text ? value : otherwise;
 }
 
 /* The program may have functions of its own named read and write. */
@@ -128,6 +132,7 @@ static void post_effect(int kind, Time duration, const void *header, size_t head
         tl_chip.steady_until = 0;
         tl_chip.line_steady_until = earlier(tl_chip.line_steady_until, tl_cpu.now + AFTER_A_WRITE);
         tl_chip.was_written = true;
+        tl_chip.writes++;
         tl_plan();
     }
 }

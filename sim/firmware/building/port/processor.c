@@ -18,6 +18,8 @@ static __thread struct {
     void (*handler)(void);
     enum tickloc_trigger trigger;
     bool is_disabled;
+    /* Whether the handler's last call wrote to the chip, as it must to clear a cause. */
+    bool has_acted;
 } state;
 
 void tl_start_processor(void) {
@@ -78,6 +80,7 @@ void tickloc_on_interrupt(void (*handler)(void), enum tickloc_trigger trigger) {
     tl_chip.has_risen = false;
     state.handler = handler;
     state.trigger = trigger;
+    state.has_acted = true;
     tl_plan();
 }
 
@@ -103,7 +106,11 @@ static bool can_be_interrupted(void) {
 }
 
 bool tl_is_interrupt_due(void) {
-    return can_be_interrupted() && (state.trigger == TICKLOC_RISING ? tl_chip.has_risen : tl_chip.is_interrupting);
+    if (!can_be_interrupted()) {
+        return false;
+    }
+    return state.trigger == TICKLOC_RISING ? tl_chip.has_risen
+                                           : tl_chip.is_interrupting && (tl_chip.has_risen || state.has_acted);
 }
 
 static Time next_word(void) {
@@ -128,7 +135,9 @@ static void serve_interrupts(void) {
         tl_cpu.is_in_handler = true;
         tl_note_activity();
         tl_plan();
+        unsigned writes = tl_chip.writes;
         state.handler();
+        state.has_acted = tl_chip.writes != writes;
         tl_cpu.is_in_handler = false;
         tl_note_activity();
         if (tl_cpu.now >= next_word()) {
@@ -157,4 +166,9 @@ Time tl_rest(Time until, int causes) {
         return later(until, tl_cpu.now);
     }
     return tl_wait(until, causes | (can_be_interrupted() ? ON_INTERRUPT : 0));
+}
+
+void tickloc_await_interrupt(void) {
+    tl_cpu.now = tl_rest(earlier((tl_cpu.now / MILLISECOND + 1) * MILLISECOND, tl_next_switch()), 0);
+    tl_attend();
 }

@@ -74,7 +74,7 @@ ANOTHER_NAME(port_wakeup_dw1000_fast, port_wakeup_dw1000)
 ANOTHER_NAME(port_wakeup_dw3000, port_wakeup_dw1000)
 ANOTHER_NAME(port_wakeup_dw3000_fast, port_wakeup_dw1000)
 
-/* As in Decawave's own ports, the handler is called for as long as the line is high. */
+/* Decawave's own ports call dwt_isr until the line is low. Others call a handler once, which only sets a flag. */
 REPLACEABLE void port_set_deca_isr(void (*handler)(void)) { tickloc_on_interrupt(handler, TICKLOC_HIGH); }
 ANOTHER_NAME(port_set_dwic_isr, port_set_deca_isr)
 

@@ -33,12 +33,15 @@ void tickloc_spi_rate(double rate);
 enum tickloc_pin { TICKLOC_SELECT, TICKLOC_WAKE_UP, TICKLOC_RESET };
 void tickloc_pulse(enum tickloc_pin pin, tickloc_u64 nanoseconds);
 
-/* Call a handler when the chip's interrupt line rises, or for as long as it is high. */
+/* Call a handler when the chip's interrupt line rises. With TICKLOC_HIGH, one that has written to the chip is called
+ * again if the line is still high. */
 enum tickloc_trigger { TICKLOC_RISING, TICKLOC_HIGH };
 void tickloc_on_interrupt(void (*handler)(void), enum tickloc_trigger trigger);
 /* Returns whether the interrupt was enabled before. One that comes while it is disabled is served afterwards. */
 int tickloc_enable_interrupt(int is_enabled);
 int tickloc_interrupt_line(void);
+/* Rest until the interrupt, or for a millisecond at most, as a system tick would allow. */
+void tickloc_await_interrupt(void);
 
 /* For the stand-ins for operating systems. The task of higher priority runs, and equal ones take turns. None runs
  * before tickloc_start_tasks, or the end of main. */

@@ -8,6 +8,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "tickloc_cortex.h"
+
 #ifdef __cplusplus
 extern "C" {
 #endif

@@ -25,6 +25,8 @@
 #define taskYIELD() tickloc_sleep(0)
 #define taskENTER_CRITICAL(...) ((void)tickloc_enable_interrupt(0))
 #define taskEXIT_CRITICAL(...) ((void)tickloc_enable_interrupt(1))
+#define portDISABLE_INTERRUPTS taskENTER_CRITICAL
+#define portENABLE_INTERRUPTS taskEXIT_CRITICAL
 #ifndef UNUSED_PARAMETER
 #define UNUSED_PARAMETER(name) ((void)(name))
 #endif

@@ -8,7 +8,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "tickloc.h"
+#include "tickloc_cortex.h"
 
 #ifndef BOARD_DW1001_DEV
 #define BOARD_DW1001_DEV
