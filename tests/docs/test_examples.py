@@ -23,8 +23,8 @@ def blocks(page):
 
 
 def example(page):
-    """The pages that run whole studies are slow."""
-    studies = any(re.search(r"tickloc (run|design)|run_study", text) for _, text in blocks(page))
+    """The pages that run whole studies or a compiler are slow."""
+    studies = any(re.search(r"tickloc (run|design|firmware)|run_study", text) for _, text in blocks(page))
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * studies)
 
 

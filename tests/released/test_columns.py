@@ -43,6 +43,7 @@ def column_types():
     run, study = room(0.0, single_sided), run_study(load_scenario("paper", {"trials": 2}), jobs=1)
     found = tables(100.0) | {"log": run.log, "link_view": link_view(run.log), "exchange_view": exchange_view(run.log)}
     found |= {"reports": run.reports, "receptions": run.truth.receptions, "transmissions": run.truth.transmissions}
+    found["console"] = run.console
     found |= {"residuals": estimate(run.log, run.site).residuals(), "stability": sync(run.log, run.site).stability()}
     found |= {name: getattr(study, name) for name in ("trials", "summary", "comparison", "costs")}
     # What pandas calls text depends on its version.

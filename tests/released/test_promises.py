@@ -29,7 +29,10 @@ def interface():
             for suffix, own in [("", entry), *((f".{key}", own) for key, own in members if key[0] != "_")]:
                 if "model_" not in suffix:
                     found[f"{package.__name__}.{name}{suffix}"] = arguments(own)
-    for name, command in typer.main.get_command(app).commands.items():
+    commands = typer.main.get_command(app).commands
+    for name, command in (
+        commands | {f"firmware {key}": own for key, own in commands["firmware"].commands.items()}
+    ).items():
         found[f"tickloc {name}"] = [parameter.opts[0] for parameter in command.params]
     return found
 

@@ -1,7 +1,8 @@
 import pytest
 import simpy
 
-from sim import Channel, Clock, ScriptError, network, simulate
+from sim import Channel, Clock, Phy, ScriptError, network, simulate
+from sim.log import InputError
 from tests.helpers import pair
 
 
@@ -151,3 +152,86 @@ def test_what_cannot_work_as_asked_is_reported():
     notes = simulate(pair(), {"a": script}, channel=Channel(collisions=True)).warnings
     assert "already past" in notes[0]
     assert "set an airtime" in notes[1]
+
+
+def test_call_at_follows_the_clock_and_can_be_cancelled_even_after_a_step():
+    calls = []
+
+    def script(node):
+        timers = [node.call_at(time, lambda time=time: calls.append((time, node.env.now / 1e15))) for time in (1, 5, 6)]
+        timers[0].cancel()
+        node.step_clock(2)
+        timers[1].cancel()
+
+    simulate(pair(), {"a": script}, 10)
+    assert calls == [(6, 4)]
+
+
+def test_a_frames_own_shape_and_an_exact_time():
+    shape = Phy(standard="uwb", preamble_symbols=1024).shape(20)
+
+    def sender(node):
+        node.send(at=node.instant(640_000_100), shape=shape, exact=True)
+        for bad in ({"shape": (1, 2, 3)}, {"shape": shape, "size": 3}):
+            with pytest.raises(InputError, match="shape"):
+                node.send(**bad)
+
+    def listener(node):
+        node.listen(False)
+        yield node.sleep(0.009)
+        node.listen()
+
+    clock = Clock(tick_rate=64e9, counter_bits=40, send_granularity=512)
+    run = simulate(pair(0.0), {"a": sender, "b": listener}, clock=clock)
+    assert list(run.log["ticks"]) == [640_000_100] * 2
+    assert run.truth.transmissions["airtime"][0] == pytest.approx(shape.airtime)
+    assert run.margins["opening"]["b"] == pytest.approx(0.001 - shape.acquisition, abs=1e-8)
+
+
+@pytest.mark.parametrize("sleeps", [False, True])
+def test_radios_in_different_modes_neither_hear_nor_spoil_each_other(sleeps):
+    modes = {"x": "slow", "y": "fast", "z": None, "slow": "slow", "fast": "fast", "any": None}
+    heard, collisions = [], []
+
+    def script(node):
+        node.tune(0, modes[node.name])
+        if sleeps:
+            for is_on in (False, True):
+                yield node.sleep(0.1)
+                node.listen(is_on)
+        for time in {"x": (1, 2), "y": (1,), "z": (2, 3)}.get(node.name, ()):
+            node.send(at=time)
+        if node.name not in "xyz":
+            node.on(None, lambda message: heard.append((node.name, message.sender)))
+            node.on_collision(lambda: collisions.append((node.name, round(float(node.now), 3))))
+
+    graph = network({name: (place, 0) for place, name in enumerate(modes)})
+    simulate(graph, script, channel=Channel(airtime=0.01, collisions=True))
+    assert [name + sender for name, sender in sorted(heard)] == [
+        "anyx",
+        "anyy",
+        "anyz",
+        "fasty",
+        "fastz",
+        "slowx",
+        "slowz",
+    ]
+    # The frame with no mode meets x's at 2 s, and spoils it or is spoilt wherever it is heard.
+    assert sorted(collisions) == [(name, 2.01) for name in ("any", "any", "fast", "slow", "slow")]
+
+
+def test_scripts_by_role_print_warn_and_are_told_when_they_stop():
+    stopped = []
+
+    def script(node):
+        node.print(f"{node.name}\nup")
+        node.warn("low battery")
+        node.on_stop(lambda: stopped.append((node.name, node.env.now / 1e15)))
+        yield node.sleep(2)
+
+    graph = network({"A": (0, 0), "B": (1, 0), "C": (2, 0)}, {"T": (1, 1)})
+    run = simulate(graph, {"anchors": script, "C": lambda node: None}, faults=[("restart", "A", "", "", 0, 1.0)])
+    assert list(run.console["line"]) == ["A", "up", "B", "up", "A", "up"]
+    assert list(run.console["true_time"]) == [0, 0, 0, 0, 1, 1]
+    assert run.warnings == ("A, B: low battery",)
+    assert sorted(stopped) == [("A", 1), ("A", 3), ("B", 3)]
