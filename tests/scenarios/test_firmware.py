@@ -60,6 +60,7 @@ def test_it_ranges_through_a_wrap_with_the_noise_of_theory_and_repeats(example, 
     assert again.console.equals(run.console)
 
 
+@pytest.mark.slow
 def test_a_missed_wrap_ruins_just_the_range_that_spans_it(example, tmp_path):
     source = (EXAMPLE / "anchor.c").read_text()
     shutil.copytree(example, tmp_path, dirs_exist_ok=True)

@@ -94,6 +94,7 @@ def test_bad_arguments(tmp_path):
     assert (tmp_path / "a.c").read_text() == (tmp_path / "notes.txt").read_text() == EMPTY
 
 
+@pytest.mark.slow
 def test_a_zephyr_thread_from_windows_with_its_own_board_function_builds_to_the_same_bytes_twice(tmp_path):
     (folder := tmp_path / "my firmware é").mkdir()
     (folder / "Board.H").write_bytes(b"\xef\xbb\xbf#define WORD 'w' /* \xb5s */\r\n")

@@ -207,15 +207,7 @@ def test_radios_in_different_modes_neither_hear_nor_spoil_each_other(sleeps):
 
     graph = network({name: (place, 0) for place, name in enumerate(modes)})
     simulate(graph, script, channel=Channel(airtime=0.01, collisions=True))
-    assert [name + sender for name, sender in sorted(heard)] == [
-        "anyx",
-        "anyy",
-        "anyz",
-        "fasty",
-        "fastz",
-        "slowx",
-        "slowz",
-    ]
+    assert " ".join(name + sender for name, sender in sorted(heard)) == "anyx anyy anyz fasty fastz slowx slowz"
     # The frame with no mode meets x's at 2 s, and spoils it or is spoilt wherever it is heard.
     assert sorted(collisions) == [(name, 2.01) for name in ("any", "any", "fast", "slow", "slow")]
 
