@@ -32,7 +32,7 @@ from sim.utilities.files import PathLike, together
 from sim.utilities.folders import write_record
 from sim.world.energy import Usage
 from sim.world.radio import Airwaves
-from sim.world.stations import World
+from sim.world.world import World
 
 SITE, TRUTH, CONSOLE = "site.toml", "truth.json", "console.csv"
 

@@ -37,8 +37,8 @@ from sim.utilities.settings import Settings
 from sim.world.channel import Channel
 from sim.world.energy import Energy, meters_of
 from sim.world.radio import Airwaves, Radio
-from sim.world.stations import World
 from sim.world.venue import Venue
+from sim.world.world import World
 
 Stated = TypeVar("Stated", bound=Settings)
 Value = TypeVar("Value")

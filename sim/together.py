@@ -15,7 +15,7 @@ from sim.run import Run
 from sim.scripting.journal import Journal
 from sim.scripting.schedule import Schedule, check_senders
 from sim.time import NEVER, femto
-from sim.world.stations import World
+from sim.world.world import World
 
 # In a longer run, setting it up is a small part of the cost.
 _MOST_STAMPS = 5000

@@ -11,7 +11,7 @@ from sim.run import Run, world_of
 from sim.scripting.schedule import Schedule
 from sim.utilities.decimals import FEMTO
 from sim.world.channel import Bursts, message_parameter, new_loss
-from sim.world.stations import Hop
+from sim.world.hops import Hop
 
 # The points at which a path is looked at, and the draws from a user's model of loss.
 _POINTS, _DRAWS = 17, 200

@@ -24,8 +24,8 @@ from sim.simulation import simulate
 from sim.together import needs_no_events, simulate_together
 from sim.utilities.errors import MAX_EVENTS, InputError, check_limit
 from sim.utilities.files import naming
-from sim.world.stations import World
 from sim.world.venue import Venue
+from sim.world.world import World
 
 _REGION_POINTS = 3
 

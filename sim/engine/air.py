@@ -7,8 +7,10 @@ import numpy as np
 
 from sim.engine.frames import Transmission
 from sim.time import femto
+from sim.world.fates import Fate, Passage
 from sim.world.radio import Airwaves
-from sim.world.stations import Fate, Passage, Station, World, are_compatible
+from sim.world.stations import Station, are_compatible
+from sim.world.world import World
 
 # A reception's fate, and the id of the other frame that decided it, or -1.
 Verdict = tuple[int, int]

@@ -6,7 +6,10 @@ from collections.abc import Callable
 from sim.engine.frames import Transmission
 from sim.time import femto
 from sim.utilities.decimals import FEMTO
-from sim.world.stations import Fate, Hop, Passage, Station, World
+from sim.world.fates import Fate, Passage
+from sim.world.hops import Hop
+from sim.world.stations import Station
+from sim.world.world import World
 
 
 class Flights:

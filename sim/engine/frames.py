@@ -13,9 +13,11 @@ from sim.utilities.copies import shallow_copy
 from sim.utilities.decimals import FEMTO
 from sim.world.carrier import rate_offsets
 from sim.world.channel import Transit
+from sim.world.fates import UNREACHED, Fate, Passage
 from sim.world.phy import Shape
 from sim.world.radio import Strengths
-from sim.world.stations import UNREACHED, Fate, Passage, Station, Tuning, World
+from sim.world.stations import Station, Tuning
+from sim.world.world import World
 
 if TYPE_CHECKING:
     from sim.engine.stamping import Route

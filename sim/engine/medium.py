@@ -14,8 +14,10 @@ from sim.engine.mailbox import Mailbox, Message
 from sim.engine.stamping import Route, Router, Stop
 from sim.time import NEVER, Instant, instant
 from sim.world.energy import Meter
+from sim.world.fates import Fate, Passage
 from sim.world.radio import Airwaves
-from sim.world.stations import Fate, Passage, Station, Tuning, World
+from sim.world.stations import Station, Tuning
+from sim.world.world import World
 
 # A sender's index, and the kind and addressee of its messages.
 StreamKey = tuple[int, str, Station | None]

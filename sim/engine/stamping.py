@@ -9,7 +9,8 @@ from sim.clocks.oscillator import Oscillator
 from sim.engine.frames import Transmission
 from sim.engine.mailbox import Mailbox
 from sim.time import large_part
-from sim.world.stations import Station, World
+from sim.world.stations import Station
+from sim.world.world import World
 
 # With fewer clocks that wander, calling the compiled loop costs more than it saves.
 _FEWEST_COMPILED = 3

@@ -11,7 +11,7 @@ from sim.engine.mailbox import Message
 from sim.engine.medium import Medium
 from sim.engine.stamping import Route, Stop
 from sim.time import femto
-from sim.world.stations import Fate
+from sim.world.fates import Fate
 
 
 class Step(NamedTuple):

@@ -18,7 +18,7 @@ from sim.recording.readings import Dials, split
 from sim.utilities.arrays import Array, ranges
 from sim.utilities.decimals import FEMTO
 from sim.world.carrier import rate_offsets
-from sim.world.stations import World
+from sim.world.world import World
 
 # Small enough for a block's arrays to stay in the processor's cache.
 _BLOCK_ROWS = 16_384

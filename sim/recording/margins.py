@@ -10,7 +10,7 @@ from sim.recording.truth import Truth
 from sim.time import NEVER
 from sim.utilities.arrays import Array
 from sim.utilities.decimals import FEMTO
-from sim.world.stations import World
+from sim.world.world import World
 
 # The kinds of message that each node has asked for, with None for any.
 Wanted = Mapping[str, set[str | None]]

@@ -10,7 +10,8 @@ from sim.engine.air import NO_OTHER
 from sim.recording.blocks import Block
 from sim.utilities.arrays import Array, groups
 from sim.utilities.decimals import FEMTO
-from sim.world.stations import UNREACHED, Fate, World
+from sim.world.fates import UNREACHED, Fate
+from sim.world.world import World
 
 # What a node that has no row in a block gets in each column.
 _WITHOUT_ROW = {"delay": 0.0, "rssi": np.nan, "other": NO_OTHER}

@@ -15,7 +15,8 @@ from sim.utilities import decimals
 from sim.utilities.arrays import Array
 from sim.utilities.decimals import FEMTO
 from sim.world.energy import Usage
-from sim.world.stations import Station, World
+from sim.world.stations import Station
+from sim.world.world import World
 
 
 class Values(NamedTuple):

@@ -8,7 +8,7 @@ from sim import streams
 from sim.recording.blocks import Block
 from sim.time import femto
 from sim.utilities.decimals import FEMTO
-from sim.world.stations import World
+from sim.world.world import World
 
 # A radio takes its first stamp between so many seconds after its counter started.
 _WAKING = (1e-3, 2e-3)

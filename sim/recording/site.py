@@ -8,8 +8,8 @@ from sim.recording.stamps import Logger
 from sim.utilities.decimals import FEMTO
 from sim.utilities.files import naming
 from sim.utilities.settings import merged
-from sim.world.stations import World
 from sim.world.topology import NodeSettings
+from sim.world.world import World
 
 
 def epoch_of(world: World, counter_bits: int | None) -> float:

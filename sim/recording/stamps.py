@@ -21,7 +21,7 @@ from sim.utilities.decimals import FEMTO
 from sim.utilities.errors import InputError
 from sim.utilities.tables import frame_of
 from sim.world.radio import Radio
-from sim.world.stations import World
+from sim.world.world import World
 
 
 def joined(blocks: Sequence[Block]) -> Block:

@@ -18,7 +18,7 @@ from sim.scripting.schedule import Schedule
 from sim.time import femto
 from sim.utilities.arrays import Array, ranges
 from sim.utilities.decimals import FEMTO
-from sim.world.stations import World
+from sim.world.world import World
 
 # The true time at which a message leaves, the number of its slot, and the sender's reading then.
 Departure = tuple[int, int, int]

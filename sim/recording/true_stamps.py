@@ -10,7 +10,7 @@ from sim.recording.truth import Truth, block_of
 from sim.utilities import decimals
 from sim.utilities.arrays import Array, groups
 from sim.utilities.decimals import FEMTO
-from sim.world.stations import World
+from sim.world.world import World
 
 
 def true_stamps(truth: Truth, logger: Logger, world: World) -> pd.DataFrame:

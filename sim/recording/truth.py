@@ -21,7 +21,9 @@ from sim.utilities.arrays import Array
 from sim.utilities.decimals import FEMTO
 from sim.utilities.display import counted, in_ppm, shown
 from sim.utilities.errors import InputError, choices
-from sim.world.stations import FATES, USUAL_FATES, Fate, Station, World
+from sim.world.fates import FATES, USUAL_FATES, Fate
+from sim.world.stations import Station
+from sim.world.world import World
 
 _HEARD = ("received", "combined")
 

@@ -16,7 +16,8 @@ from sim.scripting.node import Node
 from sim.scripting.schedule import Schedule, check_senders
 from sim.time import femto
 from sim.utilities.errors import InputError, choices
-from sim.world.stations import Station, World
+from sim.world.stations import Station
+from sim.world.world import World
 
 Script = Callable[..., Steps | None]
 Protocol = Script | Mapping[str, Script | Sequence[Script]]

@@ -10,7 +10,8 @@ import numpy as np
 from sim.engine.events import Engine
 from sim.time import NEVER, Instant, femto, instant, reading
 from sim.utilities.errors import MAX_SAMPLES, InputError, check_limit, choices
-from sim.world.stations import Station, World
+from sim.world.stations import Station
+from sim.world.world import World
 
 # From a node's own reading to what it takes the reference's clock to read.
 Conversion = Callable[[Instant], Instant]

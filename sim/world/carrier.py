@@ -6,7 +6,8 @@ import numpy as np
 
 from sim import streams
 from sim.utilities.arrays import Array, groups
-from sim.world.stations import Station, World
+from sim.world.stations import Station
+from sim.world.world import World
 
 # Velocities are taken over so many seconds.
 _STEP = 1e-4

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from sim.utilities.decimals import FEMTO
 from sim.utilities.settings import Name, NonNegative, Positive, Settings
-from sim.world.stations import Station, World
+from sim.world.stations import Station
+from sim.world.world import World
 
 
 class Supply(Settings):

@@ -13,7 +13,9 @@ from sim.utilities.arrays import Array
 from sim.utilities.errors import InputError
 from sim.utilities.settings import Name, Number, Positive, Series, Settings, lower
 from sim.world.channel import MAX_DELAY, Wait
-from sim.world.stations import Fate, Passage, Station, World
+from sim.world.fates import Fate, Passage
+from sim.world.stations import Station
+from sim.world.world import World
 
 Level = Annotated[Number, Field(ge=-300, le=300)]
 Spread = Annotated[Number, Field(ge=0, le=100)]

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any
 
 from sim.world.attributes import misplaced
-from sim.world.stations import World
+from sim.world.world import World
 
 
 class Venue:

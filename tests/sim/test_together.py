@@ -10,8 +10,8 @@ from scenarios.definition.variant import Variant
 from sim import Channel, Clock, Schedule, network, simulate
 from sim.protocols import all_to_all, atpl, two_way
 from sim.together import simulate_together
-from sim.world.stations import World
 from sim.world.venue import Venue
+from sim.world.world import World
 from tests.helpers import ANCHORS
 
 CLOCKS = [
