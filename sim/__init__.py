@@ -17,9 +17,11 @@ if TYPE_CHECKING:
     from sim.scripting.node import Node
     from sim.scripting.schedule import Schedule, read_schedule
     from sim.simulation import simulate
-    from sim.time import Instant
+    from sim.time import Instant, Line
     from sim.world.channel import Channel
     from sim.world.energy import Energy
+    from sim.world.events import Churn, Event
+    from sim.world.lies import Lies
     from sim.world.motion import Motion
     from sim.world.phy import Phy
     from sim.world.radio import Radio
@@ -27,11 +29,15 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Channel",
+    "Churn",
     "Clock",
     "Energy",
+    "Event",
     "Fault",
     "Firmware",
     "Instant",
+    "Lies",
+    "Line",
     "Message",
     "Motion",
     "Node",
@@ -59,9 +65,11 @@ _HOMES = {
     "scripting.node": "Node",
     "scripting.schedule": "Schedule read_schedule",
     "simulation": "simulate",
-    "time": "Instant",
+    "time": "Instant Line",
     "world.channel": "Channel",
     "world.energy": "Energy",
+    "world.events": "Churn Event",
+    "world.lies": "Lies",
     "world.motion": "Motion",
     "world.phy": "Phy",
     "world.radio": "Radio",

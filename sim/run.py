@@ -11,13 +11,15 @@ import networkx as nx
 import pandas as pd
 
 from sim.engine.deadlines import Deadlines
-from sim.engine.faults import Fault
+from sim.engine.faults import Injected
 from sim.engine.leftovers import Leftovers, Waiting
 from sim.engine.tracing import Trace
 from sim.log.links import Links, to_links
 from sim.log.read import read_log
 from sim.log.site import Site, write_site
 from sim.log.write import STAMPS, write_log, write_table
+from sim.recording.agreement import recovery_times
+from sim.recording.changes import changes_of
 from sim.recording.explanation import explanation
 from sim.recording.margins import is_meant, margins
 from sim.recording.reports import Reported
@@ -41,7 +43,8 @@ SITE, TRUTH, CONSOLE = "site.toml", "truth.json", "console.csv"
 class Run:
     """One simulation: the `log`, the `site` that an estimator may know, and separately the `truth`.
 
-    docs/reports.md describes `reports`, `reported_ranges`, `time_errors` and `energy`.
+    docs/reports.md describes `reports`, `reported_ranges`, `time_errors` and `energy`, and docs/networks.md
+    `events`, `agreement` and `recovery`.
     """
 
     truth: Truth
@@ -98,6 +101,30 @@ class Run:
         return self._reported().time_errors
 
     @cached_property
+    def agreement(self) -> pd.DataFrame:
+        """How far apart the nodes' times are, in seconds, at the true times of `time_errors`. It needs no reference.
+
+        Of the `nodes` that are on and keep time, `spread` is the greatest difference between any two, `neighbours`
+        between two that are linked, and `part_spread` within any of the connected `parts`. `missing` nodes are on and
+        have no time. Where roots are reported, `roots` counts the nodes that name themselves, and `elected` says that
+        each part agrees on one of its own.
+        """
+        return self._reported().agreement(self._airwaves)
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        """`at, action, nodes, seconds` for each change to the network: events, churn, joins, failures and restarts."""
+        return changes_of(self._world, self.faults, self._end)
+
+    def recovery(self, tolerance: float) -> pd.DataFrame:
+        """The `events`, each with the seconds until its `recovery`, or NaN if the next event or the end came first.
+
+        From then on every node that is on keeps time, within `tolerance` seconds of all others in its connected part,
+        and that part has one root if roots are reported.
+        """
+        return self.events.assign(recovery=recovery_times(self.agreement, self.events["at"].to_numpy(), tolerance))
+
+    @cached_property
     def energy(self) -> pd.DataFrame:
         """Each node's seconds `sending`, `listening` and `asleep`, its `energy` (J), `fixes` and `energy_per_fix`."""
         if not self._usage:
@@ -121,7 +148,7 @@ class Run:
         return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
     @property
-    def faults(self) -> tuple[Fault, ...]:
+    def faults(self) -> tuple[Injected, ...]:
         """Those of the injected faults that took effect."""
         return tuple(self._trace.applied) if self._trace else ()
 

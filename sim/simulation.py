@@ -1,7 +1,7 @@
 """Running a protocol on a network."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from functools import cache, cached_property, partial
 from pathlib import Path
@@ -31,11 +31,12 @@ from sim.scripting.slips import unused_generators
 from sim.sizing import Pace, check_schedule
 from sim.time import NEVER, femto
 from sim.utilities.display import counted
-from sim.utilities.errors import InputError, TicklocWarning, listing, warn
+from sim.utilities.errors import InputError, TicklocWarning, choices, listing, warn
 from sim.utilities.files import PathLike, naming
 from sim.utilities.settings import Settings
 from sim.world.channel import Channel
 from sim.world.energy import Energy, meters_of
+from sim.world.events import Churn, Event, Events, as_events, drawn
 from sim.world.radio import Airwaves, Radio
 from sim.world.venue import Venue
 from sim.world.world import World
@@ -120,6 +121,8 @@ def simulate(
     trace: bool = False,
     clocks: Mapping[str, Any] | None = None,
     payloads: bool = False,
+    events: Events = (),
+    churn: Churn | Mapping[str, Any] | None = None,
 ) -> Run:
     """Run a protocol for `duration` true seconds, or until every script has ended.
 
@@ -137,6 +140,9 @@ def simulate(
     scripts. By default that is true, but a built-in protocol is left to run at full speed, and is run again with
     the same seed if its reports are read.
 
+    `events` cut power, split the network, step clocks and pause scripts at stated times; see `Event`. `churn` adds
+    power cuts at random.
+
     `faults` are injected, from a file or as `Fault`s. With them, or with `trace`, the run keeps its payloads for its
     page. A script's exception becomes a `ScriptError`, whose `run` is what had happened until then.
     """
@@ -149,7 +155,10 @@ def simulate(
     schedule = protocol if isinstance(protocol, Schedule) else None
     if schedule and not (stream_to and is_streamed(stream_to)) and channel.radio_range is None:
         check_schedule(schedule, venue.graph, duration)
-    world = venue.world(clock, channel, int(seed), reference, ideal_reference, true_clocks)
+    events, churn = as_events(events), _settings(Churn, churn)
+    traced = Trace(as_faults(faults or (), map(str, venue.graph))) if trace or faults is not None else None
+    added = _added_events(venue.graph, churn, traced, int(seed), duration)
+    world = venue.world(clock, channel, int(seed), reference, ideal_reference, true_clocks, events, added)
     scripts = scripts_of(world, protocol)
     theirs = {id(script): script for own in scripts.values() for script in own if id(script) not in _BUILT_IN}
     has_firmware = any(isinstance(script, Firmware) for script in theirs.values())
@@ -161,14 +170,13 @@ def simulate(
         known()
     truth = Truth(world, logger.counter_bits, stream_to is None, schedule)
     engine = Engine(patience=200_000 + 20 * sum(len(station.hops) for station in world.stations))
-    is_steady = not theirs and all(station.settings.fails is None for station in world.stations)
+    is_steady = not (theirs or events or added) and all(station.settings.fails is None for station in world.stations)
     pace = Pace(
         engine, {script for own in scripts.values() for script in own} if is_steady else (), options or {}, duration
     )
     outlet = _Outlet(truth, logger, stream_to, Restarts(world) if world.restarting else None, pace)
     recorder = Recorder(world, outlet.emit, outlet.kinds, scheduled=schedule is not None)
     airwaves, meters = Airwaves(radio, world) if radio else None, meters_of(world, energy)
-    traced = Trace(as_faults(faults or (), world.named)) if trace or faults is not None else None
     record = recorder.record_with_payload if payloads else recorder.record
     deadlines = [Deadlines(keeps_switches=stream_to is None) for _ in world.stations]
     medium = (TracedMedium if traced else Medium)(world, engine, record, airwaves, meters, deadlines)
@@ -178,7 +186,8 @@ def simulate(
 
     until = NEVER if duration is None else femto(duration)
     put_off = reporting is None and not (theirs or energy or traced)
-    journal = Journal(world, engine, until, sample_interval, wanted=not put_off and reporting is not False)
+    wanted = not put_off and reporting is not False
+    journal = Journal(world, engine, until, sample_interval, wanted, skips_samples=not (wanted or traced))
     host = Host(medium, journal, known, traced)
     host.launch(scripts, options or {})
     with outlet.opened(), closing(host):
@@ -193,16 +202,18 @@ def simulate(
     notes = [note for script in theirs.values() for note in unused_generators(script)]
     notes += [*engine.slips, *(mistakes(medium) if theirs and not failure else ())]
     notes += [f"{listing(nodes, 3)}: {text}" for text, nodes in journal.warnings.items()]
-    notes += venue.warnings + _notes(world, logger, medium, radio, energy) + _unmet(traced)
+    notes += venue.warnings + world.timeline.warnings + _after_the_end(events, duration)
+    notes += _notes(world, logger, medium, radio, energy) + _unmet(traced)
     end = engine.time if duration is None or failure else until
     usage = {station.name: meter.usage(end) for station, meter in zip(world.stations, meters, strict=False)}
     reported = partial(Reported, journal, world, end)
-    if put_off and journal.declined and not failure:
+    if (lacks_reports := put_off and journal.declined and not failure) or journal.skipped:
         same: dict[str, Any] = {"clock": clock, "channel": channel, "options": dict(options or {}), "seed": seed}
         same |= {"reference": reference, "ideal_reference": ideal_reference, "site": site, "radio": radio}
-        same["clocks"] = clocks
+        same |= {"clocks": clocks, "events": events, "churn": churn}
         again = partial(simulate, venue.graph.copy(), protocol, duration, sample_interval=sample_interval, **same)
-        reported = partial(_reported_again, again, truth)
+        repeated = _Once(partial(_reported_again, again, truth, bool(failure)))
+        reported = partial(repeated) if lacks_reports else partial(reported, repeated)
     recorded = (logger, medium.stamps_seen, outlet.path, site or {}, airwaves, usage, _Once(reported))
     run = Run(truth, tuple(notes), world, *recorded, Leftovers.of(medium), traced, end, deadlines, journal.lines)
     warn(notes)
@@ -210,6 +221,24 @@ def simulate(
         failure.run = run
         raise failure
     return run
+
+
+def _added_events(
+    graph: Any, churn: Churn | None, trace: Trace | None, seed: int, duration: float | None
+) -> tuple[Event, ...]:
+    """Those that are injected, and those that churn draws."""
+    injected = [fault for fault in trace.faults if isinstance(fault, Event)] if trace else []
+    if churn is None:
+        return tuple(injected)
+    names = list(map(str, graph))
+    for name in set(churn.nodes or ()) - set(names):
+        raise InputError(f"churn.nodes: there is no node {name!r}; {choices(name, names)}")
+    return (*injected, *drawn(churn, names, seed, duration))
+
+
+def _after_the_end(events: Sequence[Event], duration: float | None) -> list[str]:
+    late = [event for event in events if duration is not None and event.at >= duration]
+    return [f"an event had no effect, since the run ends at {duration:g} s: {event}" for event in late[:1]]
 
 
 def _advance(engine: Engine, until: int, pace: Pace) -> ScriptError | None:
@@ -248,10 +277,15 @@ def _true_clocks(given: Any) -> TrueClocks | None:
         return TrueClocks(**keys) if keys else None
 
 
-def _reported_again(again: Callable[..., Run], first: Truth) -> Reported:
+def _reported_again(again: Callable[..., Run], first: Truth, is_cut_short: bool) -> Reported:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TicklocWarning)
-        run = again(reporting=True)
+        try:
+            run = again(reporting=True)
+        except ScriptError as error:
+            if not is_cut_short:
+                raise
+            run = error.run
     if (run.truth.fates, run.truth.end) != (first.fates, first.end):
         raise InputError(
             "the reports are worked out by running again, but that went otherwise, so a loss, delay or motion "

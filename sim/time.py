@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from functools import total_ordering
@@ -101,6 +102,20 @@ def instant(femtoseconds: int) -> Instant:
     result = _blank(Instant)
     result.femtoseconds = femtoseconds
     return result
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    """From one clock's readings to another's, which reads `other` at `own` and runs `rate` times as fast."""
+
+    own: Instant
+    other: Instant
+    rate: float = 1.0
+
+    def __call__(self, reading: Instant) -> Instant:
+        if self.rate == 1:
+            return instant(self.other.femtoseconds + reading.femtoseconds - self.own.femtoseconds)
+        return self.other + (reading - self.own) * self.rate
 
 
 def reading(when: Instant | Seconds) -> int:

@@ -26,7 +26,7 @@ def needs_no_events(schedule: Schedule, world: World) -> bool:
     stations, channel = world.stations, world.channel
     if not schedule.is_fixed or len(schedule.slots) * len(stations) > _MOST_STAMPS:
         return False
-    if channel.collisions or channel.half_duplex or world.restarting:
+    if channel.collisions or channel.half_duplex or world.restarting or world.has_liars:
         return False
     if channel.shape().preamble or channel.rate_sigma is not None or len({own.setting for own in stations}) > 1:
         return False

@@ -25,7 +25,8 @@ PLANNERS = (protocols.two_way, protocols.atpl)
 _USUAL_METHODS: dict[Any, tuple[str, ...]] = {
     protocols.ptp: ("ml", ONLINE),
     **dict.fromkeys(
-        (protocols.ftsp, protocols.pulse_sync, protocols.tpsn, protocols.gptp, protocols.glossy), (ONLINE,)
+        (protocols.ftsp, protocols.pulse_sync, protocols.tpsn, protocols.gptp, protocols.glossy, protocols.gtsp),
+        (ONLINE,),
     ),
 }
 _FIRMWARE = "firmware"

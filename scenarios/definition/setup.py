@@ -13,6 +13,7 @@ from sim.utilities.errors import MAX_TRIALS, choices, listing
 from sim.utilities.settings import Name, NonNegative, Point, Positive, Settings, Whole, lower
 from sim.world.channel import Channel, Wait
 from sim.world.energy import Energy
+from sim.world.events import Churn, ClockFate, Event, Names
 from sim.world.radio import Radio
 from sim.world.topology import NodeSettings
 
@@ -54,7 +55,11 @@ class Tolerance(Settings):
 
 
 class Explore(Settings):
-    """What may be done to each reception, or to those of some `kinds`, and which nodes may `restart`."""
+    """What may be done to each reception, or to those of some `kinds`, and which nodes may `restart`.
+
+    A delayed send may be so many seconds `late`. `off`, `partition`, `pause` and `step` are the seconds of such events,
+    which may befall any of the `nodes`. The network must `recover` within so many seconds of each fault.
+    """
 
     drop: bool = False
     duplicate: bool = False
@@ -63,6 +68,26 @@ class Explore(Settings):
     restart: bool | tuple[Name, ...] = False
     kinds: tuple[str, ...] | None = None
     check: Callable[..., Any] | None = None
+    late: Wait = 0.0
+    off: NonNegative = 0.0
+    partition: NonNegative = 0.0
+    pause: NonNegative = 0.0
+    step: NonNegative = 0.0
+    nodes: Names | None = None
+    clock: ClockFate = "runs"
+    recover: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.nodes is not None and not self.has_events:
+            raise ValueError("nodes is for off, partition, pause and step; set one, or list the nodes under restart")
+        if self.clock != "runs" and not self.off:
+            raise ValueError("a clock restarts only at a power cut; set off")
+        return self
+
+    @property
+    def has_events(self) -> bool:
+        return bool(self.off or self.partition or self.pause or self.step)
 
     @property
     def described(self) -> str:
@@ -74,9 +99,15 @@ class Explore(Settings):
             for name, seconds in self
             if name in ("hold", "lag") and seconds
         ]
+        parts += [f"delayed sends that are {self.late:g} s late"] * bool(self.late)
         text = ", ".join(parts) + f" of {listing(self.kinds or ())} alone" * bool(parts and self.kinds is not None)
         who = "any node" if self.restart is True else listing(self.restart or ())
-        return ", ".join([text] * bool(text) + [f"restarts of {who} after each thing that it does"] * bool(who))
+        named = {"power cuts of ": self.off, "partitions of ": self.partition, "pauses of ": self.pause}
+        events = [
+            f"{name}{seconds:g} s" for name, seconds in (named | {"clock steps of ±": self.step}).items() if seconds
+        ]
+        changes = ", ".join(events) + f" at {listing(self.nodes or ())} alone" * bool(self.nodes)
+        return ", ".join(filter(None, (text, f"restarts of {who} after each thing that it does" * bool(who), changes)))
 
 
 class Setup(Settings):
@@ -114,6 +145,8 @@ class Setup(Settings):
     tolerance: Tolerance = Tolerance()
     sample_interval: Positive | None = None
     explore: Explore = Explore()
+    events: tuple[Event, ...] = ()
+    churn: Churn | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -130,6 +163,8 @@ class Setup(Settings):
                 raise ValueError(f"the top-level {top} sets every clock's {key}, which is also given; keep one")
         if self.settle >= self.duration:
             raise ValueError(f"settle ({self.settle:g} s) leaves none of the duration ({self.duration:g} s); lower it")
+        if self.explore.recover and not self.tolerance.time:
+            raise ValueError("explore.recover: say how close the nodes' times must be again, in tolerance.time")
         if self.optimise.target == "region" and not self.layout.size:
             raise ValueError("optimise.target: the region is the layout's box; add layout.size")
         return self

@@ -62,14 +62,19 @@ class Variant:
     def prepared(self, trial: int, stage: Stage | None = None) -> Callable[..., Run]:
         """`simulate`, with all that this trial fixes filled in. The `stage` may be shared with other variants."""
         setup, (seed, venue) = self.setup, stage or self.stage(trial)
+        during: dict[str, Any] = {"energy": setup.energy, "events": setup.events, "churn": setup.churn}
         if self.scheduled:
-            return partial(self._run, venue, self._schedule(venue.graph, seed), seed, energy=setup.energy)
+            schedule = self._schedule(venue.graph, seed)
+            if setup.churn and setup.churn.end is None and schedule.slots[-1].time > setup.churn.start:
+                # A schedule's run has no duration.
+                during["churn"] = setup.churn.changed(end=schedule.slots[-1].time)
+            return partial(self._run, venue, schedule, seed, **during)
         if self.protocol in BUILT_IN.values() and self.options.get("rounds") is None:
             # This holds even where nodes fail, so that the run's first periods do not tell its pace.
             period = self.options.get("period", 1.0)
             check_limit(setup.duration / period if period > 0 else 0, MAX_EVENTS, "periods", "shorten the duration")
         scripted = {"duration": setup.duration, "options": self.options, "sample_interval": setup.sample_interval}
-        return partial(self._run, venue, self.protocol, seed, energy=setup.energy, **scripted)
+        return partial(self._run, venue, self.protocol, seed, **during, **scripted)
 
     def stage(self, trial: int) -> Stage:
         seed, graph = self._world(trial)
@@ -88,11 +93,11 @@ class Variant:
         setup = self.setup
         if not self.scheduled or setup.order == OPTIMISED or _is_drawn(setup.order) or setup.graph is not None:
             return []
-        if setup.radio or setup.energy or setup.clocks or "clocks" in setup.site:
+        if setup.radio or setup.energy or setup.events or setup.churn or setup.clocks or "clocks" in setup.site:
             return []
         worlds: list[World] = []
         for seed, venue in stages:
-            settings = (self._clock, setup.channel, seed, setup.reference, setup.ideal_reference, None)
+            settings = (self._clock, setup.channel, seed, setup.reference, setup.ideal_reference, None, (), ())
             world = venue.world(*settings, for_scripts=False)
             if not worlds and not needs_no_events(schedule := self._schedule(venue.graph, seed), world):
                 return []

@@ -12,11 +12,14 @@ from scenarios.definition.scenario import Scenario, variants_of
 from scenarios.prose.wording import amount
 from scenarios.study.scoring import REPORTED, UNITS
 from sim.engine.events import ScriptError
-from sim.engine.faults import Address, Fault, Faults
+from sim.engine.faults import LATE, RESTART, Address, Fault, Faults, Injected
 from sim.engine.leftovers import Waiting
+from sim.recording.agreement import has_recovered
 from sim.run import Run, leftovers_of, reported_of, trace_of
 from sim.utilities.decimals import FEMTO
+from sim.utilities.display import counted
 from sim.utilities.errors import InputError, TicklocWarning
+from sim.world.events import PAUSE, STEP, Event
 
 Check = Callable[[Run], Any]
 # A true time in seconds, and the reception that a node's scripts were given then; None is a timer.
@@ -29,17 +32,28 @@ _SAMPLES = 211
 
 
 class Timeline(NamedTuple):
-    """When each reception's frame ended, those `times` sorted, and what each node's scripts were given, in order."""
+    """When each reception's frame ended, those `times` sorted, and what each node's scripts were given, in order.
+
+    `sends` has the times at which delayed sends were asked for.
+    """
 
     receptions: dict[Address, float]
     times: list[float]
     moments: dict[str, list[Moment]]
+    sends: dict[Address, float]
+
+    def time_of(self, fault: Injected) -> float:
+        if isinstance(fault, Event):
+            return fault.at
+        if fault.action == RESTART:
+            return fault.seconds
+        return (self.sends if fault.action == LATE else self.receptions).get(fault.address, 0.0)
 
 
 class Tried(NamedTuple):
     """The faults that took effect, what went wrong if anything did, and the error that is to be made largest."""
 
-    faults: tuple[Fault, ...]
+    faults: tuple[Injected, ...]
     failure: str
     error: float
     timeline: Timeline | None
@@ -54,6 +68,8 @@ class Attempts:
         self.setup = self._variant.setup
         self.checks = [own for own in (self.setup.explore.check, check) if own]
         self.tolerances = {name: limit for name in REPORTED if (limit := getattr(self.setup.tolerance, name))}
+        # Then the time is judged among the nodes, and only once they have had so long.
+        self._recovery = self.setup.explore.recover and (self.setup.explore.recover, self.tolerances.pop("time"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments
@@ -65,7 +81,7 @@ class Attempts:
 
     def run(self, faults: Faults, **changes: Any) -> tuple[Run, ScriptError | None]:
         setup = self.setup
-        samples = _SAMPLES if "time" in (*self.tolerances, self.maximise) or self.checks else 1
+        samples = _SAMPLES if "time" in (*self.tolerances, self.maximise) or self.checks or self._recovery else 1
         interval = setup.sample_interval or setup.duration / samples
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TicklocWarning)
@@ -76,7 +92,7 @@ class Attempts:
                     raise
                 return error.run, error
 
-    def __call__(self, faults: Iterable[Fault]) -> Tried:
+    def __call__(self, faults: Iterable[Injected]) -> Tried:
         run, error = self.run(faults)
         worst = self._worst(run, self.maximise)[0] if self.maximise and not error else math.nan
         return Tried(run.faults, self.failure(run, error, unless=self.maximise), worst, _timeline(run))
@@ -85,7 +101,7 @@ class Attempts:
         """What went wrong, as a clause, or nothing."""
         if error:
             return f"a script fails, in {error}"
-        return self._stall(run) or self._past_tolerance(run, unless) or self._checked(run)
+        return self._stall(run) or self._past_tolerance(run, unless) or self._unrecovered(run) or self._checked(run)
 
     @cached_property
     def plain(self) -> Run:
@@ -138,6 +154,28 @@ class Attempts:
                 return f"{worst[1]}, past the tolerance of {amount(limit, UNITS[quantity])}"
         return ""
 
+    def _unrecovered(self, run: Run) -> str:
+        if not self._recovery:
+            return ""
+        (within, tolerance), agreement = self._recovery, run.agreement
+        times = agreement.index.to_numpy()
+        is_due = times >= max(self.setup.settle, within)
+        for start, end in _disturbances(run):
+            is_due &= (times < start) | (times >= end + within)
+        if not len(failing := np.flatnonzero(is_due & ~has_recovered(agreement, tolerance))):
+            return ""
+        state = agreement.iloc[failing[0]]
+        if not state.get("elected", True):
+            what = f"has {counted(state['roots'], 'root')} in {counted(state['parts'], 'connected part')}"
+            what += ", but not all nodes follow them" * (state["roots"] == state["parts"])
+        elif state["missing"]:
+            what = f"has {counted(state['missing'], 'node')} with no time"
+        else:
+            what = (
+                f"has times {amount(state['part_spread'], 's')} apart, past the tolerance of {amount(tolerance, 's')}"
+            )
+        return f"the network does not recover within {within:g} s: at {times[failing[0]]:.6g} s it {what}"
+
     def unjudged(self) -> list[str]:
         """The quantities that are asked about, but that the run without faults does not report."""
         asked = dict.fromkeys([*self.tolerances, *[self.maximise] * bool(self.maximise)])
@@ -161,6 +199,16 @@ class Attempts:
         return ""
 
 
+def _disturbances(run: Run) -> list[tuple[float, float]]:
+    """The true times at which each event and each fault begins and ends."""
+    events = run.events[["at", "action", "seconds"]].itertuples(index=False)
+    spans = [(at, at + {PAUSE: seconds, STEP: max(0.0, -seconds)}.get(action, 0.0)) for at, action, seconds in events]
+    if faults := [own for own in run.faults if isinstance(own, Fault) and own.action != RESTART]:
+        starts = map(_timeline(run).time_of, faults)
+        spans += [(start, start + own.seconds) for start, own in zip(starts, faults, strict=True)]
+    return spans
+
+
 def _timeline(run: Run) -> Timeline:
     trace = trace_of(run)
     assert trace is not None
@@ -168,4 +216,5 @@ def _timeline(run: Run) -> Timeline:
     for time, node, reception in sorted(trace.steps, key=lambda step: step.time):
         moments.setdefault(node, []).append((time / FEMTO, reception))
     receptions = {address: time / FEMTO for address, time in trace.receptions.items()}
-    return Timeline(receptions, sorted(receptions.values()), moments)
+    sends = {address: time / FEMTO for address, time in trace.delayed_sends.items()}
+    return Timeline(receptions, sorted(receptions.values()), moments, sends)

@@ -27,7 +27,7 @@ def sweep(attempts: Attempts, base: Tried, fault: Fault) -> Iterator[tuple[Tried
 
     `base` is the run in which the delay is zero. Each run comes with whether its order is new.
     """
-    others = [own for own in base.faults if own.address != fault.address]
+    others = [own for own in base.faults if not (isinstance(own, Fault) and own.address == fault.address)]
     longest = attempts([*others, fault])
     yield longest, True
     assert base.timeline is not None

@@ -15,12 +15,25 @@ from scenarios.prose.wording import amount, variant_text
 from scenarios.report import PAGE
 from scenarios.report.run_page import write_page
 from scenarios.study.scoring import REPORTED, UNITS
-from sim.engine.faults import RESTART, Fault, read_faults, write_faults
+from sim.engine.faults import (
+    DROP,
+    DUPLICATE,
+    HOLD,
+    LAG,
+    LATE,
+    Fault,
+    Injected,
+    as_fault,
+    plain,
+    read_faults,
+    write_faults,
+)
 from sim.run import Run
 from sim.utilities.display import counted
 from sim.utilities.errors import InputError, choices, listing, warn
 from sim.utilities.files import PathLike, refuse_existing, together, write_text
 from sim.utilities.folders import holding, read_record
+from sim.world.events import OFF, PARTITION, PAUSE, STEP
 
 _RECORD, _FAULTS = "exploration.json", "faults.csv"
 
@@ -40,7 +53,7 @@ class Exploration:
     runs: int
     found_after: int | None
     error: float | None
-    faults: tuple[Fault, ...]
+    faults: tuple[Injected, ...]
     replay: str
     run: Run | None = field(compare=False)
 
@@ -86,7 +99,10 @@ def explore(
             refuse_existing([folder / name for name in (_RECORD, _FAULTS, PAGE)], overwrite)
         attempts = Attempts(scenario, trial, check, maximise)
         if not attempts.setup.explore.described:
-            raise InputError("no fault is allowed; under [explore], set drop, duplicate, hold, lag or restart")
+            raise InputError(
+                "no fault is allowed; under [explore], set drop, duplicate, hold, lag, restart, late, off, "
+                "partition, pause or step"
+            )
         warn(attempts.plain.warnings)
         search = Search(attempts, faults, runs, jobs, progress or (lambda done, total: None))
         if not search.plain.failure:
@@ -103,22 +119,28 @@ def _check_reach(attempts: Attempts, search: Search) -> None:
     allowed, timeline = attempts.setup.explore, search.plain.timeline
     assert timeline is not None
     known = {"kinds": {kind for _, _, kind, _ in timeline.receptions}, "restart": set(timeline.moments)}
+    known["nodes"] = known["restart"]
     for key, names in known.items():
         for name in own if isinstance(own := getattr(allowed, key), tuple) else ():
             # A kind may be sent only after a fault, so one that resembles no other is let pass.
             mend = choices(name, sorted(names), 0.8)
-            if name not in names and (key == "restart" or mend.startswith("did")):
+            if name not in names and (key != "kinds" or mend.startswith("did")):
                 raise InputError(f"explore.{key}: the run without faults has no {name!r}; {mend}")
     if unjudged := attempts.unjudged():
         raise InputError(
             f"the run without faults reports no {listing(unjudged)} after settle, so there is none to judge"
         )
     on_messages = allowed.drop or allowed.duplicate or allowed.hold or allowed.lag
-    if on_messages and all(fault.action == RESTART for fault in possible(attempts, search.plain)):
+    actions = {fault.action for fault in possible(attempts, search.plain)}
+    if short := [name for name in (OFF, PARTITION, PAUSE, STEP) if getattr(allowed, name) and name not in actions]:
+        raise InputError(f"explore.{short[0]}: the run is too short for that, and to recover from it; raise duration")
+    if allowed.late and LATE not in actions:
+        warn(["no script makes a delayed send that could be late, so none was tried"])
+    if on_messages and not actions & {DROP, DUPLICATE, HOLD, LAG}:
         warn(["no script reads a message that could have a fault, so only a check could see one; none was tried"])
 
 
-def told(faults: tuple[Fault, ...], what: str) -> str:
+def told(faults: tuple[Injected, ...], what: str) -> str:
     """A sentence from faults and a clause."""
     if not faults:
         return f"With no fault at all, {what}."
@@ -138,7 +160,8 @@ def _result(
     failure = attempts.failure(run, error)
     if shown.failure and not failure:
         raise InputError(f"a failure did not repeat, so the scripts or the check keep state: {shown.failure}")
-    replay = repeat(scenario, 0, trial, str(folder / _FAULTS) if folder else [tuple(own) for own in shown.faults])
+    listed = [tuple(own) if isinstance(own, Fault) else plain(own) for own in shown.faults]
+    replay = repeat(scenario, 0, trial, str(folder / _FAULTS) if folder else listed)
     finding = told(shown.faults, failure or f"{attempts.worst_text(run)}, the largest error found")
     size = None if search.failure else shown.error
     return Exploration(not failure, finding, coverage, *counts, size, shown.faults, replay, run)
@@ -154,9 +177,11 @@ def _coverage(scenario: Scenario, trial: int, attempts: Attempts, search: Search
         rest = "" if fewest else f", but only sets of up to {complete} were all tried"
         return f"Found in run {search.found_after:,}. {claim}{rest}."
     setup, values = attempts.setup, variants_of(scenario)[0].values
-    receptions = len({fault.address for fault in possible(attempts, search.plain) if fault.action != RESTART})
+    receptions = len({own.address for own in possible(attempts, search.plain) if isinstance(own, Fault) and own.sender})
     judged = ["exceptions", f"stalls of what ends without faults ({counted(len(attempts.ending), 'function')})"]
     judged += [f"{name} errors past {amount(limit, UNITS[name])}" for name, limit in attempts.tolerances.items()]
+    if setup.explore.recover:
+        judged.append(f"no recovery to {amount(setup.tolerance.time, 's')} within {setup.explore.recover:g} s")
     variant = f" with {variant_text(values, list(values))}" * bool(values)
     lines = [
         f"Runs: {search.runs:,}, of trial {trial} of seed {setup.seed}{variant}.",
@@ -176,14 +201,14 @@ def _tried(count: int, is_all: bool) -> str:
 def _is_ours(folder: Path) -> bool:
     """Whether the folder holds an earlier exploration, whose faults nobody has edited."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        recorded = [Fault(**own) for own in read_record(folder / _RECORD)["faults"]]
+        recorded = [as_fault(own) for own in read_record(folder / _RECORD)["faults"]]
         return not (folder / _FAULTS).exists() or read_faults(folder / _FAULTS) == recorded
     return False
 
 
 def _save(result: Exploration, folder: Path) -> None:
     record = {name: value for name, value in vars(result).items() if name != "run"}
-    record |= {"faults": [fault._asdict() for fault in result.faults], "format": 1}
+    record |= {"faults": list(map(plain, result.faults)), "format": 1}
     with together() as batch:
         if result.run is None:
             batch.remove(folder / name for name in (_FAULTS, PAGE))

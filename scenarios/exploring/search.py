@@ -11,9 +11,9 @@ import numpy as np
 from scenarios.exploring.attempts import Attempts, Tried
 from scenarios.exploring.moves import Addition, Job, Walk, carry_out, closeness, has_delays, possible
 from scenarios.exploring.shrinking import shrunk
-from scenarios.study.workers import finished
+from scenarios.study.workers import in_order
 from sim import streams
-from sim.engine.faults import Fault
+from sim.engine.faults import Injected
 
 # Work is handed out in batches that grow between these numbers of pieces, whatever the number of workers.
 _FIRST_BATCH, _LARGEST_BATCH, _JOBS_IN_A_BATCH = 16, 512, 16
@@ -32,7 +32,7 @@ class Search:
     ) -> None:
         self._attempts, self._most, self._budget, self._jobs, self._progress = attempts, most, budget, jobs, progress
         self._rng = streams.generator(attempts.setup.seed, "explore")
-        self._seen: set[frozenset[Fault]] = set()
+        self._seen: set[frozenset[Injected]] = set()
         self._walks, self._batch = 0, _FIRST_BATCH
         self.runs = self.found_after = self.complete = 0
         self.failure: Tried | None = None
@@ -53,7 +53,7 @@ class Search:
                 break
             if shrinking and self.failure.faults:
                 shrinking(self.runs)
-            smallest, self.failure = shrunk(self._attempts, self.failure), None
+            smallest, self.failure = shrunk(self._attempts, self.failure, self._jobs), None
             # A failure that was sampled may need fewer faults elsewhere, so the rest of the budget seeks that.
             self._most = len(smallest.faults) - 1
         self.failure = smallest
@@ -73,7 +73,7 @@ class Search:
         pieces = self._additions(limit=(self._budget - self.runs) / (_WORTH_LISTING if size == self._most else 1))
         if pieces is None:
             return False
-        children: dict[frozenset[Fault], Tried] = {}
+        children: dict[frozenset[Injected], Tried] = {}
         first_run, done = self.runs, 0
         while done < len(pieces):
             cost = (self.runs - first_run) / done if done else 1.0
@@ -137,21 +137,16 @@ class Search:
         # Many bugs show in the first few runs, sooner than workers could start.
         workers = 1 if self._batch == _FIRST_BATCH else self._jobs
         self._batch = min(2 * self._batch, _LARGEST_BATCH)
-        waiting: dict[int, list[list[Tried]]] = {}
-        places, due = {id(job): place for place, job in enumerate(jobs)}, 0
-        with closing(finished(partial(carry_out, self._attempts), jobs, workers)) as results:
-            for job, runs in results:
-                waiting[places[id(job)]] = runs
-                while due in waiting:
-                    for tried in (tried for own in waiting.pop(due) for tried in own):
-                        if self.runs < self._budget:
-                            self._note(tried)
-                            if not self.failure:
-                                yield tried
-                                continue
-                        yield None
-                        return
-                    due += 1
+        with closing(in_order(partial(carry_out, self._attempts), jobs, workers)) as results:
+            for runs in results:
+                for tried in (tried for own in runs for tried in own):
+                    if self.runs < self._budget:
+                        self._note(tried)
+                        if not self.failure:
+                            yield tried
+                            continue
+                    yield None
+                    return
                 self._progress(self.runs, self._budget)
 
     def _note(self, tried: Tried) -> None:

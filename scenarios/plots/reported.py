@@ -8,11 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from scenarios.definition.scenario import variants_of
 from scenarios.plots.accuracy import numeric_key
+from scenarios.plots.changes import mark_events
 from scenarios.plots.style import COLOURS, FAINT, INK, MARKERS, first_of, legend, plain, prepared, spans_decades
-from scenarios.prose.reported import MEASURE_NAMES
+from scenarios.prose.reported import measure_name
 from scenarios.prose.wording import scale, variant_text
-from scenarios.study.measures import MEASURE_UNITS, NETWORK
+from scenarios.study.measures import NETWORK, unit_of
 from scenarios.study.running import Study, breakdown_of, varied_keys
 from scenarios.study.scoring import UNITS
 from scenarios.study.tallies import quantiles
@@ -83,6 +85,9 @@ def over_time(study: Study, quantity: str | None = None, ax: Axes | None = None)
     styles = {"rmse": ("RMSE", _SOLID | {"marker": "."}), "worst": ("worst", _DOTTED)}
     ax = _curves(ax, title, rows, study, "time", styles, UNITS[quantity])
     ax.set(xlabel="true time (s)", xlim=(0, None))
+    # Only events that all variants share have one place.
+    if study.scenario and len(stated := {own.setup.events for own in variants_of(study.scenario)}) == 1:
+        mark_events(ax, [(event.at, event.action, event.nodes) for event in stated.pop()])
     return ax
 
 
@@ -146,9 +151,9 @@ def measure(study: Study, name: str = "fix_rate", ax: Axes | None = None) -> Axe
         raise InputError(f"the study has no measure {name!r}; {known}")
     rows, along = rows[rows["measure"] == name], numeric_key(study)
     others = [key for key in varied_keys(study) if key != along]
-    unit, logarithmic = MEASURE_UNITS.get(name), spans_decades(rows["mean"])
+    unit, logarithmic = unit_of(name), spans_decades(rows["mean"])
     factor, unit = scale(rows["mean"].max(), unit) if unit in ("m", "s", "J") and not logarithmic else (1.0, unit)
-    text = MEASURE_NAMES.get(name, name)
+    text = measure_name(name)
     label = plain(text) + (f" ({unit})" if unit and name != "fix_rate" else "")
     groups = [own for _, own in rows.groupby(others, sort=False)] if others else [rows]
     most = len(COLOURS) if along else _MOST_NODES

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from scenarios.plots.causal import causal_places
+from scenarios.plots.changes import mark_events, marks_of
 from scenarios.plots.style import COLOURS, FAINT, INK, first_of, legend, plain, prepared
 from scenarios.prose.wording import scale
 from sim.run import Run, receptions_to_show
@@ -23,6 +24,7 @@ _MARKS: dict[str, dict[str, Any]] = {
     "out-of-range": {"marker": "v", "color": COLOURS[3], "mfc": "white", "ms": 6},
     "receiver-off": {"marker": "s", "color": COLOURS[6], "mfc": "white", "ms": 5},
     "other-channel": {"marker": "h", "color": COLOURS[5], "mfc": "white", "ms": 6},
+    "partitioned": {"marker": "|", "color": COLOURS[1], "ms": 9, "mew": 2},
     "combined": {"marker": "+", "color": COLOURS[0], "ms": 8, "mew": 1.4},
 }
 
@@ -80,7 +82,10 @@ def sequence(
         )
         kinds.spines["top"].set_visible(False)
     ax.grid(axis="y", color=FAINT)
-    legend(ax, entries, 5)
+    # An event stands just before the first departure that follows it.
+    events = run.events[run.events["at"].between(start, times[-1])]
+    events = events.assign(at=places[np.searchsorted(times, events["at"])] - 0.5)
+    legend(ax, entries | mark_events(ax, marks_of(events)), 5)
     return ax
 
 
@@ -108,5 +113,5 @@ def clock_error(
     lines = [ax.plot(times, error / factor, color=COLOURS[n % 8], lw=1.3)[0] for n, error in enumerate(errors)]
     ax.set(xlabel="true time (s)", ylabel=f"clock error ({unit})")
     ax.grid(color=FAINT, lw=0.5)
-    legend(ax, dict(zip(names, lines, strict=True)), 8)
+    legend(ax, dict(zip(names, lines, strict=True)) | mark_events(ax, marks_of(run.events)), 8)
     return ax

@@ -7,7 +7,7 @@ import pandas as pd
 
 from scenarios.definition.setup import ONLINE
 from scenarios.prose.wording import MISSING, Sheet, amount, number, value_text, variant_text
-from scenarios.study.measures import ABOUT, MEASURE_UNITS, NETWORK
+from scenarios.study.measures import AFTER_EVENT, MEASURE_UNITS, NETWORK, unit_of
 from scenarios.study.running import Study, varied_keys
 from scenarios.study.scoring import UNITS
 from sim.utilities.display import counted
@@ -16,6 +16,11 @@ MEASURE_NAMES = {
     "fix_rate": "fixes a second",
     "energy": "energy of the mean node",
     "energy_per_fix": "energy for a fix",
+    "spread_mean": "spread of times",
+    "part_spread_mean": "spread within a part",
+    "neighbours_mean": "worst neighbour difference",
+    "recovery_mean": "time to recover",
+    "unrecovered": "unrecovered events",
 }
 _SIZES = {"rmse": "RMSE", "median": "median", "p95": "95 %", "worst": "worst"}
 # Findings and columns are given for each variant while there are no more than this.
@@ -23,14 +28,20 @@ _FEW = 4
 _WIDELY = 5
 
 
+def measure_name(measure: str) -> str:
+    return measure.replace("_", " ") if measure.startswith(AFTER_EVENT) else MEASURE_NAMES.get(measure, measure)
+
+
 def measure_text(value: float, measure: str) -> str:
-    return amount(value, "J") if MEASURE_UNITS.get(measure) == "J" else number(value)
+    return amount(value, unit) if (unit := unit_of(measure)) in ("J", "s") and unit else number(value)
 
 
 def headline_measures(study: Study) -> pd.DataFrame:
-    """The network's fixes a second and energy, and the users' own numbers."""
+    """The network's fixes a second, energy, agreement and recovery, and the users' own numbers."""
     rows = study.measures
-    return rows[(rows["node"] == NETWORK) & (rows["measure"].isin(MEASURE_NAMES) | ~rows["measure"].isin(ABOUT))]
+    return rows[
+        (rows["node"] == NETWORK) & (rows["measure"].isin(MEASURE_NAMES) | ~rows["measure"].isin(MEASURE_UNITS))
+    ]
 
 
 def fix_rate_varies(study: Study) -> bool:
@@ -88,8 +99,16 @@ def _span(values: pd.Series, quantity: str) -> str:
 
 def measure_sentences(study: Study) -> list[str]:
     keys, found = varied_keys(study), []
-    for measure, rows in headline_measures(study).groupby("measure", sort=False):
-        if measure in ("fix_rate", "energy_per_fix") or (measure == "energy" and study.online.empty):
+    headlines = headline_measures(study)
+    of_events = ("neighbours_mean", "recovery_mean") if "unrecovered" in set(headlines["measure"]) else ()
+    for measure, rows in headlines.groupby("measure", sort=False):
+        if measure == "unrecovered" and rows["mean"].any():
+            worst = rows.loc[rows["mean"].idxmax()]
+            which = f" with {variant_text(worst, keys)}" * bool(keys)
+            found.append(
+                f"After {number(worst['mean'])} events a trial{which}, the next one or the end came before recovery."
+            )
+        if measure in ("fix_rate", "energy_per_fix", *of_events) or (measure == "energy" and study.online.empty):
             ends = [rows.loc[index] for index in (rows["mean"].idxmin(), rows["mean"].idxmax())]
             low, high = (measure_text(row["mean"], measure) for row in ends)
             if low != high:
@@ -140,7 +159,7 @@ def _measure_sheet(study: Study) -> Sheet:
         cells = {row["measure"]: _with_interval(row) for row in own.to_dict("records")}
         rows.append([*(value_text(own[key].iloc[0]) for key in keys), *(cells.get(name, MISSING) for name in names)])
     title = "The mean trial, ± the 95 % interval of that mean"
-    return Sheet(title, [*keys, *(MEASURE_NAMES.get(name, name) for name in names)], rows, len(keys))
+    return Sheet(title, [*keys, *map(measure_name, names)], rows, len(keys))
 
 
 def _with_interval(row: dict[Any, Any]) -> str:

@@ -24,6 +24,8 @@ from sim.run import Run
 from sim.utilities.errors import InputError, TicklocWarning
 
 REPORTED_PICTURES = {
+    "neighbours": "The greatest time difference between neighbours",
+    "recovery": "The time to recover from an event",
     "by-hops": "The reported error by hops from the reference",
     "fix-rate": "Fixes a second",
     "energy": "The energy used",
@@ -44,6 +46,7 @@ TRIAL_PICTURES = {
     "track": "The track over the true path",
     "layout": "The layout, with estimates and their error ellipses",
     "sequence": "Message sequence chart",
+    "agreement": "How far apart the nodes' times are",
     "clocks": "Clock error over time",
     "bound-map": "The position bound over the floor",
 }
@@ -83,7 +86,10 @@ class Gallery:
         """Those that lead the report, if the protocol reported anything."""
         study = self._study
         scored, measures = lead_method(study) == ONLINE and len(study.online), set(headline_measures(study)["measure"])
+        has_events = varied_keys(study) and "unrecovered" in measures
         wanted = {
+            "neighbours": has_events and "neighbours_mean" in measures,
+            "recovery": has_events and "recovery_mean" in measures,
             "by-hops": scored and len(hop_rows(study, lead_quantity(study))),
             "fix-rate": varied_keys(study) and "fix_rate" in measures,
             "energy": varied_keys(study) and "energy" in measures,
@@ -118,6 +124,8 @@ class Gallery:
         if name in ("fix-rate", "energy"):
             per_fix = "energy_per_fix" in set(headline_measures(study)["measure"])
             return partial(plots.measure, study, "energy_per_fix" if name == "energy" and per_fix else _python(name))
+        if name in ("neighbours", "recovery"):
+            return partial(plots.measure, study, f"{name}_mean")
         if name in REPORTED_PICTURES:
             return partial(getattr(plots, _python(name)), study)
         if name == "comparison":
@@ -128,6 +136,8 @@ class Gallery:
         tracked = bool(set(TRACKERS) & set(study.summary["method"]))
         if name == "sequence":
             return partial(plots.sequence, run)
+        if name == "agreement" and "spread_mean" in set(study.measures["measure"]):
+            return partial(plots.agreement, run)
         if name == "clocks":
             return partial(plots.clock_error, run, "line" if self._wanders() else "offset")
         if name == "track" and tracked:

@@ -5,6 +5,7 @@ import hashlib
 import json
 import reprlib
 import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,13 @@ from scenarios.plots.causal import causal_places, nudged
 from scenarios.prose.wording import amount
 from scenarios.report.templates import rendered
 from scenarios.study.scoring import UNITS
-from sim.engine.faults import DUPLICATE, LAG, RESTART, Fault
+from sim.engine.faults import DUPLICATE, LAG, LATE, RESTART, Fault
 from sim.recording.truth import traffic
 from sim.run import Run, receptions_to_show, reported_of, trace_of
 from sim.utilities.arrays import Array
 from sim.utilities.decimals import FEMTO
 from sim.utilities.files import PathLike, write_text
+from sim.world.events import Event
 
 # A browser takes a few seconds over this many. A longer run is shown up to there.
 _MOST_RECEPTIONS = 1_500_000
@@ -69,7 +71,9 @@ def _data(run: Run) -> dict[str, Any]:
         sent = sent[: heard["message"].iloc[_MOST_RECEPTIONS]]
         heard = heard[heard["message"] < len(sent)]
     names, trace, stamps = list(run.truth.nodes), trace_of(run), _Stamps(run)
-    heard, faults = _with_faults(heard, dict(trace.applied) if trace else {})
+    met = trace.applied.items() if trace else ()
+    applied = {fault: message for fault, message in met if isinstance(fault, Fault) and fault.sender}
+    heard, faults = _with_faults(heard, applied)
     times, message = sent["time"].to_numpy(), heard["message"].to_numpy()
     delivered = (heard["sent"] + heard["delay"] + heard["later"]).to_numpy() + sent["airtime"].to_numpy()[message]
     leaves, arrives = causal_places(times, message, delivered)
@@ -138,18 +142,14 @@ def _with_faults(heard: pd.DataFrame, applied: dict[Fault, int]) -> tuple[pd.Dat
 
 
 def _marks(run: Run, names: list[str], until: float) -> dict[str, list[Any]]:
-    """Printed lines, reports and restarts, in order of time."""
+    """Printed lines, reports and events, in order of time."""
     reported = reported_of(run)
     texts: list[list[str]] = [[] for _ in reported.journal.reports]
     for quantity, rows, errors in reported.by_report():
         for row, error in zip(rows.tolist(), errors.tolist(), strict=True):
-            texts[row].append(f"{quantity} off by {amount(error, UNITS[quantity])}")
-    entries = [
-        (fault.seconds, names.index(fault.node), "restart", str(fault), True)
-        for fault in run.faults
-        if fault.action == RESTART
-    ]
+            texts[row] += [f"{quantity} off by {amount(error, UNITS[quantity])}"] * (not np.isnan(error))
     places = {name: place for place, name in enumerate(names)}
+    entries = [(time, places[node], label, text, True) for time, node, label, text in _changes(run)]
     entries += [
         (time, places[node], textwrap.shorten(line, _LONGEST_LABEL, placeholder=" …"), f"{node} prints: {line}", False)
         for time, node, line in run.console.itertuples(index=False)
@@ -159,6 +159,7 @@ def _marks(run: Run, names: list[str], until: float) -> dict[str, list[Any]]:
         values = [f"position ({', '.join(f'{x:.4f}' for x in report.position)})"] if report.position else []
         values += [f"range to {name} {metres:.4f} m" for name, metres in report.ranges.items()]
         numbers = [f"{name} = {value:.9g}" for name, value in report.numbers.items()]
+        numbers += [f"root {report.root.name}"] if report.root else []
         about = f" about {report.subject.name}" * (report.subject is not report.reporter)
         detail = f"{report.reporter.name} reports{about}: {'; '.join(values + errors_told + numbers)}"
         entries.append((report.time / FEMTO, report.reporter.index, "; ".join(errors_told + numbers), detail, False))
@@ -166,3 +167,16 @@ def _marks(run: Run, names: list[str], until: float) -> dict[str, list[Any]]:
     return {
         name: [own[place] for own in entries] for place, name in enumerate(("time", "node", "label", "text", "isFault"))
     }
+
+
+def _changes(run: Run) -> Iterator[tuple[float, str, str, str]]:
+    """A true time, a node, a label and a sentence, for each node of each event, and for each late send."""
+    for at, action, nodes, seconds in run.events.itertuples(index=False):
+        if action == RESTART:
+            text = str(Fault(RESTART, nodes[0], seconds=at))
+        else:
+            text = str(Event(at=at, action=action, nodes=nodes, seconds=None if np.isnan(seconds) else seconds))
+        yield from ((at, node, action, text) for node in nodes)
+    if trace := trace_of(run):
+        for fault in (own for own in run.faults if isinstance(own, Fault) and own.action == LATE):
+            yield trace.delayed_sends[fault.address] / FEMTO, fault.node, "late send", str(fault)

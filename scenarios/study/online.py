@@ -6,13 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from estimators.numerics.points import aligned
 from estimators.result import SIGMA, VALUE, Estimate, solution_of
 from estimators.tools.stability import mtie, tdev
 from scenarios.definition.setup import Setup
 from scenarios.study.scoring import REPORTED, Score, Target, failure, root_mean
 from scenarios.study.tallies import Tallies
 from sim.recording.reports import Values
-from sim.run import Run, hops_of, reported_of
+from sim.run import Run, hops_of, reported_of, world_of
 from sim.utilities.arrays import Array, groups
 from sim.utilities.decimals import FEMTO
 from sim.utilities.errors import InputError, listing
@@ -34,22 +35,32 @@ class Judged:
     """A run's reports, scored from the scenario's `settle` on."""
 
     def __init__(self, run: Run, setup: Setup) -> None:
-        self.run, self._setup, self.reported = run, setup, reported_of(run)
+        self.run, self.setup, self.reported = run, setup, reported_of(run)
         self.names, self.end = self.reported.names, self.reported.end / FEMTO
         self.errors = {quantity: self.reported.errors(quantity) for quantity in REPORTED}
+        if not world_of(run).roster.anchors:
+            self.errors["position"] = self._aligned(self.errors["position"])
         self.scored = {quantity: self.settled(errors) for quantity, errors in self.errors.items()}
 
+    def _aligned(self, errors: Values) -> Values:
+        """With no anchors, the fixes are turned, mirrored and shifted as one, so that the scored ones fit best."""
+        (found, true), scored = self.reported.fixes(), errors.time >= self.setup.settle
+        # One node alone has no layout, and aligning it would only hide its error.
+        if len(np.unique(errors.node[scored])) < 2:
+            return errors
+        return errors._replace(value=np.linalg.norm(aligned(found, found[scored], true[scored]) - true, axis=1))
+
     def settled(self, values: Values) -> Values:
-        return values.where(values.time >= self._setup.settle)
+        return values.where(values.time >= self.setup.settle)
 
     @property
     def span(self) -> float:
         """The seconds that are scored."""
-        return max(self.end - self._setup.settle, 0.0)
+        return max(self.end - self.setup.settle, 0.0)
 
     def convergence(self, quantity: str) -> dict[int, float]:
         """For each node that has errors, the time from which they stay within the tolerance, or NaN if they do not."""
-        errors, stated = self.errors[quantity], getattr(self._setup.tolerance, quantity)
+        errors, stated = self.errors[quantity], getattr(self.setup.tolerance, quantity)
         found = {}
         for rows in groups(errors.node, errors.time):
             sizes, times = np.abs(errors.value[rows]), np.append(errors.time[rows], np.nan)
@@ -64,12 +75,18 @@ class Judged:
             if count := int(errors.counted.sum()):
                 columns |= {f"{quantity}_error": _rms(errors.value[errors.counted]), f"{quantity}_count": count}
         if not columns and not self.reported.numbers:
-            when = f" after settle = {self._setup.settle:g} s" if any(len(e.time) for e in self.errors.values()) else ""
+            when = f" after settle = {self.setup.settle:g} s" if any(len(e.time) for e in self.errors.values()) else ""
             idle = listing(self.reported.expected("position") or self.reported.expected("time"))
             return failure(
                 InputError(f"no node reported a position, a time or a range{when}, so there is none for {idle}")
             )
-        return Score(warning=self._start_up(), **columns)  # type: ignore[arg-type]
+        return Score(warning=self._start_up() or self._unjudged_events(), **columns)  # type: ignore[arg-type]
+
+    def _unjudged_events(self) -> str:
+        setup = self.setup
+        if (setup.events or setup.churn) and len(self.errors["time"].time) and not setup.tolerance.time:
+            return "the recovery from events is not scored; say in tolerance.time how close the nodes must be again"
+        return ""
 
     def _start_up(self) -> str:
         errors = self.scored["time"].where(self.scored["time"].counted)
@@ -122,6 +139,9 @@ class Subjects:
     def with_bounds(self, score: Score, bound: Estimate | None) -> Score:
         if bound is None or not self.bounded:
             return score
+        if bound.relative and bound.undetermined:
+            # The frame of such a bound may rest on the very nodes that cannot be placed.
+            return score._replace(range_bound=self._range_bound(bound))
         solution = solution_of(bound)
         deviations = np.sqrt(np.abs(solution.covariances.trace(axis1=1, axis2=2)))
         counts = np.array([self._nodes.get(name, 0) for name in solution.names])

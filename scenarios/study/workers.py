@@ -4,6 +4,8 @@ import os
 import sys
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, TypeVar
 
@@ -41,6 +43,22 @@ def finished(
     else:
         with tuned():
             yield from ((task, work(task)) for task in tasks)
+
+
+def in_order(work: Callable[[Task], Result], tasks: Sequence[Task], jobs: int | None) -> Generator[Result, None, None]:
+    """The results in the order of the tasks. Closing it stops the workers."""
+    waiting: dict[int, Result] = {}
+    due = 0
+    with closing(finished(partial(_numbered, work), list(enumerate(tasks)), jobs)) as results:
+        for (number, _), result in results:
+            waiting[number] = result
+            while due in waiting:
+                yield waiting.pop(due)
+                due += 1
+
+
+def _numbered(work: Callable[[Task], Result], entry: tuple[int, Task]) -> Result:
+    return work(entry[1])
 
 
 def _on_dask(work: Callable[[Task], Result], tasks: Sequence[Task], address: str) -> Iterator[tuple[Task, Result]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sim.engine.frames import Transmission
 from sim.time import femto
-from sim.world.fates import Fate, Passage
+from sim.world.fates import KEPT_AWAY, Fate, Passage
 from sim.world.radio import Airwaves
 from sim.world.stations import Station, are_compatible
 from sim.world.world import World
@@ -143,7 +143,7 @@ def _has_length(sent: Transmission) -> bool:
 def _arrival(sent: Transmission, receiver: Station) -> int | None:
     """The true time at which its stamp passes a node that it reaches."""
     passage = (sent.reach or {}).get(receiver.index)
-    return None if passage is None or passage[2] == Fate.OUT_OF_RANGE else sent.time + passage[0]
+    return None if passage is None or passage[2] in KEPT_AWAY else sent.time + passage[0]
 
 
 def _are_equal(one: Transmission, other: Transmission) -> bool:

@@ -40,11 +40,15 @@ class ScriptError(InputError):
 
 @dataclass(slots=True)
 class Life:
-    """A node's scripts run `until` this true time, at which it fails or restarts. It has had `restarts` before."""
+    """A node's scripts run `until` this true time, at which it fails or restarts. It has had `restarts` before.
+
+    They stand still while the time is before `paused_until`.
+    """
 
     name: str
     until: int
     restarts: int = 0
+    paused_until: int = 0
     # What its scripts asked to have done when they stop.
     endings: list[Callable[[], object]] = field(default_factory=list)
 
@@ -154,6 +158,9 @@ class Engine(simpy.Environment):
         resume = send = steps.send
         name, value = life.name, None
         while self.time < life.until:
+            if self.time < life.paused_until:
+                yield self.timeout(life.paused_until - self.time)
+                continue
             self.running = name
             self.spins += 1
             try:

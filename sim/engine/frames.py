@@ -14,6 +14,7 @@ from sim.utilities.decimals import FEMTO
 from sim.world.carrier import rate_offsets
 from sim.world.channel import Transit
 from sim.world.fates import UNREACHED, Fate, Passage
+from sim.world.lies import lie_about
 from sim.world.phy import Shape
 from sim.world.radio import Strengths
 from sim.world.stations import Station, Tuning
@@ -64,9 +65,18 @@ class Stream:
             self._first, self._drawn = count, np.rint(draws * (np.array(sigmas) * 1e15)).astype(np.int64).tolist()
         return self._drawn[row]
 
-    def stamp(self, station: Station, count: int, local: int) -> int:
-        """A true reading as the radio reports it, with its noise and on its ticks."""
+    def lie(self, station: Station, count: int, time: int) -> int:
+        """The femtoseconds that a node adds to its stamp of the message that leaves at a true time."""
+        if not (lies := station.settings.lies):
+            return 0
+        is_sent, key = station is self.sender, streams.key(station.key, "lies", self.salt, count)
+        return lie_about(lies, key, time, self.kind, self.to if is_sent else self.sender.name, is_sent)
+
+    def stamp(self, station: Station, count: int, time: int, local: int) -> int:
+        """A true reading as the radio reports it, with its noise and any lie, and on its ticks."""
         column = self.column(station)
+        if self.world.has_liars:
+            local += self.lie(station, count, time)
         return station.clock.quantise(local + self.noise(count)[column])
 
 

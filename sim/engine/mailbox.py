@@ -94,12 +94,13 @@ class Mailbox:
         self.start_process: Callable[[Steps], object]
         self.waits: list[Wait] = []
         self.unread: dict[tuple[str, bool], deque[tuple[int, Message]]] = {}
-        self.emptied_at = 0
+        # The true times at which it last forgot all, and until which its scripts stand still.
+        self.emptied_at = self.paused_until = 0
 
     def empty(self) -> None:
         """Forget all, as at a restart."""
         self.handlers, self.waits, self.unread, self.emptied_at = [], [], {}, self._engine.time
-        self.sole_handlers, self.collision_handlers = {}, []
+        self.sole_handlers, self.collision_handlers, self.paused_until = {}, [], 0
 
     def add_handler(self, kind: str | None, overheard: bool, keeps: bool, handler: Callable[[Message], object]) -> None:
         self.handlers.append((kind, overheard, keeps, handler))

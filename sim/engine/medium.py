@@ -130,11 +130,11 @@ class Medium:
         """Of the messages that came for it."""
         return {own.stream.kind for own, _ in self._unasked[station.index] if own.stream.addressee in (None, station)}
 
-    def next_stamp(self, sender: Station, kind: str, to: Station | None, local: int) -> Instant:
+    def next_stamp(self, sender: Station, kind: str, to: Station | None, time: int, local: int) -> Instant:
         """The transmit stamp of a message that is about to leave."""
         self.stamps_seen = True
         stream = self._stream(sender, kind, to)
-        return instant(stream.stamp(sender, stream.count, local))
+        return instant(stream.stamp(sender, stream.count, time, local))
 
     def _stream(self, sender: Station, kind: str, to: Station | None) -> Stream:
         key = (sender.index, kind, to)
@@ -291,14 +291,29 @@ class Medium:
     def _careful_arrivals(self, sent: Transmission, stops: list[Stop]) -> Iterator[int]:
         """Yield the true time at which each receiver's script is due to get the frame, and deliver it then."""
         for stop in stops:
-            due, slot, _, _, mailbox, overheard = stop
-            yield (time := sent.time + sent.airtime + due)
-            receiver = sent.audience.members[slot]
-            if not self.air.verdict(sent, slot)[0] and time < receiver.fails:
-                self.deadlines[receiver.index].delivered_at = time
-                mailbox.deliver(self._arrived(sent, stop), overheard)
-            elif mailbox.collision_handlers and time < receiver.fails:
-                self._tell_of_collision(sent, slot, mailbox)
+            yield (time := sent.time + sent.airtime + stop[0])
+            if time < stop[4].paused_until:
+                self.engine.call(stop[4].paused_until, self._after_pause, (sent, stop, time))
+            else:
+                self._hand_over(sent, stop, time)
+
+    def _after_pause(self, waiting: tuple[Transmission, Stop, int]) -> None:
+        sent, stop, due = waiting
+        if self.engine.time < stop[4].paused_until:
+            self.engine.call(stop[4].paused_until, self._after_pause, waiting)
+        elif stop[4].emptied_at <= due:
+            self._hand_over(sent, stop, self.engine.time)
+
+    def _hand_over(self, sent: Transmission, stop: Stop, time: int) -> None:
+        _, slot, _, _, mailbox, overheard = stop
+        receiver = sent.audience.members[slot]
+        if time >= receiver.fails:
+            return
+        if not self.air.verdict(sent, slot)[0]:
+            self.deadlines[receiver.index].delivered_at = time
+            mailbox.deliver(self._arrived(sent, stop), overheard)
+        elif mailbox.collision_handlers:
+            self._tell_of_collision(sent, slot, mailbox)
 
     def _tell_of_collision(self, sent: Transmission, slot: int, mailbox: Mailbox) -> None:
         if self.air.verdict(sent, slot)[0] == Fate.COLLISION:
@@ -312,7 +327,7 @@ class Medium:
     def _message(self, sent: Transmission, slot: int, later: int = 0) -> Message:
         stream, receiver, (delay, lag, _) = sent.audience.stream, sent.audience.members[slot], sent.passages[slot]
         local = receiver.clock.arrival(sent.time, sent.seconds, lag + later, sent.time + delay + later)
-        stamp = instant(stream.stamp(receiver, sent.count, local))
+        stamp = instant(stream.stamp(receiver, sent.count, sent.time, local))
         rssi = sent.strengths[receiver.index] if sent.strengths else None
         message = Message(stream.kind, stream.sender.name, stream.to, stamp, sent.payload, sent.id, rssi)
         message._come_from(sent, slot)

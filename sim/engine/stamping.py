@@ -25,7 +25,7 @@ Stop = tuple[int, int, int, Oscillator, Mailbox, bool]
 class Route:
     """A frame's `stops` in order. It serves every frame of that audience with the same `passages`.
 
-    It `is_plain` if there are stops, and each is due as the frame ends.
+    It `is_plain` if there are stops, and every receiver is prompt.
     """
 
     def __init__(self, sent: Transmission, stops: list[Stop]) -> None:
@@ -33,12 +33,14 @@ class Route:
         self.stops, self.passages, self._stream = stops, passages, sent.audience.stream
         # Each stop's receiver, and the femtoseconds from the transmit stamp to its own.
         self._ends = [(members[stop[1]], passages[stop[1]][1]) for stop in stops]
-        self.is_plain = bool(stops) and not any(own.latency for own, _ in self._ends)
+        self.is_plain = bool(stops) and all(own.is_prompt for own, _ in self._ends)
 
     def stamps(self, sent: Transmission) -> list[int]:
         """Each stop's stamp, were its clock never stepped or steered."""
         time, seconds, stream = sent.time, sent.seconds, self._stream
-        return [stream.stamp(own, sent.count, own.clock.arrival(time, seconds, lag, 0)) for own, lag in self._ends]
+        return [
+            stream.stamp(own, sent.count, time, own.clock.arrival(time, seconds, lag, 0)) for own, lag in self._ends
+        ]
 
 
 class _StraightRoute(Route):

@@ -3,9 +3,10 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from sim.engine.faults import DROP, DUPLICATE, HOLD, LAG, RESTART, Address, Fault
+from sim.engine.faults import DROP, DUPLICATE, HOLD, LAG, RESTART, Address, Fault, Injected
 from sim.engine.frames import Audience, Transmission
 from sim.engine.mailbox import Message
 from sim.engine.medium import Medium
@@ -26,13 +27,21 @@ class Step(NamedTuple):
 class Trace:
     """`payloads` go by the message's id. `receptions` has the true time at which each frame ended at its receiver,
     for those that the channel let through. `applied` has the id of the message that each fault met, or -1.
+    `delayed_sends` has the true time at which each was asked for, by an address with no sender.
     """
 
-    faults: Sequence[Fault]
+    faults: Sequence[Injected]
     payloads: list[Any] = field(default_factory=list)
     receptions: dict[Address, int] = field(default_factory=dict)
     steps: list[Step] = field(default_factory=list)
-    applied: dict[Fault, int] = field(default_factory=dict)
+    applied: dict[Injected, int] = field(default_factory=dict)
+    delayed_sends: dict[Address, int] = field(default_factory=dict)
+    # How many of those each node has had of each kind.
+    send_counts: Counter[tuple[str, str]] = field(default_factory=Counter)
+
+    @cached_property
+    def planned(self) -> dict[Address, Fault]:
+        return {own.address: own for own in self.faults if isinstance(own, Fault) and own.action != RESTART}
 
 
 class TracedMedium(Medium):
@@ -40,7 +49,6 @@ class TracedMedium(Medium):
 
     def trace_into(self, trace: Trace) -> None:
         self._trace = trace
-        self._planned = {fault.address: fault for fault in trace.faults if fault.action != RESTART}
         self._numbers: Counter[tuple[str, str, str]] = Counter()
         # By the message's id and the receiver's slot.
         self._addresses: dict[tuple[int, int], Address] = {}
@@ -73,7 +81,7 @@ class TracedMedium(Medium):
         if fate:
             return
         trace.receptions[address] = sent.time + sent.airtime + delay
-        if fault := self._planned.get(address):
+        if fault := trace.planned.get(address):
             self._met[sent.id, slot], trace.applied[fault] = fault, sent.id
             held = self._seconds(sent, slot, HOLD)
             sent.passages[slot] = (delay + held, lag + held, int(Fate.LOSS) if fault.action == DROP else fate)

@@ -9,6 +9,7 @@ from sim.protocols.flooding import flooding
 from sim.protocols.ftsp import ftsp
 from sim.protocols.glossy import glossy
 from sim.protocols.gptp import gptp
+from sim.protocols.gtsp import gtsp
 from sim.protocols.paper import atpl, two_way
 from sim.protocols.ptp import ptp
 from sim.protocols.pulse_sync import pulse_sync
@@ -29,6 +30,7 @@ __all__ = [
     "glossy",
     "gptp",
     "group_ranging",
+    "gtsp",
     "ptp",
     "pulse_sync",
     "reference_broadcast",

@@ -1,7 +1,8 @@
-"""The Flooding Time Synchronization Protocol (Maróti, Kusy, Simon and Lédeczi, 2004), with the reference as root."""
+"""The Flooding Time Synchronization Protocol (Maróti, Kusy, Simon and Lédeczi, 2004)."""
 
 from sim.engine.events import Steps
 from sim.engine.mailbox import Message
+from sim.protocols.election import Election
 from sim.protocols.lines import Line, Regression, numbered
 from sim.protocols.slots import periods_gone, repeated
 from sim.scripting.node import Node
@@ -9,16 +10,33 @@ from sim.utilities.errors import InputError
 
 
 def ftsp(
-    node: Node, period: float = 30.0, table: int = 8, needed: int = 3, delay: float = 0.0, rounds: int | None = None
+    node: Node,
+    period: float = 30.0,
+    table: int = 8,
+    needed: int = 3,
+    delay: float = 0.0,
+    rounds: int | None = None,
+    elect: bool = False,
+    root_timeout: int = 5,
+    clear_above: float = 1e-3,
 ) -> Steps:
     """Every node broadcasts its own estimate of the root's time, on a timer of its own.
 
     The estimate is a line through the last `table` that it heard, one for each of the root's sequence numbers. A node
     is synchronised, and sends, once it has `needed` of them. `delay` is the known time from stamp to stamp on a hop.
     Each hop extrapolates the errors of the hop before, so they grow exponentially.
+
+    The reference is the root. With `elect` it only has the lowest ID: a node that hears nothing new for `root_timeout`
+    periods becomes the root, and gives way to a lower ID. A time more than `clear_above` seconds from a node's own
+    empties its table.
     """
     if not (period > 0 and 1 <= needed <= table):
         raise InputError(f"ftsp needs a positive period, and needed ({needed}) between 1 and table ({table})")
+    if elect:
+        yield from _electing(
+            node, Election(node, period, table, needed, root_timeout, clear_above), period, delay, rounds
+        )
+        return
     is_root, entries, newest = node.name == node.roster.reference, Regression(table), -1
     line = Line(node.origin, node.origin) if is_root else None
 
@@ -42,3 +60,13 @@ def ftsp(
         newest += is_root
         if line:
             yield node.send("sync", embed=numbered(newest, line))
+
+
+def _electing(node: Node, election: Election, period: float, delay: float, rounds: int | None) -> Steps:
+    node.on("sync", lambda message: election.learn(message.payload, message.stamp, delay))
+    yield node.sleep(node.rng.uniform(0, period))
+    for _ in repeated(rounds):
+        election.tick()
+        if election.is_synchronised:
+            node.send("sync", embed=election.embedded(election.line))
+        yield node.sleep(period)

@@ -1,26 +1,14 @@
 """Straight lines from one clock's readings to another's, as firmware keeps them."""
 
 from collections import deque
-from dataclasses import dataclass
 
 from sim.scripting.node import Embed
-from sim.time import Instant
+from sim.time import Instant, Line
 from sim.utilities.errors import InputError
 
+__all__ = ["Line", "Regression", "numbered"]
 # No two clocks differ in rate by more. Such a slope comes from a delayed frame that lands close to the next.
 _STEEPEST = 0.5
-
-
-@dataclass(frozen=True, slots=True)
-class Line:
-    """The other clock reads `other` when this one reads `own`, and runs `rate` times as fast."""
-
-    own: Instant
-    other: Instant
-    rate: float = 1.0
-
-    def __call__(self, reading: Instant) -> Instant:
-        return self.other + (reading - self.own) * self.rate
 
 
 def numbered(number: int, line: Line) -> Embed:

@@ -1,9 +1,10 @@
-"""PulseSync (Lenzen, Sommer and Wattenhofer, 2009), with the reference as root."""
+"""PulseSync (Lenzen, Sommer and Wattenhofer, 2009)."""
 
 from sim.engine.events import Steps
 from sim.engine.mailbox import Message
+from sim.protocols.election import Election
 from sim.protocols.lines import Line, Regression, numbered
-from sim.protocols.slots import back_off, numbered_turns
+from sim.protocols.slots import back_off, numbered_turns, repeated
 from sim.scripting.node import Node
 
 
@@ -14,12 +15,21 @@ def pulse_sync(
     backoff: float = 5e-3,
     delay: float = 0.0,
     rounds: int | None = None,
+    elect: bool = False,
+    root_timeout: int = 5,
+    clear_above: float = 1e-3,
 ) -> Steps:
     """The root's time is flooded in one quick pulse, which each node passes on after a random wait within `backoff`.
 
     A node keeps time by a line through the last `table` pulses. But it passes on the time that it heard plus its
     wait, and not that line, so the errors of the hops only add up. `delay` is the known time from stamp to stamp.
+
+    The reference is the root, unless the nodes `elect` one as in `ftsp`, with its `root_timeout` and `clear_above`.
     """
+    if elect:
+        election = Election(node, period, table, 1, root_timeout, clear_above)
+        yield from _electing(node, election, period, backoff, delay, rounds)
+        return
     entries, newest = Regression(table), -1
 
     def pass_on(pulse: Message) -> Steps:
@@ -37,3 +47,19 @@ def pulse_sync(
         return
     for number, start in numbered_turns(node, period, rounds):
         yield node.send("pulse", at=start, embed=numbered(number, Line(start, start)))
+
+
+def _electing(node: Node, election: Election, period: float, backoff: float, delay: float, rounds: int | None) -> Steps:
+    def pass_on(pulse: Message) -> Steps:
+        if election.learn(pulse.payload, pulse.stamp, delay):
+            heard = election.embedded(Line(pulse.stamp, pulse.payload.time + delay, election.line.rate))
+            yield from back_off(node, backoff)
+            yield node.send("pulse", embed=heard)
+
+    node.on("pulse", pass_on)
+    yield node.sleep(node.rng.uniform(0, period))
+    for _ in repeated(rounds):
+        election.tick()
+        if election.is_root:
+            node.send("pulse", embed=election.embedded(election.line))
+        yield node.sleep(period)

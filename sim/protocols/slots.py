@@ -36,6 +36,12 @@ def periods_gone(node: Node, period: float) -> int:
     return max(0, int((node.now - node.origin) // period))
 
 
+def rank_of(node: Node) -> int:
+    """Its place in an election: the reference comes first, and then the anchors and the tags in their order."""
+    everyone, reference = node.roster.everyone, node.roster.reference
+    return 0 if node.name == reference else 1 + everyone.index(node.name)
+
+
 def repeated(rounds: int | None) -> Iterable[int]:
     """The numbers of some rounds, or of rounds without end."""
     return count() if rounds is None else range(rounds)

@@ -58,6 +58,8 @@ class Block:
     # The femtoseconds that the strength adds to a stamp, and that an outlier does. Empty if the run has no such cause.
     weakness: Array
     outlier: Array
+    # The femtoseconds that a node falsely adds to its stamp, and that the reading includes. Empty if none lies.
+    lie: Array
     # The id of the other frame that decided its fate, or -1. Empty unless frames can meet.
     other: Array
     # Empty unless the channel has a `rate_sigma`:
@@ -168,6 +170,8 @@ class Recorder:
         known = _known_wander(batch, starts, fate) if self._dials.wander else None
         whole, part = self._dials.read(left, seconds.repeat(sizes), node, delay, lag, known)
         whole[starts], part[starts] = split([own or 0 for own in readings] if None in readings else readings)
+        if len(lie := self._lies(batch)):
+            part += lie
         counts = np.array(own_counts, np.int64).repeat(sizes)
         salts = np.array([audience.stream.salt for audience in numbers], dtype=np.uint64)[which].repeat(sizes)
         keys = self._keys.take(node) ^ salts
@@ -194,6 +198,7 @@ class Recorder:
             _by_receiver(batch, attrgetter("strengths"), np.nan),
             weakness,
             self._outliers(starts, sizes, node, delay, lag, weakness),
+            lie,
             other,
             self._rate_offsets(starts, sizes, seconds, node, delay, fate, keys, counts),
             _objects([audience.absent for audience in numbers])[which]
@@ -201,6 +206,12 @@ class Recorder:
             else np.zeros(0, object),
             _drawn_for_unheard(batch, numbers),
         )
+
+    def _lies(self, batch: list[Transmission]) -> Array:
+        if not self._world.has_liars:
+            return np.zeros(0, np.int64)
+        rows = ((sent, member) for sent in batch for member in sent.audience.members)
+        return np.fromiter((sent.audience.stream.lie(member, sent.count, sent.time) for sent, member in rows), np.int64)
 
     def _rate_offsets(
         self,

@@ -45,7 +45,9 @@ def _frames(world: World, deadlines: Sequence[Deadlines], truth: Truth, wanted: 
     heard = truth.receptions
     # A script that only logs has asked for nothing, and then every frame counts.
     asks_nothing = heard["receiver"].isin([name for name, kinds in wanted.items() if not kinds]) & ~heard["passive"]
-    heard = heard[(is_meant(truth, wanted) | asks_nothing) & ~heard["fate"].isin(("out-of-range", "other-channel"))]
+    heard = heard[
+        (is_meant(truth, wanted) | asks_nothing) & ~heard["fate"].isin(("out-of-range", "other-channel", "partitioned"))
+    ]
     arrival, airtime = heard["sent"] + heard["delay"], truth.transmissions["airtime"].to_numpy()[heard["message"]]
     acquisition = np.full(truth.transmission_count, world.channel.shape().acquisition, float)
     for own in deadlines:

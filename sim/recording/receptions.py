@@ -77,6 +77,6 @@ def _is_not_tuned_in(fate: Array) -> Array:
 
 def is_unattended(block: Block, world: World) -> Array:
     """For each row, whether a node that is always there had not tuned in to a frame that was not addressed to it."""
-    is_there = np.array([not own.joins and own.settings.fails is None for own in world.stations])
+    is_there = np.array([own.is_always_on for own in world.stations])
     is_for_others = block.to.repeat(block.sizes) != block.node
     return np.asarray(_is_not_tuned_in(block.fate) & is_there[block.node] & is_for_others)

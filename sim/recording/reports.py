@@ -1,8 +1,7 @@
 """What the nodes reported, beside the truth at that moment."""
 
 import math
-from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from sim.log.schema import stamp_series
-from sim.scripting.journal import Belief, Journal
+from sim.recording.agreement import agreement_of
+from sim.recording.kept_time import KeptTime
+from sim.scripting.journal import Journal
 from sim.utilities import decimals
 from sim.utilities.arrays import Array
 from sim.utilities.decimals import FEMTO
+from sim.utilities.errors import InputError
 from sim.world.energy import Usage
-from sim.world.stations import Station
+from sim.world.radio import Airwaves
 from sim.world.world import World
 
 
@@ -42,10 +44,13 @@ class _Compared(NamedTuple):
 
 
 class Reported:
-    """A finished run's journal. `end` is the true time at which the run ended, and nodes go by their index."""
+    """A finished run's journal. `end` is the true time at which the run ended, and nodes go by their index.
 
-    def __init__(self, journal: Journal, world: World, end: int) -> None:
-        self.journal, self._world, self.end = journal, world, end
+    If the journal skipped its samples, `again` gives the same run with them.
+    """
+
+    def __init__(self, journal: Journal, world: World, end: int, again: Callable[[], "Reported"] | None = None) -> None:
+        self.journal, self._world, self.end, self._again = journal, world, end, again
         self.names, self._reports = list(world.named), journal.reports
         self._reference = world.named[world.roster.reference]
 
@@ -62,11 +67,15 @@ class Reported:
             ranges, peers = self._ranges
             return self._values(ranges.rows, ranges.errors)._replace(peer=peers)
         told = self._values(self._times.rows, self._times.errors, counted=False)
-        parts = [told.where(told.node != self._reference.index)]
-        for station, errors in self._samples.items():
+        parts = [told.where((told.node != self._reference.index) & ~np.isnan(told.value))]
+        for station, errors in self._sampled.kept.errors.items():
             node = np.full(len(errors), station.index)
-            parts.append(Values(self._sample_times, node, node, errors, node >= 0).where(~np.isnan(errors)))
+            parts.append(Values(self.kept.seconds, node, node, errors, node >= 0).where(~np.isnan(errors)))
         return Values(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def fixes(self) -> tuple[Array, Array]:
+        """The reported positions and the true ones, in the order of their `errors`."""
+        return self._positions.found, self._positions.true
 
     def by_report(self) -> list[tuple[str, Array, Array]]:
         """Each quantity, the numbers of the reports that hold it, and their errors."""
@@ -104,11 +113,13 @@ class Reported:
 
     @cached_property
     def _times(self) -> _Compared:
-        """The readings are femtoseconds, as Python's integers."""
+        """The readings are femtoseconds, as Python's integers, or None while the reference has no time."""
         told = {row: report for row, report in enumerate(self._reports) if report.correction is not None}
         found = np.array([report.reading + (report.correction or 0) for report in told.values()], dtype=object)
-        true = np.array(self._reference.clock.readings([report.time for report in told.values()]), dtype=object)
-        return _Compared(np.array(list(told), dtype=int), found, true, ((found - true) / FEMTO).astype(float))
+        true, known = self.kept.scale([report.time for report in told.values()])
+        errors = np.where(known, ((found - true) / FEMTO).astype(float), np.nan)
+        true[~known] = None
+        return _Compared(np.array(list(told), dtype=int), found, true, errors)
 
     @cached_property
     def _ranges(self) -> tuple[_Compared, Array]:
@@ -128,28 +139,16 @@ class Reported:
         return self.journal.grid(self.end).step / FEMTO
 
     @cached_property
-    def _sample_times(self) -> Array:
-        return np.array([time / FEMTO for time in self.journal.grid(self.end)])
+    def kept(self) -> KeptTime:
+        return KeptTime(self.journal, self._world, self.end)
 
-    @cached_property
-    def _samples(self) -> dict[Station, Array]:
-        beliefs = self.journal.beliefs
-        keepers = [own for own in self._world.stations if own in beliefs and own is not self._reference]
-        true = self._on_grid(self._reference) if keepers else []
-        return {station: self._sampled(station, beliefs[station], true) for station in keepers}
+    @property
+    def _sampled(self) -> "Reported":
+        return self._again() if self._again else self
 
-    def _on_grid(self, station: Station) -> list[int]:
-        return station.clock.adjusted(self.journal.grid(self.end), self.journal.free_readings(station, self.end))
-
-    def _sampled(self, station: Station, belief: Belief, true: list[int]) -> Array:
-        errors = np.full(len(true), np.nan)
-        for place, (time, own) in enumerate(zip(self.journal.grid(self.end), self._on_grid(station), strict=True)):
-            if belief.since[0] <= time < station.fails:
-                correction = belief.corrections[bisect_right(belief.since, time) - 1]
-                correction = belief.sampled.get(time) if correction is None else correction
-                if correction is not None:
-                    errors[place] = (own + correction - true[place]) / FEMTO
-        return errors
+    def agreement(self, airwaves: Airwaves | None) -> pd.DataFrame:
+        own = self._sampled
+        return agreement_of(own.kept, own.journal.roots, own._world, airwaves)
 
     def _named(self, nodes: Array) -> pd.Categorical:
         return pd.Categorical.from_codes(nodes, self.names)
@@ -171,6 +170,10 @@ class Reported:
             worst.set_index("report").drop(columns=["true_time", "node"]),
             pd.DataFrame([report.numbers for report in self._reports], dtype=float),
         )
+        if self.journal.roots:
+            if "root" in parts[-1]:
+                raise InputError("root is reported both as a node's name and as a number; rename the number")
+            table["root"] = self._named(np.array([own.root.index if own.root else -1 for own in self._reports]))
         return pd.concat([table, *(part.reindex(table.index) for part in parts)], axis=1)
 
     @cached_property
@@ -182,8 +185,8 @@ class Reported:
 
     @cached_property
     def time_errors(self) -> pd.DataFrame:
-        columns = {station.name: errors for station, errors in self._samples.items()}
-        return pd.DataFrame(columns, index=pd.Index(self._sample_times, name="true_time"))
+        columns = {station.name: errors for station, errors in self._sampled.kept.errors.items()}
+        return pd.DataFrame(columns, index=pd.Index(self.kept.seconds, name="true_time"))
 
     def energy(self, usage: Mapping[str, Usage]) -> pd.DataFrame:
         """Each node's usage, with the positions reported for it."""
@@ -193,5 +196,7 @@ class Reported:
 
 
 def _exact(readings: Array) -> pd.Series:
-    whole, part = np.array([divmod(reading, FEMTO) for reading in readings], dtype=np.int64).reshape(-1, 2).T
-    return stamp_series(decimals.from_words(decimals.words(whole, part), None))
+    whole, part = np.array([divmod(reading or 0, FEMTO) for reading in readings], dtype=np.int64).reshape(-1, 2).T
+    return stamp_series(
+        decimals.from_words(decimals.words(whole, part), np.array([own is not None for own in readings], bool))
+    )

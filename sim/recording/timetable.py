@@ -26,7 +26,7 @@ Departure = tuple[int, int, int]
 _Times = list[list[tuple[int, int]]]
 _LATEST: WeakKeyDictionary[World, tuple[_Times, list[Departure] | None]] = WeakKeyDictionary()
 _UNUSED = dict.fromkeys(
-    ("payload", "strength", "weakness", "outlier", "other", "rate_offset", "absent", "drawn"), np.zeros(0)
+    ("payload", "strength", "weakness", "outlier", "lie", "other", "rate_offset", "absent", "drawn"), np.zeros(0)
 )
 
 

@@ -37,6 +37,8 @@ def true_stamps(truth: Truth, logger: Logger, world: World) -> pd.DataFrame:
         "outlier": np.where(is_stamped, outlier, np.nan),
         "obstruction": _obstructions(world, sender, node),
     }
+    if len(block.lie):
+        table["lie"] = np.where(is_stamped, block.lie / FEMTO, np.nan)
     for prefix, nodes, times in (("", node, left + block.delay / FEMTO), ("sender_", sender, left)):
         table.update(zip((prefix + axis for axis in "xyz"), _positions(world, nodes, times).T, strict=False))
     frame, is_left_out = pd.DataFrame(table, copy=False), is_unattended(block, world)

@@ -142,7 +142,7 @@ class Truth:
         return self._station(name).path is not None
 
     def adjusted(self, name: str) -> bool:
-        """Whether the node's script stepped or steered its clock."""
+        """Whether the node's clock was stepped or steered, by its script or by an event."""
         return bool(self._station(name).clock.adjusted_at)
 
     def position(self, name: str, times: ArrayLike) -> Array:

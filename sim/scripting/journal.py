@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sim.engine.events import Engine
-from sim.time import NEVER, Instant, femto, instant, reading
+from sim.time import NEVER, Instant, Line, femto, instant, reading
 from sim.utilities.errors import MAX_SAMPLES, InputError, check_limit, choices
 from sim.world.stations import Station
 from sim.world.world import World
@@ -40,22 +40,24 @@ class Report(NamedTuple):
     correction: int | None
     ranges: Mapping[str, float]
     numbers: Mapping[str, float]
+    root: Station | None
 
 
 class Belief:
     """What one node takes the reference's time to be, as a correction to its own reading.
 
-    From each time in `since`, it is the one in `corrections`; where that is None, a function of the script's holds,
-    whose values are in `sampled`. After a restart there is neither.
+    From each time in `since`, it is the one in `corrections`, or follows the line there. Where that is None, a function
+    of the script's holds, whose values are in `sampled`. After a restart there is neither, unless the node has set its
+    clock.
     """
 
     def __init__(self) -> None:
         self.since: list[int] = []
-        self.corrections: list[int | None] = []
+        self.corrections: list[int | Line | None] = []
         self.sampled: dict[int, int] = {}
-        self.forgotten = False
+        self.forgotten = self.has_set_clock = False
 
-    def hold(self, time: int, correction: int | None) -> None:
+    def hold(self, time: int, correction: int | Line | None) -> None:
         self.since.append(time)
         self.corrections.append(correction)
         self.forgotten = False
@@ -64,22 +66,37 @@ class Belief:
 class Journal:
     """A script's function is sampled during the run, since it may close over values that change afterwards.
 
-    `wanted` says whether the reports will be read, and `declined` that a script asked and was told not.
+    A `Line` cannot change, so it is kept and costs nothing until it is read. Nor does a function where the journal
+    `skips_samples`; it has `skipped` if there was one. `wanted` says whether the reports will be read, and `declined`
+    that a script asked and was told not.
     """
 
-    def __init__(self, world: World, engine: Engine, until: int, interval: float | None, wanted: bool) -> None:
+    def __init__(
+        self,
+        world: World,
+        engine: Engine,
+        until: int,
+        interval: float | None,
+        wanted: bool,
+        skips_samples: bool = False,
+    ) -> None:
         if interval is not None and not 1e-12 <= interval < math.inf:
             raise InputError(f"sample_interval must be a positive number of seconds, not {interval}")
         self._world, self._engine, self._until = world, engine, until
         self._stated_interval = None if interval is None else femto(interval)
         self.wanted, self.declined = wanted, False
+        self._skips_samples, self.skipped = skips_samples, False
+        self._reference = world.named[world.roster.reference]
         self.reports: list[Report] = []
+        # From each true time on, the root that a node names.
+        self.roots: dict[Station, list[tuple[int, Station | None]]] = {}
         # What scripts print, each line with its true time and node; and the nodes that gave each warning.
         self.lines: list[tuple[int, str, str]] = []
         self.warnings: dict[str, dict[str, None]] = {}
         self.beliefs: dict[Station, Belief] = {}
         self._conversions: dict[Station, Conversion] = {}
         self._watching = False
+        # On the grid, were the clocks never adjusted.
         self._free_readings: dict[Station, list[int]] = {}
         if until != NEVER:
             self.grid(until)
@@ -90,12 +107,6 @@ class Journal:
         check_limit(end // interval, MAX_SAMPLES, "samples of each clock", "raise sample_interval")
         return range(0, end, interval)
 
-    def free_readings(self, station: Station, end: int) -> list[int]:
-        """A clock's readings on the grid, were it never adjusted."""
-        if station not in self._free_readings:
-            self._free_readings[station] = station.clock.free_readings(self.grid(end))
-        return self._free_readings[station]
-
     def add(
         self, reporter: Station, local: int, about: Any, position: Any, time: Any, ranges: Any, own: Mapping[str, Any]
     ) -> None:
@@ -103,6 +114,10 @@ class Journal:
         subject = reporter if about is None else self._named(about)
         if time is not None and subject is not reporter:
             raise InputError("a node can report only its own idea of the time; leave out time, or about")
+        root = None
+        if own and isinstance(own.get("root"), str):
+            root, own = self._named(own["root"]), {name: value for name, value in own.items() if name != "root"}
+            self.roots.setdefault(subject, []).append((self._engine.time, root))
         self.reports.append(
             Report(
                 self._engine.time,
@@ -113,20 +128,26 @@ class Journal:
                 None if time is None else self._believe(reporter, local, time),
                 {} if ranges is None else self._ranges(subject, ranges),
                 _numbers(own) if own else own,
+                root,
             )
         )
 
     def adjusted(self, station: Station, stepped: bool) -> None:
         """A clock that is adjusted counts as it reads, and a step takes the place of an instant reported before."""
         belief = self.beliefs.get(station)
-        if belief is None or belief.forgotten or (stepped and station not in self._conversions):
-            self.beliefs.setdefault(station, Belief()).hold(self._engine.time, 0)
+        is_function = belief and not (belief.forgotten or isinstance(belief.corrections[-1], int))
+        if belief is None or belief.forgotten or (stepped and not is_function):
+            (belief := self.beliefs.setdefault(station, Belief())).hold(self._engine.time, 0)
+        belief.has_set_clock = True
 
-    def forget(self, station: Station) -> None:
-        """A node that restarts knows no time, unless it has set its clock to it."""
+    def forget(self, station: Station, clock_too: bool = False) -> None:
+        """A node that restarts knows no root, and no time unless it has set its clock and that runs on."""
         self._conversions.pop(station, None)
+        if station in self.roots:
+            self.roots[station].append((self._engine.time, None))
         if belief := self.beliefs.get(station):
-            belief.hold(self._engine.time, 0 if station.clock.adjusted_at else None)
+            belief.has_set_clock &= not clock_too
+            belief.hold(self._engine.time, 0 if belief.has_set_clock else None)
             belief.sampled.pop(self._engine.time, None)
             belief.forgotten = True
 
@@ -135,20 +156,24 @@ class Journal:
         if cut_short and self._until != NEVER:
             # The samples so far lie on the grid of the whole duration.
             self._stated_interval = self.grid(self._until).step
-            self._free_readings.clear()
-        del self._engine, self._conversions
+        del self._engine, self._conversions, self._free_readings
 
     def _believe(self, station: Station, local: int, time: Any) -> int:
         belief = self.beliefs.get(station) or self.beliefs.setdefault(station, Belief())
         moment, now = self._engine.time, instant(station.clock.quantise(local))
-        if not callable(time):
+        if station is not self._reference and self._reference in self._conversions:
+            # The report is scored against the reference's own time.
+            self._note_sample(self._reference, moment, self._reference.clock.read(moment))
+        if not callable(time) or type(time) is Line:
             self._conversions.pop(station, None)
-            belief.hold(moment, correction := _correction(time, now))
+            correction = _correction(time(now) if callable(time) else time, now)
+            belief.hold(moment, time if callable(time) else correction)
             return correction
         self._conversions[station] = time
         belief.hold(moment, None)
         belief.sampled[moment] = correction = _correction(time(now), now)
-        if not self._watching:
+        self.skipped = self._skips_samples
+        if not (self._watching or self.skipped):
             self._watch(moment)
         return correction
 
@@ -160,16 +185,20 @@ class Journal:
 
     def _sample(self, time: int) -> None:
         place = None if self._until == NEVER else self.grid(self._until).index(time)
-        for station, convert in tuple(self._conversions.items()):
+        for station in tuple(self._conversions):
             if time < station.fails:
                 clock, self._engine.running = station.clock, station.name
+                if place is not None and station not in self._free_readings:
+                    self._free_readings[station] = clock.free_readings(self.grid(self._until))
                 if place is None:
-                    local = clock.read(time)
+                    self._note_sample(station, time, clock.read(time))
                 else:
-                    local = self.free_readings(station, self._until)[place] + clock.shift(time, time + 1)
-                now = instant(local)
-                self.beliefs[station].sampled[time] = _correction(convert(now), now)
+                    self._note_sample(station, time, self._free_readings[station][place] + clock.shift(time, time + 1))
         self._watch(time)
+
+    def _note_sample(self, station: Station, time: int, local: int) -> None:
+        now = instant(local)
+        self.beliefs[station].sampled[time] = _correction(self._conversions[station](now), now)
 
     def _named(self, name: Any) -> Station:
         if str(name) not in self._world.named:

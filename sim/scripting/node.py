@@ -69,6 +69,11 @@ class Node(Sender):
         self._medium.stamps_seen = True
         return self._site()
 
+    @property
+    def restarts(self) -> int:
+        """How often the node has restarted, or had its power back."""
+        return self._life.restarts
+
     @cached_property
     def rng(self) -> np.random.Generator:
         """The node's own random numbers, which are others after a restart."""
@@ -126,6 +131,11 @@ class Node(Sender):
         """Add `rate` (such as -20e-6) to the clock's skew from now on, in place of any earlier steering."""
         self._adjust(0, float(rate))
 
+    @property
+    def steering(self) -> float:
+        """The rate last given to `steer_clock`. It outlasts a restart, unless the clock restarts too."""
+        return self._clock.steering
+
     def send(
         self,
         kind: str = "",
@@ -169,7 +179,7 @@ class Node(Sender):
         medium, engine, now = self._medium, self._engine, self._read()
         if at is None and not (span[0] or span[2]) and engine.time < self._life.until:
             if embed:
-                payload = embed(medium.next_stamp(self._station, kind, addressee, now))
+                payload = embed(medium.next_stamp(self._station, kind, addressee, engine.time, now))
             sent = medium.transmit(self._station, kind, addressee, engine.time, now if stamped else None, span, payload)
             return engine.done(Sent(medium, sent))
         event = engine.pending()
@@ -259,7 +269,7 @@ class Node(Sender):
         self._medium.subscribe(self._station, None, False)
 
     def on_stop(self, action: Callable[[], object]) -> None:
-        """Call `action()` when the node restarts or the run ends, however it ends: to close a file, say."""
+        """Call `action()` at a power cut, a restart or the end of the run, however it ends: to close a file."""
         self._life.endings.append(action)
 
     def start(self, steps: Steps) -> simpy.Process:
@@ -304,13 +314,14 @@ class Node(Sender):
         ranges: Mapping[str, float] | None = None,
         *,
         about: str | None = None,
-        **numbers: float,
+        **numbers: float | str,
     ) -> None:
         """State what the node believes now, for `Run.reports` and the method `online`. It changes nothing in the run.
 
         `ranges` maps other nodes' names to metres. `time` is what the reference's clock is taken to read: an
         instant, or a function from this node's reading to one. Either holds until another `time` is reported.
-        With `about`, the rest concerns that node, as when an anchor locates a tag.
+        With `about`, the rest concerns that node, as when an anchor locates a tag. `root=name` says whose time
+        the node follows, in a protocol that elects one.
         """
         if self._engine.time < self._life.until:
             self._journal.add(self._station, self._read(), about, position, time, ranges, numbers)

@@ -123,7 +123,7 @@ class Schedule:
         return senders, senders | {slot.to for slot in self.slots if slot.to is not None}
 
     def __call__(self, node: Node) -> Steps:
-        """The script. A message's payload is its slot's number."""
+        """The script. A message's payload is its slot's number. A node that has restarted skips the slots gone by."""
         slots, (timed, replies) = self.slots, self._turns.get(node.name, ([], set()))
         delays: dict[int, float] = {}
         if self.jitter:
@@ -140,7 +140,9 @@ class Schedule:
             node.on(None, answer)
         for index in timed:
             time, _, to, kind, _ = slots[index]
-            yield node.send(kind, to, node.origin + (time + delays.get(index, 0)), index)
+            due = node.origin + (time + delays.get(index, 0))
+            if not (node.restarts and due < node.now):
+                yield node.send(kind, to, due, index)
 
 
 def _slot(row: Sequence[Any] | Mapping[str, Any], label: str) -> Slot:

@@ -41,7 +41,7 @@ class Sent:
         self._medium.stamps_seen = True
         sent = self._sent
         stream = sent.audience.stream
-        return None if sent.local is None else instant(stream.stamp(stream.sender, sent.count, sent.local))
+        return None if sent.local is None else instant(stream.stamp(stream.sender, sent.count, sent.time, sent.local))
 
 
 class Sender(Timekeeper):
@@ -104,7 +104,7 @@ class Sender(Timekeeper):
         if span[0]:
             time, local = self._clock.when(local + span[0], now, local), local + span[0]
         if embed:
-            payload = embed(medium.next_stamp(self._station, kind, addressee, local))
+            payload = embed(medium.next_stamp(self._station, kind, addressee, time, local))
         sent = _blank(Sent)
         sent._medium = medium
         sent._sent = medium.transmit(self._station, kind, addressee, time, local if stamped else None, span, payload)

@@ -56,14 +56,11 @@ class Timekeeper:
         self._known = (-1, 0)
 
     def _adjust(self, step: int, steering: float) -> None:
+        if self._engine.time >= self._life.until:
+            return
         self._clock.adjust(self._engine.time, step, steering)
         self._journal.adjusted(self._station, stepped=bool(step))
-        self._known = (-1, 0)
-        self._read()
-        pending = sorted(self._timers.values(), key=lambda timer: timer[0])
-        self._timers.clear()
-        for timer in pending:
-            self._set_timer(*timer)
+        reset_timers(self)
 
     def _read(self) -> int:
         engine = self._engine
@@ -110,3 +107,13 @@ class Timekeeper:
             local, action, argument = timer
             engine.running, self._known = self._life.name, (engine.time, local)
             action(local, argument)
+
+
+def reset_timers(node: Timekeeper) -> None:
+    """Keep them to their local times, after the clock has been stepped or steered."""
+    node._known = (-1, 0)
+    node._read()
+    pending = sorted(node._timers.values(), key=lambda timer: timer[0])
+    node._timers.clear()
+    for timer in pending:
+        node._set_timer(*timer)

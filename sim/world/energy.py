@@ -41,7 +41,7 @@ class Usage(NamedTuple):
 
 
 class Meter:
-    """One node's femtoseconds in each state, from when it joins until it fails."""
+    """One node's femtoseconds in each state, while it has power."""
 
     def __init__(self, station: Station, energy: Energy) -> None:
         own = energy.nodes.get(station.name, Supply()).model_dump(exclude_none=True)
@@ -57,12 +57,15 @@ class Meter:
         """Bring the totals up to a true time. This must be done before the receiver is turned on or off."""
         start, end = self._counted_to, min(time, self._station.fails)
         if end > start:
-            sending = max(0, min(end, self._sends_until) - start)
+            sent_until = max(start, min(end, self._sends_until))
+            sending, rest = sent_until - start, end - sent_until
+            if outages := self._station.outages:
+                sending, rest = sending - outages.covered(start, sent_until), rest - outages.covered(sent_until, end)
             self._sending += sending
             if self._station.listens:
-                self._listening += end - start - sending
+                self._listening += rest
             else:
-                self._asleep += end - start - sending
+                self._asleep += rest
             self._counted_to = end
 
     def usage(self, end: int) -> Usage:

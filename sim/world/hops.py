@@ -53,7 +53,9 @@ class Hop:
             self.extra += self.obstruction / self._speed
         self._antennas = sender.transmit_delay + receiver.receive_delay
         self.fixed: Passage | None = None
-        if sender.path is None and receiver.steady and not (link.loss or link.outliers or callable(link.delay)):
+        self.separations = world.timeline.separations(sender.name, receiver.name)
+        is_drawn = link.loss or link.outliers or callable(link.delay)
+        if sender.path is None and receiver.steady and not (is_drawn or self.separations or sender.outages):
             self.fixed = self._passage(math.dist(sender.start, receiver.start), 0.0, 0.0, _RECEIVED)
             return
         self._seed = world.seed
@@ -121,10 +123,14 @@ class Hop:
         if link.radio_range is not None and distance > link.radio_range:
             return UNREACHED
         arrival, lag, _ = passage = self._passage(distance, delay, error, fate)
-        if receiver.steady:
-            return passage
-        awake = receiver.joins <= time + arrival - sent.acquisition and time + arrival + airtime < receiver.fails
-        return passage if awake else (arrival, lag, Fate.RECEIVER_OFF)
+        if self.separations and self.separations.meet(time, time + arrival + airtime):
+            return arrival, lag, Fate.PARTITIONED
+        if not (receiver.steady or receiver.is_on(time + arrival - sent.acquisition, time + arrival + airtime)):
+            return arrival, lag, Fate.RECEIVER_OFF
+        if self.sender.outages and self.sender.outages.meet(time, time + airtime):
+            # A power cut has broken the frame off.
+            return arrival, lag, Fate.LOSS
+        return passage
 
     def _ask(self, use: str, model: Callable[..., Any], sent: Departure, distance: float) -> Any:
         if not self._sees or (parameter := self._sees.get(use)) is None:

@@ -69,7 +69,11 @@ class Station:
         if self.path is None and settings.position is None:
             raise InputError("it has no 'position'; give every node 2 or 3 coordinates")
         self.start = tuple(map(float, self.path(0.0))) if self.path else settings.position or ()
-        self.steady = self.path is None and not settings.joins and settings.fails is None
+        self.outages = world.timeline.outages(name)
+        self.is_always_on = not settings.joins and settings.fails is None and not self.outages
+        self.steady = self.path is None and self.is_always_on
+        # Whether its scripts get each frame as it ends, and with its true stamp.
+        self.is_prompt = not (settings.latency or settings.lies or name in world.timeline.paused)
         delay, channel = settings.antenna_delay, world.channel
         if delay is None:
             delay = channel.antenna_delay
@@ -82,6 +86,10 @@ class Station:
         self.listens, self.overhears, self.setting = listens, overhears, setting
         # What it hears, if anything.
         self.tuning = setting if listens else None
+
+    def is_on(self, first: int, last: int) -> bool:
+        """Whether it has power all through these true times."""
+        return self.joins <= first and last < self.fails and not (self.outages and self.outages.meet(first, last))
 
     def refusal(self, setting: Tuning) -> int:
         """Why it would not get a frame that was sent with a setting, as it is tuned now, or 0."""

@@ -12,11 +12,12 @@ from sim.clocks.settings import Clock
 from sim.utilities.errors import MAX_EDGES, MAX_NODES, InputError, check_limit, listing
 from sim.utilities.settings import Name, NonNegative, Point, Positive, Settings, Whole, lower
 from sim.world.channel import Delay, Lag, Wait
+from sim.world.lies import Lies
 from sim.world.motion import Motion, Path
 
 Places = Mapping[Any, Sequence[float]] | Iterable[tuple[Any, Sequence[float]]]
 # Graphs had attributes like these before tickloc read them, so a near miss of one is no error, but draws a warning.
-LATER_NODE_KEYS = ("latency", "channel")
+LATER_NODE_KEYS = ("latency", "channel", "lies")
 
 
 class NodeSettings(Settings):
@@ -28,7 +29,8 @@ class NodeSettings(Settings):
     `survey_sigma` (m), the site has an anchor's coordinates only to within that standard deviation. A node
     that is `mounted_on` another goes where that one does. One with a `reply_time` (s) logs nothing, and the site says
     that it answers after so long. A script gets a frame `latency` after its end: seconds, or a distribution. A node
-    starts on a `channel`, which is a number or a name, and hears only those on the same.
+    starts on a `channel`, which is a number or a name, and hears only those on the same. One that `lies` falsifies
+    its stamps.
     """
 
     position: Point | None = None
@@ -44,6 +46,7 @@ class NodeSettings(Settings):
     reply_time: Positive | None = None
     latency: Wait | Delay = 0.0
     channel: Whole | Name = 0
+    lies: Lies | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -12,8 +12,10 @@ from sim.utilities.copies import shallow_copy
 from sim.utilities.errors import MAX_EDGES, InputError, check_limit, choices
 from sim.utilities.files import naming
 from sim.world.channel import Channel, Link
+from sim.world.events import ON, PARTITION, STEP, Event
 from sim.world.hops import Hop
 from sim.world.stations import Roster, Station
+from sim.world.timeline import Timeline
 from sim.world.topology import LATER_NODE_KEYS, NodeSettings, check_names
 
 _NODE_KEYS, _LINK_KEYS = NodeSettings.model_fields, Link.model_fields
@@ -31,7 +33,10 @@ class World:
         reference: str | None,
         ideal_reference: bool,
         clocks: TrueClocks | None,
+        events: Sequence[Event] = (),
+        added: Sequence[Event] = (),
     ) -> None:
+        """The `added` events are drawn or injected, and not stated."""
         self.seed, self.channel, self.clocks = seed, channel, clocks
         names = [str(node) for node in graph]
         check_names(names)
@@ -56,6 +61,8 @@ class World:
                 update={"clock": (own or clock).model_copy(update=nominal)}
             )
         self.keepers, self.restarting = self._arranged(names)
+        self._check_events((*events, *added), settings)
+        self.timeline = Timeline(events, added)
         self.stations: list[Station] = []
         for index, name in enumerate(names):
             with naming(f"node {name}"):
@@ -65,6 +72,10 @@ class World:
                     raise InputError(f"it needs as many coordinates as node {names[0]}")
         self.named = {station.name: station for station in self.stations}
         self.has_outliers, self.has_jitter = False, any(station.has_jitter for station in self.stations)
+        self.has_liars = any(own.lies for own in settings.values())
+        for name in names if self.has_liars else ():
+            if lies := settings[name].lies:
+                _check_among(f"node {name}: lies.peers", lies.peers or (), settings)
         self.longest_fixed_delay = 0.0
         self._connect(graph)
 
@@ -85,6 +96,17 @@ class World:
         keepers, restarting = clocks.keepers(anchors, self.roster.reference), clocks.restarting(anchors)
         _check_among("clocks", (*keepers, *restarting), names)
         return keepers, restarting
+
+    def _check_events(self, events: Iterable[Event], settings: Mapping[str, NodeSettings]) -> None:
+        for event in events:
+            _check_among("events", event.nodes, settings)
+            if event.action == PARTITION and len(event.nodes) == len(settings):
+                raise InputError(f"events: the partition at {event.at:g} s names every node; name only one side")
+            for name in event.nodes:
+                if name in self.keepers and (event.action == STEP or event.clock == "restarts"):
+                    raise InputError(f"events: {name}'s clock is shared, so it cannot step or restart by itself")
+                if event.action == ON and (fails := settings[name].fails) is not None and fails <= event.at:
+                    raise InputError(f"events: {name} fails for good at {fails:g} s; to bring it back, use off there")
 
     def _oscillator(self, name: str, settings: Mapping[str, NodeSettings], usual: Clock) -> Oscillator:
         """On a shared clock, only the noise of its stamps is a node's own."""

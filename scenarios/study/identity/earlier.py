@@ -13,7 +13,7 @@ from scenarios.definition.keys import label
 from scenarios.definition.layout import Layout
 from scenarios.definition.protocols import BUILT_IN
 from scenarios.definition.scenario import Scenario, methods_of, variants_of
-from scenarios.definition.setup import Optimise, Setup
+from scenarios.definition.setup import Explore, Optimise, Setup
 from sim.scripting.schedule import Schedule
 from sim.utilities.settings import Settings
 from sim.world.channel import Channel
@@ -22,12 +22,13 @@ from sim.world.topology import NodeSettings
 
 # Keys that were added to a table after it was released. They count only where stated.
 _LATER_KEYS = {
-    Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore", "clocks"},
-    NodeSettings: {"mounted_on", "reply_time", "latency", "channel"},
+    Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore", "clocks", "events", "churn"},
+    NodeSettings: {"mounted_on", "reply_time", "latency", "channel", "lies"},
     Channel: {"preamble", "acquisition", "phy", "size", "late", "rate_sigma"},
     Radio: {"constructive"},
     Layout: {"spacing"},
     Optimise: {"times"},
+    Explore: {"late", "off", "partition", "pause", "step", "nodes", "clock", "recover"},
 }
 
 

@@ -67,7 +67,7 @@ def _stated(sent: Sent) -> dict[str, Any]:
     """The fields of a message that its payload gives. It raises for a payload that is not of `ptp` or `gptp`."""
     payload = json.loads(sent.payload)
     if sent.kind == ANNOUNCE:
-        return {"steps": int(payload)}
+        return _announced(payload) if isinstance(payload, dict) else {"steps": int(payload)}
     if sent.kind in (SYNC, DELAY_REQ, PDELAY_REQ):
         return {"sequence": int(payload)}
     if isinstance(payload, dict):
@@ -79,6 +79,19 @@ def _stated(sent: Sent) -> dict[str, Any]:
         }
     sequence, stamp = payload
     return {"sequence": int(sequence), "stamp": _femtoseconds(stamp)}
+
+
+def _announced(payload: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "steps": int(payload["steps"]),
+        "priorities": tuple(bytes(int(payload[key]) for key in ("priority1", "priority2"))),
+        "other": _identity(payload["grandmaster"]),
+        "path": b"".join(map(_identity, payload["path"])),
+    }
+
+
+def _identity(node: object) -> bytes:
+    return ptp.identity_of(frames.address(str(node)))
 
 
 def _femtoseconds(seconds: Any) -> int:
@@ -95,6 +108,7 @@ class _Framer:
             own += [sent.stamps[sent.sender]] if sent.sender in sent.stamps else []
         self._kinds = {kind for _, kind, _ in departures}
         self._is_gptp = PDELAY_REQ in self._kinds
+        self._has_ports = self._is_gptp or any(kind == ANNOUNCE and to for _, kind, to in departures)
         self._intervals = _intervals(departures)
         self._grandmaster = next((sender for sender, kind, _ in departures if kind in (ANNOUNCE, SYNC)), "")
         self._ports: dict[str, dict[str, int]] = {}
@@ -111,7 +125,7 @@ class _Framer:
         if kind in (*_ANSWERS, PDELAY_FOLLOW_UP):
             fields["other"] = self._port(sent.to, sent.sender)
         elif kind == ANNOUNCE:
-            fields["other"] = self._port(self._grandmaster, "")[:8]
+            fields.setdefault("other", _identity(self._grandmaster))
         periodic = kind if kind == PDELAY_REQ else _INTERVALS.get(kind, "")
         port, interval = self._port(sent.sender, sent.to), self._intervals.get(periodic)
         message = Message(kind, port, is_gptp=self._is_gptp, interval=interval, **fields)
@@ -119,10 +133,10 @@ class _Framer:
         return frames.ethernet(to, frames.address(sent.sender), frames.PTP_TYPE, ptp.encode(message))
 
     def _port(self, node: str, peer: str) -> bytes:
-        """In gPTP a node has a port for each neighbour."""
+        """In gPTP, and as a boundary clock, a node has a port for each neighbour."""
         ports = self._ports.setdefault(node, {})
-        number = ports.setdefault(peer, len(ports) + 1) if self._is_gptp and peer else 1
-        return ptp.identity_of(frames.address(node)) + number.to_bytes(2)
+        number = ports.setdefault(peer, len(ports) + 1) if self._has_ports and peer else 1
+        return _identity(node) + number.to_bytes(2)
 
     def _derived(self, sent: Sent) -> dict[str, Any]:
         """Its fields, going by the log's stamps. A `stamp` is None if the log lacks it."""

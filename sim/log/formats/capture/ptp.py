@@ -33,16 +33,19 @@ _PTP_TIMESCALE = 0x0008
 _SCALE, _RATE_SCALE = 2**16, 2**41
 # What stands for a correction that is too large for its field.
 _OVERFLOW = 2**63 - 1
-# An Announce's UTC offset, priority 1, class, accuracy, variance and priority 2, all at their defaults.
-_QUALITY = struct.pack(">hxBBBHB", 0, 128, 248, 0xFE, 0xFFFF, 128)
+# An Announce's UTC offset, priority 1, class, accuracy, variance and priority 2; and the defaults of the middle three.
+_QUALITY, _USUAL_QUALITY = struct.Struct(">hxBBBHB"), (248, 0xFE, 0xFFFF)
 _INTERNAL_OSCILLATOR, _PATH_TRACE = 0xA0, 8
+# A longer path does not fit an Ethernet frame, and is left out.
+_LONGEST_PATH = 179 * 8
 _FOLLOW_UP_TLV = struct.pack(">HH", 3, 28) + bytes.fromhex("0080c2000001")
 
 
 class Message(NamedTuple):
     """A `port` is a clock's identity and its port's number. `other` is the port that is answered, or in an Announce
     the grandmaster's identity. `interval` is the seconds between such messages. `utc_offset` is how far ahead
-    of UTC an Announce says that its master's time is."""
+    of UTC an Announce says that its master's time is, and `path` has the identities from its grandmaster to its
+    sender."""
 
     kind: str
     port: bytes
@@ -57,6 +60,8 @@ class Message(NamedTuple):
     rate_ratio: float = 1.0
     interval: float | None = None
     utc_offset: int = 0
+    priorities: tuple[int, int] = (128, 128)
+    path: bytes = b""
 
 
 def identity_of(address: bytes) -> bytes:
@@ -83,7 +88,7 @@ def decode(data: bytes) -> Message | None:
     seconds, nanoseconds = _STAMP.unpack_from(data, _HEADER.size)
     # No real clock has the top bit of its seconds set, and a simulated one may read less than zero.
     stamp = int.from_bytes(seconds, signed=True) * FEMTO + nanoseconds * NANOSECOND
-    other = data[_BODY + len(_QUALITY) :][:8] if kind == ANNOUNCE else data[_BODY : _BODY + 10]
+    other = data[_BODY + _QUALITY.size :][:8] if kind == ANNOUNCE else data[_BODY : _BODY + 10]
     correction = correction * NANOSECOND // _SCALE
     two_step, is_gptp = bool(flags & _TWO_STEP), first >> 4 == _GPTP
     keeps_tai = kind == ANNOUNCE and flags & _PTP_TIMESCALE
@@ -121,10 +126,11 @@ def correction_sign(message: Message) -> int:
 
 def _after_stamp(message: Message) -> bytes:
     if message.kind == ANNOUNCE:
-        body = _QUALITY + message.other + struct.pack(">HB", message.steps % 2**16, _INTERNAL_OSCILLATOR)
-        # A log does not say which bridges lie between the grandmaster and the sender.
-        path = b"".join(dict.fromkeys((message.other, message.port[:8])))
-        return body + (struct.pack(">HH", _PATH_TRACE, len(path)) + path) * message.is_gptp
+        quality = _QUALITY.pack(0, message.priorities[0], *_USUAL_QUALITY, message.priorities[1])
+        body = quality + message.other + struct.pack(">HB", message.steps % 2**16, _INTERNAL_OSCILLATOR)
+        # Only the payloads of an election say which bridges lie between the grandmaster and the sender.
+        path = message.path or b"".join(dict.fromkeys((message.other, message.port[:8]))) * message.is_gptp
+        return body + (struct.pack(">HH", _PATH_TRACE, len(path)) + path) * (0 < len(path) <= _LONGEST_PATH)
     if message.kind == FOLLOW_UP and message.is_gptp:
         offset = round(max(-(2**31), min((message.rate_ratio - 1) * _RATE_SCALE, 2**31 - 1)))
         return _FOLLOW_UP_TLV + struct.pack(">i18x", offset)
