@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from scenarios import Scenario
+from sim import Line
 from sim.protocols.slots import answers
 
 ROUNDS = 8
@@ -167,4 +168,91 @@ BUGS = {
 def scenario_of(protocol, mended=False):
     nodes = {"T1": {"clock": {"skew": 1 + 2e-5}}}
     base = Scenario(protocol=protocol, duration=0.2, layout={"size": (10, 10), "anchors": 1, "tags": 1}, nodes=nodes)
-    return base.changed(BUGS[protocol].keys | {"options.mended": mended})
+    return base.changed((BUGS | NETWORK_BUGS)[protocol].keys | {"options.mended": mended})
+
+
+def two_roots(node, mended):
+    """A node that has made itself the root stops listening for a better one."""
+    root, heard = node.roster.reference, node.now
+
+    def follow(beacon):
+        nonlocal root, heard
+        if beacon.sender < node.name and (mended or root != node.name):
+            root, heard = beacon.sender, node.now
+            node.report(time=Line(beacon.stamp, beacon.payload), root=root)
+
+    node.on("beacon", follow)
+    while True:
+        if node.is_anchor or node.now - heard > 0.025:
+            root = node.name
+            node.report(time=node.now, root=root)
+            node.send("beacon", embed=lambda stamp: stamp)
+        yield node.sleep(0.01)
+
+
+def too_strict(node, mended):
+    """A follower rejects any beacon that does not come a period after the last good one, and so all after a step."""
+    last = None
+    while node.is_anchor:
+        yield node.send("beacon", embed=lambda stamp: stamp)
+        yield node.sleep(0.01)
+    while True:
+        beacon = yield node.receive("beacon")
+        if mended or last is None or abs(beacon.stamp - last - 0.01) < 1e-3:
+            last = beacon.stamp
+            node.report(time=Line(beacon.stamp, beacon.payload))
+
+
+def expired_lease(node, mended):
+    """The anchor checks that its slot has not ended, works for a moment, and then sends."""
+    for number in range(ROUNDS if node.is_anchor else 0):
+        yield node.sleep_until(start := node.origin + 0.01 * number)
+        if node.now < start + 0.002:
+            yield node.sleep(1e-3)
+            yield node.send("data", at=start + 0.003 if mended else None, late="fail")
+
+
+def in_its_slot(run):
+    return bool((run.truth.transmissions["time"] % 0.01 < 0.005).all())
+
+
+def asked_once(node, mended):
+    """The anchor hands out the time only to a node that it has not served before."""
+    served = set()
+
+    def serve(ask):
+        if mended or ask.sender not in served:
+            served.add(ask.sender)
+            node.send("time", embed=lambda stamp: stamp)
+
+    node.on("ask", serve)
+    while not node.is_anchor:
+        yield node.send("ask")
+        if answer := (yield node.receive("time", timeout=0.01)):
+            node.report(time=Line(answer.stamp, answer.payload))
+            yield node.sleep(10)
+
+
+def unchecked_send(node, mended):
+    """The anchor uses the stamp of a delayed send that may have failed."""
+
+    def respond(poll):
+        sent = yield node.send("reply", at=poll.stamp + 1e-3, late="fail")
+        if sent or not mended:
+            node.send("stamp", payload=sent.stamp)
+
+    node.on("poll", respond)
+    for _ in range(0 if node.is_anchor else ROUNDS):
+        yield node.send("poll")
+        yield node.sleep(0.01)
+
+
+RECOVERING = {"explore.recover": 0.04, "tolerance.time": 1e-5}
+# These need a fault of the network or of a node, and not of one reception.
+NETWORK_BUGS = {
+    two_roots: Bug(["partition"], "has 2 roots in 1 connected part", {"explore.partition": 0.06, **RECOVERING}),
+    too_strict: Bug(["step"], "apart, past the tolerance of 10 µs", {"explore.step": 0.004, **RECOVERING}),
+    expired_lease: Bug(["pause"], "in_its_slot fails", {"explore": {"pause": 0.006, "check": in_its_slot}}),
+    asked_once: Bug(["off"], "has 1 node with no time", {"explore.off": 0.02, "explore.nodes": ["T1"], **RECOVERING}),
+    unchecked_send: Bug(["late"], "AttributeError", {"explore": {"late": 1e-4}}),
+}

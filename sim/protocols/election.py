@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 from sim.protocols.lines import Line, Regression
-from sim.protocols.slots import periods_gone, rank_of
+from sim.protocols.slots import rank_of
 from sim.scripting.node import Embed, Node
 from sim.time import Instant
 from sim.utilities.errors import InputError
+
+# A root counts on from this times its restarts, so that its numbers only ever rise.
+_NUMBERS_IN_A_LIFE = 2**32
 
 
 class Flood(NamedTuple):
@@ -26,17 +29,15 @@ class Election:
     which time out a little later, would keep a dead root alive.
     """
 
-    def __init__(self, node: Node, period: float, table: int, needed: int, timeout: int, clear_above: float) -> None:
-        if not (period > 0 and timeout >= 2 and clear_above > 0):
-            raise InputError("an election needs a positive period and clear_above, and a root_timeout of 2 or more")
-        self._node, self._period, self._needed = node, period, needed
+    def __init__(self, node: Node, table: int, needed: int, timeout: int, clear_above: float) -> None:
+        if not (timeout >= 2 and clear_above > 0):
+            raise InputError("an election needs a positive clear_above, and a root_timeout of 2 or more")
+        self._node, self._needed = node, needed
         self._timeout, self._clear_above = timeout, clear_above
         self._own, self._entries = (rank_of(node), node.name), Regression(table)
         self._root: tuple[int, str] | None = None
-        # Periods since it started, and since it last heard from a better root.
-        self._periods = self._silence = 0
-        # Each root's newest sequence number, and the period in which that came.
-        self._newest: dict[str, tuple[int, int]] = {}
+        # The periods since it last heard from a better root, and each root's newest sequence number.
+        self._silence, self._newest = 0, {node.name: node.restarts * _NUMBERS_IN_A_LIFE - 1}
         self.line = Line(node.origin, node.origin)
 
     @property
@@ -49,27 +50,19 @@ class Election:
 
     def tick(self) -> None:
         """Call this once in each period."""
-        self._periods, self._silence = self._periods + 1, self._silence + 1
+        self._silence += 1
         if not self.is_root and self._silence > self._timeout:
             self._root = self._own
             self._node.report(time=self.line, root=self._node.name)
         if self.is_root:
-            name = self._node.name
-            number = self._newest[name][0] + 1 if name in self._newest else periods_gone(self._node, self._period)
-            self._newest[name] = (number, self._periods)
+            self._newest[self._node.name] += 1
 
     def learn(self, flood: Flood, stamp: Instant, delay: float) -> bool:
         """Whether a message had anything new."""
         root, time, pairs = (flood.rank, flood.root), flood.time + delay, self._entries.pairs
-        number, period = self._newest.get(flood.root, (-1, 0))
-        # A root that has restarted may count from 0 again, so old numbers are forgotten.
-        is_old = flood.sequence <= number and self._periods - period <= 2 * self._timeout
-        if is_old or (self._root is not None and root > self._root):
+        if flood.sequence <= self._newest.get(flood.root, -1) or (self._root is not None and root > self._root):
             return False
-        self._newest[flood.root] = (flood.sequence, self._periods)
-        if root == self._own:
-            # Its own time from before a restart, which tells it only where to count on from.
-            return False
+        self._newest[flood.root] = flood.sequence
         if root < self._own:
             self._silence = 0
         has_rate = len(pairs) >= max(self._needed, 2)
@@ -86,5 +79,5 @@ class Election:
     def embedded(self, line: Line) -> Embed:
         """A payload with the root's newest number, and its time by a line as the frame leaves."""
         assert self._root is not None
-        (rank, root), (number, _) = self._root, self._newest[self._root[1]]
+        (rank, root), number = self._root, self._newest[self._root[1]]
         return lambda stamp: Flood(number, line(stamp), rank, root)

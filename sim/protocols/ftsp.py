@@ -33,9 +33,7 @@ def ftsp(
     if not (period > 0 and 1 <= needed <= table):
         raise InputError(f"ftsp needs a positive period, and needed ({needed}) between 1 and table ({table})")
     if elect:
-        yield from _electing(
-            node, Election(node, period, table, needed, root_timeout, clear_above), period, delay, rounds
-        )
+        yield from _electing(node, Election(node, table, needed, root_timeout, clear_above), period, delay, rounds)
         return
     is_root, entries, newest = node.name == node.roster.reference, Regression(table), -1
     line = Line(node.origin, node.origin) if is_root else None

@@ -6,6 +6,7 @@ from sim.protocols.election import Election
 from sim.protocols.lines import Line, Regression, numbered
 from sim.protocols.slots import back_off, numbered_turns, repeated
 from sim.scripting.node import Node
+from sim.utilities.errors import InputError
 
 
 def pulse_sync(
@@ -27,7 +28,9 @@ def pulse_sync(
     The reference is the root, unless the nodes `elect` one as in `ftsp`, with its `root_timeout` and `clear_above`.
     """
     if elect:
-        election = Election(node, period, table, 1, root_timeout, clear_above)
+        if not period > 0:
+            raise InputError(f"the period must be positive, not {period}")
+        election = Election(node, table, 1, root_timeout, clear_above)
         yield from _electing(node, election, period, backoff, delay, rounds)
         return
     entries, newest = Regression(table), -1

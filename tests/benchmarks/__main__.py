@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 from sim.log import TicklocWarning
 from tests.benchmarks import (
     accuracy,
+    changes,
     departures,
     engine,
     explore,
@@ -28,6 +29,7 @@ GROUPS = {
     "network": network,
     "start": start,
     "explore": explore,
+    "changes": changes,
     "firmware": firmware,
     "scale": scale,
     "accuracy": accuracy,

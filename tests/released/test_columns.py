@@ -17,7 +17,7 @@ from estimators import estimate, exchange_ranges, sync, track
 from scenarios import load_scenario, run_study
 from sim import Clock, network, simulate
 from sim.log import TicklocWarning, exchange_view, link_view
-from sim.protocols import all_to_all, single_sided
+from sim.protocols import all_to_all, pulse_sync, single_sided
 
 EXACT = pd.ArrowDtype(pa.decimal128(30, 15))
 
@@ -44,6 +44,9 @@ def column_types():
     found = tables(100.0) | {"log": run.log, "link_view": link_view(run.log), "exchange_view": exchange_view(run.log)}
     found |= {"reports": run.reports, "receptions": run.truth.receptions, "transmissions": run.truth.transmissions}
     found["console"] = run.console
+    events, options = [{"at": 10, "action": "off", "nodes": ["A"]}], {"period": 1, "elect": True}
+    changing = simulate(network({"A": (0, 0)}, {"T": (1, 0)}), pulse_sync, 20, options=options, events=events)
+    found |= {"agreement": changing.agreement, "events": changing.events, "recovery": changing.recovery(1e-6)}
     found |= {"residuals": estimate(run.log, run.site).residuals(), "stability": sync(run.log, run.site).stability()}
     found |= {name: getattr(study, name) for name in ("trials", "summary", "comparison", "costs")}
     # What pandas calls text depends on its version.

@@ -202,3 +202,14 @@ def test_the_example_is_written_out_but_replaces_nothing(cli):
     Path("mine/tag.c").write_text("edited")
     assert "--overwrite" in cli("firmware", "example", "--out", "mine", status=2)[1]
     assert Path("mine/tag.c").read_text() == "edited"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("action", ["off", "pause", "partition", "step"])
+@pytest.mark.parametrize("node", ["A1", "T1"])
+def test_it_ranges_again_after_an_event(example, action, node):
+    event = {"at": 0.3001, "action": action, "nodes": [node], "seconds": 0.25}
+    ranges = scenario(example, duration=1.2, events=[event]).simulate().reported_ranges
+    after = ranges.query("true_time > 0.9 and node == 'A1'")
+    assert len(after)
+    assert after["range_error"].abs().max() < 0.3

@@ -29,6 +29,7 @@ CASES = {
     "tpsn": ({"A": (0, 0)}, {"rounds": 2, "backoff": 1e-3}),
     "glossy": ({"A": (0, 0)}, {"rounds": 3, "delay": 5 / LIGHT}),
     "swarm-ranging": ({"A": (0, 0)}, {"rounds": 4}),
+    "gtsp": ({"A": (0, 0)}, {"rounds": 6, "delay": 5 / LIGHT}),
     "ptp": ({"A": (0, 0)}, {"rounds": 2}),
     "gptp": ({"A": (0, 0)}, {"rounds": 1, "pdelay_period": 0.008, "turnaround": 2e-4}),
 }

@@ -49,3 +49,27 @@ def test_reference_broadcast_synchronises_without_transmit_stamps():
     assert run.log[run.log["event"] == "tx"]["time"].isna().all()
     for name, node in estimate(run.log, run.site).nodes.items():
         assert node.offset == pytest.approx(run.truth.nodes[name].offset, abs=1e-12)
+
+
+def test_a_servo_that_finds_the_rate_first_is_right_from_its_second_exchange():
+    run, reports = disciplined(pair(a={"clock": Clock(offset=0.3, skew=1 + 50e-6)}), 5, rate_first=True)
+    assert [offset for _, offset, _ in reports] == pytest.approx([0.3000025, 0.3000525, 0, 0, 0], abs=1e-9)
+    assert run.truth.clock_error("a", [0.5, 1.5]).tolist() == pytest.approx([0.300025, 0], abs=1e-9)
+
+
+def test_a_servo_locks_although_its_clock_gains_more_than_a_step_in_each_period():
+    _, reports = disciplined(pair(a={"clock": Clock(skew=1 + 80e-6)}), 1000, period=16)
+    assert max(abs(offset) for _, offset, _ in reports[-10:]) < 1e-9
+
+
+def test_a_servo_slews_at_its_greatest_rate_and_does_not_wind_up():
+    run, _ = disciplined(pair(a={"clock": Clock(offset=0.05)}), 120, max_rate=1e-3, step_above=1)
+    errors = run.truth.clock_error("a", np.arange(3, 120))
+    assert np.diff(errors[:40]) == pytest.approx(-1e-3)
+    assert errors.min() > -1e-3
+    assert abs(errors[-1]) < 1e-9
+
+
+def test_a_node_with_no_link_to_the_master_says_so():
+    with pytest.warns(UserWarning, match="2: no link to the master 0"):
+        simulate(line(3), ptp, 2)

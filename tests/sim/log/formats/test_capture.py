@@ -198,3 +198,20 @@ def test_a_capture_that_was_stopped_within_a_packet_keeps_the_rest(tmp_path):
     (tmp_path / "a.pcap").write_bytes(pcap(captures.end_to_end())[:-7])
     with pytest.warns(TicklocWarning, match="ends within a packet"):
         assert len(read_log(tmp_path / "a.pcap")) == 2 * (24 + 23)
+
+
+@pytest.mark.parametrize("protocol", ["ptp", "gptp"])
+def test_wireshark_follows_an_election(protocol, tmp_path):
+    options = {"elect": True, "period": 0.5, "priorities": {"T2": 7}}
+    keys = {"protocol": protocol, "duration": 16, "layout.tags": 2, "clock.origin": START, "options": options}
+    run = load_scenario("gptp", keys | {"events": [{"at": 8, "action": "off", "nodes": "T2"}]}).simulate(payloads=True)
+    write_log(run.log, tmp_path / "log.pcapng", run.site)
+    assert by_wireshark(tmp_path / "log.pcapng")["kind"].tolist() == run.log["kind"].tolist()
+    fields = [f"ptp.v2.an.{own}" for own in ("priority1", "priority2", "localstepsremoved", "grandmasterclockidentity")]
+    rows = dissected(tmp_path / "log.pcapng", *fields, "ptp.v2.clockidentity", "ptp.v2.an.pathsequence")
+    rows = rows[(run.log["kind"] == "announce") & (run.log["event"] == "tx")].assign(node=run.log["node"])
+    identities = rows.groupby("node", observed=True)["ptp.v2.clockidentity"].first()
+    relayed = rows[(rows["node"] == "T1") & (rows[fields[0]] == "7")].iloc[0]
+    assert relayed[fields].tolist() == ["7", "3", "1", identities["T2"]]
+    assert relayed["ptp.v2.an.pathsequence"].startswith(identities["T2"])
+    assert rows[fields].iloc[-1].tolist() == ["128", "0", "0", identities["A1"]]
