@@ -29,7 +29,7 @@ from sim.recording.true_stamps import true_stamps
 from sim.recording.truth import Truth, traffic
 from sim.utilities.decimals import FEMTO
 from sim.utilities.display import counted, shown
-from sim.utilities.errors import InputError
+from sim.utilities.errors import InputError, warn
 from sim.utilities.files import PathLike, together
 from sim.utilities.folders import write_record
 from sim.world.energy import Usage
@@ -98,6 +98,7 @@ class Run:
     @property
     def time_errors(self) -> pd.DataFrame:
         """A column for each node that keeps the reference's time: its error in seconds, at evenly spaced true times."""
+        warn(self._reported().kept.warnings)
         return self._reported().time_errors
 
     @cached_property

@@ -43,7 +43,9 @@ class Scenario:
         methods = setup.methods if "methods" in setup.model_fields_set else tuple(usual)
         self._methods = dict(zip(_distinct("methods", list(map(label, methods))), methods, strict=True))
         check_limit(count * setup.trials, MAX_TRIALS, "trials over all variants", "ask for fewer")
-        _check_used(self._variants)
+        changed = [steps(key) for key, _ in self._origin.changes]
+        is_narrowed = "protocol" in self._sweep and ["protocol"] in changed
+        _check_used(self._variants, {path[-1] for path in changed} if is_narrowed else None)
 
     def _variant(self, values: Mapping[str, tuple[Any, Any]]) -> Variant:
         keys = self._keys
@@ -167,11 +169,15 @@ def _distinct(key: str, labels: list[Any]) -> list[Any]:
     return labels
 
 
-def _check_used(variants: list[Variant]) -> None:
-    """In a sweep over protocols a key may suit only some of them, but one that suits none is a slip."""
+def _check_used(variants: list[Variant], only: set[str] | None) -> None:
+    """In a sweep over protocols a key may suit only some of them, but one that suits none is a slip.
+
+    Where the sweep has been narrowed, the options of the protocols left out are no slip, so `only` some are checked.
+    """
     taken = {name for variant in variants for name in parameters(variant.protocol, variant.setup.options)}
     for name in (name for variant in variants for name in variant.setup.options if name not in taken):
-        raise InputError(f"options.{name}: no protocol here takes it; {choices(name, sorted(taken) or ['none'])}")
+        if only is None or name in only:
+            raise InputError(f"options.{name}: no protocol here takes it; {choices(name, sorted(taken) or ['none'])}")
     if ONLINE in variants[0].setup.methods and all(variant.scheduled for variant in variants):
         raise InputError("methods: online scores what a script reports, and a schedule reports nothing; remove it")
     ordered = any(variant.setup.order != "round-robin" for variant in variants)

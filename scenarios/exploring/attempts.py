@@ -164,7 +164,7 @@ class Attempts:
             is_due &= (times < start) | (times >= end + within)
         if not len(failing := np.flatnonzero(is_due & ~has_recovered(agreement, tolerance))):
             return ""
-        state = agreement.iloc[failing[0]]
+        (state,) = agreement.iloc[failing[:1]].to_dict("records")
         if not state.get("elected", True):
             what = f"has {counted(state['roots'], 'root')} in {counted(state['parts'], 'connected part')}"
             what += ", but not all nodes follow them" * (state["roots"] == state["parts"])

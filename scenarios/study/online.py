@@ -80,7 +80,8 @@ class Judged:
             return failure(
                 InputError(f"no node reported a position, a time or a range{when}, so there is none for {idle}")
             )
-        return Score(warning=self._start_up() or self._unjudged_events(), **columns)  # type: ignore[arg-type]
+        warning = next(iter(self.reported.kept.warnings), "") or self._start_up() or self._unjudged_events()
+        return Score(warning=warning, **columns)  # type: ignore[arg-type]
 
     def _unjudged_events(self) -> str:
         setup = self.setup

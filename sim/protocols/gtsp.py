@@ -101,4 +101,4 @@ class _LogicalClock:
 
     def _keep(self, line: Line) -> None:
         self._line = line
-        self._node.report(time=line)
+        self._node.report(time=line, root=None)

@@ -36,7 +36,7 @@ class KeptTime:
     """The `grid` has the true times of the samples, in femtoseconds, and `seconds` has them in seconds."""
 
     def __init__(self, journal: Journal, world: World, end: int) -> None:
-        self._beliefs, self._world = journal.beliefs, world
+        self._beliefs, self._world, self._has_fixed_root = journal.beliefs, world, journal.has_fixed_root
         self.reference = world.named[world.roster.reference]
         self.grid = journal.grid(end)
         self.seconds = np.array([time / FEMTO for time in self.grid])
@@ -62,13 +62,26 @@ class KeptTime:
     def scale(self, moments: Sequence[int]) -> tuple[Array, Array]:
         """The femtoseconds that time errors count from at true times in order, and whether there are any.
 
-        They are the reference's clock, unless it keeps some other time; then they are that, while it is on.
+        They are the reference's clock. With no fixed root, they are any other time that it keeps, while it is on.
         """
-        reference, belief = self.reference, self._beliefs.get(self.reference)
-        if belief is None or not _departs_from_clock(belief):
+        reference = self.reference
+        if self._has_fixed_root or not self._reference_keeps_other_time:
             return np.array(reference.clock.readings(moments), dtype=object), np.ones(len(moments), bool)
         times, known = self._believed(reference, moments)
         return times, known & np.array([reference.is_on(moment, moment) for moment in moments], bool)
+
+    @cached_property
+    def _reference_keeps_other_time(self) -> bool:
+        return self.reference in self._beliefs and _departs_from_clock(self._beliefs[self.reference])
+
+    @property
+    def warnings(self) -> list[str]:
+        if not (self._has_fixed_root and self._reference_keeps_other_time):
+            return []
+        return [
+            f"time errors count from the clock of {self.reference.name}, which itself reports another time; if the "
+            "protocol has no fixed root, add root=None to its reports, or see run.agreement"
+        ]
 
     @cached_property
     def errors(self) -> dict[Station, Array]:

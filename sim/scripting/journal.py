@@ -88,6 +88,8 @@ class Journal:
         self._skips_samples, self.skipped = skips_samples, False
         self._reference = world.named[world.roster.reference]
         self.reports: list[Report] = []
+        # The reference is the root until a script names one, or says that there is none.
+        self.has_fixed_root = True
         # From each true time on, the root that a node names.
         self.roots: dict[Station, list[tuple[int, Station | None]]] = {}
         # What scripts print, each line with its true time and node; and the nodes that gave each warning.
@@ -115,9 +117,11 @@ class Journal:
         if time is not None and subject is not reporter:
             raise InputError("a node can report only its own idea of the time; leave out time, or about")
         root = None
-        if own and isinstance(own.get("root"), str):
-            root, own = self._named(own["root"]), {name: value for name, value in own.items() if name != "root"}
-            self.roots.setdefault(subject, []).append((self._engine.time, root))
+        if own and isinstance(named := own.get("root", 0), str | None):
+            own, self.has_fixed_root = {name: value for name, value in own.items() if name != "root"}, False
+            root = None if named is None else self._named(named)
+            if root or subject in self.roots:
+                self.roots.setdefault(subject, []).append((self._engine.time, root))
         self.reports.append(
             Report(
                 self._engine.time,
@@ -161,7 +165,7 @@ class Journal:
     def _believe(self, station: Station, local: int, time: Any) -> int:
         belief = self.beliefs.get(station) or self.beliefs.setdefault(station, Belief())
         moment, now = self._engine.time, instant(station.clock.quantise(local))
-        if station is not self._reference and self._reference in self._conversions:
+        if not self.has_fixed_root and station is not self._reference and self._reference in self._conversions:
             # The report is scored against the reference's own time.
             self._note_sample(self._reference, moment, self._reference.clock.read(moment))
         if not callable(time) or type(time) is Line:

@@ -314,14 +314,14 @@ class Node(Sender):
         ranges: Mapping[str, float] | None = None,
         *,
         about: str | None = None,
-        **numbers: float | str,
+        **numbers: float | str | None,
     ) -> None:
         """State what the node believes now, for `Run.reports` and the method `online`. It changes nothing in the run.
 
         `ranges` maps other nodes' names to metres. `time` is what the reference's clock is taken to read: an
         instant, or a function from this node's reading to one. Either holds until another `time` is reported.
         With `about`, the rest concerns that node, as when an anchor locates a tag. `root=name` says whose time
-        the node follows, in a protocol that elects one.
+        the node follows, in a protocol that elects one, and `root=None` that the protocol has none.
         """
         if self._engine.time < self._life.until:
             self._journal.add(self._station, self._read(), about, position, time, ranges, numbers)

@@ -9,7 +9,7 @@ _MOST_ROWS, _MOST_WARNINGS = 40, 5
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def shown(heading: str, table: pd.DataFrame | None = None, warnings: Sequence[str] = ()) -> str:

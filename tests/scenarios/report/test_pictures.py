@@ -126,7 +126,9 @@ def test_plots_make_their_own_axes_when_given_none():
 def reporting():
     def script(node, size):
         while True:
-            node.report(position=(size, 0), time=node.now + size * 1e-6, **{NAME: size})
+            node.report(
+                position=(size, 0), time=node.now + size * 1e-6 * (node.name != node.roster.reference), **{NAME: size}
+            )
             yield node.sleep(0.5)
 
     nodes = {name: {"position": (place, 0)} for place, name in enumerate(["root", NAME, "far"])}

@@ -16,7 +16,7 @@ LINE = {"anchors": 1, "tags": 3, "spacing": 10, "radio_range": 15}
 
 def planted(node, size=1.0):
     while True:
-        node.report(time=node.now + size * 1e-6, luck=node.rng.random() + size)
+        node.report(time=node.now + size * 1e-6 * (node.name != node.roster.reference), luck=node.rng.random() + size)
         if not node.is_anchor:
             node.report(position=(3 + 0.6 * size, 4 - 0.8 * size), ranges={"A": 5 - size})
         yield node.sleep(0.25)

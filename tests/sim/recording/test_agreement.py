@@ -45,9 +45,9 @@ def test_a_node_that_walks_out_of_range_is_a_part_of_its_own():
 )
 def test_time_errors_count_from_the_time_that_the_reference_reports_while_it_is_on(form):
     def agree(node):
-        node.report(time=form(node.now))
+        node.report(time=form(node.now), root=None)
         yield node.sleep(1)
-        node.report(time=form(node.now))
+        node.report(time=form(node.now), root=None)
 
     run = simulate(line(3), agree, 4, events=[Event(at=2, action="off", nodes=0)], sample_interval=1)
     assert run.time_errors["1"].tolist() == pytest.approx([0, 0, np.nan, np.nan], nan_ok=True)
@@ -103,3 +103,10 @@ def test_a_line_is_scored_as_the_function_that_it_is_and_unread_functions_are_no
     assert len(calls) < 30
     assert functions.time_errors.to_numpy() == pytest.approx(lines.time_errors.to_numpy(), abs=2e-15)
     assert len(calls) > 4000
+
+
+def test_a_consensus_that_does_not_say_so_is_scored_against_the_references_clock_with_a_warning():
+    run = simulate(line(3), lambda node: node.report(time=node.now + 0.05), 1)
+    with pytest.warns(UserWarning, match="add root=None"):
+        assert run.time_errors.iloc[-1].tolist() == [0.05, 0.05]
+    assert not run.agreement["spread"].any()
