@@ -33,6 +33,7 @@ from sim.time import NEVER, femto
 from sim.utilities.display import counted
 from sim.utilities.errors import InputError, TicklocWarning, choices, listing, warn
 from sim.utilities.files import PathLike, naming
+from sim.utilities.garbage import collecting_after
 from sim.utilities.settings import Settings
 from sim.world.channel import Channel
 from sim.world.energy import Energy, meters_of
@@ -45,6 +46,8 @@ Stated = TypeVar("Stated", bound=Settings)
 Value = TypeVar("Value")
 
 _STREAMED_ROWS = 250_000
+# At its usual pace, the garbage collector takes two fifths of a run of thousands of nodes, in going over them all.
+_OBJECTS_FOR_A_NODE = 100
 _BUILT_IN = {id(getattr(protocols, name)) for name in protocols.__all__}
 
 
@@ -158,7 +161,8 @@ def simulate(
     events, churn = as_events(events), _settings(Churn, churn)
     traced = Trace(as_faults(faults or (), map(str, venue.graph))) if trace or faults is not None else None
     added = _added_events(venue.graph, churn, traced, int(seed), duration)
-    world = venue.world(clock, channel, int(seed), reference, ideal_reference, true_clocks, events, added)
+    with collecting_after(_OBJECTS_FOR_A_NODE * len(venue.graph)):
+        world = venue.world(clock, channel, int(seed), reference, ideal_reference, true_clocks, events, added)
     scripts = scripts_of(world, protocol)
     theirs = {id(script): script for own in scripts.values() for script in own if id(script) not in _BUILT_IN}
     has_firmware = any(isinstance(script, Firmware) for script in theirs.values())
@@ -190,7 +194,7 @@ def simulate(
     journal = Journal(world, engine, until, sample_interval, wanted, skips_samples=not (wanted or traced))
     host = Host(medium, journal, known, traced)
     host.launch(scripts, options or {})
-    with outlet.opened(), closing(host):
+    with outlet.opened(), closing(host), collecting_after(_OBJECTS_FOR_A_NODE * len(world.stations)):
         failure = _advance(engine, until, pace)
         recorder.finish()
         medium.close()

@@ -4,7 +4,6 @@ Each has a pipe of its own, which its death ends at whatever byte. The pools of 
 share one pipe for all results, and wait for ever for the rest of a result whose sender was killed.
 """
 
-import gc
 import multiprocessing
 import os
 import pickle
@@ -22,6 +21,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from sim.utilities.errors import InputError
+from sim.utilities.garbage import collecting_after
 from tickloc._packages import call_pickled
 
 Task = TypeVar("Task")
@@ -34,11 +34,10 @@ _FORKS = sys.platform == "linux"
 
 def tuned() -> ExitStack:
     """Set this process up for tasks, until the result is closed."""
-    undo, thresholds = ExitStack(), gc.get_threshold()
+    undo = ExitStack()
     undo.enter_context(threadpool_limits(1))
     # Trials make many short-lived objects, and collecting at Python's usual pace takes a sixth of the time.
-    gc.set_threshold(100_000, *thresholds[1:])
-    undo.callback(gc.set_threshold, *thresholds)
+    undo.enter_context(collecting_after(100_000))
     return undo
 
 

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 # Stamp noise is drawn for many messages at once: at first up to so many rows and draws, and then ever more draws.
 _FIRST_ROWS, _FEWEST_DRAWS, _MOST_DRAWS = 40, 256, 4096
+_NO_NOISE: Array = np.zeros((0, 0), np.int64)
 
 
 # A frame's `Shape` in femtoseconds: its preamble, acquisition and airtime. Python reads a plain tuple fastest.
@@ -46,24 +47,29 @@ class Stream:
         self.audiences: dict[tuple[object, ...], Audience] = {}
         self._columns = {sender: 0, to: 1} if to else {sender: 0}
         # The count of the first message whose noise is at hand, and a row for it and each that follows.
-        self._first, self._drawn = 0, list[list[int]]()
+        self._first, self._drawn = 0, _NO_NOISE
+        # The row last asked for, and its count. As Python's integers, all rows would take five times the memory.
+        self._row_count, self._row = -1, list[int]()
 
     def column(self, station: Station) -> int:
         """Where `noise` has a node's from now on."""
         if station not in self._columns:
-            self._columns[station], self._drawn = len(self._columns), []
+            self._columns[station], self._drawn, self._row_count = len(self._columns), _NO_NOISE, -1
         return self._columns[station]
 
     def noise(self, count: int) -> list[int]:
         """The femtoseconds of stamp noise on one of these messages."""
+        if count == self._row_count:
+            return self._row
         if not 0 <= (row := count - self._first) < len(self._drawn):
             row, receivers = 0, list(self._columns)[1:]
             sigmas = [self.sender.clock.settings.tx_sigma, *(own.clock.settings.rx_sigma for own in receivers)]
             keys = np.array([own.key ^ self.salt for own in self._columns], dtype=np.uint64)
             rows = 1 + min(max(count, min(_FIRST_ROWS, _FEWEST_DRAWS // len(keys))), _MOST_DRAWS // len(keys))
             draws = streams.normals(keys, np.arange(count, count + rows)[:, None])
-            self._first, self._drawn = count, np.rint(draws * (np.array(sigmas) * 1e15)).astype(np.int64).tolist()
-        return self._drawn[row]
+            self._first, self._drawn = count, np.rint(draws * (np.array(sigmas) * 1e15)).astype(np.int64)
+        self._row_count, self._row = count, self._drawn[row].tolist()
+        return self._row
 
     def lie(self, station: Station, count: int, time: int) -> int:
         """The femtoseconds that a node adds to its stamp of the message that leaves at a true time."""

@@ -5,7 +5,7 @@ from sim.engine.mailbox import Message
 from sim.protocols.election import Election
 from sim.protocols.lines import Line, Regression, numbered
 from sim.protocols.slots import back_off, numbered_turns, repeated
-from sim.scripting.node import Node
+from sim.scripting.node import Embed, Node
 from sim.utilities.errors import InputError
 
 
@@ -35,31 +35,36 @@ def pulse_sync(
         return
     entries, newest = Regression(table), -1
 
-    def pass_on(pulse: Message) -> Steps:
+    def hear(pulse: Message) -> Steps | None:
+        """Most pulses are copies from other neighbours, and need no process."""
         nonlocal newest
         number, time = pulse.payload
-        if number > newest:
-            newest, line = number, entries.add(pulse.stamp, time + delay)
-            node.report(time=line)
-            heard = Line(pulse.stamp, time + delay, line.rate)
-            yield from back_off(node, backoff)
-            yield node.send("pulse", embed=numbered(number, heard))
+        if number <= newest:
+            return None
+        newest, line = number, entries.add(pulse.stamp, time + delay)
+        node.report(time=line)
+        return _pass_on(node, backoff, numbered(number, Line(pulse.stamp, time + delay, line.rate)))
 
     if node.name != node.roster.reference:
-        node.on("pulse", pass_on)
+        node.on("pulse", hear)
         return
     for number, start in numbered_turns(node, period, rounds):
         yield node.send("pulse", at=start, embed=numbered(number, Line(start, start)))
 
 
-def _electing(node: Node, election: Election, period: float, backoff: float, delay: float, rounds: int | None) -> Steps:
-    def pass_on(pulse: Message) -> Steps:
-        if election.learn(pulse.payload, pulse.stamp, delay):
-            heard = election.embedded(Line(pulse.stamp, pulse.payload.time + delay, election.line.rate))
-            yield from back_off(node, backoff)
-            yield node.send("pulse", embed=heard)
+def _pass_on(node: Node, backoff: float, payload: Embed) -> Steps:
+    yield from back_off(node, backoff)
+    yield node.send("pulse", embed=payload)
 
-    node.on("pulse", pass_on)
+
+def _electing(node: Node, election: Election, period: float, backoff: float, delay: float, rounds: int | None) -> Steps:
+    def hear(pulse: Message) -> Steps | None:
+        if not election.learn(pulse.payload, pulse.stamp, delay):
+            return None
+        heard = Line(pulse.stamp, pulse.payload.time + delay, election.line.rate)
+        return _pass_on(node, backoff, election.embedded(heard))
+
+    node.on("pulse", hear)
     yield node.sleep(node.rng.uniform(0, period))
     for _ in repeated(rounds):
         election.tick()

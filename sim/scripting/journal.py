@@ -27,6 +27,8 @@ COLUMNS = (
 # round period. It is the shortest that gives no more samples than this.
 _MOST_SAMPLES = 2048
 _SHORTEST_INTERVAL = 2**20
+# Shared by all reports that have no ranges or no numbers.
+_NOTHING: Mapping[str, float] = {}
 
 
 class Report(NamedTuple):
@@ -130,8 +132,8 @@ class Journal:
                 reporter,
                 None if position is None else _point(position, len(subject.start)),
                 None if time is None else self._believe(reporter, local, time),
-                {} if ranges is None else self._ranges(subject, ranges),
-                _numbers(own) if own else own,
+                _NOTHING if ranges is None else self._ranges(subject, ranges),
+                _numbers(own) if own else _NOTHING,
                 root,
             )
         )

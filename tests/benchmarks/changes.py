@@ -35,7 +35,7 @@ def afresh(rows, columns):
 
 def figures():
     sizes = partial(afresh, 100, 100), partial(afresh, 25, 40)
-    (large, large_memory), (small, small_memory) = race(*sizes, check=lambda *_: None, timer=operator.call)
+    (large, large_memory), (small, small_memory) = race(*sizes, check=lambda *_: None, rounds=7, timer=operator.call)
     what = "pulse_sync on 10,000 nodes against 1,000"
     yield Figure(f"{what}: time", large / small, most=12, detail=f"{large:.1f} s against {small:.2f} s")
     detail = f"{large_memory:.0f} MB against {small_memory:.0f} MB"
