@@ -49,7 +49,8 @@ class Stream:
         # The count of the first message whose noise is at hand, and a row for it and each that follows.
         self._first, self._drawn = 0, _NO_NOISE
         # The row last asked for, and its count. As Python's integers, all rows would take five times the memory.
-        self._row_count, self._row = -1, list[int]()
+        self._row_count = -1
+        self._row: list[int] = []
 
     def column(self, station: Station) -> int:
         """Where `noise` has a node's from now on."""
@@ -68,7 +69,8 @@ class Stream:
             rows = 1 + min(max(count, min(_FIRST_ROWS, _FEWEST_DRAWS // len(keys))), _MOST_DRAWS // len(keys))
             draws = streams.normals(keys, np.arange(count, count + rows)[:, None])
             self._first, self._drawn = count, np.rint(draws * (np.array(sigmas) * 1e15)).astype(np.int64)
-        self._row_count, self._row = count, self._drawn[row].tolist()
+        row_of_noise: list[int] = self._drawn[row].tolist()
+        self._row_count, self._row = count, row_of_noise
         return self._row
 
     def lie(self, station: Station, count: int, time: int) -> int:
