@@ -117,7 +117,7 @@ class _Case:
     def ranging(self, stacked: Ranging | None) -> Ranging | None:
         """The paper's step I, if a method can use it. If it fails, so do the paper's own methods."""
         by_paper = [method for method in self._methods if method in PAPER_METHODS]
-        if self.outcomes or (self.assumed.beyond_the_paper and not by_paper):
+        if self.outcomes or self.links.weight is not None or (self.assumed.beyond_the_paper and not by_paper):
             return None
         try:
             return stacked or step_one(self.links, self.assumed)
@@ -134,10 +134,14 @@ class _Case:
         # A log in the paper's model needs neither, and should not wait for them to load.
         from estimators.static.bounds import Bounds
         from estimators.static.likelihood import maximum_likelihood
+        from estimators.static.parts import in_parts
+
+        def solve(links: Links, assumed: Assumptions) -> Estimate:
+            if method == BOUND:
+                return Bounds(links, assumed).at(self.positions)
+            return maximum_likelihood(links, assumed, explains)
 
         try:
-            if method == BOUND:
-                return Bounds(self.links, self.assumed).at(self.positions)
-            return maximum_likelihood(self.links, self.assumed, explains)
+            return in_parts(self.links, self.assumed, solve)
         except InputError as error:
             return error

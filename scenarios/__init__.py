@@ -9,12 +9,15 @@ if TYPE_CHECKING:
     from scenarios.definition.catalogue import builtin_scenarios, load_scenario
     from scenarios.definition.scenario import Scenario
     from scenarios.exploring.exploration import Exploration, explore
+    from scenarios.planning.deployment import Deployment, plan_anchors
     from scenarios.report.page import write_report
+    from scenarios.report.plan_page import write_plan
     from scenarios.report.run_page import write_page
     from scenarios.study.dataset import write_dataset
     from scenarios.study.running import Study, open_study, run_study
 
 __all__ = [
+    "Deployment",
     "Exploration",
     "Scenario",
     "Study",
@@ -22,16 +25,20 @@ __all__ = [
     "explore",
     "load_scenario",
     "open_study",
+    "plan_anchors",
     "plots",
     "run_study",
     "write_dataset",
     "write_page",
+    "write_plan",
     "write_report",
 ]
 _HOMES = {
     "definition.catalogue": "builtin_scenarios load_scenario",
     "definition.scenario": "Scenario",
     "exploring.exploration": "Exploration explore",
+    "planning.deployment": "Deployment plan_anchors",
+    "report.plan_page": "write_plan",
     "report.page": "write_report",
     "report.run_page": "write_page",
     "study.dataset": "write_dataset",

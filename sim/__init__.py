@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from sim.world.channel import Channel
     from sim.world.energy import Energy
     from sim.world.events import Churn, Event
+    from sim.world.floor.floor_plans import read_walls
+    from sim.world.floor.walls import Wall
     from sim.world.lies import Lies
     from sim.world.motion import Motion
     from sim.world.phy import Phy
@@ -48,9 +50,11 @@ __all__ = [
     "ScriptError",
     "Steps",
     "Truth",
+    "Wall",
     "build_firmware",
     "network",
     "read_schedule",
+    "read_walls",
     "simulate",
 ]
 _HOMES = {
@@ -69,6 +73,8 @@ _HOMES = {
     "world.channel": "Channel",
     "world.energy": "Energy",
     "world.events": "Churn Event",
+    "world.floor.floor_plans": "read_walls",
+    "world.floor.walls": "Wall",
     "world.lies": "Lies",
     "world.motion": "Motion",
     "world.phy": "Phy",

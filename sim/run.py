@@ -82,7 +82,7 @@ class Run:
 
     @cached_property
     def true_stamps(self) -> pd.DataFrame:
-        """A row for each stamp, lost or not: its true time, noise, obstruction, outlier, fate and positions."""
+        """A row for each stamp, lost or not: its true time, noise, NLOS bias, outlier, fate and positions."""
         return true_stamps(self.truth, self._logger, self._world)
 
     @property

@@ -7,6 +7,8 @@ from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from sim import protocols
 from sim.clocks.settings import Clock, TrueClocks
 from sim.engine.deadlines import Deadlines
@@ -34,15 +36,15 @@ from sim.utilities.display import counted
 from sim.utilities.errors import InputError, TicklocWarning, choices, listing, warn
 from sim.utilities.files import PathLike, naming
 from sim.utilities.garbage import collecting_after
-from sim.utilities.settings import Settings
+from sim.utilities.settings import Settings, Stated, as_settings
 from sim.world.channel import Channel
 from sim.world.energy import Energy, meters_of
 from sim.world.events import Churn, Event, Events, as_events, drawn
+from sim.world.floor.walls import StatedWalls, as_walls
 from sim.world.radio import Airwaves, Radio
 from sim.world.venue import Venue
 from sim.world.world import World
 
-Stated = TypeVar("Stated", bound=Settings)
 Value = TypeVar("Value")
 
 _STREAMED_ROWS = 250_000
@@ -126,6 +128,7 @@ def simulate(
     payloads: bool = False,
     events: Events = (),
     churn: Churn | Mapping[str, Any] | None = None,
+    walls: StatedWalls = (),
 ) -> Run:
     """Run a protocol for `duration` true seconds, or until every script has ended.
 
@@ -144,25 +147,25 @@ def simulate(
     the same seed if its reports are read.
 
     `events` cut power, split the network, step clocks and pause scripts at stated times; see `Event`. `churn` adds
-    power cuts at random.
+    power cuts at random. `walls` weaken and delay the frames that cross them; see `Wall`.
 
     `faults` are injected, from a file or as `Fault`s. With them, or with `trace`, the run keeps its payloads for its
     page. A script's exception becomes a `ScriptError`, whose `run` is what had happened until then.
     """
     if duration is not None and not 0 < duration < 1e12:
         raise InputError(f"the duration must be a positive number of seconds, not {duration}")
-    clock, channel = _settings(Clock, clock) or _plain(Clock), _settings(Channel, channel) or _plain(Channel)
-    radio, energy = _settings(Radio, radio), _settings(Energy, energy)
+    clock, channel = as_settings(Clock, clock) or _plain(Clock), as_settings(Channel, channel) or _plain(Channel)
+    radio, energy = as_settings(Radio, radio), as_settings(Energy, energy)
     true_clocks = _true_clocks((site or {}).get("clocks") if clocks is None else clocks)
     venue = graph if isinstance(graph, Venue) else Venue(graph)
     schedule = protocol if isinstance(protocol, Schedule) else None
     if schedule and not (stream_to and is_streamed(stream_to)) and channel.radio_range is None:
         check_schedule(schedule, venue.graph, duration)
-    events, churn = as_events(events), _settings(Churn, churn)
+    events, churn, walls = as_events(events), as_settings(Churn, churn), as_walls(walls)
     traced = Trace(as_faults(faults or (), map(str, venue.graph))) if trace or faults is not None else None
     added = _added_events(venue.graph, churn, traced, int(seed), duration)
     with collecting_after(_OBJECTS_FOR_A_NODE * len(venue.graph)):
-        world = venue.world(clock, channel, int(seed), reference, ideal_reference, true_clocks, events, added)
+        world = venue.world(clock, channel, int(seed), reference, ideal_reference, true_clocks, events, added, walls)
     scripts = scripts_of(world, protocol)
     theirs = {id(script): script for own in scripts.values() for script in own if id(script) not in _BUILT_IN}
     has_firmware = any(isinstance(script, Firmware) for script in theirs.values())
@@ -214,7 +217,7 @@ def simulate(
     if (lacks_reports := put_off and journal.declined and not failure) or journal.skipped:
         same: dict[str, Any] = {"clock": clock, "channel": channel, "options": dict(options or {}), "seed": seed}
         same |= {"reference": reference, "ideal_reference": ideal_reference, "site": site, "radio": radio}
-        same |= {"clocks": clocks, "events": events, "churn": churn}
+        same |= {"clocks": clocks, "events": events, "churn": churn, "walls": walls}
         again = partial(simulate, venue.graph.copy(), protocol, duration, sample_interval=sample_interval, **same)
         repeated = _Once(partial(_reported_again, again, truth, bool(failure)))
         reported = partial(repeated) if lacks_reports else partial(reported, repeated)
@@ -256,16 +259,6 @@ def _advance(engine: Engine, until: int, pace: Pace) -> ScriptError | None:
 def _unmet(trace: Trace | None) -> list[str]:
     unmet = [fault for fault in trace.faults if fault not in trace.applied] if trace else []
     return [f"a fault had no effect, since the run has no such moment or reception: {fault}" for fault in unmet]
-
-
-def _settings(kind: type[Stated], given: Any) -> Stated | None:
-    """A table of keys may stand for the settings, as in a scenario."""
-    if isinstance(given, Mapping):
-        with naming(kind.__name__.lower()):
-            return kind(**given)
-    if given is None or isinstance(given, kind):
-        return given
-    raise InputError(f"{kind.__name__.lower()} must be a {kind.__name__}(...) or a table of its keys, not {given!r}")
 
 
 @cache
@@ -315,4 +308,6 @@ def _notes(world: World, logger: Logger, medium: Medium, radio: Radio | None, en
         notes.append("capture has no effect while frames do not collide; set the channel's collisions and airtime")
     if energy and medium.count and not medium.air.is_used:
         notes.append("frames of no length take no energy to send; set an airtime")
+    if world.walls:
+        notes += world.walls.warnings(np.array([station.start for station in world.stations]), radio is not None)
     return notes

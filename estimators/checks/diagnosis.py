@@ -37,6 +37,11 @@ def neighbours(links: Links, node: int) -> Array:
     return np.union1d(links.receiver[links.sender == node], links.sender[links.receiver == node])
 
 
+def _other_reference(neighbours: Sequence[str], assumed: Assumptions) -> str:
+    could_help = not assumed.any_reference and any(name in assumed.anchors for name in neighbours)
+    return "; for positions alone, set any_reference = true under [model]" * could_help
+
+
 def why_undetermined(links: Links, node: int, reached: bool, assumed: Assumptions, space: int) -> str:
     """The likeliest reason that a node has no position."""
     sends, hears = links.sender == node, links.receiver == node
@@ -46,7 +51,9 @@ def why_undetermined(links: Links, node: int, reached: bool, assumed: Assumption
     if only_blinks and len(np.unique(links.message[sends])) == sends.sum():
         return "it only sends, without a stamp, and none of its messages was heard twice"
     if not reached and (sends.any() or hears.any()):
-        return f"it has no path to the reference {assumed.reference}, or too few messages along it"
+        return f"it has no path to the reference {assumed.reference}, or too few messages along it" + _other_reference(
+            names, assumed
+        )
     if not len(others):
         return "nobody heard it and it heard nobody, so it has no path to the reference"
     if len(others) < space:
@@ -129,7 +136,9 @@ def why_ambiguous(links: Links, node: int, positions: Array, others: list[Array]
 
 def input_notes(links: Links, assumed: Assumptions) -> tuple[str, ...]:
     """Warnings about a log and its site that hold whatever is done with them."""
-    return (*links.notes, *_absent_names(links, assumed.named()), *assumed.idle_keys())
+    # A site that allows for a reference out of reach allows for other anchors that are.
+    excused = set(assumed.anchors if assumed.any_reference else ())
+    return (*links.notes, *_absent_names(links, assumed.named(), excused), *assumed.idle_keys())
 
 
 def with_notes(reason: str, links: Links) -> str:
@@ -142,7 +151,7 @@ def why_nothing(reason: str, links: Links) -> str:
     return jump(links) or with_notes(reason, links)
 
 
-def _absent_names(links: Links, named: set[str]) -> list[str]:
+def _absent_names(links: Links, named: set[str], excused: set[str]) -> list[str]:
     """Warnings about names in the site that the log lacks. A near miss is an error, as it loses an anchor."""
     absent = sorted(named.difference(links.names))
     if not absent:
@@ -151,7 +160,8 @@ def _absent_names(links: Links, named: set[str]) -> list[str]:
     for name in absent:
         if twin := loose.get(name.strip().casefold()):
             raise InputError(f"the site names {name!r} but the log has {twin!r}; spell them alike")
-    return [f"the site names {listing(absent)}, which the log does not have"]
+    absent = [name for name in absent if name not in excused]
+    return [f"the site names {listing(absent)}, which the log does not have"] * bool(absent)
 
 
 def coarseness(links: Links, assumed: Assumptions, noise: float) -> list[str]:

@@ -61,7 +61,7 @@ class Assumptions:
     def __init__(self, site: Site) -> None:
         self._site, model, stamps = site, site.model, site.stamps
         self.speed, self.reference, self.epoch = site.speed, site.reference, site.epoch
-        self.anchors, self.space = site.anchors, site.space
+        self.anchors, self.space, self.any_reference = site.anchors, site.space, model.any_reference
 
         receive = max(stamps.rx_sigma * site.speed, _LEAST_STATED) if stamps.rx_sigma else None
         adapts = receive is None or bool(stamps.adapt_noise) or model.queueing
@@ -81,6 +81,9 @@ class Assumptions:
         self.skew_sigma = site.clocks.skew_sigma
         self.knows_delays = bool(site.asymmetry) or any(facts.delay for facts in site.nodes.values())
         self.beyond_the_paper = _beyond_the_paper(site)
+
+    def with_reference(self, name: str) -> "Assumptions":
+        return Assumptions(self._site.model_copy(update={"reference": name}))
 
     @property
     def wanders(self) -> bool:

@@ -126,9 +126,11 @@ class Observations:
 def observe(links: Links, assumed: Assumptions) -> Observations:
     names, count = links.names, len(links.names)
     if assumed.reference not in names:
+        mend = choices(assumed.reference, names)
+        if assumed.reference in assumed.anchors:
+            mend = "choose another reference" + ", or set any_reference under [model]" * (not assumed.any_reference)
         raise UndeterminedError(
-            f"the reference {assumed.reference!r} is not in the log, so no node has a path to it; "
-            f"{choices(assumed.reference, names)}"
+            f"the reference {assumed.reference!r} is not in the log, so no node has a path to it; {mend}"
         )
     reference = names.index(assumed.reference)
     new = run_starts(links.message)

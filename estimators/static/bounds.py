@@ -31,7 +31,7 @@ class Bounds:
 
     def at(self, positions: Places) -> Estimate:
         timing, assumed, data = self._timing, self._assumed, self._timing.data
-        truth = self._placement(positions)
+        truth = self.placement(positions)
         solution = Readout(timing, truth, self._variance(truth.geometry)).solution(assumed.epoch)
         space = solution.positions.shape[1]
         reasons = {
@@ -56,7 +56,7 @@ class Bounds:
             return []
         return ["the log's stamps do not fit the site's noise and clocks, so no estimate from it can reach this bound"]
 
-    def _placement(self, positions: Places) -> Placement:
+    def placement(self, positions: Places) -> Placement:
         """The true layout. A known coordinate stays known, but limits on one carry no Fisher information."""
         data, quadratic, assumed = self._timing.data, self._timing.quadratic, self._assumed
         hosts = [data.names[node] for node in data.place.tolist()]

@@ -113,7 +113,8 @@ class Solver:
 
     def _weigh(self, sigma: float, inflation: float | Array) -> None:
         equations = self.equations
-        self.own = sigma**2 * self.unevenness + equations.own
+        weight = equations.data.links.weight
+        self.own = sigma**2 * self.unevenness / (1.0 if weight is None else weight) + equations.own
         self.covariance = LinkCovariance(equations.data, self.own * inflation, self._tx_sigma**2 + equations.shared)
         self.normal, self.size = self.covariance.normal(equations.design)
         if self._stiffness is not None:

@@ -19,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (studies.run, runs.simulate, runs.explore, studies.design, studies.init):
+for _command in (studies.run, runs.simulate, runs.explore, studies.design, studies.plan, studies.init):
     app.command()(_command)
 app.command("list")(studies.list_scenarios)
 app.add_typer(firmware.app, name="firmware")

@@ -87,7 +87,8 @@ def design(
 ) -> None:
     """Give each schedule's bound and what optimising gains, without Monte Carlo.
 
-    The layout is the first trial's. With --out, write schedule.csv, optimised.csv and bound-map.png.
+    The layout is the first trial's, and a script's messages are those of its run. With --out, write bound-map.png,
+    and for a schedule also schedule.csv and optimised.csv.
     """
     from scenarios.cli.display import show
     from scenarios.report.designing import design_sheet, write_design
@@ -98,6 +99,60 @@ def design(
         show(design_sheet(loaded))
     if out:
         print("Wrote", ", ".join(map(str, write_design(loaded, out, overwrite))))
+
+
+def plan(
+    scenario: Source,
+    anchors: Annotated[
+        int | None, typer.Option(metavar="N", help="Place so many anchors, the kept ones included.")
+    ] = None,
+    accuracy: Annotated[
+        float | None,
+        typer.Option(metavar="METRES", help="The RMSE to reach. Without --anchors, place the fewest that do."),
+    ] = None,
+    keep: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="An anchor that stays where it is, or 'all'. Repeat it for more."),
+    ] = None,
+    out: Folder = None,
+    seed: Seed = None,
+    settings: Changes = None,
+    allow_code: AllowCode = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Map the accuracy over the floor, and find where the anchors should go.
+
+    With neither --anchors nor --accuracy, it judges the scenario's own anchors. It writes plan.html, map.csv,
+    outages.csv, and scenario.toml for 'tickloc run'. The exit status is 1 if a stated accuracy is not met.
+    """
+    import warnings
+
+    from scenarios.cli.display import show, showing_progress
+    from scenarios.planning.deployment import plan_anchors, premises_of
+    from scenarios.prose import planned
+    from scenarios.report.plan_page import check_folder, plan_files, write_plan
+    from sim.utilities.errors import TicklocWarning, warn
+    from sim.utilities.files import naming, refuse_input
+
+    loaded, folder = (
+        load(scenario, settings, allow_code, seed=seed),
+        out or Path("results", f"{Path(scenario).stem}-plan"),
+    )
+    for path in plan_files(folder):
+        refuse_input(path, [Path(scenario)])
+    check_folder(folder, overwrite)
+    names = [name.strip() for given in keep or () for name in given.split(",")]
+    with naming(scenario), showing_progress():
+        # They come again below, with those of the runs that check the map.
+        with warnings.catch_warnings(action="ignore", category=TicklocWarning):
+            found = plan_anchors(loaded, anchors, accuracy=accuracy, keep=names == ["all"] or names or None)
+        page = write_plan(found, folder, overwrite)
+    show(planned.anchor_sheet(found))
+    print(*planned.findings(found), sep="\n")
+    warn(found.warnings)
+    print(f"\nPlan: {page}")
+    if (wanted := premises_of(found).wanted).accuracy and found.coverage < wanted.coverage:
+        raise typer.Exit(1)
 
 
 def init(

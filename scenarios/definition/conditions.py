@@ -10,13 +10,28 @@ from sim.log.site import Site, Wander
 from sim.run import Run, world_of
 from sim.scripting.schedule import Schedule
 from sim.utilities.decimals import FEMTO
-from sim.world.channel import Bursts, message_parameter, new_loss
 from sim.world.hops import Hop
+from sim.world.propagation import LOSS_DRAWS, loss_rate
 
-# The points at which a path is looked at, and the draws from a user's model of loss.
-_POINTS, _DRAWS = 17, 200
+# The points at which a path is looked at.
+_POINTS = 17
 # Where nothing else keeps slots apart, they come no closer than this share of their even spacing.
 _CLOSEST = 0.01
+
+
+def with_true_wander(run: Run) -> Site:
+    """The run's site, with the clocks' own wander unless the estimators are told another."""
+    site, clocks = run.site, [station.clock.settings for station in world_of(run).stations]
+    levels = {
+        "white_fm": float(np.mean([clock.white_fm for clock in clocks])),
+        "random_walk_fm": float(np.mean([clock.random_walk_fm for clock in clocks])),
+        "ageing_sigma": math.sqrt(
+            np.var([own.ageing for own in clocks]) + np.mean([own.ageing_spread**2 / 3 for own in clocks])
+        ),
+    }
+    if isinstance(site.model.wander, Wander) or not any(level > 1e-40 for level in levels.values()):
+        return site
+    return site.changed(model=site.model.changed(wander=levels))
 
 
 class Conditions:
@@ -29,33 +44,15 @@ class Conditions:
 
     @cached_property
     def site(self) -> Site:
-        """With the clocks' own wander, unless the estimators are told another."""
-        site, clocks = self._idle.site, [station.clock.settings for station in self._world.stations]
-        levels = {
-            "white_fm": float(np.mean([clock.white_fm for clock in clocks])),
-            "random_walk_fm": float(np.mean([clock.random_walk_fm for clock in clocks])),
-            "ageing_sigma": math.sqrt(
-                np.var([own.ageing for own in clocks]) + np.mean([own.ageing_spread**2 / 3 for own in clocks])
-            ),
-        }
-        if isinstance(site.model.wander, Wander) or not any(level > 1e-40 for level in levels.values()):
-            return site
-        return site.changed(model=site.model.changed(wander=levels))
+        return with_true_wander(self._idle)
 
     @cached_property
     def loss(self) -> dict[tuple[str, str], float]:
         return {(hop.sender.name, hop.receiver.name): self._loss(hop) for hop in self._hops if hop.link.loss}
 
     def _loss(self, hop: Hop) -> float:
-        stated = hop.link.loss
-        if not callable(stated):
-            return stated.rate if isinstance(stated, Bursts) else stated
-        model, rng = new_loss(hop.link), streams.generator(self._world.seed, "expected loss")
-        # One that looks at the message has no rate of its own.
-        if model is None or message_parameter(model):
-            return 0.0
-        distance = math.dist(hop.sender.start, hop.receiver.start)
-        return float(np.mean([model(rng, time, distance) for time in np.linspace(0, self._end, _DRAWS).tolist()]))
+        distance, times = math.dist(hop.sender.start, hop.receiver.start), np.linspace(0, self._end, LOSS_DRAWS)
+        return loss_rate(hop.link, distance, times.tolist(), streams.generator(self._world.seed, "expected loss"))
 
     @cached_property
     def speeds(self) -> dict[str, float]:

@@ -9,8 +9,8 @@ from typing import Any
 from sim.utilities.errors import InputError
 from sim.utilities.settings import Settings
 
-# Tables whose keys are names of nodes, in which letter case matters.
-_NAMED = {"nodes", "anchors", "asymmetry"}
+# Tables whose keys are names of nodes or layers, in which letter case matters.
+_NAMED = {"nodes", "anchors", "asymmetry", "layers"}
 
 
 def steps(key: str) -> list[str]:

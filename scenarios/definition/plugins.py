@@ -15,7 +15,7 @@ from sim.utilities.errors import InputError, listing
 
 _IMPORT_PATH = re.compile(r"(.+\.py|[^\W\d][\w.]*):[^\W\d][\w.]*")
 _RUN_FROM_FILE = "_tickloc_"
-_HOOKS = {
+HOOKS = {
     "protocol",
     "methods",
     "graph",
@@ -36,7 +36,7 @@ def _replace_code(value: Any, replace: Callable[[str], Any], key: str = "") -> A
         return {name: _replace_code(entry, replace, str(name)) for name, entry in value.items()}
     if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
         return [_replace_code(entry, replace, key) for entry in value]
-    hook = key.rpartition(".")[2].strip().lower() in _HOOKS
+    hook = key.rpartition(".")[2].strip().lower() in HOOKS
     return replace(value) if hook and isinstance(value, str) and _IMPORT_PATH.fullmatch(value) else value
 
 

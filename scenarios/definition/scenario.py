@@ -17,6 +17,8 @@ from sim.engine.faults import Faults
 from sim.run import Run
 from sim.utilities.errors import MAX_TRIALS, MAX_VARIANTS, InputError, LimitError, check_limit, choices
 from sim.utilities.files import PathLike
+from sim.world.floor.floor_plans import walls_of
+from sim.world.floor.walls import Walls, as_walls
 
 _UNSWEPT = ("format", "title", "trials", "methods", "sweep")
 
@@ -34,6 +36,7 @@ class Scenario:
         count = math.prod(map(len, self._sweep.values()))
         check_limit(count, MAX_VARIANTS, "variants", "sweep fewer values")
         shown = {key: _distinct(key, column(values)) for key, values in self._sweep.items()}
+        self._walls: list[tuple[tuple[Any, Any], Walls]] = []
         self._variants = [
             self._variant({key: (self._sweep[key][i], shown[key][i]) for key, i in zip(shown, picks, strict=True)})
             for picks in product(*(range(len(values)) for values in shown.values()))
@@ -54,7 +57,17 @@ class Scenario:
         setup = Setup(**self._origin.with_code(keys))
         protocol = find_protocol(setup.protocol, self._origin)
         shown = {key: text for key, (_, text) in values.items()}
-        return Variant(shown, setup, protocol, checked_options(protocol, setup.options))
+        return Variant(shown, setup, protocol, checked_options(protocol, setup.options), self._walls_of(setup))
+
+    def _walls_of(self, setup: Setup) -> Walls:
+        """Variants that have the same walls share them, and a floor plan is read only once."""
+        for (walls, plan), found in self._walls:
+            if walls == setup.walls and plan == setup.floor_plan:
+                return found
+        plan = setup.floor_plan
+        found = as_walls([*setup.walls, *(walls_of(plan, self._origin.located(plan.file)) if plan else ())])
+        self._walls.append(((setup.walls, plan), found))
+        return found
 
     def __repr__(self) -> str:
         return f"Scenario({', '.join(f'{key}={value!r}' for key, value in self.keys.items())})"
@@ -100,6 +113,15 @@ def variants_of(scenario: Scenario) -> list[Variant]:
 def methods_of(scenario: Scenario) -> dict[str, Any]:
     """Each method's name in the results, and the method: the same name, or a user's function."""
     return scenario._methods
+
+
+def origin_of(scenario: Scenario) -> Origin:
+    return scenario._origin
+
+
+def with_keys(scenario: Scenario, keys: Mapping[str, Any]) -> Scenario:
+    """With these top-level keys replaced whole. It no longer comes from a file that could repeat it."""
+    return Scenario(replace(scenario._origin, source=None), **scenario.keys | dict(keys))
 
 
 def repeat(scenario: Scenario, variant: int, trial: int, faults: object = None) -> str:

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from estimators.methods import METHODS
 from scenarios.definition.layout import Edge, Layout, check_nodes
+from scenarios.definition.planning import Planning
 from sim.clocks.settings import Clock, Noise, TrueClocks
 from sim.protocols.paper import ORDERS
 from sim.utilities.errors import MAX_TRIALS, choices, listing
@@ -14,6 +15,8 @@ from sim.utilities.settings import Name, NonNegative, Point, Positive, Settings,
 from sim.world.channel import Channel, Wait
 from sim.world.energy import Energy
 from sim.world.events import Churn, ClockFate, Event, Names
+from sim.world.floor.floor_plans import FloorPlan
+from sim.world.floor.walls import Wall
 from sim.world.radio import Radio
 from sim.world.topology import NodeSettings
 
@@ -147,11 +150,15 @@ class Setup(Settings):
     explore: Explore = Explore()
     events: tuple[Event, ...] = ()
     churn: Churn | None = None
+    walls: tuple[Wall, ...] = ()
+    floor_plan: FloorPlan | None = None
+    plan: Planning | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.graph is None:
-            check_nodes(self.layout, self.nodes, self.links)
+            # A plan can add the nodes that are missing.
+            check_nodes(self.layout, self.nodes, self.links, fewest=0 if self.plan else 2)
         elif not (callable(self.graph) or hasattr(self.graph, "adj")):
             raise ValueError("graph is a networkx graph, or a function from a random generator to one")
         elif self.model_fields_set & {"layout", "nodes", "links"}:

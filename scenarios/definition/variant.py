@@ -1,17 +1,20 @@
 """Staging one trial of one variant: its network, its schedule and its run."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
 from typing import Any, NamedTuple
 
+import networkx as nx
 import numpy as np
 
 from estimators.tools.design.optimiser import Optimised, optimise_schedule
 from estimators.tools.design.plans import schedule_bound
 from scenarios.definition.conditions import Conditions
-from scenarios.definition.layout import draw
+from scenarios.definition.floor import Floor
+from scenarios.definition.layout import check_nodes, draw
 from scenarios.definition.protocols import BUILT_IN, PLANNERS
 from scenarios.definition.setup import OPTIMISED, Setup
 from sim import streams
@@ -24,6 +27,9 @@ from sim.simulation import simulate
 from sim.together import needs_no_events, simulate_together
 from sim.utilities.errors import MAX_EVENTS, InputError, check_limit
 from sim.utilities.files import naming
+from sim.utilities.settings import merged
+from sim.world.floor.walls import Walls
+from sim.world.propagation import Propagation, carrying
 from sim.world.venue import Venue
 from sim.world.world import World
 
@@ -54,6 +60,7 @@ class Variant:
     setup: Setup
     protocol: Any
     options: Mapping[str, Any]
+    walls: Walls
 
     @property
     def scheduled(self) -> bool:
@@ -80,12 +87,26 @@ class Variant:
         seed, graph = self._world(trial)
         return Stage(seed, Venue(graph))
 
+    def stage_on(self, graph: Any, trial: int) -> Stage:
+        """With a graph in place of the trial's own."""
+        return Stage(self._seed(trial), Venue(graph))
+
+    def idle(self, trial: int) -> Run:
+        """The trial's run with no scripts."""
+        seed, graph = self._world(trial)
+        return self._run(graph, {}, seed)
+
+    @cached_property
+    def propagation(self) -> Propagation:
+        setup = self.setup
+        return Propagation(setup.channel, setup.radio, self.walls, setup.duration, setup.layout.radio_range or math.inf)
+
     def has_stages_of(self, other: "Variant") -> bool:
         """Whether every trial draws the same seed and graph for both."""
         # Stamp noise goes into the graph only where a node has a clock of its own.
         own_clocks = any(node.clock for node in self.setup.nodes.values())
-        keys = ["seed", "layout", "nodes", "links"] + ["noise"] * own_clocks
-        is_drawn = self.setup.graph is None and other.setup.graph is None
+        keys = ["seed", "layout", "nodes", "links", "plan"] + ["noise"] * own_clocks
+        is_drawn = self.setup.graph is None and other.setup.graph is None and self.walls is other.walls
         return is_drawn and all(getattr(self.setup, key) == getattr(other.setup, key) for key in keys)
 
     def together(self, stages: Iterable[Stage]) -> list[Run | None]:
@@ -93,16 +114,34 @@ class Variant:
         setup = self.setup
         if not self.scheduled or setup.order == OPTIMISED or _is_drawn(setup.order) or setup.graph is not None:
             return []
-        if setup.radio or setup.energy or setup.events or setup.churn or setup.clocks or "clocks" in setup.site:
+        if (
+            self.walls
+            or setup.radio
+            or setup.energy
+            or setup.events
+            or setup.churn
+            or setup.clocks
+            or "clocks" in setup.site
+        ):
             return []
         worlds: list[World] = []
         for seed, venue in stages:
-            settings = (self._clock, setup.channel, seed, setup.reference, setup.ideal_reference, None, (), ())
+            settings = (
+                self._clock,
+                setup.channel,
+                seed,
+                setup.reference,
+                setup.ideal_reference,
+                None,
+                (),
+                (),
+                self.walls,
+            )
             world = venue.world(*settings, for_scripts=False)
             if not worlds and not needs_no_events(schedule := self._schedule(venue.graph, seed), world):
                 return []
             worlds.append(world)
-        return simulate_together(schedule, worlds, setup.site)
+        return simulate_together(schedule, worlds, self._site)
 
     def plan(self, trial: int) -> Plan:
         if not self.scheduled:
@@ -111,7 +150,9 @@ class Variant:
         return self._plan(self._schedule(graph, seed), graph, seed)
 
     def check(self) -> None:
-        """Refuse a hand-written schedule that could not succeed."""
+        """Refuse a scenario that is only for a plan, and a hand-written schedule that could not succeed anywhere."""
+        if self.setup.plan and self.setup.graph is None:
+            check_nodes(self.setup.layout, self.setup.nodes, self.setup.links)
         if isinstance(self.protocol, Schedule):
             schedule, site, positions, graph = self.plan(0)
             # Whether a position is determined does not depend on how large the noise is.
@@ -120,14 +161,26 @@ class Variant:
                 check_senders(
                     schedule, [name for name, role in _roles(graph) if role != "listener"], list(map(str, graph))
                 )
-                schedule_bound(schedule, noisy, positions, graph)
+                schedule_bound(schedule, noisy, positions, _without_settings(graph))
+
+    def _seed(self, trial: int) -> int:
+        return streams.key(self.setup.seed, "trial", trial)
+
+    @cached_property
+    def _floor(self) -> Floor:
+        return Floor(self.walls, self.setup.layout.outline, self.setup.plan.area if self.setup.plan else None)
+
+    @cached_property
+    def _site(self) -> dict[str, Any]:
+        """A plan's map does not ask that a tag be in reach of the reference, and so neither do its runs."""
+        return dict(merged({"model": {"any_reference": True}}, self.setup.site)) if self.setup.plan else self.setup.site
 
     def _world(self, trial: int) -> tuple[int, Any]:
         """The seed and graph of a trial, which no other setting affects."""
         setup = self.setup
-        seed = streams.key(setup.seed, "trial", trial)
+        seed = self._seed(trial)
         if setup.graph is None:
-            graph = draw(setup.layout, setup.nodes, setup.links, seed)
+            graph = draw(setup.layout, setup.nodes, setup.links, self._floor, seed)
         else:
             graph = setup.graph(streams.generator(seed, "graph")) if callable(setup.graph) else setup.graph
             if not hasattr(graph, "adj"):
@@ -147,15 +200,15 @@ class Variant:
 
     def _run(self, graph: Any, protocol: Any, seed: int, **more: Any) -> Run:
         setup = self.setup
-        world: dict[str, Any] = {"clock": self._clock, "channel": setup.channel, "seed": seed, "site": setup.site}
-        world |= {"radio": setup.radio, "clocks": setup.clocks}
+        world: dict[str, Any] = {"clock": self._clock, "channel": setup.channel, "seed": seed, "site": self._site}
+        world |= {"radio": setup.radio, "clocks": setup.clocks, "walls": self.walls}
         return simulate(
             graph, protocol, reference=setup.reference, ideal_reference=setup.ideal_reference, **world | more
         )
 
     def _plan(self, schedule: Schedule, graph: Any, seed: int) -> Plan:
         idle = self._run(graph, {}, seed)
-        return Plan(schedule, idle.site, _starts(idle), graph)
+        return Plan(schedule, idle.site, _starts(idle), carrying(graph, self.propagation))
 
     @cached_property
     def _schedules(self) -> dict[object, Schedule]:
@@ -205,7 +258,7 @@ class Variant:
             schedule,
             conditions.site,
             self._nominal(_starts(idle)),
-            graph,
+            carrying(graph, self.propagation),
             minimum=wanted.minimum,
             restarts=wanted.restarts,
             gap=max(conditions.gap, self.options.get("reply_delay") or 0.0) if moves_slots else None,
@@ -242,6 +295,13 @@ class Variant:
             {name: points[(start + number) % len(points)] for number, name in enumerate(positions)}
             for start in range(len(points))
         ]
+
+
+def _without_settings(graph: Any) -> Any:
+    bare = nx.create_empty_copy(graph)
+    bare.graph.clear()
+    bare.add_edges_from(graph.edges)
+    return bare
 
 
 def _is_drawn(order: Any) -> bool:

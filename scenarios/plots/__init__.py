@@ -3,7 +3,8 @@
 from scenarios.plots.accuracy import comparison, rmse
 from scenarios.plots.changes import agreement
 from scenarios.plots.clocks import allan_deviation, clock_stability, offsets, skews
-from scenarios.plots.floor import bound_map, layout, track
+from scenarios.plots.floor import bound_map, layout, track, walls
+from scenarios.plots.planned import coverage
 from scenarios.plots.reported import by_hops, by_node, distribution, measure, over_time, stability
 from scenarios.plots.residual import link_residuals, residuals
 from scenarios.plots.timeline import clock_error, sequence
@@ -17,6 +18,7 @@ __all__ = [
     "clock_error",
     "clock_stability",
     "comparison",
+    "coverage",
     "distribution",
     "layout",
     "link_residuals",
@@ -29,4 +31,5 @@ __all__ = [
     "skews",
     "stability",
     "track",
+    "walls",
 ]

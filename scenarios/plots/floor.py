@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, Patch
 from matplotlib.patheffects import withStroke
@@ -19,25 +19,50 @@ from sim.log.site import Site
 from sim.recording.truth import Truth
 from sim.utilities.arrays import Array
 from sim.utilities.errors import InputError
+from sim.world.floor.walls import StatedWalls, Walls, as_walls
+from sim.world.propagation import propagation_of
 
 # The radius, in standard deviations, that holds 95 % in two dimensions.
 _RADIUS = 2.448
 _MOST_NAMES = 24
-_GRID = 21
+_GRID = 81
+_WALL = "#666666"
 # So many of a track's fixes are drawn with their ellipses.
 _ELLIPSES = 25
 
 
-def _floor(ax: Axes, site: Site, named: bool = True) -> dict[str, Any]:
+def draw_floor(ax: Axes, anchors: Places, stated_walls: StatedWalls = (), named: bool = True) -> dict[str, Any]:
+    """The axes, the walls and the anchors. Returns their entries in a legend."""
     ax.set(xlabel="x (m)", ylabel="y (m)")
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.1)
-    if not site.anchors:
-        return {}
-    points = np.array(list(site.anchors.values()))
-    for name, point in site.anchors.items() if named and len(points) <= _MOST_NAMES else ():
+    entries = _draw_walls(ax, as_walls(stated_walls))
+    if not anchors:
+        return entries
+    points = np.array(list(anchors.values()))
+    for name, point in anchors.items() if named and len(points) <= _MOST_NAMES else ():
         _name(ax, name, point)
-    return {"anchor": ax.plot(*points.T[:2], "^", color=INK, mec="white", mew=0.5, ms=8, zorder=3)[0]}
+    return {"anchor": ax.plot(*points.T[:2], "^", color=INK, mec="white", mew=0.5, ms=8, zorder=3)[0]} | entries
+
+
+def _draw_walls(ax: Axes, drawn: Walls) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    if lines := [wall.points for wall in drawn if not wall.solid]:
+        entries["wall"] = ax.add_collection(LineCollection(lines, colors=_WALL, lw=1.6, zorder=2))
+    if solids := [wall.points for wall in drawn if wall.solid]:
+        ax.add_collection(PolyCollection(solids, facecolors=FAINT, edgecolors=_WALL, lw=0.8, zorder=2))
+        entries["solid"] = Patch(facecolor=FAINT, edgecolor=_WALL, lw=0.8)
+    ax.autoscale_view()
+    return entries
+
+
+def walls(walls: StatedWalls, ax: Axes | None = None) -> Axes:
+    """A floor plan, such as `read_walls` gives. Given the axes of another picture, it adds the walls to that."""
+    if ax is None or not ax.has_data():
+        draw_floor(ax := prepared(ax, "The walls"), {}, walls)
+    else:
+        _draw_walls(ax, as_walls(walls))
+    return ax
 
 
 def _name(ax: Axes, name: str, point: Any) -> None:
@@ -79,7 +104,7 @@ def layout(
         magnify = float(power * max(step for step in (1, 2, 5) if step * power <= max(wanted, 1)))
     ax = prepared(ax, "Estimates and 95 % ellipses" + (f", errors drawn {magnify:,.0f} × larger" * (magnify != 1)))
     named = len(solution.names) <= _MOST_NAMES
-    entries = _floor(ax, site, named)
+    entries = draw_floor(ax, site.anchors, truth.walls if truth else (), named)
     ax.add_collection(LineCollection(list(real[solution.pairs][:5000, :, :2]), colors=FAINT, lw=0.5, zorder=1))
     factors = np.full(len(found), magnify)
     # An error that is visible as it is would leave the picture.
@@ -103,7 +128,7 @@ def layout(
 def track(fixes: pd.DataFrame, site: Site, truth: Truth | None = None, ax: Axes | None = None) -> Axes:
     """The table that `estimators.track` returns, over the true paths if given."""
     ax = prepared(ax, "The track over the true path" if truth else "The track")
-    entries = _floor(ax, site)
+    entries = draw_floor(ax, site.anchors, truth.walls if truth else ())
     for index, (name, rows) in enumerate(fixes.groupby("node", sort=False)):
         if truth is not None:
             times = truth.true_time(np.linspace(rows["time"].min(), rows["time"].max(), 300))
@@ -128,7 +153,10 @@ def bound_map(
     node: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The position bound wherever `node` (the first unknown one by default) might stand, at its own height."""
+    """The position bound wherever `node` (the first unknown one by default) might stand, at its own height.
+
+    The map is blank where too few anchors are in reach.
+    """
     if not site.anchors or not positions:
         raise InputError("a map of the bound needs anchors, and a node that is not one")
     node = next(iter(positions)) if node is None else node
@@ -146,7 +174,7 @@ def bound_map(
         factor, unit = scale(high, "m")
         filled = ax.contourf(x, y, bounds.clip(low, high * 1.1) / factor, 10, cmap="YlGnBu", extend="max")
         ax.figure.colorbar(filled, ax=ax, label=f"least possible RMSE ({unit})")
-    entries = _floor(ax, site)
+    entries = draw_floor(ax, site.anchors, propagation_of(graph).walls)
     ax.set_aspect("equal", adjustable="box", anchor="C")
     ax.plot(*np.asarray(positions[node])[:2], "o", color=COLOURS[1], mec="white")
     legend(ax, entries | {f"{node} now": Line2D([], [], color=COLOURS[1], marker="o", ls="")})

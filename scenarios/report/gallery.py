@@ -53,8 +53,8 @@ TRIAL_PICTURES = {
 _MOST_MAPPED_LINKS = 2000
 
 
-def png(draw: Callable[..., Any]) -> bytes:
-    figure = Figure(figsize=SIZE, layout="constrained")
+def png(draw: Callable[..., Any], size: tuple[float, float] = SIZE) -> bytes:
+    figure = Figure(figsize=size, layout="constrained")
     draw(ax=figure.subplots())
     return rendered(figure)
 

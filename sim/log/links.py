@@ -37,7 +37,7 @@ class Links:
     A stamp is `whole + part` seconds, an integer and a small float, so it keeps a femtosecond at any date.
     `sent_part` is NaN where the sender took no stamp. `message` indexes `ids`; nodes index `names`.
     `resolution` is the decimal step that the stamps seem to be rounded to. There are `spells` if some clocks
-    last only one exchange.
+    last only one exchange. A link that is only planned may have a `weight`, the share of its information that counts.
     """
 
     names: tuple[str, ...]
@@ -53,16 +53,19 @@ class Links:
     resolution: float = 0.0
     notes: tuple[str, ...] = field(default=())
     spells: Spells | None = None
+    weight: Array | None = None
 
     def __len__(self) -> int:
         return len(self.message)
 
     def select(self, rows: Array) -> "Links":
         columns = ("message", "sender", "receiver", "sent_whole", "sent_part", "heard_whole", "heard_part")
-        chosen = {name: getattr(self, name)[rows] for name in columns}
+        chosen = {
+            name: own[rows] for name in (*columns, "host_time", "weight") if (own := getattr(self, name)) is not None
+        }
         if spells := self.spells:
             chosen["spells"] = spells._replace(sent=spells.sent[rows], heard=spells.heard[rows])
-        return replace(self, host_time=None if self.host_time is None else self.host_time[rows], **chosen)
+        return replace(self, **chosen)
 
     def among(self, nodes: Array) -> "Links":
         """With no names but those of these `nodes`, which are in order and include all that have a link."""

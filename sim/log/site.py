@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from sim.log.columns import ExchangeTable
 from sim.utilities.arrays import Array
-from sim.utilities.errors import MAX_NODES, listing
+from sim.utilities.errors import MAX_NODES, InputError, listing
 from sim.utilities.files import PathLike, naming, write_text
 from sim.utilities.settings import Name, NonNegative, Number, Point, Positive, Settings, lower, read_toml, toml_text
 
@@ -91,6 +91,7 @@ class Model(Settings):
     acceleration: Positive = 0.5
     speed_sigma: NonNegative = 0.0
     queueing: bool = False
+    any_reference: bool = False
 
 
 ALL_ANCHORS = "anchors"
@@ -134,11 +135,11 @@ class Clocks(Settings):
     def check(self, anchors: Sequence[str]) -> None:
         groups = self.groups(anchors)
         if twice := [name for name, count in Counter(n for group in groups for n in group).items() if count > 1]:
-            raise ValueError(f"clocks.shared has {listing(twice)} in two groups; join them into one")
+            raise InputError(f"clocks.shared has {listing(twice)} in two groups; join them into one")
         if any(len(group) < 2 for group in groups):
-            raise ValueError("each group in clocks.shared needs at least two nodes")
+            raise InputError("each group in clocks.shared needs at least two nodes")
         if self.shared_sigma and not groups:
-            raise ValueError("clocks.shared_sigma needs clocks.shared, the nodes that stamp on one clock")
+            raise InputError("clocks.shared_sigma needs clocks.shared, the nodes that stamp on one clock")
 
 
 def _spelt_out(names: Sequence[str], anchors: Sequence[str]) -> list[str]:

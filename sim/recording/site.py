@@ -31,6 +31,8 @@ def site_of(world: World, logger: Logger, known: Mapping[str, Any]) -> Site:
         "dimensions": None if anchors else len(world.stations[0].start),
         "nodes": {station.name: facts for station in world.stations if (facts := _facts(station.settings))},
         "clocks": world.clocks and world.clocks.known,
+        # Walls cut many tags off from any one anchor.
+        "model": world.walls and {"any_reference": True},
     }
     keys.update((key, value) for key, value in optional.items() if value)
     with naming("site"):

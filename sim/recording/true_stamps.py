@@ -24,6 +24,7 @@ def true_stamps(truth: Truth, logger: Logger, world: World) -> pd.DataFrame:
     left = block.seconds.repeat(sizes)
     moment = decimals.words(block.sent_whole.repeat(sizes), block.sent_part.repeat(sizes) + block.delay)
     weakness, outlier = (own / FEMTO if len(own) else 0.0 for own in (block.weakness, block.outlier))
+    obstruction, walls = _obstructions(world, sender, node, left)
     table = {
         "message": np.arange(len(sizes)).repeat(sizes),
         "node": coded(node, logger.names),
@@ -35,21 +36,28 @@ def true_stamps(truth: Truth, logger: Logger, world: World) -> pd.DataFrame:
         "delay": np.where(arrives, block.delay / FEMTO, np.nan),
         "noise": np.where(is_stamped, logger.noise(block) + weakness, np.nan),
         "outlier": np.where(is_stamped, outlier, np.nan),
-        "obstruction": _obstructions(world, sender, node),
+        "obstruction": obstruction,
     }
     if len(block.lie):
         table["lie"] = np.where(is_stamped, block.lie / FEMTO, np.nan)
     for prefix, nodes, times in (("", node, left + block.delay / FEMTO), ("sender_", sender, left)):
         table.update(zip((prefix + axis for axis in "xyz"), _positions(world, nodes, times).T, strict=False))
+    table["nlos"] = (obstruction > 0) | (walls > 0)
+    if world.walls:
+        table["walls"] = walls.astype(np.int32)
     frame, is_left_out = pd.DataFrame(table, copy=False), is_unattended(block, world)
     return frame[~is_left_out].reset_index(drop=True) if is_left_out.any() else frame
 
 
-def _obstructions(world: World, sender: Array, node: Array) -> Array:
-    count = len(world.stations)
-    links, which = np.unique(sender * count + node, return_inverse=True)
-    hops = (world.stations[link // count].hops.get(link % count) for link in links.tolist())
-    return np.asarray(np.array([hop.obstruction if hop else 0.0 for hop in hops])[which])
+def _obstructions(world: World, sender: Array, node: Array, left: Array) -> Array:
+    """The metres of NLOS bias on each row's path, and the number of walls on it."""
+    found = np.zeros((2, len(node)))
+    for rows in groups(sender * len(world.stations) + node) if len(node) else ():
+        if hop := world.stations[sender[rows[0]]].hops.get(node[rows[0]]):
+            moves = world.walls and (hop.sender.path or hop.receiver.path)
+            _, extra_path, walls = np.array(list(map(hop.crossing, left[rows].tolist() if moves else [0.0]))).T
+            found[0, rows], found[1, rows] = hop.obstruction + extra_path, walls
+    return found
 
 
 def _positions(world: World, nodes: Array, times: Array) -> Array:

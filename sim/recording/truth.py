@@ -22,6 +22,7 @@ from sim.utilities.decimals import FEMTO
 from sim.utilities.display import counted, in_ppm, shown
 from sim.utilities.errors import InputError, choices
 from sim.world.fates import FATES, USUAL_FATES, Fate
+from sim.world.floor.walls import Wall
 from sim.world.stations import Station
 from sim.world.world import World
 
@@ -100,6 +101,10 @@ class Truth:
     def end(self) -> float:
         """The true time of the last stamp that is part of a link."""
         return float(self._last.max(initial=0.0))
+
+    @property
+    def walls(self) -> tuple[Wall, ...]:
+        return self._world.walls
 
     @property
     def epoch(self) -> float:

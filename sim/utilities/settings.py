@@ -4,13 +4,13 @@ import re
 import tomllib
 from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 import tomli_w
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from sim.utilities.errors import MAX_SETTINGS_BYTES, InputError, choices, warn
-from sim.utilities.files import PathLike
+from sim.utilities.files import PathLike, naming
 from sim.utilities.sources import Source, read_text
 
 
@@ -108,6 +108,19 @@ class Settings(BaseModel):
 @cache
 def _keys_of(kind: type[Settings]) -> frozenset[str]:
     return frozenset(kind.model_fields)
+
+
+Stated = TypeVar("Stated", bound=Settings)
+
+
+def as_settings(kind: type[Stated], given: Any) -> Stated | None:
+    """A table of keys may stand for the settings, as in a scenario."""
+    if isinstance(given, Mapping):
+        with naming(kind.__name__.lower()):
+            return kind(**given)
+    if given is None or isinstance(given, kind):
+        return given
+    raise InputError(f"{kind.__name__.lower()} must be a {kind.__name__}(...) or a table of its keys, not {given!r}")
 
 
 def merged(table: object, changes: object) -> Any:

@@ -16,7 +16,7 @@ _NODE_KEYS, _LINK_KEYS = NodeSettings.model_fields, Link.model_fields
 _HOMES = {
     key: home.format(key)
     for keys, home in (
-        (("radio", "energy", "seed", "reference", "duration"), "in simulate({}=...)"),
+        (("radio", "energy", "seed", "reference", "duration", "walls"), "in simulate({}=...)"),
         (Supply.model_fields, "in Energy({}=...)"),
         (Radio.model_fields.keys() - {"nodes"}, "in Radio({}=...)"),
         (Transceiver.model_fields, "in Radio({0}=...), or for one node in Radio(nodes={{name: {{'{0}': ...}}}})"),

@@ -125,6 +125,17 @@ class Link(Settings):
     outliers: Outliers | None = None
     radio_range: Positive | None = None
 
+    @property
+    def nlos_limits(self) -> tuple[float, float]:
+        return self.nlos_bias if isinstance(self.nlos_bias, tuple) else (self.nlos_bias, self.nlos_bias)
+
+    @property
+    def nlos_moments(self) -> tuple[float, float]:
+        """The mean and the standard deviation of the NLOS bias that such a link draws."""
+        low, high = self.nlos_limits
+        mean, square = (self.nlos_probability * own for own in ((low + high) / 2, (low**2 + low * high + high**2) / 3))
+        return mean, math.sqrt(max(square - mean**2, 0.0))
+
 
 class Channel(Link):
     """The medium, and the defaults for every link. `antenna_delay` (s) is each of transmit and receive.

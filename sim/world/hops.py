@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -11,6 +11,7 @@ from sim.utilities.copies import shallow_copy
 from sim.utilities.errors import InputError
 from sim.world.channel import MAX_DELAY, Delay, Link, Transit, message_parameter, new_loss
 from sim.world.fates import UNREACHED, Fate, Passage
+from sim.world.floor.walls import CLEAR
 from sim.world.stations import Station
 
 if TYPE_CHECKING:
@@ -38,8 +39,10 @@ class Hop:
     `extra` is the seconds that it always adds to the flight.
     """
 
-    # The metres that an obstacle adds to the path.
+    # The metres of NLOS bias that it has drawn, whatever the walls add.
     obstruction = 0.0
+    # Only between nodes that move do the walls on the way change. These are they, for a frame that left at that time.
+    _passes_walls, _crossing, _crossed_at = False, CLEAR, math.nan
 
     def __init__(self, sender: Station, receiver: Station, link: Link, world: "World") -> None:
         self.sender, self.receiver, self.link, self._speed = sender, receiver, link, world.channel.speed
@@ -47,10 +50,15 @@ class Hop:
         if link.asymmetry and (link.asymmetry > 0) == (sender.name < receiver.name):
             self.extra += abs(link.asymmetry)
         if link.nlos_bias:
-            low, high = link.nlos_bias if isinstance(link.nlos_bias, tuple) else (link.nlos_bias,) * 2
+            low, high = link.nlos_limits
             chance, size = streams.generator(world.seed, "nlos", *sorted((sender.name, receiver.name))).random(2)
             self.obstruction = float((chance < link.nlos_probability) * (low + size * (high - low)))
             self.extra += self.obstruction / self._speed
+        if world.walls and (sender.path or receiver.path):
+            self._walls, self._passes_walls = world.walls, True
+        elif world.walls:
+            self._crossing = world.walls.between(sender.start, receiver.start)
+            self.extra += self._crossing[1] / self._speed
         self._antennas = sender.transmit_delay + receiver.receive_delay
         self.fixed: Passage | None = None
         self.separations = world.timeline.separations(sender.name, receiver.name)
@@ -92,19 +100,34 @@ class Hop:
         twin._start_draws("spare")
         return twin
 
-    def _distance(self, seconds: float) -> float:
-        """How far a frame goes that leaves at a true time."""
+    def _ends(self, seconds: float) -> tuple[Sequence[float], Sequence[float], float]:
+        """Where a frame that leaves at a true time starts and arrives, and the distance between."""
         source, receiver = self.sender.position(seconds), self.receiver
-        distance = math.dist(source, receiver.position(seconds))
+        distance = math.dist(source, target := receiver.position(seconds))
         if receiver.path and distance / self._speed > 1e-5:
             # A slow wave meets the receiver somewhere else than where it was.
             for _ in range(4):
-                distance = math.dist(source, receiver.position(seconds + distance / self._speed))
-        return distance
+                distance = math.dist(source, target := receiver.position(seconds + distance / self._speed))
+        return source, target, distance
+
+    def _way(self, seconds: float) -> tuple[float, float]:
+        """How far a frame goes that leaves at a true time, and the seconds that walls add to it beyond `extra`."""
+        source, target, distance = self._ends(seconds)
+        if not self._passes_walls:
+            return distance, 0.0
+        self._crossing, self._crossed_at = self._walls.between(source, target), seconds
+        return distance, self._crossing[1] / self._speed
+
+    def crossing(self, seconds: float) -> tuple[float, float, float]:
+        """The loss (dB), the extra path (m) and the number of the walls that a frame meets if it leaves then."""
+        if self._passes_walls and seconds != self._crossed_at:
+            self._way(seconds)
+        return self._crossing
 
     def flight(self, seconds: float) -> float:
         """The seconds that it takes, but for any random delay."""
-        return self._distance(seconds) / self._speed + self.extra
+        distance, in_walls = self._way(seconds)
+        return distance / self._speed + self.extra + in_walls
 
     def spans(self, seconds: float) -> bool:
         """Whether the two nodes are within the link's radio range at a true time."""
@@ -116,13 +139,13 @@ class Hop:
         if self.fixed:
             return self.fixed
         link, receiver, time, seconds, airtime = self.link, self.receiver, sent.time, sent.seconds, sent.airtime
-        distance = self._distance(seconds)
+        distance, in_walls = self._way(seconds)
         fate = Fate.LOSS if self._loss and self._ask("loss", self._loss, sent, distance) else Fate.RECEIVED
         delay = self._ask("delay", self._delay, sent, distance) if self._delay else 0.0
         error = link.outliers(self._rng["outliers"]) if link.outliers else 0.0
         if link.radio_range is not None and distance > link.radio_range:
             return UNREACHED
-        arrival, lag, _ = passage = self._passage(distance, delay, error, fate)
+        arrival, lag, _ = passage = self._passage(distance, delay, error, fate, in_walls)
         if self.separations and self.separations.meet(time, time + arrival + airtime):
             return arrival, lag, Fate.PARTITIONED
         if not (receiver.steady or receiver.is_on(time + arrival - sent.acquisition, time + arrival + airtime)):
@@ -140,8 +163,8 @@ class Hop:
             return model(self._rng[use], sent.seconds, distance, message)
         return model(self._rng[use], sent.seconds, distance, **{parameter.name: message})
 
-    def _passage(self, distance: float, delay: float, error: float, fate: int) -> Passage:
-        total = distance / self._speed + self.extra + delay
+    def _passage(self, distance: float, delay: float, error: float, fate: int, in_walls: float = 0.0) -> Passage:
+        total = distance / self._speed + self.extra + in_walls + delay
         if not delay >= 0:
             raise InputError(
                 f"the delay model gave {delay:g} s for a message from {self.sender.name} to {self.receiver.name}; that "

@@ -12,6 +12,8 @@ from sim import streams
 from sim.clocks.power_law import PowerLaw
 from sim.utilities.errors import InputError
 from sim.utilities.settings import NonNegative, Number, Point, Settings
+from sim.world.floor.walks import StatedWalk, Walker
+from sim.world.floor.walls import Walls
 
 Path = Callable[[float], Sequence[float]]
 
@@ -20,23 +22,29 @@ class Motion(Settings):
     """Straight lines between `waypoints`, each `[time, x, y]` or `[time, x, y, z]`, and rest outside them.
 
     Without waypoints the node starts from its position. `velocity` (m/s) and random `acceleration`
-    (white, in m/s²/√Hz along each axis) add to either.
+    (white, in m/s²/√Hz along each axis) add to either. In place of all three, a `walk` is a random one that keeps
+    out of walls: its speed in m/s, or a table with `speed`, `turning` (m) and an `area` to stay in.
     """
 
     waypoints: tuple[Annotated[tuple[Number, ...], Field(min_length=3, max_length=4)], ...] = ()
     velocity: Point | None = None
     acceleration: NonNegative = 0.0
+    walk: StatedWalk = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if any(a[0] >= b[0] or len(a) != len(b) for a, b in pairwise(self.waypoints)):
             raise ValueError("waypoints need increasing times and equally many coordinates")
+        if self.walk and (self.waypoints or self.velocity or self.acceleration):
+            raise ValueError("a walk finds its own way; leave out waypoints, velocity and acceleration")
         return self
 
 
-def path_of(motion: Motion, start: Sequence[float] | None, seed: int, name: str) -> Path:
+def path_of(motion: Motion, start: Sequence[float] | None, seed: int, name: str, walls: Walls) -> Path:
     if not motion.waypoints and start is None:
         raise InputError("give it a position to start from, or waypoints")
+    if motion.walk and start:
+        return Walker(motion.walk, start, walls, seed, name)
     times, *axes = np.array(motion.waypoints or [(0.0, *(start or ()))]).T
     velocity = motion.velocity or (0.0,) * len(axes)
     if len(velocity) != len(axes):

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
+from scipy.special import chndtr, ndtr, ndtri
 
 from sim import streams
 from sim.utilities.arrays import Array
@@ -28,6 +29,8 @@ Strengths = dict[int, float]
 _DRAWS = np.arange(3)
 # Strengths are rounded, since the last bit of a logarithm differs between processors, and a seed's log must not.
 _DECIMALS = 3
+# The chance of a faded frame is averaged over so many equally likely values of the shadowing.
+_SHADOWS = ndtri((np.arange(16) + 0.5) / 16)
 
 
 class Fading(Settings):
@@ -57,6 +60,17 @@ class Fading(Settings):
         power = ((first + math.sqrt(2 * direct)) ** 2 + second**2) / (2 * (direct + 1))
         return np.asarray(10 * np.log10(power))
 
+    def chance(self, margins: Array) -> Array:
+        """That a frame is strong enough, if without fading it would have so many dB to spare."""
+        if self.sigma is not None:
+            return _normal_chance(margins, self.sigma)
+        direct = self.k or 0.0
+        return np.asarray(1 - chndtr(2 * (direct + 1) * 10 ** (-margins.clip(-100) / 10), 2, 2 * direct))
+
+
+def _normal_chance(margins: Array, sigma: float) -> Array:
+    return np.asarray(ndtr(margins / sigma) if sigma else 1.0 * (margins >= 0))
+
 
 def _as_table(value: Any) -> Any:
     if isinstance(value, str):
@@ -75,10 +89,11 @@ class Radio(Settings):
     """Log-distance path loss. Powers are in dBm, and their ratios in dB.
 
     At distance d a frame has `tx_power − reference_loss − 10·exponent·log10(d/reference_distance)`, plus its link's
-    `shadowing` (a standard deviation, drawn once for both directions) and its own `fading`. Below `sensitivity` it
-    is lost. Where frames collide, one survives if it is `capture` above the sum of the others. `stamp_noise` (a
-    standard deviation) and `stamp_bias` add to a receive stamp, in seconds against strength. Equal frames that arrive
-    within `constructive` seconds of each other do not collide, and are received as one, the first.
+    `shadowing` (a standard deviation, drawn once for both directions) and its own `fading`, less any walls'
+    loss. Below `sensitivity` it is lost. Where frames collide, one survives if it is `capture` above the sum of the
+    others. `stamp_noise` (a standard deviation) and `stamp_bias` add to a receive stamp, in seconds against strength.
+    Equal frames that arrive within `constructive` seconds of each other do not collide, and are received as one, the
+    first.
     """
 
     tx_power: Level = 0.0
@@ -103,26 +118,62 @@ class Radio(Settings):
             raise ValueError("stamp_noise is a standard deviation, and cannot be negative")
         return self
 
+    def own(self, name: str, key: str) -> float:
+        """A node's `tx_power` or `sensitivity`."""
+        value = getattr(self.nodes.get(name), key, None)
+        return float(getattr(self, key) if value is None else value)
+
+    def at_reference(self, sender: str) -> float:
+        """The dBm of a node's frames at the reference distance."""
+        return self.own(sender, "tx_power") - self.reference_loss
+
+    def strengths(self, at_reference: Array | float, distances: Array, in_walls: Array | float) -> Array:
+        """The dBm at some distances and behind walls of so many dB, without fading."""
+        decades = np.log10(np.maximum(distances / self.reference_distance, 1.0))
+        return np.asarray(at_reference - 10 * self.exponent * decades - in_walls).round(_DECIMALS)
+
+    def chance(self, margins: Array) -> Array:
+        """That a frame is heard, if without shadowing and fading it would have so many dB to spare.
+
+        Where shadowing leaves the link out of range more often than not, there is no link, and the chance is 0.
+        """
+        if not self.fading:
+            return np.asarray(_normal_chance(margins, self.shadowing) * (margins >= 0))
+        shadows = self.shadowing * _SHADOWS if self.shadowing else np.zeros(1)
+        return np.asarray(np.mean([self.fading.chance(margins + shadow) for shadow in shadows], axis=0))
+
+    def stamp_error(self, name: str, strengths: Array) -> Array:
+        """The seconds of `stamp_noise` or of `stamp_bias` at these dBm."""
+        if (curve := getattr(self, name)) is None:
+            return np.zeros(strengths.shape)
+        if callable(curve):
+            values = np.broadcast_to(curve(strengths.flatten()), strengths.size).reshape(strengths.shape)
+        else:
+            values = np.interp(strengths, [strength for strength, _ in curve], [seconds for _, seconds in curve])
+        if not (np.abs(values) <= MAX_DELAY / 100).all():
+            raise InputError(f"radio.{name} must give a few seconds at most, and not {np.abs(values).max():g}")
+        return np.asarray(values)
+
 
 class _Reach:
     """One sender's links, as arrays in the order of its hops."""
 
-    def __init__(self, sender: Station, radio: Radio, seed: int) -> None:
-        self.sender, self._radio = sender, radio
+    def __init__(self, sender: Station, radio: Radio, world: World) -> None:
+        self.sender, self._radio, self._has_walls, seed = sender, radio, bool(world.walls), world.seed
         self.receivers = [hop.receiver for hop in sender.hops.values()]
         self.keys = np.array([streams.key(seed, "fading", sender.name, r.name) for r in self.receivers], np.uint64)
         self.frames = 0
         pairs = [streams.key(seed, "shadowing", *sorted((sender.name, r.name))) for r in self.receivers]
         shadows = radio.shadowing * streams.normals(np.array(pairs, np.uint64), np.zeros(len(pairs), np.int64))
-        self._at_reference = _own(radio, sender, "tx_power") - radio.reference_loss + shadows
+        self._at_reference = radio.at_reference(sender.name) + shadows
         self.moves = any(station.path for station in (sender, *self.receivers))
         self.at_start = self.unfaded(0.0)
 
     def unfaded(self, seconds: float) -> Array:
         source = self.sender.position(seconds)
         distances = np.array([math.dist(source, receiver.position(seconds)) for receiver in self.receivers])
-        decades = np.log10(np.maximum(distances / self._radio.reference_distance, 1.0))
-        return np.asarray(self._at_reference - 10 * self._radio.exponent * decades).round(_DECIMALS)
+        in_walls = np.array([hop.crossing(seconds)[0] for hop in self.sender.hops.values()]) if self._has_walls else 0.0
+        return self._radio.strengths(self._at_reference, distances, in_walls)
 
 
 class Airwaves:
@@ -131,8 +182,8 @@ class Airwaves:
     def __init__(self, radio: Radio, world: World) -> None:
         world.check_named("radio.nodes", radio.nodes)
         self.radio = radio
-        self.sensitivity = [_own(radio, station, "sensitivity") for station in world.stations]
-        self._reaches = [_Reach(station, radio, world.seed) for station in world.stations]
+        self.sensitivity = [radio.own(station.name, "sensitivity") for station in world.stations]
+        self._reaches = [_Reach(station, radio, world) for station in world.stations]
 
     def emit(self, sender: Station, seconds: float) -> tuple[Strengths, dict[int, int] | None]:
         """Draw a frame's strength at each receiver, and any femtoseconds that this adds to the stamp there."""
@@ -145,9 +196,9 @@ class Airwaves:
             if radio.fading:
                 strengths = (strengths + radio.fading.gain(first, second)).round(_DECIMALS)
             if radio.stamp_noise:
-                errors += third * _seconds("stamp_noise", radio.stamp_noise, strengths)
+                errors += third * radio.stamp_error("stamp_noise", strengths)
         if radio.stamp_bias:
-            errors += _seconds("stamp_bias", radio.stamp_bias, strengths)
+            errors += radio.stamp_error("stamp_bias", strengths)
         lags = np.rint(errors * 1e15).astype(np.int64).tolist() if radio.stamp_noise or radio.stamp_bias else None
         by_node = dict(zip(sender.hops, strengths.tolist(), strict=True))
         return by_node, None if lags is None else dict(zip(sender.hops, lags, strict=True))
@@ -178,18 +229,3 @@ class Airwaves:
 
 def _together(strengths: Sequence[float]) -> float:
     return 10 * math.log10(sum(10 ** (strength / 10) for strength in strengths))
-
-
-def _own(radio: Radio, station: Station, key: str) -> float:
-    value = getattr(radio.nodes.get(station.name), key, None)
-    return float(getattr(radio, key) if value is None else value)
-
-
-def _seconds(name: str, curve: Curve, strengths: Array) -> Array:
-    if callable(curve):
-        values = np.asarray(curve(strengths.copy()))
-    else:
-        values = np.interp(strengths, [strength for strength, _ in curve], [seconds for _, seconds in curve])
-    if not (np.abs(values) <= MAX_DELAY / 100).all():
-        raise InputError(f"radio.{name} must give a few seconds at most, and not {np.abs(values).max():g}")
-    return values

@@ -63,7 +63,9 @@ class Station:
         self.joins = femto(settings.joins)
         self.fails = NEVER if settings.fails is None else femto(settings.fails)
         motion, host = settings.motion, settings.mounted_on or name
-        path = path_of(motion, settings.position, world.seed, host) if isinstance(motion, Motion) else motion
+        path = (
+            path_of(motion, settings.position, world.seed, host, world.walls) if isinstance(motion, Motion) else motion
+        )
         # One broadcast asks for its sender's position once for each receiver.
         self.path: Path | None = None if path is None else lru_cache(maxsize=2)(path)
         if self.path is None and settings.position is None:

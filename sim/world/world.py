@@ -13,6 +13,7 @@ from sim.utilities.errors import MAX_EDGES, InputError, check_limit, choices
 from sim.utilities.files import naming
 from sim.world.channel import Channel, Link
 from sim.world.events import ON, PARTITION, STEP, Event
+from sim.world.floor.walls import NO_WALLS, Walls
 from sim.world.hops import Hop
 from sim.world.stations import Roster, Station
 from sim.world.timeline import Timeline
@@ -35,9 +36,11 @@ class World:
         clocks: TrueClocks | None,
         events: Sequence[Event] = (),
         added: Sequence[Event] = (),
+        walls: Walls = NO_WALLS,
     ) -> None:
         """The `added` events are drawn or injected, and not stated."""
-        self.seed, self.channel, self.clocks = seed, channel, clocks
+        self.seed, self.channel, self.clocks, self.walls = seed, channel, clocks, walls
+        walls.check_speed(channel.speed)
         names = [str(node) for node in graph]
         check_names(names)
         if graph.is_multigraph() or not names:
@@ -78,6 +81,9 @@ class World:
                 _check_among(f"node {name}: lies.peers", lies.peers or (), settings)
         self.longest_fixed_delay = 0.0
         self._connect(graph)
+        if walls and any(station.path for station in self.stations):
+            # No path crosses a wall's straight piece twice.
+            self.longest_fixed_delay += float(walls.segments["extra_path"].sum()) / channel.speed
 
     def afresh(self) -> "World":
         """A copy as it was before any run, at a fraction of the cost of building it."""
@@ -139,7 +145,7 @@ class World:
                 link: Link = self.channel
                 if attributes:
                     with naming(f"link {sender.name}-{receiver.name}"):
-                        link = link.changed(**_known(attributes, _LINK_KEYS))
+                        link = link_of(self.channel, attributes)
                 fixed = link.radio_range and not (sender.path or receiver.path)
                 beyond = fixed and math.dist(sender.start, receiver.start) > (link.radio_range or 0)
                 if receiver is not sender and not beyond:
@@ -147,6 +153,11 @@ class World:
                     self.has_outliers |= bool(link.outliers)
                     if hop.extra > self.longest_fixed_delay:
                         self.longest_fixed_delay = hop.extra
+
+
+def link_of(channel: Channel, attributes: Mapping[Any, Any]) -> Link:
+    """The settings of an edge that has these attributes."""
+    return channel.changed(**_known(attributes, _LINK_KEYS)) if attributes else channel
 
 
 def _check_among(key: str, names: Iterable[str], known: Collection[str]) -> None:

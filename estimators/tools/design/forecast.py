@@ -45,7 +45,7 @@ class Forecast:
         site: Site,
         layouts: Sequence[Places],
         graph: Any,
-        loss: Loss,
+        loss: Mapping[tuple[str, str], float],
         speeds: Mapping[str, float],
     ) -> None:
         assumed, links = Assumptions(site), ideal_links(np.zeros(len(actions)), actions, site, layouts[0], graph)
@@ -56,9 +56,7 @@ class Forecast:
         self.sizes = np.array([len(rows) for rows in self._templates])
         names = links.names
         ends = [(names[a], names[b]) for a, b in zip(links.sender.tolist(), links.receiver.tolist(), strict=True)]
-        self._lost = np.array([loss.get(own, 0.0) if isinstance(loss, Mapping) else loss for own in ends]).clip(
-            0, 0.999
-        )
+        self._lost = np.array([loss[own] for own in ends]).clip(0, 0.999)
         self.loss = np.array([self._lost[rows].mean() if len(rows) else 0.0 for rows in self._templates])
 
         pairs, self._pair = np.unique(np.sort([links.sender, links.receiver], axis=0).T, axis=0, return_inverse=True)

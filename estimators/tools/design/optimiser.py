@@ -1,20 +1,25 @@
 """A better schedule for the same messages."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
 from estimators.model.assumptions import Assumptions
+from estimators.model.observations import UndeterminedError
 from estimators.result import Places
+from estimators.static.parts import parts_of
 from estimators.tools.design.clustering import improved
 from estimators.tools.design.forecast import Forecast, Loss, Timed
-from estimators.tools.design.plans import Action, Plan, actions_of, frame_of, schedule_bound, stated
+from estimators.tools.design.plans import Action, Plan, actions_of, frame_of, ideal_links, schedule_bound, stated
+from estimators.tools.design.reach import Reach, directions_of, exists
 from estimators.tools.design.straight import StraightSearch
 from sim.log.site import Site
 from sim.utilities.errors import InputError, warn
+from sim.world.propagation import propagation_of
 
 # Each sender and addressee keeps enough slots that all are lost with at most this probability.
 _STARVED = 0.01
@@ -49,6 +54,9 @@ def optimise_schedule(
     gap: float | None = None,
     loss: Loss = 0.0,
     speeds: Mapping[str, float] | None = None,
+    channel: Any = None,
+    radio: Any = None,
+    walls: Iterable[Any] = (),
 ) -> Optimised:
     """Choose who sends in each of a schedule's slots so as to lower the position error, under the site's wander.
 
@@ -58,16 +66,19 @@ def optimise_schedule(
     the start. With `restarts` it also swaps slots, and tries that many shuffled starts.
 
     With `gap`, the least time between two messages, it chooses the times too, but keeps the first and the last.
-    `loss` is a probability, or one for each (sender, receiver). `speeds` (m/s) are those of the nodes that move.
+    `speeds` (m/s) are those of the nodes that move. Links exist and lose frames as in `schedule_bound`. A `loss`, as a
+    probability or one for each (sender, receiver), takes the place of the channel's and the edges' own.
     """
     layouts = [positions] if isinstance(positions, Mapping) else list(positions)
     frame = frame_of(schedule)
     times, planned = frame["time"].to_numpy(dtype=float), actions_of(frame)
     actions = list(dict.fromkeys(planned))
-    schedule_bound(frame, site, layouts[0], graph)
     chances = list(loss.values()) if isinstance(loss, Mapping) else [loss]
     if not all(0 <= own <= 1 for own in chances) or not (gap is None or gap > 0):
         raise InputError(f"loss is a probability and gap a positive time, not {loss} and {gap}")
+    propagation = replace(propagation_of(graph, channel, radio, walls), counts_loss=not any(chances))
+    schedule_bound(frame, site, layouts[0], graph, channel=channel, radio=radio, walls=propagation.walls)
+    site, graph, loss = _as_reached(planned, site, layouts, Reach(propagation, graph), loss)
     if site.restarting or site.mounts:
         warn(["the optimiser takes every counter to run on, and every mounted node to have a place of its own"])
     site, search = stated(site), StraightSearch(times, actions, site, layouts, graph)
@@ -79,7 +90,7 @@ def optimise_schedule(
     straight = min((search.improved(choice, least, restarts > 0) for choice in shuffles), key=search.cost)
     best, before, after = Timed(times, straight), search.cost(start.choice), search.cost(straight)
 
-    if gap or any(chances) or any((speeds or {}).values()) or Assumptions(site).wanders:
+    if gap or any(loss.values()) or any((speeds or {}).values()) or Assumptions(site).wanders:
         forecast = Forecast((times[0], times[-1]), actions, site, layouts, graph, loss, speeds or {})
         if forecast.sizes[start.choice].sum() > _MOST_LINKS:
             warn([f"with over {_MOST_LINKS:,} links, the optimiser leaves out wander, loss and motion"])
@@ -92,6 +103,29 @@ def optimise_schedule(
             before, after = forecast.expected(start), forecast.expected(best)
     senders, addressees = zip(*(actions[index] for index in best.choice), strict=True)
     return Optimised(pd.DataFrame({"time": best.times, "sender": senders, "to": addressees}), before**0.5, after**0.5)
+
+
+def _as_reached(
+    planned: list[Action], site: Site, layouts: list[Places], reach: Reach, loss: Loss
+) -> tuple[Site, Any, dict[tuple[str, str], float]]:
+    """A site whose reference is in reach, the graph of the links that exist, and their loss, on average over layouts."""
+    links = ideal_links(np.zeros(len(planned)), planned, site, layouts[0], reach.graph)
+    names, (senders, receivers, messages, which) = links.names, directions_of(links)
+    places = (np.array([site.anchors.get(name) or own[name] for name in names], dtype=float) for own in layouts)
+    chance = np.mean([reach.of_pairs(names, own, senders, receivers).chance for own in places], axis=0)
+    is_link, graph, losses = exists(chance, messages), nx.DiGraph(), {}
+    graph.add_nodes_from(
+        names if reach.graph is None else ((str(name), own) for name, own in reach.graph.nodes.items())
+    )
+    for sender, receiver, gets_through in zip(senders[is_link], receivers[is_link], chance[is_link], strict=True):
+        graph.add_edge(*(ends := (names[sender], names[receiver])))
+        stated_loss = loss.get(ends, 0.0) if isinstance(loss, Mapping) else loss
+        losses[ends] = stated_loss + (1 - stated_loss) * (1 - gets_through)
+    parts = parts_of(links.select(is_link[which]), Assumptions(site))
+    whole = [part for part in parts if set(layouts[0]) <= set(part.links.names)]
+    if not whole:
+        raise UndeterminedError("the optimiser needs every unknown node to have a path to all the others")
+    return site.changed(reference=whole[0].assumed.reference), graph, losses
 
 
 def _in_bursts(start: Timed, actions: list[Action]) -> Timed:

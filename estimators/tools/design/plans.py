@@ -1,6 +1,7 @@
 """A planned schedule as ideal links, and its bound at one place or over the floor."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from estimators.methods import bound
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError
 from estimators.result import Estimate, Places, solution_of
-from estimators.static.bounds import Bounds
+from estimators.tools.design.mapping import Mapper
+from estimators.tools.design.reach import Reach, within_reach
 from sim.log.links import Links
 from sim.log.site import Site
 from sim.utilities.arrays import Array
 from sim.utilities.errors import InputError, choices
+from sim.world.propagation import propagation_of
 
 # A DataFrame with the columns time, sender and to, or an object such as `sim.Schedule` with one as `frame`.
 Plan = Any
@@ -84,29 +87,78 @@ def _planned(schedule: Plan, site: Site, positions: Places, graph: Any) -> tuple
     return ideal_links(frame["time"].to_numpy(dtype=float), actions_of(frame), site, positions, graph), site
 
 
-def schedule_bound(schedule: Plan, site: Site, positions: Places, graph: Any = None) -> Estimate:
-    """The Cramér-Rao bound that a schedule would give if every message left on time and none was lost.
+def reached_bound(links: Links, site: Site, positions: Places, reach: Reach) -> Estimate:
+    """The bound of those of the links that exist with the unknown nodes at these `positions`."""
+    places = np.array([site.anchors.get(name) or positions[name] for name in links.names], dtype=float)
+    if not len(links := within_reach(links, places, reach, Assumptions(site))):
+        raise UndeterminedError("no message reaches another node; check the radio range, the radio and the walls")
+    return bound(links, site, positions)
 
-    Raises `UndeterminedError`, with the reason, if it cannot determine a node in `positions`.
+
+def schedule_bound(
+    schedule: Plan,
+    site: Site,
+    positions: Places,
+    graph: Any = None,
+    *,
+    channel: Any = None,
+    radio: Any = None,
+    walls: Iterable[Any] = (),
+) -> Estimate:
+    """The Cramér-Rao bound that a schedule would give if every message left on time.
+
+    It counts only the links that exist, each weighted by how often its frames get through. That follows from the
+    `graph` and its edges' settings, and from a `channel`, `radio` and `walls` as `simulate` takes them. The graph of
+    `Scenario.plan` brings the scenario's own. Raises `UndeterminedError`, with the reason, if the schedule cannot
+    determine a node in `positions`.
     """
-    result = bound(*_planned(schedule, site, positions, graph), positions)
-    if result.undetermined:
-        reasons = "; ".join(f"node {name}: {reason}" for name, reason in list(result.undetermined.items())[:3])
-        raise UndeterminedError(f"the schedule cannot determine the position of {reasons}")
+    reach = Reach(propagation_of(graph, channel, radio, walls), graph)
+    return determined(reached_bound(*_planned(schedule, site, positions, graph), positions, reach), positions)
+
+
+def determined(result: Estimate, positions: Places) -> Estimate:
+    """The bound, if it has each of the nodes in `positions`."""
+    missing = {name: "it has no link with any node" for name in positions if name not in solution_of(result).names}
+    if reasons := [f"node {name}: {reason}" for name, reason in (result.undetermined | missing).items()]:
+        raise UndeterminedError(f"the schedule cannot determine the position of {'; '.join(reasons[:3])}")
     return result
 
 
-def bound_map(schedule: Plan, site: Site, positions: Places, node: str, points: ArrayLike, graph: Any = None) -> Array:
+def bound_map(
+    schedule: Plan,
+    site: Site,
+    positions: Places,
+    node: str,
+    points: ArrayLike,
+    graph: Any = None,
+    *,
+    channel: Any = None,
+    radio: Any = None,
+    walls: Iterable[Any] = (),
+) -> Array:
     """The root of the position bound (m) with `node` at each of `points`, whose last axis is the coordinates.
 
-    The other unknown nodes stay at their `positions`, and who hears whom does not change.
+    The other unknown nodes stay at their `positions`. Links count as in `schedule_bound`, and the bound is infinite
+    where those that exist do not determine the position.
     """
     if node not in positions:
         raise InputError(f"{node!r} is not an unknown node; {choices(node, positions)}")
+    grid, space = np.asarray(points, dtype=float), np.size(positions[node])
+    if grid.shape[-1:] != (space,) or not np.isfinite(grid).all():
+        raise InputError(f"each of the points needs {space} finite coordinates, as {node} has")
     links, site = _planned(schedule, site, positions, graph)
-    bounds, grid, index = Bounds(links, Assumptions(site)), np.asarray(points, dtype=float), links.names.index(node)
-    traces = [
-        solution_of(bounds.at({**positions, node: point})).covariances[index].trace()
-        for point in grid.reshape(-1, grid.shape[-1])
-    ]
-    return np.asarray(np.sqrt(np.nan_to_num(traces, nan=np.inf)).reshape(grid.shape[:-1]))
+    reach, flat = Reach(propagation_of(graph, channel, radio, walls), graph), grid.reshape(-1, space)
+    if site.anchors and (assumed := Assumptions(site)).is_sought(node):
+        found = Mapper(links, assumed, reach, positions, node, flat).bounds()
+    else:
+        # Without anchors, the node's place changes the frame in which every position is stated.
+        found = np.array([_root_of_bound(links, site, {**positions, node: point}, node, reach) for point in flat])
+    return found.reshape(grid.shape[:-1])
+
+
+def _root_of_bound(links: Links, site: Site, positions: Places, node: str, reach: Reach) -> float:
+    with suppress(UndeterminedError):
+        covariance = reached_bound(links, site, positions, reach).nodes[node].position_covariance
+        if covariance is not None:
+            return float(covariance.trace() ** 0.5)
+    return np.inf

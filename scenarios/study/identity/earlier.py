@@ -17,16 +17,19 @@ from scenarios.definition.setup import Explore, Optimise, Setup
 from sim.scripting.schedule import Schedule
 from sim.utilities.settings import Settings
 from sim.world.channel import Channel
+from sim.world.motion import Motion
 from sim.world.radio import Radio
 from sim.world.topology import NodeSettings
 
 # Keys that were added to a table after it was released. They count only where stated.
 _LATER_KEYS = {
-    Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore", "clocks", "events", "churn"},
+    Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore", "clocks", "events", "churn"}
+    | {"walls", "floor_plan", "plan"},
     NodeSettings: {"mounted_on", "reply_time", "latency", "channel", "lies"},
     Channel: {"preamble", "acquisition", "phy", "size", "late", "rate_sigma"},
     Radio: {"constructive"},
-    Layout: {"spacing"},
+    Layout: {"spacing", "walk"},
+    Motion: {"walk"},
     Optimise: {"times"},
     Explore: {"late", "off", "partition", "pause", "step", "nodes", "clock", "recover"},
 }

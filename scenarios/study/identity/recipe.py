@@ -1,21 +1,20 @@
 """What it takes to repeat a study, and what tells it from another."""
 
 import hashlib
-import inspect
 import json
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from scenarios.definition.keys import label
 from scenarios.definition.scenario import Scenario, methods_of, variants_of
+from scenarios.definition.writing import as_toml
 from scenarios.study.identity.earlier import earlier_fingerprint
 from scenarios.study.identity.libraries import our_build
 from scenarios.study.identity.reach import Reach
 from scenarios.study.workers import VERSION
 from sim.utilities.errors import InputError, listing
-from sim.utilities.settings import Settings, toml_text
+from sim.utilities.settings import toml_text
 
 # These change no trial's result.
 _UNCOUNTED = ("format", "title", "trials")
@@ -46,7 +45,7 @@ class Recipe:
         """Without the digests, which only a study that is stored needs."""
         first = variants_of(scenario)[0]
         setup = first.setup
-        text = toml_text(_as_toml({"format": 1, "seed": setup.seed, "trials": setup.trials, **scenario.keys}))
+        text = toml_text(as_toml({"format": 1, "seed": setup.seed, "trials": setup.trials, **scenario.keys}))
         return cls(setup.title, list(first.values), setup.seed, text, VERSION)
 
     def with_inputs(self, reach: Reach) -> "Recipe":
@@ -99,6 +98,8 @@ def reach_of(scenario: Scenario) -> Reach:
     stated = {"seed"}.union(*(variant.setup.model_fields_set for variant in variants)).difference(_UNCOUNTED)
     values: dict[str, Any] = {key: [getattr(variant.setup, key) for variant in variants] for key in sorted(stated)}
     values["protocol"] = [variant.protocol for variant in variants]
+    if "floor_plan" in values:
+        values["floor_plan"] = [list(variant.walls) for variant in variants]
     values["methods"] = methods_of(scenario)
     values["sweep"] = [variant.values for variant in variants]
     return Reach({f"the key {key}": value for key, value in values.items()})
@@ -113,14 +114,3 @@ def _paths(value: Any, above: str) -> Iterator[str]:
             yield from _paths(entry, f"{above}.{number}")
     else:
         yield above
-
-
-def _as_toml(value: Any) -> Any:
-    value = value.stated() if isinstance(value, Settings) else value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, Mapping) and not hasattr(value, "adj"):
-        return {str(key): _as_toml(entry) for key, entry in value.items() if entry is not None}
-    if isinstance(value, list | tuple):
-        return [_as_toml(entry) for entry in value]
-    if inspect.isfunction(value):
-        return f"{value.__module__}:{value.__qualname__}"
-    return value if isinstance(value, str | int | float) else f"<{label(value)}>"

@@ -70,6 +70,7 @@ CASES = [
     ("asymmetry.B.T", 2e-10, KNOWN_DELAY),
     ("model.speed_sigma", 1e6, {}),
     ("model.queueing", True, {}),
+    ("model.any_reference", True, dict.fromkeys(USES, "every node of this log has a path to the reference")),
     ("clocks.shared", (("E", "F"),), {}),
     ("clocks.shared_sigma", 1e-9, {}),
     ("clocks.restarts", ("B",), {}),

@@ -123,7 +123,7 @@ def test_a_hopeless_schedule_file_is_refused_with_the_row_or_the_reason(cli, row
         (("estimate", "run/log.csv", "--site", "run/log.csv"), "correct the TOML"),
         (("estimate", *LOG, "--method", "best"), "unknown method 'best'"),
         (("convert", "run/log.csv", "--out", "run/log.csv"), "is an input"),
-        (("design", "tracking"), "only a schedule has a plan"),
+        (("design", "tracking", "--set", "channel.radio_range=1"), "no reception"),
     ],
 )
 def test_bad_input_exits_2_with_one_message(cli, arguments, message):

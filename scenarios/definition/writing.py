@@ -1,0 +1,45 @@
+"""A scenario as a file in another folder, from which the files that it names are still found."""
+
+import inspect
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from scenarios.definition.keys import label
+from scenarios.definition.plugins import HOOKS, Origin
+from scenarios.definition.scenario import Scenario, origin_of
+from sim.utilities.settings import Settings, toml_text
+
+_NAMING_FILES = {*HOOKS, "file", "firmware", "path"}
+
+
+def as_toml(value: Any) -> Any:
+    """Code is given by its import path, and any other object by a label that cannot be read back."""
+    value = value.stated() if isinstance(value, Settings) else value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping) and not hasattr(value, "adj"):
+        return {str(key): as_toml(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list | tuple):
+        return [as_toml(entry) for entry in value]
+    if inspect.isfunction(value):
+        return f"{value.__module__}:{value.__qualname__}"
+    return value if isinstance(value, str | int | float) else f"<{label(value)}>"
+
+
+def scenario_text(scenario: Scenario, folder: Path) -> str:
+    return toml_text(_moved(as_toml({"format": 1, **scenario.keys}), origin_of(scenario), folder.resolve(), False))
+
+
+def _moved(value: Any, origin: Origin, folder: Path, names_files: bool) -> Any:
+    if isinstance(value, dict):
+        keys = {key: names_files or key.rpartition(".")[2].strip().lower() in _NAMING_FILES for key in value}
+        return {key: _moved(entry, origin, folder, keys[key]) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_moved(entry, origin, folder, names_files) for entry in value]
+    if not (names_files and isinstance(value, str)):
+        return value
+    source, _, name = value.rpartition(":")
+    for file, rest in ((value, ""), (source, f":{name}"), (f"{source}.py", f":{name}")):
+        if not Path(file).is_absolute() and os.path.isfile(found := origin.located(file)):
+            return Path(os.path.relpath(found.resolve(), folder)).as_posix() + rest
+    return value

@@ -1,0 +1,1 @@
+"""The floor of a building: its walls, the drawings that they come from, and walks among them."""
