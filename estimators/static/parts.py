@@ -92,7 +92,7 @@ def _joined_solution(names: tuple[str, ...], assumed: Assumptions, solved: list[
     positions = np.array([assumed.anchors.get(name, (np.nan,) * space) for name in names])
     covariances = 0 * positions[:, None] * positions[..., None]
     clocks, delays = np.full((count, CLOCK_COLUMNS), np.nan), np.full((count, 2), np.nan)
-    pairs, ranges, alternatives = [], [], {}
+    pairs, ranges, alternatives = [], [], dict[int, list[Array]]()
     for part, estimate in solved:
         own, nodes = solution_of(estimate), part.nodes
         positions[nodes], covariances[nodes] = own.positions, own.covariances

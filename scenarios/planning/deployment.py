@@ -173,7 +173,7 @@ def plan_anchors(
     if accuracy is not None and anchors is None:
         asked |= {"fewest": True, "anchors": None}
     if asked:
-        stated = variants_of(scenario)[0].setup.plan or {}
+        stated: Any = variants_of(scenario)[0].setup.plan or {}
         scenario = with_keys(scenario, {"plan": merged(stated, asked | ({"fewest": False} if anchors else {}))})
     premises = Premises(variants_of(scenario)[0])
     found = Deployment(scenario, premises, placed(premises))

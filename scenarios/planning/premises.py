@@ -36,7 +36,7 @@ USUAL_POINTS, _MOST_POINTS = 2000, 250_000
 _ROUND_SPACINGS = (1, 2, 2.5, 5, 10)
 # The settings of a link that decide whether a frame gets through, and how it is biased. The map allows for them itself.
 _PERFECT = {key: Link.model_fields[key].default for key in ("loss", "radio_range", "nlos_bias", "outliers")}
-_HEARS_ALL = {"sensitivity": -300, "shadowing": 0, "fading": None, "nodes": {}}
+_HEARS_ALL: dict[str, Any] = {"sensitivity": -300, "shadowing": 0, "fading": None, "nodes": {}}
 
 
 class Premises:
@@ -76,7 +76,7 @@ class Premises:
         if self.wanted.height is None and max(sizes) == 3:
             raise InputError("plan.height: say how high the tags are carried, or add a tag")
         is_flat = self.wanted.height is None or max(sizes) == 2
-        position = self._middle if is_flat else (*self._middle, self.wanted.height)
+        position: Any = self._middle if is_flat else (*self._middle, self.wanted.height)
         name = next(free_names("T", setup.nodes))
         return _changed(variant, nodes={**setup.nodes, name: NodeSettings(position=position)})
 

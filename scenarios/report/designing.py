@@ -26,7 +26,7 @@ from sim.utilities.files import refuse_existing, together, write_bytes
 
 def design_sheet(scenario: Scenario) -> Sheet:
     """A variant that has no bound gets an empty row and a warning, unless none has one."""
-    variants, rows, failures = variants_of(scenario), [], []
+    variants, rows, failures = variants_of(scenario), [], list[str]()
     for variant in variants:
         variant.check()
         try:

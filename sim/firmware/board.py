@@ -8,7 +8,7 @@ from sim.firmware import link
 from sim.firmware.chips.chip import PINS, SELECT, Chip, Identity
 from sim.firmware.chips.dw1000 import DW1000
 from sim.firmware.chips.dw3000 import DW3000
-from sim.firmware.chips.units import NEVER, TICK_RATE, reading_at, ticks
+from sim.firmware.chips.units import NEVER, TICK_RATE, reading_at
 from sim.firmware.printed import Reporter
 from sim.firmware.program import Program
 from sim.firmware.settings import BoardSettings
@@ -20,7 +20,7 @@ CHIPS: dict[str, type[Chip]] = {"dw1000": DW1000, "dw3000": DW3000}
 # So many ticks are so many nanoseconds.
 _TICKS, _NANOSECONDS = 39_936, 625
 _MOST_REQUESTS_AT_ONE_TIME = 100_000
-_FURTHEST_AHEAD = ticks(1e-3)
+_TRANSACTIONS = (link.READ, link.WRITE)
 _LONGEST_LINE, _LONGEST_OPTION = 1 << 16, 1000
 
 
@@ -40,6 +40,9 @@ class Board:
         self._request: link.Request | None = None
         # What would end the program's wait early, and the timer that ends it otherwise.
         self._wakes_on = 0
+        # The header and the size of the latest write, until a reply has said what it does; and that for earlier ones.
+        self._written: tuple[bytes, int] | None = None
+        self._only_status: dict[tuple[bytes, int], bool] = {}
         self._alarm: Timer | None = None
 
     def _greeting(self) -> type[Chip]:
@@ -67,33 +70,30 @@ class Board:
             if kind == link.WAIT:
                 if self._waits(time, argument, int.from_bytes(data, "little")):
                     return
-            elif time > chip.node_time and not self._can_run_ahead(kind, time, header + data):
+            elif time > chip.node_time and not (
+                kind in _TRANSACTIONS and chip.runs_ahead(time, kind == link.WRITE, header + data)
+            ):
                 self._request = request
                 chip.call_at(time, self.serve)
                 return
             elif kind == link.READ:
                 self._read(header, size, argument)
+            elif kind == link.WRITE and chip.is_awake:
+                self._written = header, size
+                chip.write(header + data)
             elif kind == link.WRITE:
-                self._write(header + data, argument)
+                self._written = None
+                chip.pulse(SELECT, argument * _TICKS // _NANOSECONDS)
             elif kind == link.PRINT:
                 self._print(data)
             elif kind == link.PULSE and size == 1 and data[0] in PINS:
+                self._written = None
                 chip.pulse(data[0], argument * _TICKS // _NANOSECONDS)
             elif kind == link.END and not (argument or program.is_stuck):
                 return
             else:
                 raise program.failure(argument, data) if kind == link.END else program.foreign()
         raise InputError(f"{program.path.name} made {_MOST_REQUESTS_AT_ONE_TIME:,} requests, and its time stood still")
-
-    def _can_run_ahead(self, kind: int, time: int, transaction: bytes) -> bool:
-        """A transaction that no other node can affect or notice need not wait its turn. If so, the chip is moved on."""
-        chip = self._chip
-        if time - chip.node_time > _FURTHEST_AHEAD or kind not in (link.READ, link.WRITE):
-            return False
-        if not chip.is_undisturbed(time, transaction if kind == link.WRITE else None):
-            return False
-        chip.now = max(chip.now, time)
-        return True
 
     def _read(self, header: bytes, size: int, duration: int) -> None:
         chip = self._chip
@@ -102,13 +102,8 @@ class Board:
             chip.pulse(SELECT, duration * _TICKS // _NANOSECONDS)
             return self._reply(address, 0, bytes(size))
         flags = link.VARYING * chip.varies(reading) if updates else link.LASTING
+        flags |= link.NO_STATUS * chip.misses_status(address, size)
         self._reply(address, flags, self._program.image[address : address + size].ljust(size, b"\0"))
-
-    def _write(self, transaction: bytes, duration: int) -> None:
-        if self._chip.is_awake:
-            self._chip.write(transaction)
-        else:
-            self._chip.pulse(SELECT, duration * _TICKS // _NANOSECONDS)
 
     def _print(self, data: bytes) -> None:
         *lines, self._line = (self._line + data).split(b"\n")
@@ -123,6 +118,10 @@ class Board:
         chip = self._chip
         flags |= chip.is_interrupting | link.RISEN * chip.has_risen | link.CHANGED * chip.has_changed
         chip.has_risen = chip.has_changed = False
+        if written := self._written:
+            if written not in self._only_status:
+                self._only_status[written] = chip.writes_only_status(*written)
+            flags, self._written = flags | link.ONLY_STATUS * self._only_status[written], None
         now, steady = -((self._boot - chip.now) * _NANOSECONDS // _TICKS), chip.steady_until()
         until = link.FOREVER if steady >= NEVER else (steady - self._boot) * _NANOSECONDS // _TICKS
         self._program.reply(link.REPLY.pack(now, until, address, flags) + data)

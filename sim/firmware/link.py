@@ -8,7 +8,7 @@ HELLO, READ, WRITE, WAIT, PULSE, PRINT, END = range(7)
 REQUEST = struct.Struct("<BBHIQ")
 # A reply: the time, until when the chip stays as it is, where in the image a read's bytes are, and the flags.
 REPLY = struct.Struct("<QQiI")
-INTERRUPTING, RISEN, CHANGED, LASTING, VARYING = (1 << bit for bit in range(5))
+INTERRUPTING, RISEN, CHANGED, LASTING, VARYING, NO_STATUS, ONLY_STATUS = (1 << bit for bit in range(7))
 # What ends a wait early.
 ON_INTERRUPT, ON_CHANGE = 1, 2
 FOREVER = 2**64 - 1

@@ -36,7 +36,9 @@ class Program:
         if sys.platform != "linux":
             raise InputError("firmware runs on Linux only; on Windows use WSL, and on macOS a container")
         self.path, self._patience = path, patience
-        self._received, self._at = b"", 0
+        # The requests that have come, the next one last, and the start of another.
+        self._requests: list[link.Request] = []
+        self._unparsed = b""
         self.is_stuck = False
         with ExitStack() as stack:
             try:
@@ -86,19 +88,25 @@ class Program:
 
     def request(self) -> link.Request:
         """The next one. If the program has gone without a word, that is an END with its exit status."""
-        while True:
-            received, at = self._received, self._at
-            if (start := at + link.REQUEST.size) <= len(received):
-                kind, header_size, size, argument, time = link.REQUEST.unpack_from(received, at)
-                if kind > link.END:
-                    raise self.foreign()
-                middle = start + header_size
-                if (end := middle if kind == link.READ else middle + size) <= len(received):
-                    self._at = end
-                    return kind, argument, time, received[start:middle], received[middle:end], size
+        while not self._requests:
             if not (more := self._read()):
                 return link.END, self._exit_status() % 2**32, 0, b"", b"", 0
-            self._received, self._at = received[at:] + more, 0
+            self._parse(self._unparsed + more)
+        return self._requests.pop()
+
+    def _parse(self, received: bytes) -> None:
+        at, found, unpack, head = 0, self._requests, link.REQUEST.unpack_from, link.REQUEST.size
+        while at + head <= len(received):
+            kind, header_size, size, argument, time = unpack(received, at)
+            if kind > link.END:
+                raise self.foreign()
+            middle = at + head + header_size
+            if (end := middle if kind == link.READ else middle + size) > len(received):
+                break
+            found.append((kind, argument, time, received[at + head : middle], received[middle:end], size))
+            at = end
+        found.reverse()
+        self._unparsed = received[at:]
 
     def _read(self) -> bytes:
         if not self._poll.poll(1000 * self._patience):

@@ -49,7 +49,7 @@ class _Fits(NamedTuple):
     shift: Array
     towards: Array
     misfit: Array
-    count: Array
+    heard: Array
 
 
 class Search:
@@ -95,7 +95,7 @@ class Search:
         for start in range(0, count, step):
             some = slice(start, start + step)
             total += (self._squares(_Fits._make(part[some] for part in fits), some) ** 2).sum(axis=0)
-        return total / count
+        return np.asarray(total / count)
 
     def _squares(self, fits: _Fits, some: slice) -> Array:
         """The squared error by point and candidate. A point pays for each anchor that it lacks, to lead the search."""
@@ -114,7 +114,7 @@ class Search:
         if has_mirror.any():
             step = -2 * towards / size[:, None]
             has_mirror &= ((self._room[0][some] <= step) & (step <= self._room[1][some])).all(axis=1)
-        lacking = np.maximum(self._axes - fits.count - self._is_heard[some], 0)
+        lacking = np.maximum(self._axes - fits.heard - self._is_heard[some], 0)
         return np.asarray(np.where(has_mirror, self._worst, square) + lacking * self._worst)
 
     def _best(self, chosen: Sequence[int]) -> tuple[int, float]:

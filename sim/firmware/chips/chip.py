@@ -19,6 +19,9 @@ SELECT, WAKE_UP, RESET = PINS = range(3)
 # A pin must be held for this long to wake the chip.
 WAKING_PULSE = ticks(500e-6)
 NOTHING = Reading(-1)
+_FURTHEST_AHEAD = ticks(1e-3)
+# As plain names, which are quicker to fetch.
+_IDLE, _RECEIVING = State.IDLE, State.RECEIVING
 # The sleep counter counts once in so many periods of the low-power oscillator.
 SLEEP_COUNT_PERIODS = 4096
 _COUNTER_LIMIT = 0xFFF
@@ -119,14 +122,34 @@ class Chip(ABC):
         """No register changes before this, unless the program acts."""
         return self.transceiver.steady_until() if self.is_awake else self.now
 
-    def is_undisturbed(self, time: int, written: bytes | None) -> bool:
-        """Whether a read or a write at a later time may as well be made now."""
+    def runs_ahead(self, time: int, is_write: bool, transaction: bytes) -> bool:
+        """A transaction that no other node can affect or notice need not wait its turn. If so, the chip is moved on."""
         state = self.transceiver.state
-        if not self.is_awake:
+        if not self.is_awake or time - self.node_time > _FURTHEST_AHEAD:
             return False
-        if written is None:
-            return state is not State.RECEIVING and time < self.transceiver.steady_until()
-        return state is State.IDLE and not self.starts_frame(written)
+        if is_write:
+            is_undisturbed = state is _IDLE and not self.starts_frame(transaction)
+        else:
+            is_undisturbed = state is not _RECEIVING and time < self.transceiver.steady_until()
+        if is_undisturbed and time > self.now:
+            self.now = time
+        return is_undisturbed
+
+    def misses_status(self, address: int, size: int) -> bool:
+        """Whether a read has none of the status. One of no size may go on for any length."""
+        return address >= self.status_register.end or 0 < size <= self.status_register.at - address
+
+    def writes_only_status(self, header: bytes, size: int) -> bool:
+        """Whether every write with this header and size does nothing but clear bits of the status."""
+        if not header or self.is_indirect(header):
+            return False
+        file, offset, start = self.addressed(header)
+        at = self.layout.starts[file] + offset
+        return start == len(header) and self.status_register.at <= at <= self.status_register.end - size
+
+    def is_indirect(self, header: bytes) -> bool:
+        """Whether a header leads by way of a pointer."""
+        return False
 
     def varies(self, reading: Reading) -> bool:
         """Whether it changes with time alone."""
@@ -138,7 +161,7 @@ class Chip(ABC):
         return self.node.call_at(reading_at(time), partial(self._happen, time, action))
 
     def _take(self, message: Message) -> None:
-        if self.transceiver.state is State.RECEIVING:
+        if self.transceiver.state is _RECEIVING:
             self._happen(ticks_at(self.node.now), partial(self.transceiver.take, message))
 
     def _happen(self, time: int, action: Callable[[], object]) -> None:

@@ -52,9 +52,9 @@ class DW1000(Chip):
         self.keep_fixed(r.FS_XTALT, "a change of the crystal's trim")
 
     def addressed(self, transaction: bytes) -> tuple[int, int, int]:
-        first, second, third = transaction[:3].ljust(3, b"\0")
-        if not first & 0x40:
+        if not (first := transaction[0] if transaction else 0) & 0x40:
             return first & 0x3F, 0, 1
+        second, third = transaction[1:3].ljust(2, b"\0")
         return (first & 0x3F, second & 0x7F | third << 7, 3) if second & 0x80 else (first & 0x3F, second, 2)
 
     def starts_frame(self, transaction: bytes) -> bool:
@@ -162,9 +162,8 @@ class DW1000(Chip):
 
     def _filter(self, settings: int) -> mac.Filter:
         reserved = 0xF0 * bool(settings & r.FFAR) | 0x10 * bool(settings & r.FFA4) | 0x20 * bool(settings & r.FFA5)
-        short, pan = (self.registers.bytes_of(r.PANADR, offset, 2) for offset in (0, 2))
-        types = settings >> 2 & 0x0F | reserved
-        return mac.Filter(types, bool(settings & r.FFBC), pan, short, self.registers.bytes_of(r.EUI))
+        address, types = self.registers.bytes_of(r.PANADR), settings >> 2 & 0x0F | reserved
+        return mac.Filter(types, bool(settings & r.FFBC), address[2:], address[:2], self.registers.bytes_of(r.EUI))
 
     @property
     def _is_double_buffered(self) -> bool:

@@ -76,12 +76,10 @@ class DW3000(Chip):
         self.keep_fixed(r.XTAL, "a change of the crystal's trim")
 
     def addressed(self, transaction: bytes) -> tuple[int, int, int]:
-        first, second = transaction[:2].ljust(2, b"\0")
-        file, is_long = first >> 1 & 0x1F, first & _LONG_HEADER
-        offset = (first & 1) << 6 | second >> 2 if is_long else 0
+        file, offset, start = _header(transaction[:2])
         if pointer := r.POINTERS.get(file):
             file, offset = self.registers[pointer[0]] & 0x1F, (self.registers[pointer[1]] & 0x7FFF) + offset
-        return file, offset, 2 if is_long else 1
+        return file, offset, start
 
     def starts_frame(self, transaction: bytes) -> bool:
         return _is_command(transaction) and transaction[0] >> 1 & 0x1F not in r.CMDS_RX
@@ -89,18 +87,21 @@ class DW3000(Chip):
     def read(self, header: bytes, size: int) -> Reading:
         reading = super().read(header, size)
         # The same header leads elsewhere once the pointer is moved, so it counts as worked out each time.
-        is_indirect = header and header[0] >> 1 & 0x1F in r.POINTERS
-        return reading._replace(updates=(*reading.updates, self._show_groups)) if is_indirect else reading
+        return reading._replace(updates=(*reading.updates, self._show_groups)) if self.is_indirect(header) else reading
+
+    def is_indirect(self, header: bytes) -> bool:
+        return bool(header) and header[0] >> 1 & 0x1F in r.POINTERS
 
     def write(self, transaction: bytes) -> None:
         if not (self.is_awake and transaction):
             return
+        has_checksum = self.registers.image[r.SYS_CFG.at] & r.SPI_CRC
         if _is_command(transaction):
-            if len(transaction) > 1 + bool(self.registers[r.SYS_CFG] & r.SPI_CRC):
+            if len(transaction) > 1 + bool(has_checksum):
                 return self.node.warn(f"a transaction that begins with 0x{transaction[0]:02X} is not one of a DW3000's")
             return self._command(transaction[0] >> 1 & 0x1F)
         file, offset, start = self.addressed(transaction)
-        data = transaction[start:-1] if self.registers[r.SYS_CFG] & r.SPI_CRC else transaction[start:]
+        data = transaction[start:-1] if has_checksum else transaction[start:]
         if data and start == 2 and (size := _MASK_SIZES[transaction[1] & 3]):
             at = self.layout.starts[file] + offset
             parts = zip(self.registers.image[at : at + size], data[:size], data[size:], strict=False)
@@ -237,8 +238,8 @@ class DW3000(Chip):
 
     def _filter(self) -> mac.Filter:
         rules = self.registers[r.FF_CFG]
-        short, pan = (self.registers.bytes_of(r.PANADR, offset, 2) for offset in (0, 2))
-        return mac.Filter(rules & 0xFF, bool(rules & r.FFBC), pan, short, self.registers.bytes_of(r.EUI))
+        address = self.registers.bytes_of(r.PANADR)
+        return mac.Filter(rules & 0xFF, bool(rules & r.FFBC), address[2:], address[:2], self.registers.bytes_of(r.EUI))
 
     def on_receiver_enable(self) -> None:
         if self.registers[r.SYS_CFG] & r.DIS_DRXB:
@@ -331,6 +332,14 @@ class DW3000(Chip):
                 self.transceiver.receive()
 
         return bool(on_waking & r.ONW_AON_DLD), finish
+
+
+@cache
+def _header(start: bytes) -> tuple[int, int, int]:
+    first, second = start.ljust(2, b"\0")
+    if first & _LONG_HEADER:
+        return first >> 1 & 0x1F, (first & 1) << 6 | second >> 2, 2
+    return first >> 1 & 0x1F, 0, 1
 
 
 def _is_command(transaction: bytes) -> bool:

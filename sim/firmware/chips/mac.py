@@ -1,6 +1,7 @@
 """The IEEE 802.15.4 MAC header, as far as the chips read it: to filter frames and to acknowledge them."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 BEACON, DATA, ACK, COMMAND = range(4)
@@ -34,6 +35,8 @@ def type_of(frame: bytes) -> int:
     return frame[0] & 7 if frame else len(_TYPES) - 1
 
 
+# Every receiver of a frame asks in turn.
+@lru_cache(maxsize=1)
 def header_of(frame: bytes) -> Header | None:
     """In the layout of the 2006 and 2011 standards. None if the frame is too short for it, or has a reserved mode."""
     if len(frame) < 3:

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import reduce
 from itertools import accumulate
 from mmap import mmap
+from operator import or_
 from typing import NamedTuple
 
 # All register files lie one after another in an image of this many bytes, which the program may read directly.
@@ -67,7 +69,9 @@ class Reading(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    """A write's bytes from `first` to `last` go to the image `at` some place in one register."""
+    """A write's bytes from `first` to `last` go to the image `at` some place in one register. Its `lacking`
+    bits are for what is not modelled.
+    """
 
     register: Register
     first: int
@@ -75,6 +79,7 @@ class _Piece(NamedTuple):
     at: int
     is_kept: bool
     action: Callable[[int], object] | None
+    lacking: int
 
 
 class Registers:
@@ -120,12 +125,12 @@ class Registers:
     def write(self, file: int, offset: int, data: bytes) -> None:
         if (pieces := self._pieces.get((file, offset, len(data)))) is None:
             pieces = self._pieces[file, offset, len(data)] = self._pieces_of(file, offset, len(data))
-        for register, first, last, at, is_kept, action in pieces:
+        for register, first, last, at, is_kept, action, lacking in pieces:
             if is_kept:
                 self.image[at : at + last - first] = data[first:last]
-            if action or register.lacking_bits:
+            if action or lacking:
                 bits = int.from_bytes(data[first:last], "little") << 8 * (at - register.at)
-                for mask, feature in register.lacking_bits.items():
+                for mask, feature in register.lacking_bits.items() if bits & lacking else ():
                     if bits & mask:
                         self.lacking(register.name, feature)
                 if action:
@@ -135,7 +140,11 @@ class Registers:
         start, pieces = self._layout.starts[file] + offset, []
         for own in self._touched(file, offset, size) if size else ():
             at, end, is_kept = max(own.at, start), min(own.end, start + size), own.use in (Use.SETTING, Use.TUNING)
-            pieces.append(_Piece(own, at - start, end - start, at, is_kept, self.on_write.get(own)))
+            pieces.append(
+                _Piece(
+                    own, at - start, end - start, at, is_kept, self.on_write.get(own), reduce(or_, own.lacking_bits, 0)
+                )
+            )
         return pieces
 
     def _touched(self, file: int, offset: int, size: int) -> list[Register]:

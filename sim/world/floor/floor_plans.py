@@ -64,7 +64,7 @@ def read_walls(
     `yd`, or `degrees` of longitude and latitude. By default it is the one that a DXF file states, and metres in
     GeoJSON. The file's point `origin` becomes (0, 0). A GeoJSON feature's layer is its property `layer_property`.
     """
-    keys = {"layers": layers, "unit": unit, "origin": origin, "layer_property": layer_property}
+    keys: dict[str, Any] = {"layers": layers, "unit": unit, "origin": origin, "layer_property": layer_property}
     return walls_of(FloorPlan(file=os.fspath(path), **keys), path)
 
 
@@ -84,7 +84,7 @@ def walls_of(plan: FloorPlan, path: PathLike) -> list[Wall]:
             merged = _merged([_in_metres(line, unit, plan.origin) for line in lines[name]], construction.solid)
             if not merged:
                 raise InputError(f"the layer {name!r} has no closed outline, and so nothing solid")
-            walls += [Wall(points=line, **construction.stated()) for line in merged]
+            walls += [Wall(points=line.tolist(), **construction.stated()) for line in merged]
         return walls
 
 

@@ -125,11 +125,8 @@ class Walls(tuple[Wall, ...]):
 
     def between(self, start: Sequence[float], end: Sequence[float]) -> tuple[float, float, float]:
         """The loss in dB, the extra path in metres, and the number of walls on the way."""
-        found: tuple[float, float, float]
-        if len(start) == 2:
-            found = _kernel().between(*self._tables, *start, 0.0, *end, 0.0)
-        else:
-            found = _kernel().between(*self._tables, *start, *end)
+        height = (0.0,) if len(start) == 2 else ()
+        found: tuple[float, float, float] = _kernel().between(*self._tables, *start, *height, *end, *height)
         return found
 
     def between_all(self, starts: Array, ends: Array) -> Array:

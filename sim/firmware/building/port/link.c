@@ -15,7 +15,7 @@
 
 enum { VERSION = 1 };
 enum { HELLO, READ, WRITE, WAIT, PULSE, PRINT, END };
-enum { INTERRUPTING = 1, RISEN = 2, CHANGED = 4, LASTING = 8, VARYING = 16 };
+enum { INTERRUPTING = 1, RISEN = 2, CHANGED = 4, LASTING = 8, VARYING = 16, NO_STATUS = 32, ONLY_STATUS = 64 };
 enum { IMAGE_SIZE = 1 << 16, LONGEST_DATA = 1 << 14, LONGEST_HEADER = 255, PLACES = 256 };
 
 /* No frame begins or ends sooner after a write, so the interrupt line can wait for this long. */
@@ -48,7 +48,12 @@ static __thread struct {
     struct {
         uint64_t key;
         int32_t address;
+        bool has_status;
     } places[PLACES];
+    /* Drivers clear the status before they read a frame. These writes are known to do no more, so only the status in
+     * the image is stale after them. */
+    uint64_t clearing[PLACES], last_write;
+    bool is_status_stale;
 } state;
 
 double tl_setting(const char *name, double otherwise) {
@@ -98,6 +103,14 @@ static Time from_nanoseconds(uint64_t count) { return count < NEVER / NANOSECOND
 
 static uint32_t as_argument(Time duration) { return (uint32_t)earlier(duration / NANOSECOND, UINT32_MAX); }
 
+static uint64_t key_of(const void *header, size_t header_size, size_t size) {
+    uint64_t key = (uint64_t)1 << 63 | (uint64_t)size << 40 | (uint64_t)header_size << 32;
+    memcpy(&key, header, header_size < 4 ? header_size : 4);
+    return key;
+}
+
+static size_t place_of(uint64_t key) { return (size_t)(key * 0x9E3779B97F4A7C15u >> 32) % PLACES; }
+
 static void await_reply(size_t size) {
     struct Reply *reply = &state.reply;
     flush();
@@ -108,7 +121,10 @@ static void await_reply(size_t size) {
     tl_chip.steady_until = tl_chip.line_steady_until = from_nanoseconds(reply->steady_until);
     tl_chip.is_interrupting = reply->flags & INTERRUPTING;
     tl_chip.has_risen |= (reply->flags & RISEN) != 0;
-    tl_chip.was_written = false;
+    tl_chip.was_written = state.is_status_stale = false;
+    if (reply->flags & ONLY_STATUS) {
+        state.clearing[place_of(state.last_write)] = state.last_write;
+    }
     if (reply->flags & (CHANGED | VARYING)) {
         tl_note_activity();
     }
@@ -129,7 +145,11 @@ static void post_effect(int kind, Time duration, const void *header, size_t head
     post(kind, as_argument(duration), header, header_size, data, size);
     tl_note_activity();
     if (kind != PRINT) {
-        tl_chip.steady_until = 0;
+        state.last_write = kind == WRITE ? key_of(header, header_size, size) : 0;
+        state.is_status_stale = true;
+        if (kind != WRITE || state.clearing[place_of(state.last_write)] != state.last_write) {
+            tl_chip.steady_until = 0;
+        }
         tl_chip.line_steady_until = earlier(tl_chip.line_steady_until, tl_cpu.now + AFTER_A_WRITE);
         tl_chip.was_written = true;
         tl_chip.writes++;
@@ -163,18 +183,19 @@ void tl_print(const char *text, size_t size) {
 
 const uint8_t *tl_read(const void *header, size_t header_size, size_t size, Time duration, size_t *left) {
     check_size(header_size, size);
-    uint64_t key = (uint64_t)1 << 63 | (uint64_t)size << 40 | (uint64_t)header_size << 32;
-    memcpy(&key, header, header_size < 4 ? header_size : 4);
-    size_t place = (size_t)(key * 0x9E3779B97F4A7C15u >> 32) % PLACES;
+    uint64_t key = key_of(header, header_size, size);
+    size_t place = place_of(key);
+    bool is_stale = tl_cpu.now >= tl_chip.steady_until || (state.is_status_stale && state.places[place].has_status);
     int32_t address = state.places[place].address;
     tl_note_read();
-    if (state.places[place].key != key || tl_cpu.now >= tl_chip.steady_until) {
+    if (state.places[place].key != key || is_stale) {
         post(READ, as_argument(duration), header, header_size, NULL, size);
         await_reply(size);
         address = state.reply.address;
         if (state.reply.flags & LASTING && (size_t)address + size <= IMAGE_SIZE) {
             state.places[place].key = key;
             state.places[place].address = address;
+            state.places[place].has_status = !(state.reply.flags & NO_STATUS);
         }
         if (size || address < 0) {
             *left = size;

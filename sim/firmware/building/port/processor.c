@@ -93,7 +93,7 @@ int tickloc_enable_interrupt(int is_enabled) {
 
 int tickloc_interrupt_line(void) {
     tl_note_read();
-    if (tl_cpu.now >= tl_chip.steady_until) {
+    if (tl_cpu.now >= tl_chip.steady_until || tl_chip.was_written) {
         tl_wait(tl_cpu.now, 0);
     }
     return tl_chip.is_interrupting;

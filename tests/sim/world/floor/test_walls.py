@@ -155,8 +155,8 @@ def test_a_bad_wall_is_named(wall, cause):
 
 
 def test_a_material_is_refused_for_sound():
+    walls = [{"points": [(5, -1), (5, 1)], "material": "wood", "thickness": 0.1}]
     with pytest.raises(InputError, match="are for radio"):
-        walls = [{"points": [(5, -1), (5, 1)], "material": "wood", "thickness": 0.1}]
         simulate(pair(), all_to_all, 1, channel=Channel(speed=343), walls=walls)
 
 
