@@ -118,3 +118,39 @@ def best_window_minimum(stamps, true_offset):
         least = [minimum_filter1d(delays, length, mode="nearest") for delays in (there, back)]
         errors.append(line(middle) + (least[0] - least[1]) / 2 - true_offset(middle))
     return float(np.sqrt(np.mean(np.square(errors), axis=1)).min())
+
+
+def range_smoother(ranges, start, model):
+    """A Kalman filter on ranges with Huber's weights, and its Rauch-Tung-Striebel pass. It is told the start.
+
+    `ranges` has the columns `time`, `anchor`, `point` and `r`. The `model` has the acceleration, the standard deviations
+    of a common bias, of each link's Gauss-Markov bias and of the noise, and any limits on height. Returns the times, and
+    for the filter and the smoother the positions and their covariances.
+    """
+    acceleration, common, bias, noise, (low, high) = model
+    number = {anchor: 7 + index for index, anchor in enumerate(ranges["anchor"].unique())}
+    state, count = np.r_[start, np.zeros(4 + len(number))], len(number)
+    covariance = np.diag([0.25] * 3 + [1.0] * 3 + [common**2] + [bias**2 + 1e-12] * count)
+    steps, times = [], ranges["time"].to_numpy()
+    for row, span in zip(ranges.itertuples(), np.diff(times, prepend=times[0]).clip(0), strict=True):
+        kept = np.exp(-span / MEMORY)
+        step, gained = np.diag([1.0] * 7 + [kept] * count), np.diag([0.0] * 7 + [(bias**2 + 1e-12) * (1 - kept**2)] * count)
+        step[:3, 3:6] = span * np.eye(3)
+        gained[:6, :6] = acceleration**2 * np.kron([[span**3 / 3, span**2 / 2], [span**2 / 2, span]], np.eye(3))
+        predicted, spread = step @ state, step @ covariance @ step.T + gained
+
+        apart, slope = predicted[:3] - row.point, np.zeros(len(state))
+        slope[:3], slope[[6, number[row.anchor]]] = apart / np.linalg.norm(apart), 1.0
+        miss = row.r - np.linalg.norm(apart) - predicted[6] - predicted[number[row.anchor]]
+        cross = spread @ slope
+        variance = slope @ cross + noise**2
+        variance *= max(miss**2 / (KNEE**2 * variance), 1.0)
+        state, covariance = predicted + cross * miss / variance, spread - np.outer(cross, cross) / variance
+        state[2] = np.clip(state[2], low, high)
+        steps.append((step, predicted, spread, state, covariance))
+    smoothed = [(state, covariance)]
+    for (_, _, _, state, covariance), (step, predicted, spread, _, _) in zip(steps[-2::-1], steps[:0:-1], strict=True):
+        gain, (later, later_spread) = np.linalg.solve(spread, step @ covariance).T, smoothed[-1]
+        smoothed.append((state + gain @ (later - predicted), covariance + gain @ (later_spread - spread) @ gain.T))
+    both = ([own[3:] for own in steps], smoothed[::-1])
+    return times, [(np.array([x[:3] for x, _ in own]), np.array([p[:3, :3] for _, p in own])) for own in both]

@@ -78,13 +78,13 @@ def miluv_range_errors():
     return np.array([found, baselines.miluv_ranges(rows)]) - rows["gt_range"].to_numpy()
 
 
-def _vectors(name, section):
+def vectors_in(name, section):
     """The named vectors under one heading of the data set's small YAML files."""
     lines = data(f"miluv/{name}").read_text().split(f"{section}:\n")[1].split("\n\n")[0].strip().splitlines()
     return {line.split('"')[1]: np.array(line.split('"')[3].strip("[]").split(","), dtype=float) for line in lines}
 
 
-def _numbers(cell):
+def numbers_in(cell):
     return np.array(cell.strip("[]").split(), dtype=float)
 
 
@@ -97,13 +97,13 @@ def miluv_listener_errors():
     rows = pd.read_csv(path).iloc[heard["exchange"][found["message"]]]
     poses, anchors, arms = (
         pd.read_csv(data("miluv/uwb_range.csv")),
-        _vectors("anchors.yaml", '"0"'),
-        _vectors("tags.yaml", "ifo001"),
+        vectors_in("anchors.yaml", '"0"'),
+        vectors_in("tags.yaml", "ifo001"),
     )
     true = []
     for row, time in zip(found.itertuples(), rows["timestamp_n"], strict=True):
         pose = poses.iloc[np.abs(poses["timestamp"] - time).argmin()]
-        body, turn = (_numbers(pose[name]) for name in ("r_iw_a_ifo001", "q_ai_ifo001"))
+        body, turn = (numbers_in(pose[name]) for name in ("r_iw_a_ifo001", "q_ai_ifo001"))
         places = anchors | {name: body + Rotation.from_quat(turn).apply(arm) for name, arm in arms.items()}
         far, near = (np.linalg.norm(places[row.listener] - places[name]) for name in (row.responder, row.initiator))
         true.append(far - near)
@@ -115,8 +115,8 @@ def miluv_flight(smooth):
     path = data("miluv/moving_range.csv")
     fixes, poses = track(path, data("miluv/moving_site.toml"), smooth=smooth), pd.read_csv(path)
     poses = poses.iloc[np.abs(fixes["host_time"].to_numpy()[:, None] - poses["timestamp"].to_numpy()).argmin(axis=1)]
-    body, turn = (np.array([_numbers(own) for own in poses[name]]) for name in ("r_iw_a_ifo001", "q_ai_ifo001"))
-    arms = _vectors("tags.yaml", "ifo001")
+    body, turn = (np.array([numbers_in(own) for own in poses[name]]) for name in ("r_iw_a_ifo001", "q_ai_ifo001"))
+    arms = vectors_in("tags.yaml", "ifo001")
     true = body + Rotation.from_quat(turn).apply([arms[name] for name in fixes["node"]])
     misses = fixes[["x", "y", "z"]].to_numpy() - true
     return np.linalg.norm(misses, axis=1), inside(fixes, misses)

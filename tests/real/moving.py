@@ -1,0 +1,124 @@
+"""The public logs of nodes that move, whole and in parts, for tickloc and for a range filter with an RTS pass."""
+
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.transform import Rotation
+from scipy.stats import chi2
+
+from estimators.tracking.recorded import replay
+from sim.log import read_site
+from tests.peers import baselines
+from tests.real import walk
+from tests.real.figures import numbers_in, vectors_in
+from tests.real.sites import data, nesl_positions, nesl_site
+from tests.real.walk import Errors
+from tests.tracks import covariances
+
+HALVES = {"whole": (0, 1), "first half": (0, 0.5), "second half": (0.5, 1)}
+CORNERS = ("4", "9", "11", "12")
+CASES = [
+    *(f"{log}, {part}" for log in ("miluv", "starloc") for part in HALVES),
+    "starloc, corners",
+    *(f"nesl, {part}" for part in walk.PARTS),
+]
+# The baselines' models, as ../shared/data/README.md gives them.
+_FREE = (-np.inf, np.inf)
+_MODELS = {
+    "nesl": (baselines.ACCELERATION, baselines.DELAY, baselines.BIAS, baselines.NOISE, _FREE),
+    "miluv": (1.0, 0.0, 0.0, 0.25, (0.0, 1.7)),
+    "starloc": (1.0, 0.3, 0.0, 0.15, _FREE),
+}
+
+
+class Case(NamedTuple):
+    """`truth` has for each node its times and places, and `ranges` the baseline's input."""
+
+    rows: pd.DataFrame
+    site: object
+    truth: dict
+    ranges: dict
+
+
+def _with_points(table, anchors):
+    return table.assign(point=[np.array(anchors[name]) for name in table["anchor"]])
+
+
+def _exchanges(rows, site, time, less):
+    table = pd.DataFrame({"time": rows[time], "anchor": rows["to_id"].astype(str), "r": rows["range"] - less})
+    return {str(node): _with_points(own, site.anchors) for node, own in table.groupby(rows["from_id"])}
+
+
+def _part(rows, part):
+    start, stop = HALVES.get(part, (0, 1))
+    return rows[round(start * len(rows)) : round(stop * len(rows))]
+
+
+@cache
+def case(name):
+    log, part = name.split(", ")
+    if log == "nesl":
+        anchors = {name: place for name, place in nesl_positions().items() if name not in walk.PARTS[part][2]}
+        rows, capture = walk.rows_of(part), pd.read_csv(data("nesl/moving_truth.csv"), header=None).to_numpy(float)
+        ranges = _with_points(baselines.ranges_to(walk.WALKER, rows, anchors), anchors)
+        site = nesl_site(anchors=anchors, reference=min(anchors))
+        return Case(rows, site, {walk.WALKER: (capture[:, 0], capture[:, 2:5])}, {walk.WALKER: ranges})
+    if log == "miluv":
+        rows, site = pd.read_csv(data("miluv/moving_range.csv"), dtype=str), read_site(data("miluv/moving_site.toml"))
+        rows = rows.astype({"timestamp": float, "range": float})
+        body, turn = (np.array(list(map(numbers_in, rows[name]))) for name in ("r_iw_a_ifo001", "q_ai_ifo001"))
+        arms, times = vectors_in("tags.yaml", "ifo001"), rows["timestamp"].to_numpy()
+        truth = {name: (times, body + Rotation.from_quat(turn).apply(arm)) for name, arm in arms.items()}
+        return Case(rows := _part(rows, part), site, truth, _exchanges(rows, site, "timestamp", 0.1))
+    rows, site = _part(pd.read_csv(data("starloc/log.csv")), part), read_site(data("starloc/site.toml"))
+    if part == "corners":
+        rows = rows[rows["to_id"].astype(str).isin(CORNERS)]
+        site = site.changed(anchors={name: site.anchors[name] for name in CORNERS})
+    capture = pd.read_csv(data("starloc/truth.csv")).groupby("from_id")
+    truth = {str(node): (own["time_s"].to_numpy(), own.filter(like="pos").to_numpy()) for node, own in capture}
+    return Case(rows, site, truth, _exchanges(rows, site, "time_s", 0.0))
+
+
+def _true(truth, times):
+    return np.column_stack([np.interp(times, truth[0], axis) for axis in truth[1].T])
+
+
+def _scored(own, tracks):
+    """From each node's times, positions and covariances, within the times of its truth."""
+    sizes, squares = [], []
+    for node, (times, positions, spreads) in tracks.items():
+        seen = (times >= own.truth[node][0][0]) & (times <= own.truth[node][0][-1])
+        misses = (positions - _true(own.truth[node], times))[seen]
+        sizes += np.linalg.norm(misses, axis=1).tolist()
+        squares += (misses * np.linalg.solve(spreads[seen], misses[..., None])[..., 0]).sum(axis=1).tolist()
+    return Errors(*np.quantile(sizes, [0.5, 0.95]), np.mean(np.array(squares) < chi2.ppf(0.95, 3)))
+
+
+@cache
+def baseline(name):
+    """The errors of the range filter, and those of its smoother."""
+    own, model = case(name), _MODELS[name.partition(",")[0]]
+    found = {
+        node: baselines.range_smoother(ranges, _true(own.truth[node], ranges["time"][:1])[0], model)
+        for node, ranges in own.ranges.items()
+    }
+    return [_scored(own, {node: (times, *both[which]) for node, (times, both) in found.items()}) for which in (0, 1)]
+
+
+def replayed(name, **keys):
+    own = case(name)
+    with tempfile.TemporaryDirectory() as folder:
+        own.rows.to_csv(path := Path(folder, "log.csv"), header=not name.startswith("nesl"), index=False)
+        return replay(path, own.site, **keys)
+
+
+def errors(name, fixes):
+    tracks = {
+        node: (own["host_time"].to_numpy(), own[["x", "y", "z"]].to_numpy(), covariances(own))
+        for node, own in fixes.groupby("node")
+    }
+    return _scored(case(name), tracks)
