@@ -123,9 +123,9 @@ def best_window_minimum(stamps, true_offset):
 def range_smoother(ranges, start, model):
     """A Kalman filter on ranges with Huber's weights, and its Rauch-Tung-Striebel pass. It is told the start.
 
-    `ranges` has the columns `time`, `anchor`, `point` and `r`. The `model` has the acceleration, the standard deviations
-    of a common bias, of each link's Gauss-Markov bias and of the noise, and any limits on height. Returns the times, and
-    for the filter and the smoother the positions and their covariances.
+    `ranges` has the columns `time`, `anchor`, `point` and `r`. The `model` has the acceleration, the standard
+    deviations of a common bias, of each link's Gauss-Markov bias and of the noise, and any limits on height. Returns
+    the times, and for the filter and the smoother the positions and their covariances.
     """
     acceleration, common, bias, noise, (low, high) = model
     number = {anchor: 7 + index for index, anchor in enumerate(ranges["anchor"].unique())}
@@ -134,7 +134,10 @@ def range_smoother(ranges, start, model):
     steps, times = [], ranges["time"].to_numpy()
     for row, span in zip(ranges.itertuples(), np.diff(times, prepend=times[0]).clip(0), strict=True):
         kept = np.exp(-span / MEMORY)
-        step, gained = np.diag([1.0] * 7 + [kept] * count), np.diag([0.0] * 7 + [(bias**2 + 1e-12) * (1 - kept**2)] * count)
+        step, gained = (
+            np.diag([1.0] * 7 + [kept] * count),
+            np.diag([0.0] * 7 + [(bias**2 + 1e-12) * (1 - kept**2)] * count),
+        )
         step[:3, 3:6] = span * np.eye(3)
         gained[:6, :6] = acceleration**2 * np.kron([[span**3 / 3, span**2 / 2], [span**2 / 2, span]], np.eye(3))
         predicted, spread = step @ state, step @ covariance @ step.T + gained
