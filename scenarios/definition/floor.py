@@ -17,7 +17,7 @@ Outline = tuple[tuple[float, float], ...]
 
 @dataclass(frozen=True)
 class Floor:
-    """Drawn tags are in the layout's `box` and in the plan's `area`, of which either may be missing, and in no solid."""
+    """Drawn tags are in the layout's `box` and the plan's `area`, if there are such, and in no solid."""
 
     walls: Walls
     box: Outline | None

@@ -137,7 +137,7 @@ def draw(layout: Layout, nodes: Mapping[str, NodeSettings], links: Sequence[Edge
 
 
 def with_anchors(setup: Any, anchors: Mapping[str, tuple[float, ...]]) -> dict[str, Any]:
-    """A setup's keys for nodes, with these anchors listed in place of its own. One of the same name keeps its settings."""
+    """A setup's keys for nodes, with these anchors in place of its own. One of the same name keeps its settings."""
     layout, listed, drawn = setup.layout, setup.nodes, setup.layout.roles
     roles = drawn | {name: own.role for name, own in listed.items() if name not in drawn or "role" in own.stated()}
     gone = {name for name, role in roles.items() if role == "anchor" and name not in anchors}

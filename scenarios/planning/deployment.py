@@ -79,7 +79,7 @@ class Deployment:
 
     @cached_property
     def worst_outage(self) -> pd.DataFrame:
-        """`x, y, anchor, bound` for each point of the `map`: the anchor whose loss costs most there, and what is left."""
+        """`x, y, anchor, bound` for each point: the anchor whose loss costs most there, and what is left."""
         names = np.array(list(self.anchors), dtype=object)[self._without_each.argmax(axis=0)]
         return self.map[["x", "y"]].assign(anchor=names, bound=_or_missing(self._without_each.max(axis=0)))
 

@@ -108,7 +108,7 @@ def optimise_schedule(
 def _as_reached(
     planned: list[Action], site: Site, layouts: list[Places], reach: Reach, loss: Loss
 ) -> tuple[Site, Any, dict[tuple[str, str], float]]:
-    """A site whose reference is in reach, the graph of the links that exist, and their loss, on average over layouts."""
+    """A site whose reference is in reach, the graph of the links that exist, and their mean loss over layouts."""
     links = ideal_links(np.zeros(len(planned)), planned, site, layouts[0], reach.graph)
     names, (senders, receivers, messages, which) = links.names, directions_of(links)
     places = (np.array([site.anchors.get(name) or own[name] for name in names], dtype=float) for own in layouts)

@@ -32,7 +32,7 @@ _MOST_ENTRIES = 30_000
 
 
 class RangeErrors(NamedTuple):
-    """The variances of a range: its `own`, of which `noise` grows as frames are lost, and one that all have `shared`."""
+    """The variances of a range: its `own`, of which `noise` grows as frames are lost, and a `shared` one."""
 
     own: float
     noise: float
@@ -89,7 +89,7 @@ class Search:
         return _Fits(covariance, shift, towards, misfit, self._is_heard[:, chosen].sum(axis=1, keepdims=True))
 
     def costs(self, chosen: Sequence[int]) -> Array:
-        """With each candidate added to the `chosen`: the mean fourth power of the error, so that bad points count most."""
+        """With each candidate added to the `chosen`: the error's mean fourth power, so that bad points count most."""
         fits, (count, width) = self._fits(chosen), self._weight.shape
         total, step = np.zeros(width), max(_MOST_ENTRIES // width, 1)
         for start in range(0, count, step):

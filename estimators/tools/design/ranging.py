@@ -38,7 +38,7 @@ class Ranges(NamedTuple):
 
 
 def ranges_of(links: Links, assumed: Assumptions, positions: Places, node: str, biases: Array | None = None) -> Ranges:
-    """`biases` are the metres by which each two other nodes' range reads long, as a table. The fit does not know them."""
+    """`biases` are the metres by which each two other nodes' range reads long. The fit does not know them."""
     bounds, number = Bounds(links, assumed), links.names.index(node)
     true = bounds.placement({**positions, node: np.full(assumed.space or 0, np.nan)})
     pairs, places = true.geometry.facts.pairs, true.layout.positions

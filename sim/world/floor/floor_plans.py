@@ -145,7 +145,7 @@ def _check_size(points: Array, unit: str, plan: FloorPlan, drawing: Drawing) -> 
 
 
 def _merged(lines: list[Array], solid: bool) -> list[Array]:
-    """A line that is drawn twice, as between two rooms, is one wall. Solids are the outlines of what the lines enclose."""
+    """A line that is drawn twice, as between two rooms, is one wall. Solids are what the lines enclose."""
     import shapely
 
     pieces = shapely.union_all([shapely.LineString(line) for line in lines], grid_size=TOUCHING)
