@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.checks import diagnosis
-from estimators.checks.screening import jump
+from estimators.checks.breaks import broken_clocks, jump
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError
 from estimators.paper.estimates import PAPER_METHODS, paper_estimates
@@ -58,13 +58,15 @@ def bound(log: Log, site: Site | PathLike, positions: Places) -> Estimate:
 
 def _single(log: Log, site: Site, method: str, positions: Places) -> Estimate:
     with naming(log):
-        links = to_links(log, site)
+        links, assumed = to_links(log, site), Assumptions(site)
         outcome = solve_all([Problem(links, site, positions)], [method], explains=True)[0][method]
         if isinstance(outcome, UndeterminedError):
-            raise UndeterminedError(diagnosis.why_nothing(str(outcome), links))
+            raise UndeterminedError(diagnosis.why_nothing(str(outcome), links, assumed))
         if isinstance(outcome, InputError):
             raise outcome
-    if outcome.fit and not outcome.fit.good and (cause := jump(links)):
+    if outcome.fit and (cause := broken_clocks(links, assumed)):
+        return replace(outcome, fit=replace(outcome.fit, good=False), warnings=diagnosis.only(cause, links, assumed))
+    if outcome.fit and not outcome.fit.good and (cause := jump(links, assumed)):
         return replace(outcome, warnings=(cause, *outcome.warnings))
     return outcome
 

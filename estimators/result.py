@@ -103,8 +103,9 @@ class Solution(NamedTuple):
         rest = self.clocks[:, OFFSET_REST]
         return np.rint(self.clocks[:, OFFSET] - rest), rest
 
-    def impossible_values(self) -> list[str]:
-        return diagnosis.impossible_values(self.names, self.clocks[:, SKEW], self.pairs, *self.ranges.T)
+    def impossible_values(self, most_sigma: float = np.inf) -> list[str]:
+        ranges, sigmas = self.ranges[:, VALUE], np.minimum(self.ranges[:, SIGMA], most_sigma)
+        return diagnosis.impossible_values(self.names, self.clocks[:, SKEW], self.pairs, ranges, sigmas)
 
 
 class Misses(NamedTuple):

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.checks.fit import POOR_WIDENING
-from estimators.checks.screening import STEEPEST, jump
+from estimators.checks.breaks import broken_clocks, jump
+from estimators.checks.fit import MISFIT, POOR_WIDENING
+from estimators.checks.rounding import HARMLESS_STEP
+from estimators.checks.screening import STEEPEST
 from estimators.model.assumptions import Assumptions
 from estimators.model.losses import OUTLIER
 from estimators.numerics.points import NEARLY_FLAT, extent, flatness
@@ -17,8 +19,6 @@ from sim.utilities.errors import InputError, listing
 _FLAT = 1e-6
 # A wrong unit is off by a thousand or more. No node is this many site lengths away, and no antenna delay so long (s).
 _WRONG_SCALE, _LONGEST_DELAY = 100.0, 1e-6
-# Rounding finer than a millimetre harms nobody. Beyond 1.7 deviations it adds a quarter to the noise's variance.
-_HARMLESS_STEP, _COARSE_STEP = 1e-3, 1.7
 # An epoch this many logs' lengths away multiplies the offsets' errors by as much. No log counts as under 10 s.
 _FAR_EPOCH, _SHORTEST_LOG = 1e3, 10.0
 
@@ -141,14 +141,19 @@ def input_notes(links: Links, assumed: Assumptions) -> tuple[str, ...]:
     return (*links.notes, *_absent_names(links, assumed.named(), excused), *assumed.idle_keys())
 
 
+def only(cause: str, links: Links, assumed: Assumptions) -> tuple[str, ...]:
+    """The warnings for a log with broken clocks. Any other cause that a fit finds follows from that one."""
+    return (f"{MISFIT}: {cause}", *input_notes(links, assumed))
+
+
 def with_notes(reason: str, links: Links) -> str:
     """Where clocks were cut into spells, that may be why a log determines nothing."""
     return "; note that ".join([reason, *links.notes]) if links.spells else reason
 
 
-def why_nothing(reason: str, links: Links) -> str:
+def why_nothing(reason: str, links: Links, assumed: Assumptions) -> str:
     """For a fit that takes clocks to be unbroken, stamps that jump are a likelier cause than the `reason` it found."""
-    return jump(links) or with_notes(reason, links)
+    return broken_clocks(links, assumed) or jump(links, assumed) or with_notes(reason, links)
 
 
 def _absent_names(links: Links, named: set[str], excused: set[str]) -> list[str]:
@@ -162,17 +167,6 @@ def _absent_names(links: Links, named: set[str], excused: set[str]) -> list[str]
             raise InputError(f"the site names {name!r} but the log has {twin!r}; spell them alike")
     absent = [name for name in absent if name not in excused]
     return [f"the site names {listing(absent)}, which the log does not have"] * bool(absent)
-
-
-def coarseness(links: Links, assumed: Assumptions, noise: float) -> list[str]:
-    """A warning if the stamps are rounded too coarsely for their `noise` (m), or for the stated one."""
-    step, noise = links.resolution, min(noise, assumed.noise.receive or np.inf)
-    if step * assumed.speed <= max(_HARMLESS_STEP, _COARSE_STEP * noise):
-        return []
-    return [
-        f"the stamps are rounded to {step:.3g} s ({step * assumed.speed:.3g} m), which is coarser than their "
-        "noise; if a spreadsheet saved them, export them again with all their digits"
-    ]
 
 
 def more_noise(variances: Array, receivers: Array, names: Sequence[str], assumed: Assumptions) -> list[str]:
@@ -193,10 +187,13 @@ def impossible_values(names: Sequence[str], skews: Array, pairs: Array, ranges: 
     if (odd := np.abs(skews - 1) > STEEPEST).any():
         which = listing(f"{names[node]} ({skews[node] - 1:+.1%})" for node in np.flatnonzero(odd).tolist())
         notes.append(f"impossible skews: {which}; check that all nodes' stamps have the same unit")
-    if (negative := ranges < -OUTLIER * sigmas - _HARMLESS_STEP).any():
+    if (negative := ranges < -OUTLIER * sigmas - HARMLESS_STEP).any():
         found = zip(pairs[negative].tolist(), ranges[negative].tolist(), strict=True)
         which = listing(f"{names[a]}-{names[b]} ({metres:.3g} m)" for (a, b), metres in found)
-        notes.append(f"impossible ranges: {which}; check the antenna delays, and which stamp is in which column")
+        notes.append(
+            f"impossible ranges: {which}; a negative range comes of wrong antenna delays, of stamps in the wrong "
+            "columns, or of false detections, which tickloc ranges shows one exchange at a time"
+        )
     return notes
 
 

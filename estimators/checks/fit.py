@@ -13,7 +13,7 @@ from estimators.model.observations import Observations
 from sim.utilities.arrays import Array
 
 # A correct model fails each test this often.
-_SIGNIFICANCE = 1e-4
+SIGNIFICANCE = 1e-4
 # Where links may be biased, a site's error stands out by far less, so that test takes more false alarms.
 LOOSE_SIGNIFICANCE = 8e-3
 # A long log shows a few per cent of excess beyond doubt, so only a widening from here on is worth a warning.
@@ -25,6 +25,7 @@ _MOST_CORRELATION = 0.9999
 # The region whose coverage stays right when the noise is estimated from few degrees of freedom.
 _REGION = 0.95
 
+MISFIT = "the model does not fit"
 NO_SPARE_STAMPS = "the log has no stamps to spare for estimating their noise; state rx_sigma to get uncertainties"
 
 
@@ -59,7 +60,7 @@ class Misfit(NamedTuple):
         """That noise alone would cost so much; None if there is nothing to test."""
         return float(chdtrc(self.freedom, max(self.cost, 0.0))) if self.freedom > 0 else None
 
-    def passes(self, significance: float = _SIGNIFICANCE) -> bool:
+    def passes(self, significance: float = SIGNIFICANCE) -> bool:
         return not _fails(self.chance(), significance)
 
 
@@ -94,7 +95,7 @@ class Verdict(NamedTuple):
         if self.trouble is None:
             return (NO_SPARE_STAMPS,) * math.isnan(self.variance)
         widened = f", so uncertainties are widened {self.fit.widening:.3g} times" * (self.fit.widening > 1)
-        return (f"the model does not fit: {self.trouble.seen}{widened}; {cause or self.trouble.mend}",)
+        return (f"{MISFIT}: {self.trouble.seen}{widened}; {cause or self.trouble.mend}",)
 
 
 def persistence(data: Observations, residual: Array) -> float:
@@ -134,7 +135,7 @@ def assess(residuals: Residuals, geometry: Misfit, assumed: Assumptions, by_pape
     variance = scale
     if timing_fails:
         variance = max(timing.ratio(), scale) * persists
-    if _fails(geometry_chance, LOOSE_SIGNIFICANCE if assumed.link_sigma else _SIGNIFICANCE):
+    if _fails(geometry_chance, LOOSE_SIGNIFICANCE if assumed.link_sigma else SIGNIFICANCE):
         variance = max(variance, geometry.ratio())
     widening = math.sqrt(variance / scale)
 
@@ -154,7 +155,7 @@ def _for_few(freedom: int, space: int) -> float:
     return float(space * fdtri(space, freedom, _REGION) / chdtri(space, 1 - _REGION))
 
 
-def _fails(chance: float | None, significance: float = _SIGNIFICANCE) -> bool:
+def _fails(chance: float | None, significance: float = SIGNIFICANCE) -> bool:
     return chance is not None and not chance >= significance
 
 

@@ -20,7 +20,7 @@ _WILDEST = 50
 _STRAY, _AROUND = 6.0, 7
 
 
-def _gaps(links: Links) -> pd.DataFrame:
+def link_gaps(links: Links) -> pd.DataFrame:
     """The stamped links' gaps and times of sending in seconds, indexed by their rows. Brief clocks have none."""
     columns = {
         "link": links.sender.astype(np.int64) * len(links.names) + links.receiver,
@@ -33,7 +33,8 @@ def _gaps(links: Links) -> pd.DataFrame:
     return gaps.dropna()
 
 
-def _beyond(change: pd.DataFrame, link: pd.Series) -> Array:
+def is_wild(change: pd.DataFrame, link: pd.Series) -> Array:
+    """Whether each change of a `gap` is more than drift over its change of `time`, or noise, could make."""
     size = change.abs()
     usual = size.groupby(link).transform("median")
     return np.asarray(size["gap"] > STEEPEST * (size["time"] + usual["time"]) + _WILDEST * usual["gap"])
@@ -41,10 +42,10 @@ def _beyond(change: pd.DataFrame, link: pd.Series) -> Array:
 
 def wild_errors(links: Links) -> Array:
     """The error in seconds of each link whose gap is out of all proportion to its fellows', and 0 for the rest."""
-    gaps, errors = _gaps(links), np.zeros(len(links))
+    gaps, errors = link_gaps(links), np.zeros(len(links))
     link = gaps.pop("link")
     change = gaps - gaps.groupby(link).transform("median")
-    wild = _beyond(change, link)
+    wild = is_wild(change, link)
     errors[gaps.index[wild]] = change["gap"][wild]
     return errors
 
@@ -66,22 +67,3 @@ def strays(data: Observations) -> Array:
             usual = np.median(np.abs(level[2:] - level[:-2]))
             found[rows] = np.abs(level - scipy.ndimage.median_filter(level, _AROUND, mode="mirror")) > _STRAY * usual
     return found
-
-
-def jump(links: Links) -> str | None:
-    """Which node's stamps jump, and where first, in words."""
-    gaps = _gaps(links)
-    link = gaps.pop("link")
-    change = gaps.groupby(link).diff()
-    rows = gaps.index[_beyond(change, link)]
-    if not len(rows):
-        return None
-    ends = np.concatenate((links.sender[rows], links.receiver[rows]))
-    counts = np.bincount(ends[np.isin(ends, (links.sender[rows[0]], links.receiver[rows[0]]))])
-    which = " or ".join(links.names[node] for node in np.flatnonzero(counts == counts.max()))
-    return (
-        f"the stamps of {which} jump by {abs(change['gap'][rows[0]]):.3g} s near message "
-        f"{links.ids[links.message[rows[0]]]}; for corrupt stamps set robust = true under [model], for a counter "
-        "that wraps set counter_bits under [stamps], and for a clock that restarts split the log or use tickloc track; "
-        "if it does so between exchanges, list it as restarts under [clocks]"
-    )

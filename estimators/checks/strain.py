@@ -1,11 +1,14 @@
 """Links that do not fit the positions: when that is routine, and what to say when it is not."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from estimators.model.assumptions import Assumptions
 from sim.utilities.arrays import Array
 from sim.utilities.errors import listing
+
+BEYOND_THE_SITE = "no path through the site is that far off, so check the stamps, their unit and the clocks"
 
 
 def is_routine(
@@ -21,7 +24,9 @@ def is_routine(
     links = Counter(name for pair in pairs for name in pair)
     off = Counter(name for pair, bad in zip(pairs, is_off, strict=True) if bad for name in pair)
     in_place = all(2 * off[name] < links[name] or (coped and off[name] == 1) for name in off)
-    return bool(assumed.robust and (biases[is_off] > 0).all()) and in_place
+    return (
+        bool(assumed.robust and (biases[is_off] > 0).all() and is_possible(biases[is_off].max(), assumed)) and in_place
+    )
 
 
 def seen(strained: Mapping[tuple[str, str], float]) -> str:
@@ -30,7 +35,14 @@ def seen(strained: Mapping[tuple[str, str], float]) -> str:
     return f"links are off by more than it allows: {listing(named, 4)}"
 
 
-def mend(assumed: Assumptions) -> str:
+def is_possible(bias: float, assumed: Assumptions) -> bool:
+    """Whether NLOS or a misplaced anchor could lengthen a link by so much. One anchor says nothing of the site's size."""
+    return abs(bias) < (assumed.longest_detour or math.inf)
+
+
+def mend(strained: Mapping[tuple[str, str], float], assumed: Assumptions) -> str:
+    if not all(is_possible(bias, assumed) for bias in strained.values()):
+        return BEYOND_THE_SITE
     mounts = ", and that mounted nodes are right at their hosts" * bool(assumed.mounts)
     return (
         f"check the anchors' coordinates and the speed{mounts}; if links are obstructed or reflected, "

@@ -18,6 +18,11 @@ OWN, SHARED = slice(-1), -1
 
 _TO_ITSELF = (link.ENDS, 0.0, link.ENDS)
 
+# A node that has run off along an asymptote has huge flights whose terms cancel. What is left of them, up to this
+# share,
+# is rounding, and must not pass for a better fit.
+_ROUNDING = 1e-15
+
 # However wrong the site's speed is, the waves go at no more than ten times that.
 _LEAST_SLOWNESS = -0.9
 
@@ -96,6 +101,7 @@ class Geometry:
         layout = replace(layout, flights=layout.flights - np.where(self._loose, 0.0, self.biases(layout)))
         shift = self.shift(layout)
         cost = shift @ (self.quadratic.matrix @ shift - 2 * self.quadratic.downhill)
+        cost += _ROUNDING * (self.quadratic.size @ shift**2)
         cost += self._bias_terms(layout)[0].sum() + self._prior_terms(layout)[0]
         return replace(layout, cost=float(cost))
 

@@ -10,12 +10,15 @@ import numpy as np
 import scipy
 
 from estimators.checks.diagnosis import point
+from estimators.checks.fit import Misfit
 from estimators.layout.facts import Facts
 from estimators.layout.geometry import ROUGH, SHARED, Geometry, Layout
 from estimators.model import link
+from estimators.model.assumptions import DETOUR
 from estimators.model.losses import OUTLIER
 from estimators.numerics.points import extent, lengths
 from estimators.timing.reduction import Quadratic
+from sim.log.site import LIGHT
 from sim.utilities.arrays import Array
 from sim.utilities.errors import listing
 from sim.utilities.progress import counting
@@ -30,6 +33,10 @@ _LEAST_GAIN, _LEAST_SHARE = 7.0, 0.6
 _MOST_NAMED, _AS_LIKELY = 3, 6.0
 # Lengths this many times too long or too short are no matter of the speed.
 _WRONG_UNIT = 20.0
+# A mended log may keep errors of this share of the site's size.
+_LEFT_OVER = 0.02
+# No wave is faster than light (m/s), though a fitted speed may seem a little so. No two antennas add more metres.
+_FASTEST, _LONGEST_DELAYS = 1.02 * LIGHT, 600.0
 # A larger network would take minutes.
 _MOST_PAIRS = 600
 # The words with which a cause begins.
@@ -57,9 +64,10 @@ class _Trial(NamedTuple):
 
 
 class _Suspect(NamedTuple):
-    """Of a misplaced `anchor`, the name is kept too."""
+    """The `cost` is that of its `trial` with its price. Of a misplaced `anchor`, the name is kept too."""
 
     cost: float
+    trial: _Trial
     words: str
     anchor: str = ""
 
@@ -71,9 +79,8 @@ def likely_cause(evidence: Evidence, speed: float) -> str | None:
         return None
     trials = _Trials(evidence)
     base = trials.fit(facts)
-    suspects = sorted(
-        [*trials.scale(speed), *trials.limits(), *trials.delays(), *trials.anchors(base), *trials.links(base)]
-    )
+    tried = [*trials.scale(speed), *trials.limits(), *trials.delays(), *trials.anchors(base), *trials.links(base)]
+    suspects = sorted(filter(trials.is_mended, tried), key=lambda suspect: (suspect.cost, suspect.words))
     enough = max(_LEAST_GAIN, _LEAST_SHARE * (base.cost - base.freedom))
     if not suspects or base.cost - suspects[0].cost + _PRICE < enough:
         return None
@@ -108,6 +115,13 @@ class _Trials:
                 trials.append(self._trial(plain, plain.settle(heavy.fit(layout, ROUGH))))
         return min(trials, key=lambda trial: trial.cost)
 
+    def is_mended(self, suspect: _Suspect) -> bool:
+        """Whether the log now fits, but for the small errors that a site seldom states in full."""
+        trial = suspect.trial
+        size = extent(trial.layout.positions[self._facts.is_anchor])
+        is_close = np.sqrt(np.mean(trial.biases**2)) < _LEFT_OVER * size
+        return bool(is_close or Misfit(trial.cost, max(trial.freedom, 1)).passes())
+
     def _starts(self, facts: Facts, scale: float) -> Iterator[Array]:
         anchors, known = facts.anchors[facts.is_anchor], facts.is_anchor[:, None]
         # A little aside, so that no node starts on an anchor or in their plane.
@@ -137,19 +151,25 @@ class _Trials:
         pull = quadratic.matrix[flights, flights] @ distances
         first = math.log(max(abs(pull @ quadratic.flights / max(pull @ distances, 1e-300)), 1e-12))
 
-        def cost(exponent: float) -> float:
+        def scaled(exponent: float) -> _Trial:
             factor = math.exp(exponent)
-            scaled = replace(facts, anchors=factor * facts.anchors, low=factor * facts.low, high=factor * facts.high)
-            return self.fit(scaled, scale=factor).cost
+            larger = replace(facts, anchors=factor * facts.anchors, low=factor * facts.low, high=factor * facts.high)
+            return self.fit(larger, scale=factor)
 
         best = scipy.optimize.minimize_scalar(
-            cost, bounds=(first - 1, first + 1), method="bounded", options={"xatol": 1e-3}
+            lambda exponent: scaled(exponent).cost,
+            bounds=(first - 1, first + 1),
+            method="bounded",
+            options={"xatol": 1e-3},
         )
         factor = math.exp(best.x)
-        mend = f"the speed is {speed / factor:.3g} m/s, or the anchors' coordinates are not in metres"
+        mend = "the anchors' coordinates are not in metres"
+        if speed / factor < _FASTEST:
+            mend = f"the speed is {speed / factor:.3g} m/s, or {mend}"
         if not 1 / _WRONG_UNIT < factor < _WRONG_UNIT:
             mend = "check the stamps' unit, tick_rate and the speed, and that the anchors' coordinates are in metres"
-        yield _Suspect(best.fun + _PRICE, f"all ranges are {factor:.3g} times too long for the anchors: {mend}")
+        words = f"all ranges are {factor:.3g} times too long for the anchors: {mend}"
+        yield _Suspect(best.fun + _PRICE, scaled(best.x), words)
 
     def limits(self) -> Iterator[_Suspect]:
         facts, unknown = self._facts, ~self._facts.is_anchor[:, None]
@@ -160,14 +180,17 @@ class _Trials:
             beyond = np.maximum(facts.low - trial.layout.positions, trial.layout.positions - facts.high) * unknown
             node, axis = divmod(int(np.argmax(np.where(limited, beyond, -np.inf))), beyond.shape[1])
             where = f"{'xyz'[axis]} = {trial.layout.positions[node, axis]:.3g} m"
-            yield _Suspect(trial.cost + _PRICE, f"node {self._names[node]} is at {where}, outside the site's limits")
+            yield _Suspect(
+                trial.cost + _PRICE, trial, f"node {self._names[node]} is at {where}, outside the site's limits"
+            )
 
     def delays(self) -> Iterator[_Suspect]:
         facts = self._facts
         trial = self.fit(replace(facts, shared_delay_sigma=self._extent))
         excess = link.ENDS * trial.layout.delays[SHARED]
         mend = "run tickloc calibrate, or set shared_delay_sigma and delay_sigma under [model]"
-        yield _Suspect(trial.cost + _PRICE, f"antenna delays add {excess:.2f} m to every range: {mend}")
+        if abs(excess) < self._extent + _LONGEST_DELAYS:
+            yield _Suspect(trial.cost + _PRICE, trial, f"antenna delays add {excess:.2f} m to every range: {mend}")
 
     def anchors(self, base: _Trial) -> Iterator[_Suspect]:
         facts, names = self._facts, self._names
@@ -179,10 +202,12 @@ class _Trials:
             off = f"{math.dist(place, facts.anchors[node]):.2g} m from its coordinates, near {point(place.round(1))}"
             words = f"anchor {names[node]} is {off}: survey it again, or give it a survey_sigma"
             chosen = min(len(place), int((facts.pairs == node).sum()))
-            yield _Suspect(trial.cost + _PRICE * chosen, words, names[node])
+            yield _Suspect(trial.cost + _PRICE * chosen, trial, words, names[node])
         for both in combinations(sorted(suspected[:_MOST_ANCHORS]), 2):
             trial = self.fit(_swapped(facts, *both))
-            yield _Suspect(trial.cost, f"the coordinates of anchors {names[both[0]]} and {names[both[1]]} are swapped")
+            yield _Suspect(
+                trial.cost, trial, f"the coordinates of anchors {names[both[0]]} and {names[both[1]]} are swapped"
+            )
 
     def links(self, base: _Trial) -> Iterator[_Suspect]:
         named = self._pair_names()
@@ -192,11 +217,11 @@ class _Trials:
             trial = self.fit(self._facts, freed)
             bias = trial.biases[freed][np.argmax(np.abs(trial.biases[freed]))]
             mend = "" if self._facts.robust else ": set robust = true under [model]"
-            if bias > 0:
+            if 0 < bias < DETOUR * self._extent:
                 words = f"the link {a}-{b} is obstructed, and reads {bias:.2f} m long{mend}"
                 # A moving link is freed at each moment, and each further one gains what a degree of freedom costs.
                 by_chance = (freed.sum() - 1) * min(trial.cost / max(trial.freedom, 1), 1.0)
-                yield _Suspect(trial.cost + _PRICE + by_chance, words)
+                yield _Suspect(trial.cost + _PRICE + by_chance, trial, words)
 
 
 def _unsurveyed(facts: Facts, node: int, sigma: float) -> Facts:

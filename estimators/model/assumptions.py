@@ -1,19 +1,23 @@
 """The one reading of a site. The fits, the tracker and the bounds see it only through `Assumptions`, in metres."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from estimators.model import link
 from estimators.model.clock_dynamics import Diffusion
 from estimators.model.noise_level import StampNoise
-from estimators.numerics.points import Box
+from estimators.numerics.points import Box, extent
 from sim.log.site import DW1000_WANDER, Limits, NodeFacts, Site, Wander, stand_ins
 from sim.utilities.arrays import Array
 from sim.utilities.errors import InputError, listing
 
 # A stated noise below a micrometre would weigh the stamps beyond what double precision holds.
 _LEAST_STATED = 1e-6
+# NLOS adds at most so many times the site's size to a path: across it and back.
+DETOUR = 2.0
 _NOTHING_KNOWN = NodeFacts()
 _RADIO_WANDER = Wander(**DW1000_WANDER)
 # The keys of [model] that the paper's model lacks, besides `wander`.
@@ -94,6 +98,17 @@ class Assumptions:
         """Whether links may be longer than their distances and antenna delays make them."""
         return bool(self.link_sigma or self.queueing or self.speed_spread)
 
+    @property
+    def range_sigma(self) -> float:
+        """The standard deviation of a range from one exchange, with all that the site allows for."""
+        delays = 2 * self.delay_sigma**2 + (link.ENDS * self.shared_delay_sigma) ** 2
+        return math.sqrt((self.noise.receive or 0.0) ** 2 + self.noise.transmit**2 + self.link_sigma**2 + delays)
+
+    @property
+    def longest_detour(self) -> float:
+        """The most metres that NLOS can add to a path, if the anchors show the site's size."""
+        return DETOUR * extent(np.array(list(self.anchors.values()))) if self.anchors else 0.0
+
     def is_sought(self, name: str) -> bool:
         """Whether a node has an unknown position of its own."""
         return name not in self.anchors and name not in self.mounts
@@ -125,9 +140,9 @@ class Assumptions:
             return NodePrior(anchor, box[0], box[1], survey_sigma, acceleration=0.0)
         # Without anchors a layout is in a frame of its own, in which limits mean nothing.
         for limits in (site.unknown, own) if site.anchors else ():
-            for axis, extent in enumerate((limits.x, limits.y, limits.z)[:space]):
-                if extent is not None:
-                    box[:, axis] = extent
+            for axis, allowed in enumerate((limits.x, limits.y, limits.z)[:space]):
+                if allowed is not None:
+                    box[:, axis] = allowed
         acceleration = site.model.acceleration if own.acceleration is None else own.acceleration
         return NodePrior(None, box[0], box[1], 0.0, acceleration * self.is_sought(name))
 

@@ -6,6 +6,8 @@ is the Hadamard variance for uneven sampling, pooled over links and over lags of
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +35,8 @@ _ROUNDS = 15
 _LEAST_VARIANCE = 1e-16
 # However large the transmit noise is said to be, this share of a link's variance is left to the receiver.
 _LEAST_RECEIVE_SHARE = 0.1
+# Round trips that show less than this share of the links' noise do not do so by chance.
+_STEADIER = 0.5
 
 
 class Learnt(NamedTuple):
@@ -70,6 +74,39 @@ def learn(data: Observations, assumed: Assumptions, wants_noise: bool = True) ->
     variance, wander = fitted
     seen = math.sqrt(max(variance - noise.transmit**2, _LEAST_RECEIVE_SHARE * variance))
     return Learnt(wander if assumed.fits_wander else assumed.wander, noise.level(seen))
+
+
+def with_phase_jitter(data: Observations, assumed: Assumptions, learnt: Learnt) -> Learnt:
+    """Jitter of a clock's own phase, such as a GPS receiver's sawtooth, looks like noise on any one link.
+
+    But it cancels in a round trip. Where those are far steadier than the links, they give the noise, and the rest is
+    taken for wander, which the fit follows.
+    """
+    trips = list(_round_trips(data))
+    if not (learnt.wander and learnt.level) or sum(len(changes) for changes, _ in trips) < _FEWEST_DIFFERENCES:
+        return learnt
+    changes, intervals = map(np.concatenate, zip(*trips, strict=True))
+    # A change from one round trip to the next has the noise of four links.
+    noise = float(np.sqrt(np.mean(changes**2)) / 2)
+    if noise > _STEADIER * learnt.level.sigma or learnt.level.stated:
+        return learnt
+    phase = max(learnt.wander.phase, learnt.level.sigma**2 / float(np.median(intervals)))
+    seen = math.sqrt(max(noise**2 - assumed.noise.transmit**2, _LEAST_RECEIVE_SHARE * noise**2))
+    return Learnt(replace(learnt.wander, phase=phase), assumed.noise.level(seen))
+
+
+def _round_trips(data: Observations) -> Iterator[tuple[Array, Array]]:
+    """For each pair that is heard both ways, the changes from one round trip to the next, and the seconds between."""
+    links = data.links
+    ways = {(links.sender[rows[0]], links.receiver[rows[0]]): rows for rows in data.series(data.stamped)}
+    for (sender, receiver), out in ways.items():
+        back = ways.get((receiver, sender))
+        if back is None or len(out) < _TWO_LAGS or (len(out), sender) > (len(back), receiver):
+            continue
+        nearest = back[np.rint(np.interp(data.heard[out], data.sent[back], np.arange(len(back)))).astype(int)]
+        # The skew acts on the time to the reply, which may vary.
+        drift = np.polyfit(data.heard[out], data.gap[out], 1)[0] * (data.sent[nearest] - data.heard[out])
+        yield np.diff(data.gap[out] + data.gap[nearest] + drift), np.diff(data.heard[out])
 
 
 def _at_rest(data: Observations, assumed: Assumptions) -> tuple[float, Diffusion] | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from estimators.checks import diagnosis
 from estimators.checks.fit import Misfit, Verdict, assess
+from estimators.checks.rounding import rounding_notes
 from estimators.model.covariance import LinkCovariance
 from estimators.model.observations import UndeterminedError
 from estimators.numerics.points import flatness, lengths
@@ -89,8 +90,7 @@ def _verdict(ranging: Ranging, cost: float) -> Verdict:
 
 def _doubts(ranging: Ranging, verdict: Verdict) -> list[str]:
     """The warnings beside which a fit is not good, besides its own."""
-    assumed = ranging.assumed
-    doubts = diagnosis.coarseness(ranging.links, assumed, (verdict.fit.rx_sigma or 0.0) * assumed.speed)
+    doubts = rounding_notes(ranging.links, ranging.assumed, verdict.fit)
     return doubts + [_UNEVEN] * (ranging.residuals.uneven and verdict.fit.good)
 
 

@@ -1,7 +1,5 @@
 """The search for what went wrong. It takes many fits, so studies go without it."""
 
-import numpy as np
-
 from estimators.checks import diagnosis
 from estimators.checks.fit import Verdict
 from estimators.checks.steps import clock_step
@@ -10,9 +8,6 @@ from estimators.layout.suspects import MOST_LIKELY, Evidence, likely_cause
 from estimators.model.assumptions import Assumptions
 from estimators.timing.fitting import Timing
 from estimators.timing.suspects import likely_pattern
-
-# A node with this share of its stamps distrusted may be moving.
-_SUSPICIOUS_SHARE = 0.05
 
 
 def cause_of_misfit(timing: Timing, placement: Placement, verdict: Verdict, assumed: Assumptions) -> str | None:
@@ -29,18 +24,10 @@ def cause_of_misfit(timing: Timing, placement: Placement, verdict: Verdict, assu
 
 def hidden_causes(timing: Timing, verdict: Verdict, assumed: Assumptions) -> list[str]:
     """What fitted wander and robust weights may have soaked up, so that the residuals do not show it."""
-    if step := clock_step(timing.data):
+    if step := clock_step(timing.data, assumed):
         return [step]
-    if verdict.fit.good and _often_distrusted(timing, assumed):
+    if verdict.fit.good and timing.often_distrusted[list(map(assumed.is_sought, timing.data.names))].any():
         found = likely_pattern(timing, assumed)
         if found and found.moves:
             return [f"the model does not fit: {MOST_LIKELY} {found.words}"]
     return []
-
-
-def _often_distrusted(timing: Timing, assumed: Assumptions) -> bool:
-    data = timing.data
-    ends, count = np.r_[data.links.sender, data.links.receiver], len(data.names)
-    distrusted, totals = np.bincount(ends, np.tile(timing.errors != 0, 2), count), np.bincount(ends, minlength=count)
-    unknown = np.array([assumed.is_sought(name) for name in data.names])
-    return bool((distrusted > _SUSPICIOUS_SHARE * totals)[unknown].any())

@@ -8,6 +8,7 @@ from scipy.special import bdtrc
 
 from estimators.checks import strain
 from estimators.checks.fit import LOOSE_SIGNIFICANCE, Misfit, Trouble, Verdict, assess
+from estimators.checks.rounding import constant_rounding
 from estimators.layout.geometry import ROUGH, SHARED, Geometry, Layout
 from estimators.layout.placing import Placement
 from estimators.model import link
@@ -22,6 +23,15 @@ _OBSTRUCTED_SHARE, _LONG_OBSTRUCTION = 0.2, 1.5
 
 
 def judge(timing: Timing, placement: Placement, assumed: Assumptions) -> Verdict:
+    verdict = _by_residuals(timing, placement, assumed)
+    factor = constant_rounding(timing.data.links, assumed, verdict.fit) / verdict.fit.widening**2
+    if factor <= 1:
+        return verdict
+    fit = replace(verdict.fit, widening=verdict.fit.widening * math.sqrt(factor))
+    return verdict._replace(fit=fit, variance=verdict.variance * factor)
+
+
+def _by_residuals(timing: Timing, placement: Placement, assumed: Assumptions) -> Verdict:
     """A robust fit would forgive any error in the site, so what it sets aside must be routine or else is misfit."""
     geometry, layout = placement.geometry, placement.layout
     freedom = _freedom(geometry, layout)
@@ -42,7 +52,7 @@ def judge(timing: Timing, placement: Placement, assumed: Assumptions) -> Verdict
         return strict
     verdict = forgiving if coped else strict
     strained = {pair: float(bias) for pair, bias, off in zip(pairs, biases, is_off, strict=True) if off}
-    trouble = Trouble(strain.seen(strained), strain.mend(assumed), of_timing=False)
+    trouble = Trouble(strain.seen(strained), strain.mend(strained, assumed), of_timing=False)
     return verdict._replace(fit=replace(verdict.fit, good=False), trouble=trouble)
 
 

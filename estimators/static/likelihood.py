@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators.checks import diagnosis
 from estimators.checks.fit import Verdict
+from estimators.checks.rounding import rounding_notes
 from estimators.checks.screening import wild_errors
 from estimators.layout.facts import Facts
 from estimators.layout.placing import Placement, Placer
@@ -96,8 +97,10 @@ def faults_of(
     if timing.residuals.uneven:
         variances = timing.sigma**2 * np.asarray(timing.solver.unevenness)
         faults += diagnosis.more_noise(variances, data.links.receiver, data.names, assumed)
-    faults += diagnosis.coarseness(data.links, assumed, (verdict.fit.rx_sigma or 0.0) * assumed.speed)
-    return faults + solution.impossible_values()
+    faults += rounding_notes(data.links, assumed, verdict.fit)
+    # Noise that had to be raised beyond the site's does not excuse a negative range.
+    was_raised = assumed.noise.receive and not (timing.residuals.level.stated or assumed.queueing)
+    return faults + solution.impossible_values(assumed.range_sigma if was_raised else np.inf)
 
 
 def _misses(timing: Timing, best: Placement) -> Misses:

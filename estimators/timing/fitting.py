@@ -13,7 +13,7 @@ from estimators.model.clock_dynamics import Diffusion
 from estimators.model.noise_level import CLEARLY_MORE, FLOOR, Level, matching_sigma
 from estimators.model.observations import Observations
 from estimators.model.waits import FEWEST_FOR_WAITS, Queues
-from estimators.model.wander_fit import TOO_SHORT, Learnt, learn
+from estimators.model.wander_fit import TOO_SHORT, Learnt, learn, with_phase_jitter
 from estimators.timing.basis import Basis
 from estimators.timing.curves import Wandering
 from estimators.timing.equations import LEFT_OUT, Equations, Solver, tolerance
@@ -31,6 +31,8 @@ _EVENING_ROUNDS = 4
 _BEYOND_NOISE = 1e3
 # Where stray stamps hold this share of the squared misses, the links differ by their outliers and not by their noise.
 _STRAY_SHARE = 0.6
+# Outliers seldom make up more than this share of a node's stamps.
+_USUAL_OUTLIERS = 0.05
 
 _TOO_FEW_TO_QUEUE = "the log has too few messages to show their least delays, so the waits were taken for noise"
 
@@ -74,6 +76,19 @@ class Timing:
             return True
         return misfit.ratio() * persists > POOR_WIDENING**2 and not misfit.passes()
 
+    @property
+    def often_distrusted(self) -> Array:
+        """For each node, whether more of its stamps were set aside than outliers usually make up."""
+        links, count = self.data.links, len(self.data.names)
+        ends = np.r_[links.sender, links.receiver]
+        distrusted = np.bincount(ends, np.tile(self.errors != 0, 2), count)
+        return np.asarray(distrusted > _USUAL_OUTLIERS * np.bincount(ends, minlength=count))
+
+    @property
+    def is_strained(self) -> bool:
+        """A robust fit hides a clock that it cannot follow, by setting its stamps aside."""
+        return self.fits_poorly or bool(self.often_distrusted.any())
+
     def reference_times(self) -> Array:
         return reference_times(self.data, self.lines.values.reshape(-1, 2))
 
@@ -89,10 +104,12 @@ def fit_timing(
     if assumed.queueing:
         return _with_waits(data, assumed)
     learnt = learn(data, assumed)
+    if closely and assumed.fits_wander:
+        learnt = with_phase_jitter(data, assumed, learnt)
     timing = _fit_with(data, assumed, learnt, robust, evens_out, closely)
     if not (assumed.fits_wander and learnt.wander and learnt.level and data.curved.any()):
         return timing
-    if not (closely or timing.fits_poorly):
+    if not (closely or timing.is_strained):
         return timing
     # Outliers would pass for a wander that is as fast as noise.
     sigma, inflation = learnt.level.sigma, np.where(strays(data), LEFT_OUT, 1.0)
@@ -110,7 +127,9 @@ def fit_timing(
 
     wander = likeliest_wander(cost, learnt.wander, sigma, float(np.nanmax(data.span)))
     other = _fit_with(data, assumed, learnt._replace(wander=wander), robust, evens_out, closely)
-    return timing if other.fits_poorly and not (closely and timing.fits_poorly) else other
+    if closely or timing.fits_poorly:
+        return timing if other.fits_poorly and not (closely and timing.fits_poorly) else other
+    return timing if other.is_strained else other
 
 
 def _fit_with(

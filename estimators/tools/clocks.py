@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks import diagnosis
+from estimators.checks.breaks import broken_clocks
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError
 from estimators.result import SIGMA, VALUE
@@ -34,13 +35,14 @@ class Synchronisation:
     are_estimated = True
 
     def __init__(self, paired: PairedLog, site: Site) -> None:
-        links = paired.links()
+        links, assumed = paired.links(), Assumptions(site)
         try:
-            self._paths = paths = ClockPaths(links, Assumptions(site))
+            self._paths = paths = ClockPaths(links, assumed)
         except UndeterminedError as error:
-            raise UndeterminedError(diagnosis.why_nothing(str(error), links)) from None
+            raise UndeterminedError(diagnosis.why_nothing(str(error), links, assumed)) from None
         self._paired, self._speed, self.reference = paired, site.speed, site.reference
-        self.warnings: tuple[str, ...] = paths.warnings
+        cause = broken_clocks(links, assumed)
+        self.warnings: tuple[str, ...] = diagnosis.only(cause, links, assumed) if cause else paths.warnings
         self.brief_clocks = paths.solution.brief_clocks
         self.wander: Wander | None = paths.timing.wander.wander(site.speed) if paths.timing.wander else None
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from estimators.checks import diagnosis, strain
+from estimators.checks import rounding, strain
 from estimators.layout.suspects import likely_cause
 from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
@@ -53,7 +53,7 @@ class Passes:
         self.speed = true_speed(assumed.speed, *last.state.stretch) if assumed.speed_spread else None
         noise = float(np.sqrt(np.median(self._learnt.roster.pairs["noise_level"])))
         self.warnings = [
-            *diagnosis.coarseness(data.links, assumed, noise),
+            *rounding.coarseness(data.links, assumed, noise),
             *self._strain_notes(alarms.strained_links(self._smoothed, last)),
             *alarms.level_notes(self._smoothed),
             *sides,
@@ -93,7 +93,7 @@ class Passes:
         harmless = all(bias > 0 and set(pair) <= set(assumed.anchors) for pair, bias in strained.items())
         if assumed.robust and harmless and not cause:
             return []
-        return [f"the model does not fit: {strain.seen(strained)}; {cause or strain.mend(assumed)}"]
+        return [f"the model does not fit: {strain.seen(strained)}; {cause or strain.mend(strained, assumed)}"]
 
     def _only_smoothed(self) -> list[str]:
         lost = np.setdiff1d(_tracked_nodes(self._scouted), _tracked_nodes(self._filtered))

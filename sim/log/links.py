@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sim.log.counters.continuity import Continued, continued
-from sim.log.counters.seconds import Stamps, host_times, in_seconds
+from sim.log.counters.seconds import Stamps, host_times, in_seconds, tick_of
 from sim.log.counters.spells import STEADY, Brief
 from sim.log.matching.detections import with_ids
 from sim.log.matching.exchanges import Exchanges, find_exchanges
@@ -36,8 +36,9 @@ class Links:
 
     A stamp is `whole + part` seconds, an integer and a small float, so it keeps a femtosecond at any date.
     `sent_part` is NaN where the sender took no stamp. `message` indexes `ids`; nodes index `names`.
-    `resolution` is the decimal step that the stamps seem to be rounded to. There are `spells` if some clocks
-    last only one exchange. A link that is only planned may have a `weight`, the share of its information that counts.
+    `resolution` is the decimal step that the stamps seem to be rounded to, and `tick` that of their counter. There are
+    `spells` if some clocks last only one exchange. A link that is only planned may have a `weight`, the share of its
+    information that counts.
     """
 
     names: tuple[str, ...]
@@ -54,6 +55,7 @@ class Links:
     notes: tuple[str, ...] = field(default=())
     spells: Spells | None = None
     weight: Array | None = None
+    tick: float = 0.0
 
     def __len__(self) -> int:
         return len(self.message)
@@ -97,7 +99,8 @@ class PairedLog:
         self.pairing = pairing = pair_rows(self.frame, site.keeper_names() | site.mounts)
         if not len(pairing.heard_row):
             raise InputError("; ".join([*pairing.notes, "the log has no reception that matches a transmission"]))
-        whole, part, self._resolution = in_seconds(pairing.stamps, site.stamps)
+        whole, part, self._resolution = in_seconds(pairing.stamps, site.stamps, pairing.heard_row)
+        self._tick = tick_of(pairing.stamps, site.stamps)
         clock = stand_ins(pairing.names, site.keeper_names())[pairing.node] if site.clocks.shared else pairing.node
         self.raw = Stamps(pairing.message, clock, whole, part, host_times(self.frame, pairing.message))
         self._notes = (*earlier_notes, *notes, *pairing.notes)
@@ -151,4 +154,5 @@ class PairedLog:
             self._resolution,
             notes,
             spells,
+            tick=self._tick,
         )

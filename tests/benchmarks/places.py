@@ -85,12 +85,14 @@ def honesty():
 
     scenario = load_scenario("warehouse")
     table = plan_anchors(scenario).map
-    ratios, failures = [], []
+    ratios, missing, failures = [], [], []
     for x, y, _, expected in table.dropna().sample(30, random_state=0).to_numpy():
         errors = runs_of_ml(scenario, (x, y, 1.2), RUNS_AT_A_POINT)["error"].to_numpy()
-        ratios.append(np.sqrt(np.mean(errors**2)) / expected)
+        ratios.append(np.sqrt(np.nanmean(errors**2)) / expected)
+        missing.append(100 * np.isnan(errors).mean())
     yield Figure("The warehouse: ml's RMSE over the map's, the least of 30 points", np.min(ratios), least=0.8)
     yield Figure("The greatest", np.max(ratios), most=1.5, detail=f"the median is {np.median(ratios):.2f}")
+    yield Figure("Runs that gave no position, at the worst of them", max(missing), "%", most=5)
     for x, y, _, _ in table[table["bound"].isna()].to_numpy():
         failures.append(runs_of_ml(scenario, (x, y, 1.2), 20)["undetermined"].mean())
     detail = f"in every run at {np.sum(np.equal(failures, 1))}"

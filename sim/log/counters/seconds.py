@@ -34,12 +34,20 @@ class Stamps(NamedTuple):
         return np.asarray((self.whole[later] - self.whole[earlier]) + (self.part[later] - self.part[earlier]))
 
 
-def in_seconds(stamps: pa.Array, stamp_format: StampFormat) -> tuple[Array, Array, float]:
-    """Whole and part seconds, and the typical decimal step of the stamps."""
+def tick_of(stamps: pa.Array, stamp_format: StampFormat) -> float:
+    """In seconds, and 0 for stamps that are not counted in ticks."""
+    return 1 / stamp_format.tick_rate if stamp_format.tick_rate and stamps.type != decimals.SECONDS else 0.0
+
+
+def in_seconds(stamps: pa.Array, stamp_format: StampFormat, heard: Array | None = None) -> tuple[Array, Array, float]:
+    """Whole and part seconds, and the typical decimal step of the stamps.
+
+    A schedule makes transmit stamps round, so the step is that of the rows which were `heard`, if these are known.
+    """
     missing = nulls(stamps)
-    sample = np.flatnonzero(~missing)
+    sample = np.flatnonzero(~missing) if heard is None else heard
     if len(sample) > _SAMPLE:
-        # Rows at even steps could all be transmit stamps, which a schedule makes round.
+        # Rows at even steps could all be of one node, or all transmit stamps.
         sample = sample[np.arange(_SAMPLE) * _ODD_STEP % len(sample)]
     if stamps.type == decimals.SECONDS:
         rate = decimals.FEMTO

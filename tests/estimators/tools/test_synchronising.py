@@ -6,7 +6,7 @@ import pytest
 
 from estimators import UndeterminedError, bound, estimate, sync, track
 from sim import Channel, Clock, network, simulate
-from sim.log import Site, TicklocWarning, link_view, read_log, write_log, write_site
+from sim.log import InputError, Site, TicklocWarning, link_view, read_log, write_log, write_site
 from sim.protocols import all_to_all, beacons
 from tests import queues
 from tests.helpers import ANCHORS, LIGHT, TAG, exchange, one_tag
@@ -184,3 +184,42 @@ def test_estimate_bound_and_track_allow_for_queues_too():
         assert (
             np.mean(((track(run.log, site, smooth=smooth)[["x", "y"]].to_numpy() - TAG) ** 2).sum(axis=1)) ** 0.5 < most
         )
+
+
+def exchanges_with(jitter, noise, master=lambda time: time):
+    """One exchange a second with a reply after a millisecond. `jitter` is the slave's own phase in each second."""
+    rng, rows = np.random.default_rng(1), []
+    for second, phase in enumerate(jitter):
+        clocks = {"M": master, "S": lambda time, phase=phase: time * (1 + 1e-6) + phase}
+        for number, (a, b, time) in enumerate([("M", "S", second), ("S", "M", second + 1e-3)], 2 * second):
+            rows += [
+                (number, a, "tx", clocks[a](time)),
+                (number, b, "rx", clocks[b](time + 5e-6) + rng.normal(0, noise)),
+            ]
+    return pd.DataFrame(rows, columns=["message", "node", "event", "time"]), Site(speed=299_792_458, reference="M")
+
+
+def test_a_sawtooth_in_the_phase_is_followed_as_closely_as_by_the_two_way_offset():
+    jitter = np.random.default_rng(0).uniform(-3.5e-9, 3.5e-9, 150)
+    table = sync(*exchanges_with(jitter, 1e-10)).to_frame()
+    errors = table["offset"] - 1e-6 * table["time"] - jitter.repeat(2)
+    assert np.sqrt(np.mean(errors**2)) < 1.2 * 1e-10 / 2**0.5
+    assert np.mean(errors.abs() < 2 * table["offset_sigma"]) > 0.9
+
+
+def test_noise_of_the_stamps_is_still_smoothed_away():
+    table = sync(*exchanges_with(np.zeros(150), 2e-9)).to_frame()
+    assert np.sqrt(np.mean((table["offset"] - 1e-6 * table["time"]) ** 2)) < 5e-10
+
+
+def test_a_master_that_jumps_draws_advice_that_works_without_anchors():
+    log, site = exchanges_with(np.zeros(180), 2e-8, master=lambda time: time + 0.1 * (time > 99.9))
+    try:
+        (said,) = sync(log, site).warnings
+    except InputError as error:
+        said = str(error)
+    assert "near message 200" in said
+    assert "split the log there" in said
+    assert "track" not in said
+    last = sync(log[log["message"] >= 200], site).to_frame()["offset"].iloc[-1]
+    assert last == pytest.approx(179e-6 - 0.1, abs=5e-8)
