@@ -64,9 +64,11 @@ def _single(log: Log, site: Site, method: str, positions: Places) -> Estimate:
             raise UndeterminedError(diagnosis.why_nothing(str(outcome), links, assumed))
         if isinstance(outcome, InputError):
             raise outcome
-    if outcome.fit and (cause := broken_clocks(links, assumed)):
+    if not outcome.fit or (outcome.fit.good and not assumed.beyond_the_paper):
+        return outcome
+    if cause := broken_clocks(links, assumed):
         return replace(outcome, fit=replace(outcome.fit, good=False), warnings=diagnosis.only(cause, links, assumed))
-    if outcome.fit and not outcome.fit.good and (cause := jump(links, assumed)):
+    if not outcome.fit.good and (cause := jump(links, assumed)):
         return replace(outcome, warnings=(cause, *outcome.warnings))
     return outcome
 

@@ -29,19 +29,17 @@ def what_to_do(links: Links, assumed: Assumptions) -> str:
 
 def broken_clocks(links: Links, assumed: Assumptions) -> str | None:
     """A cause, in words, that holds however well some part of the log can be made to fit."""
-    if name := shared_name(links):
-        return (
-            f"the stamps of {name} switch back and forth between two clocks, so most likely two devices share that "
-            "name; give each its own"
-        )
+    if cause := shared_name(links):
+        return cause
     changes = _changes(links, assumed)
     if (recording := _recordings(links, changes)).any():
-        first = links.ids[links.message[np.argmax(recording == 1)]]
-        return (
-            f"the clocks all jump at message {first}, so most likely the log joins {recording.max() + 1} recordings; "
-            + what_to_do(links, assumed)
-        )
+        return f"{joined(links, recording)}; {what_to_do(links, assumed)}"
     return jump(links, assumed) if changes["lasts"].sum() > 1 else None
+
+
+def joined(links: Links, recording: Array) -> str:
+    first = links.ids[links.message[np.argmax(recording == 1)]]
+    return f"the clocks all jump at message {first}, so most likely the log joins {recording.max() + 1} recordings"
 
 
 def jump(links: Links, assumed: Assumptions) -> str | None:
@@ -112,7 +110,7 @@ def _is_one_clock(jumps: pd.DataFrame, links: Links) -> bool:
 
 
 def shared_name(links: Links) -> str | None:
-    """The node whose links all switch between two clocks, if there is one. A single pair has two such."""
+    """In words, the node whose links all switch between two clocks, if there is one. A single pair has two such."""
     gaps = link_gaps(links).groupby("link")["gap"]
     switches = {link: _switches(series.to_numpy()) for link, series in gaps if len(series) > 2 * _FEWEST_TURNS}
     if sum(switches.values()) < 2:
@@ -120,7 +118,13 @@ def shared_name(links: Links) -> str | None:
     ends, count = np.concatenate(np.divmod(list(switches), len(links.names))), len(links.names)
     switching = np.bincount(ends, np.tile(list(switches.values()), 2), count)
     suspects = (switching >= _MOST_LINKS * np.bincount(ends, minlength=count)) & (switching == switching.max())
-    return " or ".join(links.names[node] for node in np.flatnonzero(suspects)) if switching.max() > 1 else None
+    if switching.max() < 2 or not suspects.any():
+        return None
+    which = " or ".join(links.names[node] for node in np.flatnonzero(suspects))
+    return (
+        f"the stamps of {which} switch back and forth between two clocks, so most likely two devices share that "
+        "name; give each its own"
+    )
 
 
 def _switches(gaps: Array) -> bool:

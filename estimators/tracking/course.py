@@ -49,13 +49,13 @@ def stamp_table(data: Observations, roster: Roster, marks_strays: bool = True) -
     heard["whole"], heard["part"] = links.heard_whole, links.heard_part
     heard["radio"], heard["spell"] = node[links.receiver], heard_in
     heard["known_delay"], heard["stray"] = known_delays(links, roster.assumed), marks_strays and strays(data)
-    rank = np.argsort(_order(data, roster.longest_flight))
+    rank = np.argsort(message_order(data, roster.longest_flight))
     stamps = appended(sent, heard).take(np.argsort(np.append(rank, rank[data.message]), kind="stable"))
     stamps["agitation"] = stamps["roughness"] = 1.0
     return with_fixes(stamps, roster)
 
 
-def _order(data: Observations, longest_flight: float) -> Array:
+def message_order(data: Observations, longest_flight: float) -> Array:
     """The messages by host time, or by their stamps, or by their ids where a clock's jump defeats that."""
     if data.links.host_time is not None:
         return np.argsort(np.minimum.reduceat(data.links.host_time, data.starts), kind="stable")

@@ -5,7 +5,7 @@ all that passes between anchors, and its own tags' links. Its filter is exact fo
 It lacks only what the other tags say of the anchors' clocks, which is little beside the anchors' own messages.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -18,12 +18,22 @@ from sim.utilities.arrays import Array, groups
 # would also know the anchors' clocks less well: a lone tag's error is a tenth above that among twenty in one filter.
 GROUP_SIZE = 5
 _NO_GROUP = -1
+# One filter takes so many anchors, or this multiple of those that a tag hears at a time.
+FEW_ANCHORS, _MORE_ANCHORS = 16, 1.5
 
 
 def tag_of(assumed: Assumptions, name: str) -> str | None:
     """The unknown node at whose place a radio is, or None for one that is at an anchor's."""
     place = assumed.mounts.get(name, name)
     return place if assumed.is_sought(place) else None
+
+
+def tags_among(data: Observations, assumed: Assumptions) -> Array:
+    return np.array([tag_of(assumed, name) is not None for name in data.names])
+
+
+def most_anchors(heard: int) -> int:
+    return max(FEW_ANCHORS, int(_MORE_ANCHORS * heard))
 
 
 def can_split(assumed: Assumptions) -> bool:
@@ -53,19 +63,27 @@ def split(data: Observations, assumed: Assumptions) -> list[Observations]:
 
 def _group_numbers(data: Observations, assumed: Assumptions) -> Array:
     """For each node. Tags that hear each other stay together, however many they are."""
-    count = len(data.names)
-    is_tag = np.array([tag_of(assumed, name) is not None for name in data.names])
+    count, is_tag = len(data.names), tags_among(data, assumed)
     ties = np.vstack((data.pairs[is_tag[data.pairs].all(axis=1)], np.column_stack((np.arange(count), data.place))))
     graph = sparse.coo_array((np.ones(len(ties)), ties.T), shape=(count, count))
     cluster = sparse.csgraph.connected_components(graph, directed=False)[1]
     sizes = np.bincount(cluster, is_tag & (data.place == np.arange(count)) & data.reached).astype(int)
-    return np.where(is_tag, np.fromiter(_packed(sizes.tolist()), int)[cluster], _NO_GROUP)
+    heard: list[set[int]] = [set() for _ in sizes]
+    for tag, anchor in np.vstack((data.pairs, data.pairs[:, ::-1])).tolist():
+        if is_tag[tag] and not is_tag[anchor]:
+            heard[cluster[tag]].add(anchor)
+    # In a large site, tags that hear the same anchors belong together.
+    order = sorted(range(len(sizes)), key=lambda number: (~is_tag).sum() > FEW_ANCHORS and sorted(heard[number]))
+    group = np.fromiter(_packed((sizes[number], heard[number]) for number in order), int)[np.argsort(order)]
+    return np.where(is_tag, group[cluster], _NO_GROUP)
 
 
-def _packed(sizes: list[int]) -> Iterator[int]:
-    number = filled = 0
-    for size in sizes:
-        if filled and size and filled + size > GROUP_SIZE:
-            number, filled = number + 1, 0
-        filled += size
+def _packed(clusters: Iterable[tuple[int, set[int]]]) -> Iterator[int]:
+    """The group of each cluster of tags, from its size and the anchors that it hears."""
+    number, filled, anchors = 0, 0, set[int]()
+    for size, heard in clusters:
+        is_full = filled + size > GROUP_SIZE or len(anchors | heard) > most_anchors(len(heard))
+        if filled and size and is_full:
+            number, filled, anchors = number + 1, 0, set()
+        filled, anchors = filled + size, anchors | heard
         yield number

@@ -100,6 +100,11 @@ class Passes:
         names = listing(self._scouted.roster.names[node] for node in lost.tolist())
         return [f"the filter never placed {names}, so only a smoothed track has any rows of that"] * bool(len(lost))
 
+    @property
+    def times(self) -> Array:
+        """When each stamp's message was sent."""
+        return self._smoothed.times()
+
     def table(self, smooth: bool) -> pd.DataFrame:
         return (self._smoothed if smooth else self._filtered).table(widens=True)
 

@@ -1,21 +1,26 @@
-"""A recorded log, tracked one group of tags after another, with the groups' results put together."""
+"""A recorded log, tracked in parts that are put together: each recording, group of tags and stretch of time by itself."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
+from itertools import pairwise
+from typing import cast
 
+import numpy as np
 import pandas as pd
 
-from estimators.checks import diagnosis
+from estimators.checks import breaks, diagnosis
 from estimators.layout.suspects import MOST_LIKELY
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations, UndeterminedError, observe
 from estimators.tracking.fixes import Paths
 from estimators.tracking.groups import split
+from estimators.tracking.neighbourhoods import stretches
 from estimators.tracking.passes import Passes
 from estimators.tracking.scouting import first_wander
 from estimators.tracking.sorter import check_lag
 from sim.log.links import Links
+from sim.utilities.arrays import Array, groups
 from sim.utilities.errors import InputError
 from sim.utilities.offsets import exact_offsets
 from sim.utilities.progress import counting
@@ -24,16 +29,22 @@ _NUMBER = re.compile(r"(?<![\w-])[-+]?\d[\d.,]*(e[-+]\d+)?(?!\w)")
 
 
 class _Tables:
-    """All that is kept of a group's passes, where it is known which of the two results is wanted."""
+    """All that is kept of some passes, where it is known which of the two results is wanted."""
 
     def __init__(self, passes: Passes, smooth: bool) -> None:
         self._tables, self._residuals = {smooth: passes.table(smooth)}, {smooth: passes.residuals(smooth)}
+        self.times = passes.times
 
     def table(self, smooth: bool) -> pd.DataFrame:
         return self._tables[smooth]
 
     def residuals(self, smooth: bool) -> pd.DataFrame:
         return self._residuals[smooth]
+
+
+# A group's stretches of time in order, and a recording's groups.
+_Group = list[Passes | _Tables]
+_Recording = list[_Group]
 
 
 class Replay:
@@ -46,58 +57,119 @@ class Replay:
             raise InputError("every node in the log is an anchor, so there is nothing to track")
         if links.spells and not links.spells.clocks.timed:
             raise InputError("no clock runs on through the log, so it cannot say when a node was where; add host_time")
+        if cause := breaks.shared_name(links):
+            raise UndeterminedError(cause)
         self._links, self._assumed, data = links, assumed, observe(links, assumed)
-        self._groups: list[Passes | _Tables] = []
-        self.brief_clocks = data.brief_names
-        placed, said, speeds = set(), [], list[tuple[float, float]]()
-        wander, parts = cache(partial(first_wander, data, assumed)), split(data, assumed)
-        for part in counting("groups of tags", parts) if len(parts) > 1 else parts:
-            passes = Passes(part, assumed, wander, lag, sparing=len(parts) > 1)
-            if passes.placed:
-                placed |= passes.placed
-                said.append(passes.warnings)
-                speeds += filter(None, [passes.speed])
-                self._groups.append(passes if smooth is None else _Tables(passes, smooth))
-        reasons = self._why_unplaced(data, placed)
-        if not placed:
-            cause = passes.likely_cause() or "; ".join(reasons[:3])
+        self._lag, self._smooth, self.brief_clocks = lag, smooth, data.brief_names
+        self._placed, self._said, self._speeds = set[str](), list[list[str]](), list[tuple[float, float]]()
+        self._failed: Passes | None = None
+        self._recordings = list(filter(None, map(self._track, self._each_recording(data, notes))))
+        reasons = self._why_unplaced(data)
+        if not self._placed:
+            cause = (self._failed and self._failed.likely_cause()) or "; ".join(reasons[:3])
             raise UndeterminedError(
                 diagnosis.with_notes(f"no node could be placed before the log ended: {cause}", links)
             )
-        self.speed = min(speeds, key=lambda speed: speed[1], default=None)
-        self.warnings = list(dict.fromkeys((*notes, *_once(said), *(f"never placed: {reason}" for reason in reasons))))
+        self.speed = min(self._speeds, key=lambda speed: speed[1], default=None)
+        unplaced = (f"never placed: {reason}" for reason in reasons)
+        self.warnings = list(dict.fromkeys((*notes, *_once(self._said), *unplaced)))
 
-    def _why_unplaced(self, data: Observations, placed: set[str]) -> list[str]:
+    def _each_recording(self, data: Observations, notes: list[str]) -> Iterator[Observations]:
+        recording = breaks.recordings(self._links, self._assumed)
+        if not recording.any():
+            yield data
+            return
+        notes.append(f"{breaks.joined(self._links, recording)}; each is tracked by itself, with times of its own")
+        for number, rows in enumerate(groups(recording), 1):
+            try:
+                yield observe(self._links.select(rows), self._assumed)
+            except UndeterminedError as error:
+                notes.append(f"recording {number} is left out: {error}")
+
+    def _track(self, recording: Observations) -> _Recording:
+        assumed = self._assumed
+        wander, parts = cache(partial(first_wander, recording, assumed)), split(recording, assumed)
+        tracked: _Recording = []
+        for part in counting("groups of tags", parts) if len(parts) > 1 else parts:
+            tracked.append([])
+            for stretch in stretches(part, assumed):
+                passes = Passes(stretch, assumed, wander, self._lag, sparing=len(parts) > 1)
+                if not passes.placed:
+                    self._failed = passes
+                    continue
+                self._placed |= passes.placed
+                self._said.append(passes.warnings)
+                self._speeds += filter(None, [passes.speed])
+                tracked[-1].append(passes if self._smooth is None else _Tables(passes, self._smooth))
+        return list(filter(None, tracked))
+
+    def _why_unplaced(self, data: Observations) -> list[str]:
         links, assumed = self._links, self._assumed
         return [
             f"node {name}: {diagnosis.why_untracked(links, node, data.reached[node], assumed)}"
             for node, name in enumerate(links.names)
-            if name not in placed and assumed.is_sought(name)
+            if name not in self._placed and assumed.is_sought(name)
         ]
 
     def table(self, smooth: bool) -> pd.DataFrame:
-        return _merged([group.table(smooth) for group in self._groups])
+        return self._together(lambda part: part.table(smooth))
 
     def residuals(self, smooth: bool) -> pd.DataFrame:
-        """Every group has those between anchors, and they are taken from the first."""
-        first, *others = (group.residuals(smooth) for group in self._groups)
-        anchors = list(self._assumed.anchors)
-        return _merged(
-            [first, *(own[~(own["sender"].isin(anchors) & own["receiver"].isin(anchors))] for own in others)]
-        )
+        """Several groups may have those of a link between anchors, and they are taken from the first."""
+        return self._together(lambda part: part.residuals(smooth), _without_repeated_links)
 
     def bound(self, paths: Paths, smooth: bool) -> pd.DataFrame:
-        """Each group's is that for the links which it uses."""
-        return _merged([group.bound(paths, smooth) for group in self._groups if isinstance(group, Passes)])
+        """Each part's is that for the links which it uses."""
+        return self._together(lambda part: cast(Passes, part).bound(paths, smooth))
+
+    def _together(
+        self,
+        table_of: Callable[[Passes | _Tables], pd.DataFrame],
+        thinned: Callable[[list[pd.DataFrame]], Iterable[pd.DataFrame]] = iter,
+    ) -> pd.DataFrame:
+        """Recording after recording, and each in order of time."""
+        tables = []
+        for recording in self._recordings:
+            of_groups = list(thinned([_spliced(group, list(map(table_of, group))) for group in recording]))
+            table = _concatenated(of_groups)
+            tables.append(table.sort_values("time", kind="stable", ignore_index=True) if len(of_groups) > 1 else table)
+        return _concatenated(tables)
 
 
-def _merged(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """In order of time. If one group's offsets need exact decimals, all get them."""
+def _spliced(group: _Group, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Each stretch gives way to the next in the middle of their overlap."""
+    if len(tables) == 1:
+        return tables[0]
+    cuts = [-np.inf, *(_cut(earlier.times, later.times) for earlier, later in pairwise(group)), np.inf]
+    return _concatenated(
+        [table[table["time"].between(*span)] for table, span in zip(tables, pairwise(cuts), strict=True)]
+    )
+
+
+def _cut(earlier: Array, later: Array) -> float:
+    """Between two messages, since the stretches' times for one message differ a little."""
+    if earlier.max() < later.min():
+        return float(earlier.max() + later.min()) / 2
+    times = np.unique(later)
+    following = max(int(times.searchsorted((earlier.max() + later.min()) / 2)), 1)
+    return float(times[following - 1 : following + 1].mean())
+
+
+def _without_repeated_links(tables: list[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    yield tables[0]
+    earlier: set[tuple[str, str]] = set()
+    for before, table in pairwise(tables):
+        earlier.update(before[["sender", "receiver"]].drop_duplicates().itertuples(index=False, name=None))
+        yield table[~pd.MultiIndex.from_frame(table[["sender", "receiver"]]).isin(earlier)]
+
+
+def _concatenated(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """If one table's offsets need exact decimals, all get them."""
     if len(tables) == 1:
         return tables[0]
     if "offset" in tables[0] and any(table["offset"].dtype != float for table in tables):
         tables = [_with_exact_offsets(table) if table["offset"].dtype == float else table for table in tables]
-    return pd.concat(tables).sort_values("time", kind="stable", ignore_index=True)
+    return pd.concat(tables, ignore_index=True)
 
 
 def _with_exact_offsets(table: pd.DataFrame) -> pd.DataFrame:
