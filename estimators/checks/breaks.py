@@ -31,10 +31,15 @@ def broken_clocks(links: Links, assumed: Assumptions) -> str | None:
     """A cause, in words, that holds however well some part of the log can be made to fit."""
     if cause := shared_name(links):
         return cause
-    changes = _changes(links, assumed)
-    if (recording := _recordings(links, changes)).any():
+    if not has_lasting_jump(links, assumed):
+        return None
+    if (recording := recordings(links, assumed)).any():
         return f"{joined(links, recording)}; {what_to_do(links, assumed)}"
-    return jump(links, assumed) if changes["lasts"].sum() > 1 else None
+    return jump(links, assumed)
+
+
+def has_lasting_jump(links: Links, assumed: Assumptions) -> bool:
+    return bool(_changes(links, assumed)["lasts"].sum() > 1)
 
 
 def joined(links: Links, recording: Array) -> str:
@@ -63,16 +68,7 @@ def jump(links: Links, assumed: Assumptions) -> str | None:
 
 def recordings(links: Links, assumed: Assumptions) -> Array:
     """The number of the recording that each link is in. A new one begins where no single clock explains a jump."""
-    return _recordings(links, _changes(links, assumed))
-
-
-def _order(links: Links) -> Array:
-    """Numbers that put the links in order without their stamps."""
-    return links.message.astype(float) if links.host_time is None else links.host_time
-
-
-def _recordings(links: Links, changes: pd.DataFrame) -> Array:
-    place = _order(links)
+    place, changes = _order(links), _changes(links, assumed)
     jumps, spans = changes[changes["lasts"]], changes.groupby("link").agg({"before": "min", "after": "max"})
     starts: list[float] = []
     for moment in np.unique(jumps["after"]).tolist():
@@ -84,6 +80,11 @@ def _recordings(links: Links, changes: pd.DataFrame) -> Array:
             between = np.unique(place[(place >= across["before"].max()) & (place <= moment)])
             starts.append(between[1:][::-1][np.diff(between)[::-1].argmax()])
     return np.searchsorted(starts, place, side="right")
+
+
+def _order(links: Links) -> Array:
+    """Numbers that put the links in order without their stamps."""
+    return links.message.astype(float) if links.host_time is None else links.host_time
 
 
 def _changes(links: Links, assumed: Assumptions) -> pd.DataFrame:

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from estimators.checks.breaks import what_to_do
 from estimators.checks.screening import without_drift
-from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations
 from sim.utilities.arrays import Array
 
@@ -29,7 +27,7 @@ class _Shift(NamedTuple):
     row: int
 
 
-def clock_step(data: Observations, assumed: Assumptions) -> str | None:
+def clock_step(data: Observations, advice: str) -> str | None:
     """Which clock was stepped, when and by how much, in words."""
     links, shifts, spans = data.links, [], []
     for rows in data.series():
@@ -47,7 +45,7 @@ def clock_step(data: Observations, assumed: Assumptions) -> str | None:
     which = " or ".join(dict.fromkeys(data.names[shift.node] for shift in best))
     return (
         f"the clock of {which} steps by {best[0].size / data.speed:.3g} s near message "
-        f"{links.ids[links.message[best[0].row]]}; {what_to_do(links, assumed)}"
+        f"{links.ids[links.message[best[0].row]]}; {advice}"
     )
 
 

@@ -37,6 +37,8 @@ _LEAST_VARIANCE = 1e-16
 _LEAST_RECEIVE_SHARE = 0.1
 # Round trips that show less than this share of the links' noise do not do so by chance.
 _STEADIER = 0.5
+# Not even an RC oscillator's rate changes by this share within a log.
+_MOST_RATE_CHANGE = 0.05
 
 
 class Learnt(NamedTuple):
@@ -196,5 +198,8 @@ def _ageing(data: Observations, series: list[Array]) -> float:
         if len(picks) and not _on_one_clock(data, rows[0]):
             time = data.heard[picks]
             slopes = np.diff(data.gap[picks]) / np.diff(time)
-            curvatures.append(np.median(2 * np.diff(slopes)[:, 0] / (time[:, 2] - time[:, 0])))
+            changes = np.diff(slopes)[:, 0]
+            # A step passes for a change of rate that no oscillator has.
+            if np.median(np.abs(changes)) < _MOST_RATE_CHANGE * data.speed:
+                curvatures.append(np.median(2 * changes / (time[:, 2] - time[:, 0])))
     return 2 * float(np.median(np.abs(curvatures))) if curvatures else 0.0

@@ -1,6 +1,7 @@
 """The search for what went wrong. It takes many fits, so studies go without it."""
 
 from estimators.checks import diagnosis
+from estimators.checks.breaks import what_to_do
 from estimators.checks.fit import Verdict
 from estimators.checks.steps import clock_step
 from estimators.layout.placing import Placement
@@ -24,7 +25,7 @@ def cause_of_misfit(timing: Timing, placement: Placement, verdict: Verdict, assu
 
 def hidden_causes(timing: Timing, verdict: Verdict, assumed: Assumptions) -> list[str]:
     """What fitted wander and robust weights may have soaked up, so that the residuals do not show it."""
-    if step := clock_step(timing.data, assumed):
+    if step := clock_step(timing.data, what_to_do(timing.data.links, assumed)):
         return [step]
     if verdict.fit.good and timing.often_distrusted[list(map(assumed.is_sought, timing.data.names))].any():
         found = likely_pattern(timing, assumed)

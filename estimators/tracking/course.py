@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.checks.breaks import has_lasting_jump
 from estimators.checks.screening import strays
+from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations, known_delays
 from estimators.model.waits import Queues
 from estimators.result import Misses
@@ -49,22 +51,23 @@ def stamp_table(data: Observations, roster: Roster, marks_strays: bool = True) -
     heard["whole"], heard["part"] = links.heard_whole, links.heard_part
     heard["radio"], heard["spell"] = node[links.receiver], heard_in
     heard["known_delay"], heard["stray"] = known_delays(links, roster.assumed), marks_strays and strays(data)
-    rank = np.argsort(message_order(data, roster.longest_flight))
+    rank = np.argsort(message_order(data, roster.assumed))
     stamps = appended(sent, heard).take(np.argsort(np.append(rank, rank[data.message]), kind="stable"))
     stamps["agitation"] = stamps["roughness"] = 1.0
     return with_fixes(stamps, roster)
 
 
-def message_order(data: Observations, longest_flight: float) -> Array:
+def message_order(data: Observations, assumed: Assumptions) -> Array:
     """The messages by host time, or by their stamps, or by their ids where a clock's jump defeats that."""
     if data.links.host_time is not None:
         return np.argsort(np.minimum.reduceat(data.links.host_time, data.starts), kind="stable")
     by_reference = np.where(data.links.receiver == data.reference, data.heard, np.nan)
     by_reference = np.where(data.stamped & (data.links.sender == data.reference), data.sent, by_reference)
     # If the reference stamped every message, and in the order of their ids, there is no need to fit the clocks.
+    longest_flight = assumed.longest_detour / assumed.speed
     if (np.diff(np.fmin.reduceat(by_reference, data.starts)) >= longest_flight).all():
         return np.arange(len(data.starts))
-    times = rough_times(data)
+    times = None if has_lasting_jump(data.links, assumed) else rough_times(data)
     return np.arange(len(data.starts)) if times is None else np.argsort(times, kind="stable")
 
 

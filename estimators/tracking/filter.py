@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.checks import strain
 from estimators.checks.diagnosis import point
 from estimators.model.losses import OUTLIER
 from estimators.tracking import lengths
@@ -140,11 +141,15 @@ class Filter:
     def _review(self, message: Array, fixes: Array) -> None:
         state = self.state
         pairs = message["pair"][1:]
+        for node in self._own_clocks(message) if state.nodes["has_stepped"].any() else ():
+            if state.nodes["has_stepped"][node]:
+                self._restart(message, node, keeps_position=True)
+        state.nodes["has_stepped"] = False
         for pair in pairs[state.pairs["failures"][pairs].max(axis=1) >= causal.STEADY_RUN].tolist():
             if not self._mend_start(pair, message) and state.pairs["run"][pair].max() >= causal.STEADY_RUN:
                 self._release_if_biased(pair)
         if state.nodes["streak"][message["node"]].max() >= causal.RESTART_STREAK:
-            self._restart(message)
+            self._restart_longest_streak(message)
         if not self._places:
             return
         ends = state.nodes["is_anchor"][message["node"]]
@@ -215,14 +220,17 @@ class Filter:
         recent = others["last_heard"] >= state.common["time"] - _RECENT
         return bool((recent & ~others["run"].any(axis=1)).sum() > node["is_free"].sum())
 
-    def _restart(self, message: Array) -> None:
+    def _restart_longest_streak(self, message: Array) -> None:
         """Start afresh the clock with the longest streak of failures, and in a tie not the reference's."""
         state, reference = self.state, self.roster.reference
         if not (stamped := self._own_clocks(message)):
             return
         node = max(stamped, key=lambda own: (state.nodes["streak"][own], own != reference))
-        if state.nodes["streak"][node] < max(causal.RESTART_STREAK, state.nodes["streak"][message["node"][0]]):
-            return
+        if state.nodes["streak"][node] >= max(causal.RESTART_STREAK, state.nodes["streak"][message["node"][0]]):
+            self._restart(message, node, keeps_position=state.nodes["is_anchor"][node])
+
+    def _restart(self, message: Array, node: int, keeps_position: bool) -> None:
+        state = self.state
         # An outlier among a clock's first links spoils it too, and that is no news.
         settled = state.nodes["passed_links"][node] >= causal.YOUNG_LINKS or self.restarts >= len(state.nodes)
         self.restarts += 1
@@ -230,11 +238,12 @@ class Filter:
         if not math.isnan(time := time_of(state.belief, others, state.common["time"])):
             message["time"][0] = time
         self._start_clock(message, node, int(state.nodes["streak_start"][node]), jumped=bool(settled))
-        if not state.nodes["is_anchor"][node]:
+        if not keeps_position:
             self._lose(node)
         state.nodes["streak"], state.nodes["trouble"], state.pairs["run"] = 0, 0.0, 0
+        state.pairs["failures"][own_pairs(self.roster, node)[0]] = 0
         if settled:
-            what = "clock" if state.nodes["is_anchor"][node] else "clock or position"
+            what = "clock" if keeps_position else "clock or position"
             when = self.reported(float(message["time"][0]))
             self._note(node, "restart", f"its {what} jumped near time {when:.3f} s, so it was started afresh")
 
@@ -284,8 +293,9 @@ class Filter:
             if not (self._learnt or (assumed.robust and (miss > 0 or not is_short))):
                 name = self.roster.pair_name(pair)
                 first, count = self.notes.get((name, "bias"), ("", 0))
-                cause = "it is obstructed, or an" if miss > 0 else "an"
-                text = f"the link {name} reads {miss:+.2f} m off, so it counts for less: {cause} anchor is misplaced"
+                cause = f"{'it is obstructed, or ' * (miss > 0)}an anchor is misplaced"
+                cause = cause if strain.is_possible(miss, assumed) else strain.BEYOND_THE_SITE
+                text = f"the link {name} reads {miss:+.2f} m off, so it counts for less: {cause}"
                 self.notes[name, "bias"] = (first or text, count + 1)
 
     def _note(self, node: int, kind: str, text: str) -> None:

@@ -27,7 +27,7 @@ def stretches(data: Observations, assumed: Assumptions) -> list[Observations]:
     links, is_tag = data.links, tags_among(data, assumed)
     if np.count_nonzero(~is_tag) <= FEW_ANCHORS or not can_split(assumed) or links.spells:
         return [data]
-    rank = np.argsort(message_order(data, assumed.longest_detour / assumed.speed))[data.message]
+    rank = np.argsort(message_order(data, assumed))[data.message]
     rows = np.flatnonzero(is_tag[links.sender] != is_tag[links.receiver])
     rows = rows[np.argsort(rank[rows], kind="stable")]
     heard = np.where(is_tag[links.sender], links.receiver, links.sender)[rows]

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from estimators.checks import rounding, strain
+from estimators.checks.fit import MISFIT
+from estimators.checks.steps import clock_step
 from estimators.layout.suspects import likely_cause
 from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
@@ -20,6 +22,7 @@ from estimators.tracking.kernel.records import ABSENT
 from estimators.tracking.sides import has_sides, keep_to_one_side
 from estimators.tracking.smoother import WHOLE_COVARIANCE, Pass, filter_along, guided_by, sweep
 from estimators.tracking.snapshots import snapshots
+from estimators.tracking.state import ClockStart
 from estimators.tracking.tables import copied
 from sim.utilities.arrays import Array
 from sim.utilities.errors import listing
@@ -54,8 +57,7 @@ class Passes:
         noise = float(np.sqrt(np.median(self._learnt.roster.pairs["noise_level"])))
         self.warnings = [
             *rounding.coarseness(data.links, assumed, noise),
-            *self._strain_notes(alarms.strained_links(self._smoothed, last)),
-            *alarms.level_notes(self._smoothed),
+            *self._misfits(last),
             *sides,
             *warnings_of([tracker]),
             *late,
@@ -84,6 +86,14 @@ class Passes:
     def likely_cause(self) -> str | None:
         noise = max(measured_noise(self._data, self._assumed) or 0.0, self._scouted.roster.noise_level)
         return likely_cause(snapshots(self._scouted, noise), self._assumed.speed)
+
+    def _misfits(self, last: Pass) -> list[str]:
+        """A step that is too small to restart its clock passes for wander or NLOS, so it is sought first."""
+        strained, notes = alarms.strained_links(self._smoothed, last), alarms.level_notes(self._smoothed)
+        restarted = any(isinstance(event, ClockStart) and event.jumped for event in self._smoothed.events)
+        if (strained or notes) and not restarted and (step := clock_step(self._data, "split the log there")):
+            return [f"{MISFIT}: {step}"]
+        return [*self._strain_notes(strained), *notes]
 
     def _strain_notes(self, strained: dict[tuple[str, str], float]) -> list[str]:
         if not strained:

@@ -12,12 +12,12 @@ from estimators.model.losses import OUTLIER
 from estimators.model.observations import Observations, UndeterminedError
 from estimators.model.wander_fit import measured_wander
 from estimators.timing.equations import round_trip_flights
-from estimators.tracking.course import Course, empty_fixes, message_starts, stamp_table
+from estimators.tracking.course import Course, empty_fixes, message_starts, of_message, stamp_table, with_fixes
 from estimators.tracking.filter import Filter
 from estimators.tracking.kernel.records import ABSENT
 from estimators.tracking.memory import round_interval
 from estimators.tracking.roster import Roster
-from estimators.tracking.sorter import Sorter, lateness
+from estimators.tracking.sorter import HARMLESS_SWAP, Sorter, lateness
 from estimators.tracking.tables import copied
 from sim.utilities.arrays import Array
 
@@ -25,8 +25,8 @@ from sim.utilities.arrays import Array
 _MOST_GATED, _MOST_MISSED = 0.15, 0.3
 # Chance alone takes far fewer than this share beyond it.
 _CALM_GATED = 2e-3
-# Nor may it have lost a node, or let more links go than this for each moving pair.
-_MOST_RELEASES = 1.0
+# Nor may it have lost a node more than once in so many links, or let more links go than this for each moving pair.
+_LINKS_PER_LOSS, _MOST_RELEASES = 5000, 1.0
 # Otherwise it is tried again with links that are biased by these shares of the site's extent.
 _LOOSENESS = (0.01, 0.05, 0.25)
 # Where rounds are far apart, it is tried first with nodes that move by only this share of the extent in one.
@@ -40,7 +40,10 @@ class Trip(NamedTuple):
     @property
     def trouble(self) -> float:
         """Below 1 for a pass that went well."""
-        missed, lost = 1 - self.course.fixes["taken"].mean(), self.tracker.losses
+        missed, lost = (
+            1 - self.course.fixes["taken"].mean(),
+            max(self.tracker.losses - self.tracker.links // _LINKS_PER_LOSS, 0),
+        )
         lost += self.tracker.releases > _MOST_RELEASES * self.course.roster.moves.sum()
         return float(max(self.tracker.gated_share / _MOST_GATED, missed / _MOST_MISSED) + 2 * lost / (lost + 1))
 
@@ -52,8 +55,13 @@ class Trip(NamedTuple):
 
     @property
     def is_in_order(self) -> bool:
-        stamps = self.course.stamps
-        return not self.tracker.restarts and bool((np.diff(stamps["time"][message_starts(stamps)]) >= 0).all())
+        return self.lateness == 0
+
+    @property
+    def lateness(self) -> float:
+        """The most seconds by which a message was sent before an earlier one in the table."""
+        times = self.course.stamps["time"][message_starts(self.course.stamps)]
+        return float(np.max(np.maximum.accumulate(times) - times))
 
 
 def filtered(roster: Roster, stamps: Array, learnt: bool) -> Trip:
@@ -102,6 +110,11 @@ def _sorted(data: Observations, roster: Roster, lag: float) -> tuple[Trip, list[
     # Most logs are in order already, and then need not go through the filter one message at a time.
     if (trip := filtered(roster, unsorted, learnt=False)).is_in_order:
         return trip, []
+    # Nor need those whose messages are so little out of order that the filter has found their times all the same.
+    if trip.lateness < min(lag, HARMLESS_SWAP):
+        order = np.argsort(of_message(trip.course.stamps, "time"), kind="stable")
+        if (trip := filtered(roster, with_fixes(unsorted.take(order), roster), learnt=False)).is_in_order:
+            return trip, []
     tracker = Filter(roster, adapts=True, keeps=True)
     sorter, fixes, ordered = Sorter(tracker, lag), empty_fixes(unsorted), bytearray()
 

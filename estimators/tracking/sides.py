@@ -8,11 +8,15 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from estimators.checks.diagnosis import flat_word
+from estimators.model.losses import OUTLIER
 from estimators.tracking.acquisition import own_pairs
 from estimators.tracking.course import Course
-from estimators.tracking.kernel.records import ABSENT
+from estimators.tracking.kernel.records import ABSENT, Record
 from estimators.tracking.learning import SIGNIFICANT_GAIN, refine
+from sim.utilities.arrays import Array
 
 # Anchors within this share of the site's extent of the outermost one are in a plane with it.
 _THICKNESS = 0.03
@@ -22,17 +26,25 @@ _GAIN_OF_OBSTRUCTION = 0.02
 
 
 class _Side(NamedTuple):
-    """The side of the plane at `level` on an `axis` that lies in the direction of `sign`. It may have all `alone`.
+    """The side of a plane where `normal · position > level`. The plane may have all of the node's anchors, `alone`.
 
     A `wall` has more anchors than it takes to span a plane.
     """
 
     node: int
-    axis: int
+    normal: Array
     level: float
-    sign: float
     alone: bool
     wall: bool
+
+    @property
+    def axis(self) -> int | None:
+        """The one that the plane is square to, if any."""
+        return int(np.abs(self.normal).argmax()) if np.count_nonzero(self.normal) == 1 else None
+
+    @property
+    def opposite(self) -> "_Side":
+        return self._replace(normal=-self.normal, level=-self.level)
 
 
 def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
@@ -40,8 +52,12 @@ def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
     notes = []
     for side in list(_sides(course)):
         cost, (folded, folded_cost) = refine(course.copy(), _PASSES).cost, _folded(course, side)
+        if side.alone and _biases_hide(folded, side):
+            course = folded
+            notes.append(_ambiguity(course, side))
+            continue
         if side.alone:
-            mirrored, mirrored_cost = _folded(course, side._replace(sign=-side.sign))
+            mirrored, mirrored_cost = _folded(course, side.opposite)
             if mirrored_cost < folded_cost - SIGNIFICANT_GAIN:
                 folded, folded_cost = mirrored, mirrored_cost
             elif mirrored_cost < folded_cost + SIGNIFICANT_GAIN:
@@ -50,10 +66,19 @@ def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
         may_be_obstructed = side.wall and course.roster.assumed.robust
         if folded_cost < cost + SIGNIFICANT_GAIN:
             course = folded
-        elif may_be_obstructed and folded_cost < cost + _GAIN_OF_OBSTRUCTION * stamps:
+        elif may_be_obstructed and side.axis is not None and folded_cost < cost + _GAIN_OF_OBSTRUCTION * stamps:
             course = folded
             notes.append(doubt(course, side.node, side.axis))
     return course, notes
+
+
+def _biases_hide(course: Course, side: _Side) -> bool:
+    """Whether mirroring changes the ranges by no more than their biases may. Any gain is then an accident of the fit."""
+    roster, path = course.roster, course.stamps["guide"][course.stamps["node"] == side.node]
+    pairs, anchors = own_pairs(roster, side.node)
+    image = path + 2 * np.outer(side.level - path @ side.normal, side.normal)
+    change = cdist(path, roster.nodes["place"][anchors]) - cdist(image, roster.nodes["place"][anchors])
+    return bool(np.mean(change**2) < OUTLIER**2 * np.median(roster.pairs["bias_level"][pairs]))
 
 
 def has_sides(course: Course) -> bool:
@@ -63,28 +88,49 @@ def has_sides(course: Course) -> bool:
 def _sides(course: Course) -> Iterator[_Side]:
     """The inner side of each plane that a path crosses, or that holds all of a node's anchors."""
     roster, stamps = course.roster, course.stamps
-    centre, thickness = np.mean(list(roster.assumed.anchors.values()), axis=0), _THICKNESS * roster.extent
+    centre = np.mean(list(roster.assumed.anchors.values()), axis=0)
+    centre, thickness = np.append(centre, np.zeros(3 - roster.space)), _THICKNESS * roster.extent
     for number in np.unique(stamps["node"][stamps["fix"] != ABSENT]).tolist():
         node, others = roster.nodes[number], roster.nodes[own_pairs(roster, number)[1]]
         places, path = others["place"][others["is_anchor"]], stamps["guide"][stamps["node"] == number]
-        for axis in np.flatnonzero(node["is_free"]).tolist() if len(places) else ():
-            alone = bool(np.ptp(places[:, axis]) < thickness and others["is_anchor"].all())
+        for normal in _normals(places, node["is_free"] > 0, thickness) if len(places) else ():
+            alone = bool(np.ptp(places @ normal) < thickness and others["is_anchor"].all())
             # With nothing else to go by, a node is taken to be below its anchors.
-            for sign in (1.0 if centre[axis] > places[:, axis].max() + thickness else -1.0,) if alone else (1.0, -1.0):
-                depths = sign * places[:, axis]
+            is_above = centre @ normal > (places @ normal).max() + thickness
+            for inward in (normal if is_above else -normal,) if alone else (normal, -normal):
+                depths = places @ inward
                 in_plane = depths < depths.min() + thickness
-                level = sign * float(depths[in_plane].mean())
-                most = in_plane.sum() >= max(node["is_free"].sum(), 2 * len(places) / 3)
-                crosses = alone or (sign * (path[:, axis] - level) < 0).any()
-                if most and crosses and node["low"][axis] + thickness < level < node["high"][axis] - thickness:
-                    yield _Side(number, axis, level, sign, alone, wall=in_plane.sum() > node["is_free"].sum())
+                level, count = float(depths[in_plane].mean()), in_plane.sum()
+                most = count >= max(node["is_free"].sum(), 2 * len(places) / 3)
+                crosses = alone or (path @ inward < level).any()
+                if most and crosses and _has_room(node, inward, level, thickness):
+                    yield _Side(number, inward, level, alone, wall=count > node["is_free"].sum())
+
+
+def _normals(places: Array, is_free: Array, thickness: float) -> list[Array]:
+    """The free axes, or else the upward normal of a slanting plane that holds all these places."""
+    axes, flat = list(np.eye(3)[is_free]), places[:, is_free] - places[:, is_free].mean(axis=0)
+    if len(places) < len(axes) or not axes or (np.ptp(flat, axis=0) < thickness).any():
+        return axes
+    normal = np.zeros(3)
+    normal[is_free] = np.linalg.eigh(flat.T @ flat)[1][:, 0]
+    return [normal * np.sign(normal[np.abs(normal).argmax()])] if np.ptp(places @ normal) < thickness else axes
+
+
+def _has_room(node: Record, normal: Array, level: float, thickness: float) -> bool:
+    """Whether its limits allow a node on both sides of a plane."""
+    used = normal != 0
+    corners = np.array([node["low"][used], node["high"][used]]) * normal[used]
+    return bool(corners.min(axis=0).sum() + thickness < level < corners.max(axis=0).sum() - thickness)
 
 
 def _folded(course: Course, side: _Side) -> tuple[Course, float]:
     folded = course.copy()
-    rows, guide = folded.stamps["node"] == side.node, folded.stamps["guide"][:, side.axis]
-    guide[rows] = side.level + side.sign * np.abs(guide[rows] - side.level)
-    folded.roster.nodes["low" if side.sign > 0 else "high"][side.node, side.axis] = side.level
+    rows, guide = folded.stamps["node"] == side.node, folded.stamps["guide"]
+    guide[rows] += 2 * np.outer((side.level - guide[rows] @ side.normal).clip(0), side.normal)
+    if side.axis is not None:
+        sign = side.normal[side.axis]
+        folded.roster.nodes["low" if sign > 0 else "high"][side.node, side.axis] = sign * side.level
     return folded, refine(folded, _PASSES).cost
 
 
@@ -102,8 +148,15 @@ def doubt(folded: Course, number: int, axis: int) -> str:
 
 
 def _ambiguity(course: Course, side: _Side) -> str:
-    name, axis = course.roster.names[side.node], "xyz"[side.axis]
+    name = course.roster.names[side.node]
+    if side.axis is None:
+        return (
+            f"node {name}: its anchors are {flat_word(course.roster.space)}, so the track's mirror image fits about as "
+            "well, and either may be shown; give the node bounds that leave one out, or add an anchor off their plane"
+        )
+    axis, sign = "xyz"[side.axis], side.normal[side.axis]
     return (
-        f"node {name}: its anchors are all near {axis} = {side.level:.3g} m, so the track's mirror image fits about as "
-        f"well; it is taken to be {'above' if side.sign > 0 else 'below'} that, unless the site has bounds on {axis}"
+        f"node {name}: its anchors are all near {axis} = {sign * side.level:.3g} m, so the track's mirror image fits "
+        f"about as well; it is taken to be {'above' if sign > 0 else 'below'} that, and how far is in doubt too: "
+        f"state {axis} or its bounds in the site"
     )

@@ -13,7 +13,7 @@ _MOST_WAITING = 100_000
 # It takes two links for each node, one for its offset and one for its rate, before stamps say when a message was sent.
 _LINKS_PER_CLOCK = 2
 # Messages within this many seconds of each other may swap places without harm.
-_HARMLESS_SWAP = 0.02
+HARMLESS_SWAP = 0.02
 
 
 class Sorter:
@@ -38,7 +38,7 @@ class Sorter:
             # Until the clocks are known, the order of arrival is all that there is to go by.
             yield from self.release()
             yield message
-        elif time < self._latest - self._lag - _HARMLESS_SWAP - tracker.roster.longest_flight:
+        elif time < self._latest - self._lag - HARMLESS_SWAP - tracker.roster.longest_flight:
             self.late += 1
         else:
             self._latest = max(self._latest, time)

@@ -153,7 +153,7 @@ def range_smoother(ranges, start, model):
         steps.append((step, predicted, spread, state, covariance))
     smoothed = [(state, covariance)]
     for (_, _, _, state, covariance), (step, predicted, spread, _, _) in zip(steps[-2::-1], steps[:0:-1], strict=True):
-        gain, (later, later_spread) = np.linalg.solve(spread, step @ covariance).T, smoothed[-1]
+        gain, (later, later_spread) = np.linalg.lstsq(spread, step @ covariance, rcond=None)[0].T, smoothed[-1]
         smoothed.append((state + gain @ (later - predicted), covariance + gain @ (later_spread - spread) @ gain.T))
     both = ([own[3:] for own in steps], smoothed[::-1])
     return times, [(np.array([x[:3] for x, _ in own]), np.array([p[:3, :3] for _, p in own])) for own in both]

@@ -13,6 +13,8 @@ from sim.utilities.arrays import Array
 
 # As shares of the information in a place's ranges: a ridge, and the least that determines a direction.
 _RIDGE, _LEAST_INFORMATION = 1e-13, 1e-10
+# A robust fit is worked out for so many places at once, to bound the memory.
+_AT_ONCE = 100
 # A second answer that costs this much more without noise comes within `RIVAL_COST` once in twenty times.
 SAFE_COST = 2.5 * RIVAL_COST
 
@@ -87,7 +89,8 @@ class Fixes:
             tied = self._fit(0.0)
             misfit = tied.weights - tied.weights @ self._design @ tied.gain
             problems = (misfit, tied.gain[:, : self._axes], slack, self._bias, true)
-            square[is_strained] = mean_square_errors(*(part[is_strained] for part in problems))
+            for rows in np.array_split(np.flatnonzero(is_strained), is_strained.sum() // _AT_ONCE + 1):
+                square[rows] = mean_square_errors(*(part[rows] for part in problems), self._design.shape[2])
         return np.where(is_determined, np.sqrt(square), np.inf), is_determined & self._is_ambiguous(fit)
 
     def _is_ambiguous(self, fit: _Fit) -> Array:
@@ -115,6 +118,9 @@ class Fixes:
         misses = misses - (nuisance @ np.linalg.solve(normal, weighted @ misses[..., None]))[..., 0]
         information = np.linalg.inv(fit.covariance[:, : self._axes, : self._axes])
         is_elsewhere = quadratic_form((rivals - self._points)[:, free], information) > RIVAL_DISTANCE**2
+        # With no range to spare, a rival that is nearer than that leaves the noise free to give two answers, or none.
+        is_allowed = (rivals[:, free] == self._points[:, free] + steps).all(axis=1) & steps.any(axis=1)
+        is_elsewhere |= is_allowed & (self._design.shape[1] <= self._design.shape[2])
         return np.asarray(is_elsewhere & (quadratic_form(misses, fit.weights) < SAFE_COST))
 
 

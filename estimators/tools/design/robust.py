@@ -16,17 +16,21 @@ _SETTLED, _MOST_STEPS = 0.05, 30
 # A link starts as the one to blame with a bias of so many times the loss's scale.
 _BLAMED = 100.0
 _FEWEST_DRAWS = 48
+# Of the sets of links that may be trusted, up to so many are tried, out of so many drawn.
+_MOST_SETS, _SETS_DRAWN = 28, 500
 
 
-def mean_square_errors(misfit: Array, gain: Array, slack: Array, bias: Array, covariance: Array) -> Array:
+def mean_square_errors(
+    misfit: Array, gain: Array, slack: Array, bias: Array, covariance: Array, unknowns: int
+) -> Array:
     """Each leading row is one place, whose ranges have errors of this `bias` and `covariance`.
 
     If the fit allowed for no bias, errors e would cost `eᵀ·misfit·e` and move the position by `gain·e`. It allows each
-    link one, at the cost of `BIAS_LOSS` on the scale of its `slack`.
+    link one, at the cost of `BIAS_LOSS` on the scale of its `slack`. It has so many `unknowns` besides.
     """
     count = bias.shape[1]
-    near_truth, plain = (bias / slack)[:, None], np.zeros((len(bias), 1, count))
-    starts = np.concatenate((near_truth, plain, plain + _BLAMED * np.eye(count)), axis=1)
+    blamed_at_first = np.zeros((len(bias), 1, 1)) + _BLAMED * _suspects(count, unknowns)
+    starts = np.concatenate(((bias / slack)[:, None], blamed_at_first), axis=1)
     sizes = _minima(misfit, slack, bias, starts)
 
     # About each minimum the loss is a parabola, so the fit is linear in the errors.
@@ -41,6 +45,14 @@ def mean_square_errors(misfit: Array, gain: Array, slack: Array, bias: Array, co
     costs = (pulls * left + BIAS_LOSS.cost(blamed / slack[:, None, :, None])).sum(axis=2)
     squares = ((gain[:, None] @ left) ** 2).sum(axis=2)
     return np.asarray(np.take_along_axis(squares, costs.argmin(axis=1)[:, None], axis=1).mean(axis=(1, 2)))
+
+
+@cache
+def _suspects(count: int, unknowns: int) -> Array:
+    """Sets of links to blame: none, each one, and all but just enough for a fix, as `ml`'s own search tries."""
+    trusted = np.random.default_rng(0).random((_SETS_DRAWN, count)).argsort(axis=1) < unknowns
+    distinct = np.sort(np.unique(trusted, axis=0, return_index=True)[1])[:_MOST_SETS]
+    return np.vstack((np.zeros(count), np.eye(count), ~trusted[distinct]))
 
 
 def _minima(misfit: Array, slack: Array, bias: Array, starts: Array) -> Array:

@@ -76,6 +76,9 @@ def _count(belief: Belief, message: Array, heard: Record, size: float) -> None:
         if passed and node.position != ABSENT:
             node.last_heard, node.last_spread = message[0].time, spread(belief, node.position)
     alike = abs(heard.miss - pair.miss[way]) < _ALIKE * abs(heard.miss) + math.sqrt(heard.miss_variance)
+    if not passed and pair.failures[1 - way] and abs(heard.miss + pair.miss[1 - way]) < _ALIKE * abs(heard.miss):
+        a, b = belief.nodes[pair.a], belief.nodes[pair.b]
+        a.has_stepped, b.has_stepped = a.streak > b.streak, b.streak > a.streak
     pair.run[way] = 0 if passed else pair.run[way] * alike + 1
     pair.failures[way] = 0 if passed else pair.failures[way] + 1
     pair.miss[way], pair.last_heard = heard.miss, message[0].time
@@ -128,7 +131,7 @@ def _close(belief: Belief, message: Array, fixes: Array) -> bool:
     due = False
     for row in message:
         node = belief.nodes[row.node]
-        due |= node.streak >= RESTART_STREAK
+        due |= node.streak >= RESTART_STREAK or node.has_stepped
         if row.pair != ABSENT:
             pair = belief.pairs[row.pair]
             due |= pair.length != ABSENT or max(pair.failures[0], pair.failures[1]) >= STEADY_RUN

@@ -4,7 +4,7 @@ import math
 
 from estimators.model import clock_dynamics
 from estimators.tracking.kernel.compiled import inner
-from estimators.tracking.kernel.kalman import shear
+from estimators.tracking.kernel.kalman import shear, shear_twice
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, KINDS, SEEN, Belief, Record
 from sim.utilities.arrays import Array
 
@@ -64,8 +64,7 @@ def _move(belief: Belief, spans: Array) -> None:
         node = belief.nodes[number]
         if runs(node):
             (_, x_by_rate, x_by_ageing), (_, _, rate_by_ageing) = transition(spans[number])
-            shear(mean, covariance, node.clock, x_by_rate, node.clock + 1)
-            shear(mean, covariance, node.clock, x_by_ageing, node.clock + 2)
+            shear_twice(mean, covariance, node.clock, (x_by_rate, x_by_ageing), (node.clock + 1, node.clock + 2))
             shear(mean, covariance, node.clock + 1, rate_by_ageing, node.clock + 2)
         if node.velocity != ABSENT:
             for axis in range(common.space):
@@ -73,9 +72,6 @@ def _move(belief: Belief, spans: Array) -> None:
     for pair in belief.pairs:
         if pair.stretch != ABSENT:
             shear(mean, covariance, pair.length, span, pair.stretch)
-        for kind in KINDS:
-            if pair.fading[kind] != ABSENT:
-                shear(mean, covariance, pair.fading[kind], math.expm1(-span / common.memory[kind]), pair.fading[kind])
 
 
 @inner
@@ -99,6 +95,31 @@ def faded(belief: Belief, pair: Record, kind: int, span: float) -> float:
 
 
 @inner
+def fade(belief: Belief, heard: Record) -> None:
+    """Bring a link's fading biases up to the state's time. No other link sees them, so they need not keep pace."""
+    common, pair = belief.common[0], belief.pairs[heard.pair]
+    heard.silence, pair.faded_to = common.time - pair.faded_to, common.time
+    for kind in KINDS:
+        state = pair.fading[kind]
+        if state != ABSENT and heard.silence > 0:
+            shear(belief.mean, belief.covariance, state, math.expm1(-heard.silence / common.memory[kind]), state)
+            belief.covariance[state, state] += pair.roughness[kind] * faded(belief, pair, kind, heard.silence)
+
+
+@inner
+def unfade(belief: Belief, adjoint: Array, information: Array, heard: Record) -> None:
+    """The adjoint of `fade`. Its scores leave out the roughness."""
+    pair = belief.pairs[heard.pair]
+    for kind in KINDS:
+        state = pair.fading[kind]
+        if state != ABSENT and heard.silence > 0:
+            variance = faded(belief, pair, kind, heard.silence)
+            pair.fading_score[kind, SEEN] += variance * adjoint[state] ** 2
+            pair.fading_score[kind, EXPECTED] += variance * information[state, state]
+            shear(adjoint, information, state, math.expm1(-heard.silence / belief.common[0].memory[kind]), state)
+
+
+@inner
 def _add_noise(belief: Belief, span: float) -> None:
     covariance, common, nodes = belief.covariance, belief.common[0], belief.nodes
     # The reference's own wander shows in every clock that is measured against it.
@@ -117,72 +138,65 @@ def _add_noise(belief: Belief, span: float) -> None:
             a, b = nodes[pair.a], nodes[pair.b]
             noise = gained(0.0, _STRETCHING * (liveliest(a) * a.agitation + liveliest(b) * b.agitation), span)
             add_integrated(covariance, pair.length, pair.stretch, pair.length, pair.stretch, noise)
-        for kind in KINDS:
-            if pair.fading[kind] != ABSENT:
-                covariance[pair.fading[kind], pair.fading[kind]] += pair.roughness[kind] * faded(
-                    belief, pair, kind, span
-                )
 
 
 @inner
-def _score(
-    score: Array, adjoint: Array, information: Array, first: tuple[int, int], second: tuple[int, int], noise: Record
-) -> None:
-    """Add `λᵀQλ` and `tr ΛQ`, for the block of Q that `add_integrated` would fill."""
+def _score(score: Array, slopes: Record, curvatures: Record, noise: Record) -> None:
+    """Add `λᵀQλ` and `tr ΛQ` for a value and its rate. Like the `noise` Q, the `curvatures` Λ are a triangle."""
     for row in range(2):
         for column in range(2):
-            score[SEEN] += noise[row + column] * adjoint[first[row]] * adjoint[second[column]]
-            score[EXPECTED] += noise[row + column] * information[first[row], second[column]]
+            score[SEEN] += noise[row + column] * slopes[row] * slopes[column]
+            score[EXPECTED] += noise[row + column] * curvatures[row + column]
 
 
 @inner
-def _score_wander(owner: Record, adjoint: Array, information: Array, x: int, other_x: int, span: float) -> None:
-    first, second = (x, x + 1), (other_x, other_x + 1)
-    _score(owner.phase_score, adjoint, information, first, second, gained(owner.phase_level, 0.0, span))
-    _score(owner.rate_score, adjoint, information, first, second, gained(0.0, owner.rate_level, span))
+def _block(information: Array, x: int, other_x: int) -> tuple[float, float, float]:
+    return information[x, other_x], information[x, other_x + 1], information[x + 1, other_x + 1]
+
+
+@inner
+def _score_wander(owner: Record, slopes: Record, curvatures: Record, span: float) -> None:
+    _score(owner.phase_score, slopes, curvatures, gained(owner.phase_level, 0.0, span))
+    _score(owner.rate_score, slopes, curvatures, gained(0.0, owner.rate_level, span))
 
 
 @inner
 def retreat(belief: Belief, adjoint: Array, information: Array, spans: Array) -> None:
-    """The adjoint of `advance`, for a state with no free lengths. The scores leave out agitation and roughness."""
+    """The adjoint of `advance`, for a state with no free lengths. The scores leave out agitation."""
     common, nodes, span = belief.common[0], belief.nodes, spans[-1]
     if span == 0:
         return
+    # The reference's wander is in every clock, so its score is that of their sum.
+    slopes, curvatures = (0.0, 0.0), (0.0, 0.0, 0.0)
     for node in nodes:
         if runs(node):
-            _score_wander(node, adjoint, information, node.clock, node.clock, span)
+            x = node.clock
+            _score_wander(node, (adjoint[x], adjoint[x + 1]), _block(information, x, x), span)
+            slopes = slopes[0] + adjoint[x], slopes[1] + adjoint[x + 1]
             for other in nodes:
                 if runs(other):
-                    _score_wander(nodes[common.reference], adjoint, information, node.clock, other.clock, span)
+                    block = _block(information, x, other.clock)
+                    curvatures = curvatures[0] + block[0], curvatures[1] + block[1], curvatures[2] + block[2]
         for axis in range(common.space):
             if node.velocity != ABSENT:
-                own = (node.position + axis, node.velocity + axis)
+                place, speed = node.position + axis, node.velocity + axis
+                block = information[place, place], information[place, speed], information[speed, speed]
                 noise = gained(0.0, node.motion_level[axis], span)
-                _score(node.motion_score[axis], adjoint, information, own, own, noise)
-    for pair in belief.pairs:
-        for kind in KINDS:
-            state = pair.fading[kind]
-            if state != ABSENT:
-                variance = faded(belief, pair, kind, span)
-                pair.fading_score[kind, SEEN] += variance * adjoint[state] ** 2
-                pair.fading_score[kind, EXPECTED] += variance * information[state, state]
+                _score(node.motion_score[axis], (adjoint[place], adjoint[speed]), block, noise)
+    _score_wander(nodes[common.reference], slopes, curvatures, span)
     _move_back(belief, adjoint, information, spans)
 
 
 @inner
 def _move_back(belief: Belief, adjoint: Array, information: Array, spans: Array) -> None:
     common, span = belief.common[0], spans[-1]
-    for pair in belief.pairs:
-        for kind in KINDS:
-            state = pair.fading[kind]
-            if state != ABSENT:
-                shear(adjoint, information, state, math.expm1(-span / common.memory[kind]), state)
     for number in range(len(belief.nodes)):
         node = belief.nodes[number]
         if runs(node):
             (_, x_by_rate, x_by_ageing), (_, _, rate_by_ageing) = transition(spans[number])
-            shear(adjoint, information, node.clock + 2, rate_by_ageing, node.clock + 1)
-            shear(adjoint, information, node.clock + 2, x_by_ageing, node.clock)
+            shear_twice(
+                adjoint, information, node.clock + 2, (x_by_ageing, rate_by_ageing), (node.clock, node.clock + 1)
+            )
             shear(adjoint, information, node.clock + 1, x_by_rate, node.clock)
         if node.velocity != ABSENT:
             for axis in range(common.space):

@@ -4,7 +4,7 @@ import math
 
 from estimators.model import link
 from estimators.tracking.kernel.compiled import compiled, inner
-from estimators.tracking.kernel.dynamics import transition
+from estimators.tracking.kernel.dynamics import fade, transition
 from estimators.tracking.kernel.kalman import add_scaled, fill, forget, update
 from estimators.tracking.kernel.records import ABSENT, FAST, Belief, Record
 from sim.utilities.arrays import Array
@@ -226,11 +226,14 @@ def _begin_spells(belief: Belief, message: Array) -> None:
 
 @inner
 def open_message(belief: Belief, message: Array, guided: bool) -> int:
-    """Give the time of sending an error of its own, and return the row of the reception to take first.
+    """Bring the biases up to date, give the time of sending an error of its own, and return the row of the reception to
+    take first.
 
     Without a transmit stamp that time is a new unknown. The middle reception sets it, in case others are outliers.
     """
     _begin_spells(belief, message)
+    for heard in message[1:]:
+        fade(belief, heard)
     common, lead, error, variance = belief.common[0], 1, 0.0, belief.common[0].transmit_level
     if not is_stamped(message[0]):
         belief.mean[common.message] = 0.0

@@ -3,7 +3,7 @@
 import math
 
 from estimators.tracking.kernel.compiled import compiled, inner
-from estimators.tracking.kernel.dynamics import advance, retreat
+from estimators.tracking.kernel.dynamics import advance, retreat, unfade
 from estimators.tracking.kernel.equation import (
     direction,
     hold_within_limits,
@@ -150,6 +150,8 @@ def backward(belief: Belief, stamps: Array, starts: Array, tape: Tape, fixes: Ar
             index = in_turn(turn, tape.leads[message[0].number])
             _undo(belief, message, message[index], tape, start + index)
         forget(adjoint, information, common.message, 0.0, 0.0)
+        for heard in message[1:]:
+            unfade(belief, adjoint, information, heard)
         for row in message:
             if row.fresh:
                 forget(adjoint, information, phase_of(belief, keeper_of(belief, row)), 0.0, 0.0)

@@ -50,6 +50,19 @@ def shear(vector: Array, matrix: Array, target: int, factor: float, source: int)
         matrix[other, target] = matrix[target, other]
 
 
+@inner
+def shear_twice(
+    vector: Array, matrix: Array, target: int, factors: tuple[float, float], sources: tuple[int, int]
+) -> None:
+    """`shear` from two other states. Copying a row to its column costs most, and is done once."""
+    for term in range(2):
+        vector[target] += factors[term] * vector[sources[term]]
+        add_scaled(matrix[target], factors[term], matrix[sources[term]])
+    matrix[target, target] += factors[0] * matrix[target, sources[0]] + factors[1] * matrix[target, sources[1]]
+    for other in range(len(vector)):
+        matrix[other, target] = matrix[target, other]
+
+
 @compiled
 def foresee(covariance: Array, columns: Array, factors: Array, cross: Array) -> float:
     """A measurement's variance before noise. Its covariance with the states goes into `cross`."""

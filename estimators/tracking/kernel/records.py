@@ -84,6 +84,8 @@ NODE = _table(
     trouble=float,
     # The number of the message at which that streak began.
     streak_start=int,
+    # Whether the streak's misses change sign with the direction, as only a clock can make them.
+    has_stepped=bool,
     phase_score=_TWO,
     rate_score=_TWO,
     motion_score=_TWO_BY_AXIS,
@@ -105,11 +107,14 @@ PAIR = _table(
     length=int,
     stretch=int,
     last_heard=float,
+    # The time at which its fading biases hold.
+    faded_to=float,
     passed_links=(int, 2),
     # The latest miss, how many links have failed the gate in a row, and how many of those by much the same.
     failures=(int, 2),
     miss=_TWO,
     run=(int, 2),
+    # What a link's fading biases gather for the link before it.
     fading_score=(float, (2, 2)),
 )
 
@@ -147,7 +152,8 @@ STAMP = _table(
     miss=float,
     miss_variance=float,
     noise_score=_TWO,
-    # Its pair's roughness until the next link.
+    # The seconds since its pair's last link, and the pair's roughness until the next.
+    silence=float,
     roughness=_TWO,
     fading_score=(float, (2, 2)),
 )
