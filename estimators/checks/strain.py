@@ -1,6 +1,5 @@
 """Links that do not fit the positions: when that is routine, and what to say when it is not."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -8,6 +7,8 @@ from estimators.model.assumptions import Assumptions
 from sim.utilities.arrays import Array
 from sim.utilities.errors import listing
 
+# However large the site, no echo is so many metres longer: 20 µs, where the profile of COST 207 for hilly terrain ends.
+LONGEST_ECHO = 6000.0
 BEYOND_THE_SITE = "no path through the site is that far off, so check the stamps, their unit and the clocks"
 
 
@@ -37,7 +38,7 @@ def seen(strained: Mapping[tuple[str, str], float]) -> str:
 
 def is_possible(bias: float, assumed: Assumptions) -> bool:
     """Whether NLOS or a misplaced anchor could lengthen a link by so much. One anchor says nothing of the site's size."""
-    return abs(bias) < (assumed.longest_detour or math.inf)
+    return abs(bias) < min(assumed.longest_detour or LONGEST_ECHO, LONGEST_ECHO)
 
 
 def mend(strained: Mapping[tuple[str, str], float], assumed: Assumptions) -> str:

@@ -11,6 +11,7 @@ import scipy
 
 from estimators.checks.diagnosis import point
 from estimators.checks.fit import Misfit
+from estimators.checks.strain import LONGEST_ECHO
 from estimators.layout.facts import Facts
 from estimators.layout.geometry import ROUGH, SHARED, Geometry, Layout
 from estimators.model import link
@@ -33,6 +34,8 @@ _LEAST_GAIN, _LEAST_SHARE = 7.0, 0.6
 _MOST_NAMED, _AS_LIKELY = 3, 6.0
 # Lengths this many times too long or too short are no matter of the speed.
 _WRONG_UNIT = 20.0
+# No two units differ by more.
+_WIDEST_SCALE = 1e12
 # A mended log may keep errors of this share of the site's size.
 _LEFT_OVER = 0.02
 # No wave is faster than light (m/s), though a fitted speed may seem a little so. No two antennas add more metres.
@@ -149,7 +152,8 @@ class _Trials:
         flights = slice(quadratic.clocks, None)
         distances = lengths(facts.pairs, next(self._starts(facts, 1.0)))
         pull = quadratic.matrix[flights, flights] @ distances
-        first = math.log(max(abs(pull @ quadratic.flights / max(pull @ distances, 1e-300)), 1e-12))
+        ratio = abs(pull @ quadratic.flights / max(pull @ distances, 1e-200))
+        first = math.log(min(max(ratio, 1 / _WIDEST_SCALE), _WIDEST_SCALE))
 
         def scaled(exponent: float) -> _Trial:
             factor = math.exp(exponent)
@@ -217,7 +221,7 @@ class _Trials:
             trial = self.fit(self._facts, freed)
             bias = trial.biases[freed][np.argmax(np.abs(trial.biases[freed]))]
             mend = "" if self._facts.robust else ": set robust = true under [model]"
-            if 0 < bias < DETOUR * self._extent:
+            if 0 < bias < min(DETOUR * self._extent, LONGEST_ECHO):
                 words = f"the link {a}-{b} is obstructed, and reads {bias:.2f} m long{mend}"
                 # A moving link is freed at each moment, and each further one gains what a degree of freedom costs.
                 by_chance = (freed.sum() - 1) * min(trial.cost / max(trial.freedom, 1), 1.0)

@@ -15,9 +15,9 @@ from estimators.tracking.course import message_order
 from estimators.tracking.groups import FEW_ANCHORS, can_split, most_anchors, tags_among
 from sim.utilities.arrays import Array
 
-# A stretch reaches so many links of each tag into the next on either side: ten rounds or more, for its filter to
+# A stretch reaches so many links of each tag into the next on either side: about ten rounds, for its filter to
 # settle.
-_OVERLAP = 400
+_OVERLAP = 200
 
 
 def stretches(data: Observations, assumed: Assumptions) -> list[Observations]:

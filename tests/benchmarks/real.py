@@ -1,13 +1,14 @@
 """The estimators on the public logs in ../shared/data."""
 
+import operator
 from functools import partial
 
 import numpy as np
 
-from estimators import estimate
-from tests.benchmarks.measure import Figure, timed
+from estimators import estimate, track
+from tests.benchmarks.measure import LATEST_RELEASE, Figure, process, race, timed
 from tests.real import figures as measured
-from tests.real import walk
+from tests.real import moving
 from tests.real.sites import DATA, nesl_positions
 
 STATIC_SECONDS, MOVING_SECONDS = 84, 70
@@ -17,7 +18,19 @@ def figures():
     if not DATA.is_dir():
         print("  skipped: the logs are not here")
         return
-    for group in (_at_rest, _swarm, _moving, _silenced, _exchanges, _drone, _fish, _lora, _simulator):
+    for group in (
+        _at_rest,
+        _swarm,
+        _moving,
+        _silenced,
+        _smoothed,
+        _starloc,
+        _exchanges,
+        _drone,
+        _fish,
+        _lora,
+        _simulator,
+    ):
         yield from group()
 
 
@@ -47,34 +60,58 @@ def _swarm():
 def _against(what, ours, theirs):
     worst = max(ours.median / theirs.median, ours.tail / theirs.tail)
     yield Figure(what, worst, most=1, detail=f"{ours}, against {theirs}")
-    yield Figure("  its coverage", 100 * ours.coverage, "%", 100 * walk.LEAST_COVERAGE, 100 * walk.MOST_COVERAGE)
+    yield Figure("  its coverage", 100 * ours.coverage, "%", 100 * moving.LEAST_COVERAGE, 100 * moving.MOST_COVERAGE)
 
 
 def _moving():
     """Each ratio is the worse of those at the median and at 95 %."""
-    for part in walk.HELD:
-        filtered, smoothed = _tracks(part)[:2]
-        yield from _against(f"nesl walk, {part}: filter over baseline", filtered, walk.baseline(part))
-        yield from _against(f"nesl walk, {part}: smoother over filter", smoothed, filtered)
-    yield from _against("nesl walk, live: filter over baseline", walk.live(), walk.baseline("whole"))
-    seconds, _ = timed(lambda: walk.replayed("whole").table(smooth=True))
+    for name in moving.HELD:
+        filtered, smoothed, _ = moving.tracked(name)
+        yield from _against(f"{name}: filter over baseline", filtered, moving.baseline(name)[0])
+        yield from _against(f"{name}: smoother over filter", smoothed, filtered)
+    yield from _against("nesl, live: filter over baseline", moving.live_walk(), moving.baseline("nesl, whole")[0])
+    seconds, _ = timed(lambda: moving.replayed("nesl, whole").table(smooth=True))
     yield Figure("nesl walk: speed over real time", MOVING_SECONDS / seconds, least=10)
-
-
-def _tracks(part):
-    done = walk.replayed(part)
-    return walk.errors(done.table(smooth=False)), walk.errors(done.table(smooth=True)), done.warnings
 
 
 def _silenced():
     """Every other pair of anchors. The baseline was tuned on this walk, and wins a few."""
-    for part in walk.PARTS:
-        if part not in walk.HELD:
-            (filtered, smoothed, warnings), theirs = _tracks(part), walk.baseline(part)
-            detail = f"filter {filtered}; smoother {smoothed}; baseline {theirs}{'; warned' * bool(warnings)}"
+    for name in moving.WALKS:
+        if name not in moving.HELD:
+            filtered, theirs = moving.tracked(name)[0], moving.baseline(name)[0]
+            detail = f"{filtered}, against {theirs}"
             yield Figure(
-                f"nesl walk, {part}: median over baseline", filtered.median / theirs.median, most=1.3, detail=detail
+                f"{name}: filter's median over baseline", filtered.median / theirs.median, most=1.3, detail=detail
             )
+
+
+def _smoothed():
+    """A warning about the geometry excuses the coverage."""
+    for name in moving.CASES:
+        (_, ours, warnings), theirs = moving.tracked(name), moving.baseline(name)[1]
+        yield Figure(
+            f"{name}: smoother over RTS", ours.median / theirs.median, most=1, detail=f"{ours}, against {theirs}"
+        )
+        is_excused = any("in doubt" in text for text in warnings)
+        yield Figure(
+            f"  its coverage{', with a warning' * is_excused}", 100 * ours.coverage, "%", 85 * (not is_excused), 99
+        )
+
+
+def smoothing(log, site):
+    return timed(partial(track, log, site, smooth=True))
+
+
+def _starloc():
+    def is_right(*tables):
+        assert all(moving.errors("starloc, whole", table).median < 0.2 for table in tables)
+
+    with process() as today, process(LATEST_RELEASE) as released:
+        rivals = (
+            partial(side, smoothing, DATA / "starloc/log.csv", DATA / "starloc/site.toml") for side in (today, released)
+        )
+        (new, _), (old, _) = race(*rivals, check=is_right, rounds=2, timer=operator.call)
+    yield Figure(f"starloc: faster than {LATEST_RELEASE}", old / new, least=3, detail=f"{new:.1f} against {old:.1f} s")
 
 
 def _exchanges():

@@ -71,7 +71,22 @@ def _against_the_release(radio):
             yield Figure("  coverage", 100 * coverage, "%", 92, None if radio else 98)
 
 
+def _large_site():
+    """The tag crosses the large site, so that it is tracked in several stretches."""
+    runs = [crowds.large_site(3, 20, velocity=(0.8, 0.7)), crowds.large_site(10, 20, velocity=(5.0, 4.5))]
+    rivals = (partial(replaying, run.log, run.site) for run in runs)
+    laps = race(*rivals, check=partial(_check, runs), rounds=2, timer=operator.call)
+    few, many = (1e6 * seconds / len(run.log) for (seconds, _), run in zip(laps, runs, strict=True))
+    yield Figure(
+        "track: a stamp among 100 anchors over one among 9",
+        many / few,
+        most=3,
+        detail=f"{many:.0f} against {few:.0f} µs",
+    )
+
+
 def figures():
+    yield from _large_site()
     yield from _against_the_release(radio=False)
     yield from _against_the_release(radio=True)
     yield from _many_over_few(500, radio=False)

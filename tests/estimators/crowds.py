@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimators import Tracker
-from sim import Clock, Motion, network, simulate
+from sim import Channel, Clock, Motion, network, simulate
 from sim.protocols import blinks
 
 ANCHORS = {"A1": (0, 0), "A2": (60, 0), "A3": (60, 40), "A4": (0, 40), "A5": (30, -5), "A6": (30, 45)}
@@ -31,6 +31,16 @@ def crowd(graph, duration, protocol=blinks, radio=False, seed=0, **more):
     clock = Clock(preset="dw1000") if radio else CLOCK
     keys = {"clock": clock, "options": {"period": 0.2}, "seed": seed, "site": site} | more
     return simulate(graph, protocol, duration, **keys)
+
+
+def large_site(side, duration, velocity=(0.0, 0.0), tags=((7, 8),)):
+    """A square of anchors 15 m apart, in which a frame carries 32 m."""
+    anchors = {f"A{number}": (15.0 * (number % side), 15.0 * (number // side)) for number in range(side**2)}
+    graph = network(anchors, {f"T{number}": place for number, place in enumerate(tags, 1)})
+    for number in range(len(tags)):
+        graph.nodes[f"T{number + 1}"]["motion"] = Motion(velocity=velocity)
+    world = {"clock": CLOCK, "channel": Channel(radio_range=32), "site": {"stamps": {"radio": "dw1000"}}}
+    return simulate(graph, blinks, duration, options={"period": 0.2}, reference="A0", **world)
 
 
 def messages(log):

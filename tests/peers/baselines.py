@@ -45,33 +45,6 @@ def at_rest(name, rows, anchors, weighted):
     return min(fits, key=lambda fit: fit.cost).x
 
 
-def range_filter(name, rows, anchors, start):
-    """The host time, position and covariance after each range. It is told where the node starts."""
-    number = {anchor: 7 + index for index, anchor in enumerate(anchors)}
-    state = np.r_[start, np.zeros(4 + len(anchors))]
-    covariance = np.diag([0.25] * 3 + [1.0] * 3 + [DELAY**2] + [BIAS**2] * len(anchors))
-    found, before = [], None
-    for row in ranges_to(name, rows, anchors).itertuples():
-        span, before = max(row.time - (before or row.time), 0.0), row.time
-        kept = np.exp(-span / MEMORY)
-        step = np.diag([1.0] * 7 + [kept] * len(anchors))
-        step[:3, 3:6] = span * np.eye(3)
-        noise = np.diag([0.0] * 7 + [BIAS**2 * (1 - kept**2)] * len(anchors))
-        noise[:6, :6] = ACCELERATION**2 * np.kron([[span**3 / 3, span**2 / 2], [span**2 / 2, span]], np.eye(3))
-        state, covariance = step @ state, step @ covariance @ step.T + noise
-
-        apart = state[:3] - anchors[row.anchor]
-        slope = np.zeros(len(state))
-        slope[:3], slope[[6, number[row.anchor]]] = apart / np.linalg.norm(apart), 1.0
-        miss = row.r - np.linalg.norm(apart) - state[6] - state[number[row.anchor]]
-        cross = covariance @ slope
-        variance = slope @ cross + NOISE**2
-        variance *= max(miss**2 / (KNEE**2 * variance), 1.0)
-        state, covariance = state + cross * miss / variance, covariance - np.outer(cross, cross) / variance
-        found.append((row.time, state[:3], covariance[:3, :3]))
-    return tuple(map(np.array, zip(*found, strict=True)))
-
-
 def _miluv_span(rows, later, earlier):
     """In metres. The columns are in nanoseconds, and wrap."""
     metres_per_nanosecond = METRES_PER_TICK * 63.8976

@@ -2,6 +2,7 @@
 
 import tempfile
 from functools import cache
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,22 +11,21 @@ import pandas as pd
 from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
-from estimators.tracking.recorded import replay
-from sim.log import read_site
+from estimators import Tracker
+from estimators.tracking.recorded import DEFAULT_LAG, replay
+from sim.log import link_view, read_log, read_site
 from tests.peers import baselines
-from tests.real import walk
 from tests.real.figures import numbers_in, vectors_in
 from tests.real.sites import data, nesl_positions, nesl_site
-from tests.real.walk import Errors
 from tests.tracks import covariances
 
 HALVES = {"whole": (0, 1), "first half": (0, 0.5), "second half": (0.5, 1)}
-CORNERS = ("4", "9", "11", "12")
-CASES = [
-    *(f"{log}, {part}" for log in ("miluv", "starloc") for part in HALVES),
-    "starloc, corners",
-    *(f"nesl, {part}" for part in walk.PARTS),
-]
+WALKER, CORNERS = "10", ("4", "9", "11", "12")
+WALKS = [f"nesl, {part}" for part in (*HALVES, *(f"without {a} and {b}" for a, b in combinations("01234567", 2)))]
+# Those in which the filter is held to the baseline. The last three take out each anchor on the ceiling once.
+HELD = [*WALKS[: len(HALVES)], *(f"nesl, without {a} and {a + 1}" for a in (0, 2, 4))]
+CASES = [*(f"{log}, {part}" for log in ("miluv", "starloc") for part in HALVES), "starloc, corners", *WALKS]
+LEAST_COVERAGE, MOST_COVERAGE = 0.88, 0.99
 # The baselines' models, as ../shared/data/README.md gives them.
 _FREE = (-np.inf, np.inf)
 _MODELS = {
@@ -33,6 +33,17 @@ _MODELS = {
     "miluv": (1.0, 0.0, 0.0, 0.25, (0.0, 1.7)),
     "starloc": (1.0, 0.3, 0.0, 0.15, _FREE),
 }
+
+
+class Errors(NamedTuple):
+    """Against motion capture in three dimensions, and the share of 95 % ellipsoids that hold it."""
+
+    median: float
+    tail: float
+    coverage: float
+
+    def __str__(self):
+        return f"{self.median:.3f} m, {self.tail:.3f} m at 95 %, {self.coverage:.0%} inside"
 
 
 class Case(NamedTuple):
@@ -62,11 +73,14 @@ def _part(rows, part):
 def case(name):
     log, part = name.split(", ")
     if log == "nesl":
-        anchors = {name: place for name, place in nesl_positions().items() if name not in walk.PARTS[part][2]}
-        rows, capture = walk.rows_of(part), pd.read_csv(data("nesl/moving_truth.csv"), header=None).to_numpy(float)
-        ranges = _with_points(baselines.ranges_to(walk.WALKER, rows, anchors), anchors)
+        silent = [word for word in part.split() if word.isdigit()]
+        anchors = {name: place for name, place in nesl_positions().items() if name not in silent}
+        rows = _part(pd.read_csv(data("nesl/moving.csv"), header=None), part)
+        rows = rows[~rows[[1, 2]].astype(str).isin(silent).any(axis=1)]
+        capture = pd.read_csv(data("nesl/moving_truth.csv"), header=None).to_numpy(float)
+        ranges = _with_points(baselines.ranges_to(WALKER, rows, anchors), anchors)
         site = nesl_site(anchors=anchors, reference=min(anchors))
-        return Case(rows, site, {walk.WALKER: (capture[:, 0], capture[:, 2:5])}, {walk.WALKER: ranges})
+        return Case(rows, site, {WALKER: (capture[:, 0], capture[:, 2:5])}, {WALKER: ranges})
     if log == "miluv":
         rows, site = pd.read_csv(data("miluv/moving_range.csv"), dtype=str), read_site(data("miluv/moving_site.toml"))
         rows = rows.astype({"timestamp": float, "range": float})
@@ -116,9 +130,26 @@ def replayed(name, **keys):
         return replay(path, own.site, **keys)
 
 
+@cache
+def tracked(name):
+    """The errors of the filter and of the smoother, and the warnings."""
+    done = replayed(name)
+    return errors(name, done.table(smooth=False)), errors(name, done.table(smooth=True)), done.warnings
+
+
 def errors(name, fixes):
     tracks = {
         node: (own["host_time"].to_numpy(), own[["x", "y", "z"]].to_numpy(), covariances(own))
         for node, own in fixes.groupby("node")
     }
     return _scored(case(name), tracks)
+
+
+def live_walk():
+    """The whole walk, message by message, with nothing learnt beforehand."""
+    tracker, fixes = Tracker(nesl_site(), DEFAULT_LAG), []
+    for _, rows in link_view(read_log(data("nesl/moving.csv"), nesl_site())).groupby("message", sort=False):
+        first, heard = rows.iloc[0], dict(zip(rows["receiver"], rows["heard"], strict=True))
+        fixes += tracker.update(first["sender"], first["sent"], heard, float(first["host_time"]))
+    found = zip(*((fix.host_time, fix.position, fix.covariance[:3, :3]) for fix in fixes), strict=True)
+    return _scored(case(WALKS[0]), {WALKER: tuple(map(np.array, found))})

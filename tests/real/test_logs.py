@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from threadpoolctl import threadpool_limits
 
 from estimators import calibrate, estimate, track
 from sim.log import InputError, read_log, write_site
-from tests.real import figures, walk
+from tests.real import figures, moving
 from tests.real.sites import SPEED, data, nesl_positions, nesl_site
 
 
@@ -41,27 +42,48 @@ def test_a_converted_log_gives_the_same_estimate(cli):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", walk.HELD)
-def test_the_moving_node_is_tracked_at_least_as_well_as_by_the_range_filter(part):
-    done, theirs = walk.replayed(part), walk.baseline(part)
-    filtered, smoothed = (walk.errors(done.table(smooth)) for smooth in (False, True))
-    rows = walk.rows_of(part)
-    assert np.ptp(done.table(False)["host_time"]) > np.ptp(rows[0][rows[1].astype(str) == walk.WALKER]) - 1
+@pytest.mark.parametrize("name", moving.HELD)
+def test_the_moving_node_is_tracked_at_least_as_well_as_by_the_range_filter(name):
+    done, (theirs, theirs_smoothed) = moving.replayed(name), moving.baseline(name)
+    filtered, smoothed = (moving.errors(name, done.table(smooth)) for smooth in (False, True))
+    rows = moving.case(name).rows
+    assert np.ptp(done.table(False)["host_time"]) > np.ptp(rows[0][rows[1].astype(str) == moving.WALKER]) - 1
     assert smoothed.median <= filtered.median <= theirs.median
     assert smoothed.tail <= filtered.tail <= theirs.tail
-    assert all(walk.LEAST_COVERAGE <= own.coverage <= walk.MOST_COVERAGE for own in (filtered, smoothed))
+    assert smoothed.median <= theirs_smoothed.median
+    assert all(moving.LEAST_COVERAGE <= own.coverage <= moving.MOST_COVERAGE for own in (filtered, smoothed))
 
 
 @pytest.mark.slow
 def test_a_live_tracker_beats_the_range_filter_too_though_the_tag_is_warming_up():
-    ours, theirs = walk.live(), walk.baseline("whole")
+    ours, theirs = moving.live_walk(), moving.baseline("nesl, whole")[0]
     assert ours.median <= theirs.median
     assert ours.tail <= theirs.tail
-    assert walk.LEAST_COVERAGE <= ours.coverage <= walk.MOST_COVERAGE
+    assert moving.LEAST_COVERAGE <= ours.coverage <= moving.MOST_COVERAGE
 
 
 def test_the_range_filter_gives_its_published_figures():
-    assert walk.baseline("whole") == pytest.approx((0.22, 0.50, 0.94), abs=0.01)
+    assert moving.baseline("nesl, whole")[0] == pytest.approx((0.22, 0.50, 0.94), abs=0.01)
+
+
+@pytest.mark.slow
+def test_starloc_is_smoothed_through_its_clock_steps_with_honest_regions():
+    smoothed = moving.tracked("starloc, whole")[1]
+    assert smoothed.median <= moving.baseline("starloc, whole")[1].median
+    assert 0.85 <= smoothed.coverage <= 0.99
+
+
+@pytest.mark.slow
+def test_four_corners_at_one_height_draw_a_warning_for_each_tag():
+    said = moving.tracked("starloc, corners")[2]
+    assert all(any(text.startswith(f"node {tag}: its anchors are all near z") for text in said) for tag in "12")
+
+
+def test_a_chirp_that_could_run_off_along_an_asymptote_does_not_bend_the_others():
+    truth = pd.read_csv(data("microphones/truth.csv"), index_col="node")[1:-1]
+    found = estimate(data("microphones/log.csv"), data("microphones/site.toml"))
+    errors = [np.linalg.norm(found.nodes[name].position - place) for name, place in truth.iterrows()]
+    assert np.median(errors) < 0.025
 
 
 @pytest.mark.slow

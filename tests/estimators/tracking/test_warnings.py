@@ -3,12 +3,13 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from estimators import Tracker, UndeterminedError, track
 from estimators.tracking.recorded import replay
 from sim.log import InputError, Site, TicklocWarning, link_view
-from tests.departures.cells import CLEAN, DEPARTURES
+from tests.departures.cells import CLEAN, DEPARTURES, SMOOTHER
 from tests.departures.generator import TAG
 from tests.departures.grid import tracked, world_of
 
@@ -167,3 +168,53 @@ def test_a_log_of_anchors_alone_is_refused():
     made.site["anchors"][TAG] = (5, 5)
     with pytest.raises(InputError, match="nothing to track"):
         said(made)
+
+
+@pytest.mark.parametrize("size", [1e-8, 1e-3, -0.3, 1000])
+def test_a_tags_clock_step_of_any_size_is_the_only_cause_named_and_the_track_runs_on(size):
+    made = world()
+    made.steps.append((TAG, 2.4, size))
+    outcome = tracked(made)[SMOOTHER]
+    assert len(outcome.said) == 1
+    assert re.match(r"node T: its clock jumped near time 2\.4\d+ s", outcome.said[0])
+    assert outcome.square < 0.05**2
+
+
+def test_two_devices_with_one_name_are_refused():
+    made = world()
+    log = made.log()
+    other = (log["node"] == TAG) & (log["message"] // 18 % 2 == 1)
+    with pytest.raises(UndeterminedError, match="two devices share that name"):
+        track(log.assign(time=log["time"] + 0.37 * other), Site(**made.site))
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_joined_recordings_are_each_tracked_as_if_alone(smooth):
+    made, later = world(duration=2.0), world_of(CLEAN, PLAIN, seed=1, moving=True).log()[:800]
+    logs, site = [made.log(), later.assign(message=later["message"] + 5000)], Site(**made.site)
+    with pytest.warns(TicklocWarning, match="jump at message 5000, so most likely the log joins 2 recordings"):
+        joined = track(pd.concat(logs), site, smooth=smooth)
+    alone = pd.concat([track(log, site, smooth=smooth) for log in logs], ignore_index=True)
+    pd.testing.assert_frame_equal(joined, alone)
+
+
+@pytest.mark.parametrize("setup", [PLAIN, "hall, blinks"])
+def test_a_gap_in_coverage_sends_neither_pass_astray(setup):
+    made = world(setup=setup, duration=8.0)
+    made.heard.append(lambda links: links["anchor"].isna() | ~links["time"].between(2, 6))
+    for outcome in tracked(made).values():
+        assert outcome.square < 0.2**2
+        assert outcome.inside > 0.85
+        assert not outcome.said
+
+
+def test_anchors_along_a_slanting_wall_leave_a_mirror_image_until_the_site_has_bounds():
+    made = world()
+    made.anchors = {name: (4.0 * number, 3.0 * number) for number, name in enumerate(made.anchors)}
+    made.site["anchors"] = made.anchors
+    made.path = lambda time: np.column_stack((14 + 0.2 * time, 2 + 0 * time))
+    assert "its anchors are collinear, so the track's mirror image fits about as well" in said(made)
+    made.site["unknown"] = {"x": (12, 20), "y": (0, 5)}
+    outcome = tracked(made)[SMOOTHER]
+    assert not outcome.said
+    assert outcome.square < 0.05**2
