@@ -31,10 +31,10 @@ def stretches(data: Observations, assumed: Assumptions) -> list[Observations]:
     rows = np.flatnonzero(is_tag[links.sender] != is_tag[links.receiver])
     rows = rows[np.argsort(rank[rows], kind="stable")]
     heard = np.where(is_tag[links.sender], links.receiver, links.sender)[rows]
-    overlap, before = _OVERLAP * int(is_tag.sum()), _ways_to_reference(data, is_tag)
+    overlap, ties = _OVERLAP * int(is_tag.sum()), _ties(data, is_tag)
     parts = []
     for start, stop in _spans(heard, overlap):
-        kept = _with_ways(data, np.unique(heard[start:stop]), before)
+        kept = _with_way_to_reference(data, np.unique(heard[start:stop]), ties)
         if kept is None:
             return [data]
         kept |= is_tag
@@ -61,23 +61,28 @@ def _spans(heard: Array, least: int) -> Iterator[tuple[int, int]]:
         start = stop
 
 
-def _ways_to_reference(data: Observations, is_tag: Array) -> Array:
-    """For each clock, the next on the way to the reference, over few and busy links between anchors. Negative if none."""
+def _ties(data: Observations, is_tag: Array) -> sparse.coo_array:
+    """The number of links from each anchor's clock to each other's."""
     links, count = data.links, len(data.names)
     rows = ~(is_tag[links.sender] | is_tag[links.receiver]) & data.stamped
     ends = data.keeper[links.sender[rows]], data.keeper[links.receiver[rows]]
-    graph = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count))
-    graph.data = 1 / graph.data
-    return np.asarray(sparse.csgraph.dijkstra(graph, False, data.reference, return_predecessors=True)[1])
+    return sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count)).tocoo()
 
 
-def _with_ways(data: Observations, near: Array, before: Array) -> Array | None:
-    """Whether each node is `near`, or needed to tie one that is to the reference. None if one cannot be tied."""
+def _with_way_to_reference(data: Observations, near: Array, ties: sparse.coo_array) -> Array | None:
+    """Whether each node is `near`, or on the way from those to the reference. None if one has no such way.
+
+    The way takes few and busy links, and those between near anchors are as good as free.
+    """
     kept, clocks = np.zeros(len(data.names), dtype=bool), data.keeper[near]
-    kept[near] = kept[data.reference] = True
+    kept[near] = kept[clocks] = True
+    costs = ties.copy()
+    costs.data = np.where(kept[ties.row] & kept[ties.col], 1 / max(ties.sum(), 1), 1.0) / ties.data
+    before = sparse.csgraph.dijkstra(costs.tocsr(), False, data.reference, return_predecessors=True)[1]
     while len(clocks := np.unique(clocks[clocks != data.reference])):
         kept[clocks] = True
         if ((clocks := before[clocks]) < 0).any():
             return None
+    kept[data.reference] = True
     kept[data.place[kept]] = True
     return kept
