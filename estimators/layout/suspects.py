@@ -19,7 +19,6 @@ from estimators.model.assumptions import DETOUR
 from estimators.model.losses import OUTLIER
 from estimators.numerics.points import extent, lengths
 from estimators.timing.reduction import Quadratic
-from sim.log.site import LIGHT
 from sim.utilities.arrays import Array
 from sim.utilities.errors import listing
 from sim.utilities.progress import counting
@@ -39,7 +38,7 @@ _WIDEST_SCALE = 1e12
 # A mended log may keep errors of this share of the site's size.
 _LEFT_OVER = 0.02
 # No wave is faster than light (m/s), though a fitted speed may seem a little so. No two antennas add more metres.
-_FASTEST, _LONGEST_DELAYS = 1.02 * LIGHT, 600.0
+_FASTEST, _LONGEST_DELAYS = 1.02 * scipy.constants.c, 600.0
 # A larger network would take minutes.
 _MOST_PAIRS = 600
 # The words with which a cause begins.

@@ -31,10 +31,10 @@ def stretches(data: Observations, assumed: Assumptions) -> list[Observations]:
     rows = np.flatnonzero(is_tag[links.sender] != is_tag[links.receiver])
     rows = rows[np.argsort(rank[rows], kind="stable")]
     heard = np.where(is_tag[links.sender], links.receiver, links.sender)[rows]
-    overlap, ties = _OVERLAP * int(is_tag.sum()), _ties(data, is_tag)
+    overlap, ways = _OVERLAP * int(is_tag.sum()), _Ways(data, is_tag)
     parts = []
     for start, stop in _spans(heard, overlap):
-        kept = _with_way_to_reference(data, np.unique(heard[start:stop]), ties)
+        kept = ways.needed_by(np.unique(heard[start:stop]))
         if kept is None:
             return [data]
         kept |= is_tag
@@ -54,35 +54,40 @@ def _spans(heard: Array, least: int) -> Iterator[tuple[int, int]]:
     start = 0
     while start < len(heard):
         arrivals = np.sort(np.unique(heard[start:], return_index=True)[1])
-        most = most_anchors(np.count_nonzero(arrivals < least))
+        most = most_anchors(int(arrivals.searchsorted(least)))
         stop = start + arrivals[most] if most < len(arrivals) else len(heard)
         stop = stop if stop + least < len(heard) else len(heard)
         yield start, stop
         start = stop
 
 
-def _ties(data: Observations, is_tag: Array) -> sparse.coo_array:
-    """The number of links from each anchor's clock to each other's."""
-    links, count = data.links, len(data.names)
-    rows = ~(is_tag[links.sender] | is_tag[links.receiver]) & data.stamped
-    ends = data.keeper[links.sender[rows]], data.keeper[links.receiver[rows]]
-    return sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count)).tocoo()
+class _Ways:
+    """The ways from each anchor's clock to the reference's, over few and busy links between anchors."""
 
+    def __init__(self, data: Observations, is_tag: Array) -> None:
+        links, count, self._data = data.links, len(data.names), data
+        rows = ~(is_tag[links.sender] | is_tag[links.receiver]) & data.stamped
+        ends = data.keeper[links.sender[rows]], data.keeper[links.receiver[rows]]
+        self._costs = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count))
+        self._costs.data = 1 / self._costs.data
+        self._distance, self._before = sparse.csgraph.dijkstra(self._costs, False, data.reference, True)
 
-def _with_way_to_reference(data: Observations, near: Array, ties: sparse.coo_array) -> Array | None:
-    """Whether each node is `near`, or on the way from those to the reference. None if one has no such way.
-
-    The way takes few and busy links, and those between near anchors are as good as free.
-    """
-    kept, clocks = np.zeros(len(data.names), dtype=bool), data.keeper[near]
-    kept[near] = kept[clocks] = True
-    costs = ties.copy()
-    costs.data = np.where(kept[ties.row] & kept[ties.col], 1 / max(ties.sum(), 1), 1.0) / ties.data
-    before = sparse.csgraph.dijkstra(costs.tocsr(), False, data.reference, return_predecessors=True)[1]
-    while len(clocks := np.unique(clocks[clocks != data.reference])):
-        kept[clocks] = True
-        if ((clocks := before[clocks]) < 0).any():
+    def needed_by(self, near: Array) -> Array | None:
+        """Whether each node is `near`, or ties those to the reference. None if one cannot be tied."""
+        data, kept = self._data, np.zeros(len(self._data.names), dtype=bool)
+        kept[near] = kept[data.reference] = True
+        clocks = np.unique(data.keeper[kept])
+        if np.isinf(self._distance[clocks]).any():
             return None
-    kept[data.reference] = True
-    kept[data.place[kept]] = True
-    return kept
+        while len(loose := self._loose(clocks)):
+            clock = loose[self._distance[loose].argmin()]
+            while (clock := self._before[clock]) >= 0:
+                clocks = np.union1d(clocks, clock)
+        kept[clocks] = True
+        kept[data.place[kept]] = True
+        return kept
+
+    def _loose(self, clocks: Array) -> Array:
+        """Those that their links among each other do not tie to the reference."""
+        part = sparse.csgraph.connected_components(self._costs[clocks][:, clocks], directed=False)[1]
+        return np.asarray(clocks[part != part[clocks == self._data.reference]])

@@ -90,7 +90,7 @@ class Fixes:
             misfit = tied.weights - tied.weights @ self._design @ tied.gain
             problems = (misfit, tied.gain[:, : self._axes], slack, self._bias, true)
             for rows in np.array_split(np.flatnonzero(is_strained), is_strained.sum() // _AT_ONCE + 1):
-                square[rows] = mean_square_errors(*(part[rows] for part in problems), self._design.shape[2])
+                square[rows] = mean_square_errors(self._design.shape[2], *(part[rows] for part in problems))
         return np.where(is_determined, np.sqrt(square), np.inf), is_determined & self._is_ambiguous(fit)
 
     def _is_ambiguous(self, fit: _Fit) -> Array:

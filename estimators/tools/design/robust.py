@@ -21,7 +21,7 @@ _MOST_SETS, _SETS_DRAWN = 28, 500
 
 
 def mean_square_errors(
-    misfit: Array, gain: Array, slack: Array, bias: Array, covariance: Array, unknowns: int
+    unknowns: int, misfit: Array, gain: Array, slack: Array, bias: Array, covariance: Array
 ) -> Array:
     """Each leading row is one place, whose ranges have errors of this `bias` and `covariance`.
 
