@@ -293,7 +293,7 @@ class Filter:
             if not (self._learnt or (assumed.robust and (miss > 0 or not is_short))):
                 name = self.roster.pair_name(pair)
                 first, count = self.notes.get((name, "bias"), ("", 0))
-                cause = f"{'it is obstructed, or ' * (miss > 0)}an anchor is misplaced"
+                cause = "it is obstructed, or an anchor is misplaced" if miss > 0 else "an anchor is misplaced"
                 cause = cause if strain.is_possible(miss, assumed) else strain.BEYOND_THE_SITE
                 text = f"the link {name} reads {miss:+.2f} m off, so it counts for less: {cause}"
                 self.notes[name, "bias"] = (first or text, count + 1)
