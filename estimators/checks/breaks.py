@@ -19,6 +19,7 @@ _MOST_LINKS = 0.7
 _APART = 10.0
 # Each of the two has at least this share of a link's messages, and they take turns at least so often.
 _LEAST_SHARE, _FEWEST_TURNS = 0.1, 4
+_FEW_JUMPS = 2
 
 
 def what_to_do(links: Links, assumed: Assumptions) -> str:
@@ -31,11 +32,13 @@ def broken_clocks(links: Links, assumed: Assumptions) -> str | None:
     """A cause, in words, that holds however well some part of the log can be made to fit."""
     if cause := shared_name(links):
         return cause
-    if not has_lasting_jump(links, assumed):
+    jumps = _changes(links, assumed).groupby("link")["lasts"].sum()
+    if jumps.sum() < 2:
         return None
     if (recording := recordings(links, assumed)).any():
         return f"{joined(links, recording)}; {what_to_do(links, assumed)}"
-    return jump(links, assumed)
+    # Splitting the log is no cure for a clock that is stepped again and again, which `steps` names.
+    return jump(links, assumed) if jumps.max() <= _FEW_JUMPS else None
 
 
 def has_lasting_jump(links: Links, assumed: Assumptions) -> bool:

@@ -155,6 +155,7 @@ def test_sync_keeps_within_what_causality_allows_and_near_the_quickest_exchanges
     assert miss[width < width.quantile(0.1)].abs().median() < 0.05 * width.min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 2])
 def test_most_of_the_lora_senders_are_placed(threads):
     """Rounding decides how far the hopeless ones run off, and must not decide for the others."""
