@@ -128,7 +128,7 @@ class Roster:
                 fading_level=(assumed.link_sigma * np.array(_USUAL_FADING)) ** 2 * moves,
                 roughness=1.0,
                 last_heard=-np.inf,
-                faded_to=np.nan,
+                faded_to=np.inf,
                 **dict.fromkeys(("bias", "fading", "length", "stretch"), ABSENT),
             )
             self.pairs = appended(self.pairs, new)

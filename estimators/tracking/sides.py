@@ -21,8 +21,9 @@ from sim.utilities.arrays import Array
 # Anchors within this share of the site's extent of the outermost one are in a plane with it.
 _THICKNESS = 0.03
 _PASSES = 3
-# An obstruction on the few links that leave a ceiling looks like a path through it, and may gain this much a stamp.
-_GAIN_OF_OBSTRUCTION = 0.02
+# An obstruction on the few links that leave a ceiling looks like a path through it, and may gain this much a stamp:
+# twice the most that it does on the NESL walk, whichever anchors are left out.
+_GAIN_OF_OBSTRUCTION = 0.05
 
 
 class _Side(NamedTuple):

@@ -36,6 +36,9 @@ YOUNG_LINKS = 24
 LOST_SHARE, _MEMORY = 0.35, 40
 # Outliers differ from each other. So many misses in a row that agree within this share are the link's own bias.
 STEADY_RUN, _ALIKE = 3, 0.3
+# Wander that the filter underrates takes a miss just past the gate. Beyond so many deviations, it may be a clock's
+# step.
+_CLEAR_STEP = 3 * OUTLIER
 # Where links may be obstructed, a miss counts for less from so many deviations on, as in Huber's loss.
 _LONG_KNEE, _SHORT_KNEE = 1.5, 2.5
 # Linearising fails once it errs by so many times the noise, or the position's deviation is this share of the range.
@@ -76,7 +79,11 @@ def _count(belief: Belief, message: Array, heard: Record, size: float) -> None:
         if passed and node.position != ABSENT:
             node.last_heard, node.last_spread = message[0].time, spread(belief, node.position)
     alike = abs(heard.miss - pair.miss[way]) < _ALIKE * abs(heard.miss) + math.sqrt(heard.miss_variance)
-    if not passed and pair.failures[1 - way] and abs(heard.miss + pair.miss[1 - way]) < _ALIKE * abs(heard.miss):
+    if (
+        size > _CLEAR_STEP
+        and pair.failures[1 - way]
+        and abs(heard.miss + pair.miss[1 - way]) < _ALIKE * abs(heard.miss)
+    ):
         a, b = belief.nodes[pair.a], belief.nodes[pair.b]
         a.has_stepped, b.has_stepped = a.streak > b.streak, b.streak > a.streak
     pair.run[way] = 0 if passed else pair.run[way] * alike + 1

@@ -218,3 +218,12 @@ def test_anchors_along_a_slanting_wall_leave_a_mirror_image_until_the_site_has_b
     outcome = tracked(made)[SMOOTHER]
     assert not outcome.said
     assert outcome.square < 0.05**2
+
+
+def test_a_robust_track_that_truly_rises_through_its_anchors_plane_is_not_kept_below():
+    made = under_a_ceiling([5, 5, 5, 5, 5, 0])
+    made.path = lambda time: np.column_stack((9 + 2 * np.sin(time / 2), 13 + np.cos(time / 2), 2 + 0.8 * time))
+    made.site["model"] = made.site.get("model", {}) | {"robust": True, "link_sigma": 0.05}
+    outcome = tracked(made)[SMOOTHER]
+    assert not outcome.said
+    assert outcome.square < 0.3**2
