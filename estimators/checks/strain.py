@@ -37,7 +37,7 @@ def seen(strained: Mapping[tuple[str, str], float]) -> str:
 
 
 def is_possible(bias: float, assumed: Assumptions) -> bool:
-    """Whether NLOS or a misplaced anchor could lengthen a link by so much. One anchor says nothing of the site's size."""
+    """Whether NLOS or a misplaced anchor could lengthen a link by so much. One anchor shows no site's size."""
     return abs(bias) < min(assumed.longest_detour or LONGEST_ECHO, LONGEST_ECHO)
 
 

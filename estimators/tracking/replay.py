@@ -1,4 +1,4 @@
-"""A recorded log, tracked in parts that are put together: each recording, group of tags and stretch of time by itself."""
+"""A recorded log, tracked in parts that are put together: each recording, group of tags and stretch of time."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator

@@ -74,7 +74,7 @@ def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
 
 
 def _biases_hide(course: Course, side: _Side) -> bool:
-    """Whether mirroring changes the ranges by no more than their biases may. Any gain is then an accident of the fit."""
+    """Whether mirroring changes the ranges by no more than their biases may. Any gain is then an accident."""
     roster, path = course.roster, course.stamps["guide"][course.stamps["node"] == side.node]
     pairs, anchors = own_pairs(roster, side.node)
     image = path + 2 * np.outer(side.level - path @ side.normal, side.normal)
