@@ -19,6 +19,7 @@ _MOST_LINKS = 0.7
 _APART = 10.0
 # Each of the two has at least this share of a link's messages, and they take turns at least so often.
 _LEAST_SHARE, _FEWEST_TURNS = 0.1, 4
+# A log with so many jumps on a link can still be split by hand.
 _FEW_JUMPS = 2
 
 

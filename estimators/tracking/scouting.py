@@ -40,10 +40,8 @@ class Trip(NamedTuple):
     @property
     def trouble(self) -> float:
         """Below 1 for a pass that went well."""
-        missed, lost = (
-            1 - self.course.fixes["taken"].mean(),
-            max(self.tracker.losses - self.tracker.links // _LINKS_PER_LOSS, 0),
-        )
+        missed = 1 - self.course.fixes["taken"].mean()
+        lost = max(self.tracker.losses - self.tracker.links // _LINKS_PER_LOSS, 0)
         lost += self.tracker.releases > _MOST_RELEASES * self.course.roster.moves.sum()
         return float(max(self.tracker.gated_share / _MOST_GATED, missed / _MOST_MISSED) + 2 * lost / (lost + 1))
 
