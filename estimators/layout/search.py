@@ -159,7 +159,7 @@ def locate(
     if told.sum() >= 2:
         points, ranges, information = points[told], ranges[told], information[np.ix_(told, told)]
     if slack is not None:
-        return _locate_robustly(points, ranges, information, box, slack)
+        return _locate_robustly(points, ranges, information, box, slack, effort)
     starts = guesses(points, ranges)
     problem = (points[None], ranges[None], information[None], starts[None])
     found, costs = (part[0] for part in descend(*problem, box if np.isfinite(box).any() else None, effort=effort))
@@ -167,7 +167,9 @@ def locate(
     return found[best], costs[best]
 
 
-def _locate_robustly(points: Array, ranges: Array, information: Array, box: Box, slack: float) -> tuple[Array, Array]:
+def _locate_robustly(
+    points: Array, ranges: Array, information: Array, box: Box, slack: float, effort: Effort
+) -> tuple[Array, Array]:
     count, space = points.shape
     covariance = np.linalg.inv(information) + slack**2 * np.eye(count)
     weights = _subset_weights(covariance, least=min(space + 1, count))
@@ -175,7 +177,7 @@ def _locate_robustly(points: Array, ranges: Array, information: Array, box: Box,
     many_points, many_ranges, many_starts = (
         np.broadcast_to(part, (len(weights), *part.shape)) for part in (points, ranges, starts)
     )
-    found = descend(many_points, many_ranges, weights, many_starts, box)[0].reshape(-1, space)
+    found = descend(many_points, many_ranges, weights, many_starts, box, effort=effort)[0].reshape(-1, space)
     misses = ranges - directions(found, points)[0]
     deviation = np.sqrt(1 / information.diagonal() + slack**2)
     if np.median(covariance.diagonal() / deviation**2) > _SHARED_OFFSET:

@@ -145,7 +145,7 @@ def _best(state: State, number: int, ranges: _Ranges, box: Box, foreseen: bool) 
     spare = ranges.informed - free.sum()
     doubts = spare > 1 and costs[0] > chdtri(spare, _POOR_CHANCE)
     if doubts:
-        found, costs = locate(ranges.points, ranges.values, information, box, _LEAST_SLACK)
+        found, costs = locate(ranges.points, ranges.values, information, box, _LEAST_SLACK, QUICK)
 
     # Without a prediction, a node is expected among the anchors, which settles what the ranges leave open.
     expected, variances = state.whereabouts(number, np.mean(list(state.roster.assumed.anchors.values()), axis=0))

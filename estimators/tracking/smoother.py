@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from estimators.model.losses import OUTLIER
 from estimators.model.noise_level import robust_scale
@@ -21,6 +22,8 @@ from sim.utilities.arrays import Array, groups
 NO_COVARIANCE, OF_POSITION, WHOLE_COVARIANCE = range(3)
 # A path begins within this share of a vague variance of its guide. More would leave its first covariance to rounding.
 _NEAR_THE_GUIDE = 0.01
+# A link, and as many on either side as share a double-sided exchange with it.
+_NEIGHBOURS = 5
 
 
 class Pass(NamedTuple):
@@ -72,7 +75,7 @@ def guided_by(filtered: Course) -> Course:
 
 def filter_along(course: Course) -> float:
     """Leave the filter's fixes in the course. Returns twice the negative log-likelihood of its levels."""
-    return float(_forward(course, records=False)[0].common["cost"])
+    return float(_forward(course, entries=0)[0].common["cost"])
 
 
 def cost_of(course: Course, roster: Roster) -> float:
@@ -82,11 +85,12 @@ def cost_of(course: Course, roster: Roster) -> float:
 
 def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
     """Filter and smooth. This leaves in the course the smoothed fixes, and each link's miss against all the others."""
-    state, tape, stages = _forward(course, records=True)
-    roster, size = course.roster, len(state.mean)
+    roster = course.roster
+    entries = 2 * roster.space + 2 if detail == WHOLE_COVARIANCE else roster.space
+    state, tape, stages = _forward(course, entries)
+    size = len(state.mean)
     back = state.belief._replace(mean=np.zeros(size), covariance=np.zeros((size, size)))
     adjoint, information, ageing = back.mean, back.covariance, np.zeros(2)
-    entries = (0, roster.space, 2 * roster.space + 2)[detail]
 
     def score(states: Array, levels: Array) -> Array:
         known = np.where(states == ABSENT, 0.0, levels)
@@ -96,7 +100,7 @@ def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
         adjoint[states] = information[states] = information[:, states] = 0.0
 
     for event, starts in reversed(stages):
-        guided.backward(back, course.stamps, starts, tape, course.fixes, entries)
+        guided.backward(back, course.stamps, starts, tape, course.fixes, entries * (detail != NO_COVARIANCE))
         node = None if event is None else state.nodes[event.node]
         if isinstance(event, Entry) and node is not None:
             for first in {node["position"], node["velocity"]} - {ABSENT}:
@@ -120,14 +124,17 @@ def _recentre(start: ClockStart, slope: float, state: State) -> None:
     start.rate_sigma = min(start.rate_sigma, state.vague**0.5)
 
 
-def _forward(course: Course, records: bool) -> tuple[State, Tape, list[tuple[ClockStart | Entry | None, Array]]]:
-    """Returns the last state, the tape, and each event with the rows of the messages from it to the next."""
+def _forward(course: Course, entries: int) -> tuple[State, Tape, list[tuple[ClockStart | Entry | None, Array]]]:
+    """Returns the last state, the tape, and each event with the rows of the messages from it to the next.
+
+    The tape serves to smooth so many `entries` of each fix. With none, nothing is recorded.
+    """
     stamps, state = course.stamps, State(course.roster)
     state.catch_up()
     for start in course.events:
         if isinstance(start, ClockStart):
             state.add_clock(start.node)
-    starts, tape = message_starts(stamps), _tape(course, state, records)
+    starts, tape = message_starts(stamps), _tape(course, state, entries)
     edges = np.searchsorted(stamps["number"][starts], [0, *(event.message for event in course.events), np.inf])
     rows, stages = np.append(starts, len(stamps)), []
     for event, (first, last) in zip((None, *course.events), pairwise(edges), strict=True):
@@ -140,7 +147,8 @@ def _forward(course: Course, records: bool) -> tuple[State, Tape, list[tuple[Clo
     return state, tape, stages
 
 
-def _tape(course: Course, state: State, records: bool) -> Tape:
+def _tape(course: Course, state: State, entries: int) -> Tape:
+    records, has_limits = entries > 0, np.isfinite(course.roster.nodes["limit_level"][:, : state.space]).any()
     rows, size = len(course.stamps) * records, len(state.mean)
     messages = (course.stamps["number"].max() + 1) * records
     return Tape(
@@ -150,8 +158,8 @@ def _tape(course: Course, state: State, records: bool) -> Tape:
         gains=np.empty((rows, size)),
         spans=np.zeros((messages, len(state.nodes) + 1)),
         leads=np.zeros(messages, dtype=np.int64),
-        fix_rows=np.empty((len(course.fixes) * records, 2 * state.space + 2, size)),
-        holds=np.zeros((len(course.fixes) * records, state.space, 2 + size)),
+        fix_rows=np.empty((len(course.fixes) * records, entries, size)),
+        holds=np.zeros((len(course.fixes) * records * has_limits, state.space, 2 + size)),
     )
 
 
@@ -207,7 +215,16 @@ def _allow_for_waits(course: Course) -> None:
 
 
 def _sort_outliers(course: Course) -> None:
-    """An outlier gets the variance of its own miss. While most links miss by far, the levels are at fault instead."""
-    rows, sizes = link_sizes(course.stamps)
-    is_outlier = sizes > OUTLIER * max(robust_scale(sizes), 1.0)
-    course.stamps["excess"][rows] = np.where(is_outlier, course.stamps["miss"][rows] ** 2, 0.0)
+    """An outlier gets the variance of its own miss. While most links miss by far, the levels are at fault instead.
+
+    One bad stamp makes the other links of its exchange miss too. If all were left out, none would look wrong in the
+    next pass, and they would come and go for ever. So of a pair's neighbouring links only the worst goes at a time.
+    """
+    stamps = course.stamps
+    rows, sizes = link_sizes(stamps)
+    order = np.argsort(stamps["pair"][rows], kind="stable")
+    rows, sizes = rows[order], sizes[order]
+    was_outlier = stamps["excess"][rows] > 0
+    is_worst = sizes >= maximum_filter1d(np.where(was_outlier, 0.0, sizes), _NEIGHBOURS)
+    is_outlier = (sizes > OUTLIER * max(robust_scale(sizes), 1.0)) & (was_outlier | is_worst)
+    stamps["excess"][rows] = np.where(is_outlier, stamps["miss"][rows] ** 2, 0.0)

@@ -47,7 +47,7 @@ def _take(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -
 def _hold(belief: Belief, row: Record, tape: Tape) -> None:
     for axis in range(belief.common[0].space):
         miss, variance = hold_within_limits(belief, belief.nodes[row.node], axis, _BEFORE_SMOOTHING)
-        if len(tape.terms):
+        if len(tape.holds):
             kept = tape.holds[row.fix, axis]
             kept[0], kept[1] = miss, variance
             if variance:
@@ -156,6 +156,6 @@ def backward(belief: Belief, stamps: Array, starts: Array, tape: Tape, fixes: Ar
             if row.fresh:
                 forget(adjoint, information, phase_of(belief, keeper_of(belief, row)), 0.0, 0.0)
         for index in range(len(message) - 1, -1, -1):
-            if message[index].fix != ABSENT:
+            if message[index].fix != ABSENT and len(tape.holds):
                 _undo_holds(belief, message[index], tape)
         retreat(belief, adjoint, information, tape.spans[message[0].number])
