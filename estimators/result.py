@@ -94,7 +94,7 @@ class Solution(NamedTuple):
     ranges: Array
     delays: Array | None = None
     alternatives: dict[int, list[Array]] = {}
-    # The value and the deviation, where it was estimated.
+    # The value and the standard deviation, where it was estimated.
     speed: tuple[float, float] = (math.nan, math.nan)
     brief_clocks: tuple[str, ...] = ()
 
@@ -108,7 +108,7 @@ class Solution(NamedTuple):
         return diagnosis.impossible_values(self.names, self.clocks[:, SKEW], self.pairs, ranges, sigmas)
 
 
-class Misses(NamedTuple):
+class ResidualTable(NamedTuple):
     """For each reception, the columns of `Estimate.residuals`, with the nodes as numbers."""
 
     time: Array
@@ -141,7 +141,7 @@ class Estimate:
     wander: Wander | None = None
     relative: bool = False
     # Where they would be a large part of the cost, they are worked out only when asked for.
-    _misses: Misses | Callable[[], Misses] | None = field(default=None, compare=False)
+    _residuals: ResidualTable | Callable[[], ResidualTable] | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         what = "Cramér-Rao bound" if self.method == BOUND else f"Estimate by {self.method!r}"
@@ -197,10 +197,10 @@ class Estimate:
         """A row for each reception: its reference `time`, `sender` and `receiver`, by how many metres it is later than
         the result has it (`residual`), the `sigma` expected of that, and whether it was set aside as an `outlier`.
         """
-        if self._misses is None:
+        if self._residuals is None:
             raise InputError("only a result of `estimate` has residuals")
-        misses = self._misses() if callable(self._misses) else self._misses
-        return misses.table(self._solution.names)
+        residuals = self._residuals() if callable(self._residuals) else self._residuals
+        return residuals.table(self._solution.names)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each node: coordinates, skew and offset, each followed by its standard deviation.

@@ -147,8 +147,8 @@ def only(cause: str, links: Links, assumed: Assumptions) -> tuple[str, ...]:
 
 
 def with_notes(reason: str, links: Links) -> str:
-    """Where clocks were cut into spells, that may be why a log determines nothing."""
-    return "; note that ".join([reason, *links.notes]) if links.spells else reason
+    """Where clocks were cut into counter epochs, that may be why a log determines nothing."""
+    return "; note that ".join([reason, *links.notes]) if links.counter_epochs else reason
 
 
 def why_nothing(reason: str, links: Links, assumed: Assumptions) -> str:

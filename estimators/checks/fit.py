@@ -18,7 +18,7 @@ SIGNIFICANCE = 1e-4
 LOOSE_SIGNIFICANCE = 8e-3
 # A long log shows a few per cent of excess beyond doubt, so only a widening from here on is worth a warning.
 POOR_WIDENING = 1.25
-# Successive residuals count as correlated from here on, if that is also so many deviations above chance.
+# Successive residuals count as correlated from here on, if that is also so many standard deviations above chance.
 _LEAST_CORRELATION, _CORRELATION_DEVIATIONS = 0.4, 4.0
 # Keeps the factor finite for residuals that never change.
 _MOST_CORRELATION = 0.9999

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 
 from estimators.model.observations import Observations
-from sim.log.counters.spells import STEADY
+from sim.log.counters.epochs import STEADY
 from sim.log.links import Links
 from sim.utilities.arrays import Array
 
@@ -28,8 +28,8 @@ def link_gaps(links: Links) -> pd.DataFrame:
         "time": links.sent_whole + links.sent_part,
     }
     gaps = pd.DataFrame(columns)
-    if links.spells:
-        gaps = gaps[(links.spells.sent == STEADY) & (links.spells.heard == STEADY)]
+    if links.counter_epochs:
+        gaps = gaps[(links.counter_epochs.sent == STEADY) & (links.counter_epochs.heard == STEADY)]
     return gaps.dropna()
 
 

@@ -99,5 +99,7 @@ class Flips:
         own, others, edges = (part[self._sure[others]] for part in (own, others, edges))
         images = positions[piece]
         images[:, axes] = mirrored(images[:, axes], positions[np.unique(others)][:, axes])
-        misses = (np.linalg.norm(images[own] - positions[others], axis=1) - mesh.ranges[edges]) / mesh.deviation[edges]
-        return images, float(misses @ misses)
+        residuals = (np.linalg.norm(images[own] - positions[others], axis=1) - mesh.ranges[edges]) / mesh.deviation[
+            edges
+        ]
+        return images, float(residuals @ residuals)

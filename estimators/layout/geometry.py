@@ -26,9 +26,9 @@ _ROUNDING = 1e-15
 # However wrong the site's speed is, the waves go at no more than ten times that.
 _LEAST_SLOWNESS = -0.9
 
-# A gain of 1e-6 is a step of a thousandth of a deviation. Under a huge cost, rounding hides gains that small.
+# A gain of 1e-6 is a step of a thousandth of a standard deviation. Under a huge cost, rounding hides gains that small.
 EXACT = Effort(least_gain=1e-6, least_share=1e-9, most_steps=200)
-# To a third of a deviation, for a layout that will be fitted again.
+# To a third of a standard deviation, for a layout that will be fitted again.
 ROUGH = Effort(least_gain=0.1, least_share=1e-4, most_steps=40)
 
 
@@ -55,7 +55,7 @@ class Layout:
 class Geometry:
     """The cost of a layout, and its minimum.
 
-    `slack` is the deviation of each pair's flight from its distance and delays: 0 ties the two, and infinity
+    `slack` is the standard deviation of each pair's flight from its distance and delays: 0 ties the two, and infinity
     leaves the flight free. A pair with slack keeps its flight as an unknown, so that the stiff timing cost
     stays linear in it. With `heavy`, such biases follow Student's distribution.
     """
@@ -124,7 +124,7 @@ class Geometry:
             weight[self._slowness_column], excess[self._slowness_column] = self.facts.speed_spread**-2, layout.slowness
         loss = weight * excess**2
         if self.facts.robust and self.facts.shared_delay_sigma:
-            # A radio whose delay was never set is off by hundreds of deviations.
+            # A radio whose delay was never set is off by hundreds of standard deviations.
             shared = self._delay_columns[SHARED]
             size = np.sqrt(loss[shared])
             loss[shared], weight[shared] = BIAS_LOSS.cost(size), weight[shared] * BIAS_LOSS.weight(size)

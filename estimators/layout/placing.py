@@ -27,7 +27,8 @@ _WORTH_FITTING = 3 * RIVAL_COST
 # In a search, a combination of flights that only this ridge holds gets 10⁹ times the variance of a measured flight.
 # From a thousandth of that, it is taken to be free.
 _SEARCH_RIDGE, _FREE_VARIANCE = 1e-9, 1e6
-# As multiples of the neighbours' extent: the deviation that a search then gives it, and the least for the others.
+# As multiples of the neighbours' extent: the standard deviation that a search then gives it, and the least for the
+# others.
 _FREE_DEVIATION, _LEAST_DEVIATION = 10.0, 1e-4
 # The widest ratio of variances that can be inverted in double precision.
 _LEAST_VARIANCE_RATIO = 1e-15
@@ -57,7 +58,7 @@ class Placer:
 
     def __init__(self, timing: Timing, facts: Facts) -> None:
         self._timing, self._facts, self._quadratic = timing, facts, timing.quadratic
-        # Each flight's deviation if the clocks were known.
+        # Each flight's standard deviation if the clocks were known.
         self._deviation = self._quadratic.size[self._quadratic.clocks :] ** -0.5
         self._slack = np.full(len(facts.pairs), facts.link_sigma)
         if facts.robust and not facts.link_sigma:

@@ -10,16 +10,18 @@ from sim.utilities.arrays import Array
 
 # Another minimum is an answer too if its cost is within this of the best (a likelihood ratio of 400),
 RIVAL_COST = 12.0
-# and it is another minimum if it lies this many deviations away.
+# and it is another minimum if it lies this many standard deviations away.
 RIVAL_DISTANCE = 5.0
 
-# A step of a thousandth of a deviation; a start with a large cost need not be followed so closely.
+# A step of a thousandth of a standard deviation; a start with a large cost need not be followed so closely.
 _EFFORT = Effort(least_gain=1e-6, least_share=1e-6, most_steps=100)
-# Starts that wander far off would take most of the steps. This excess is that of a miss of a hundred deviations.
+# Starts that wander far off would take most of the steps. This excess is that of a residual of a hundred standard
+# deviations.
 QUICK = _EFFORT._replace(hopeless=1e4)
 # A flight with less than this share of the best one's information leads to a clock that is tied to no other.
 _UNINFORMATIVE = 1e-5
-# Minima count as one within this share of the points' extent, or within so many deviations of a heavy-tailed loss.
+# Minima count as one within this share of the points' extent, or within so many standard deviations of a heavy-tailed
+# loss.
 _SAME_SHARE, _SAME_DEVIATIONS = 1e-3, 3.0
 # Ranges to a few points have at most a mirror image for each weak axis; wrong links add more.
 _MOST_MINIMA, _MOST_ROBUST_MINIMA = 4, 8
@@ -29,7 +31,7 @@ _SUBSETS_PER_LINK, _MOST_SUBSETS = 12, 120
 _STARTS_PER_SUBSET = 8
 # Flights whose variances are this many times those of their differences are known only up to a shared offset.
 _SHARED_OFFSET = 100.0
-# An antenna delay counts as never set from this many deviations of its prior.
+# An antenna delay counts as never set from this many standard deviations of its prior.
 _UNSET_DEVIATIONS = 10.0
 # Enough for the weights of a heavy-tailed loss to tell one minimum from another.
 _REWEIGHTINGS = 4
@@ -178,11 +180,11 @@ def _locate_robustly(
         np.broadcast_to(part, (len(weights), *part.shape)) for part in (points, ranges, starts)
     )
     found = descend(many_points, many_ranges, weights, many_starts, box, effort=effort)[0].reshape(-1, space)
-    misses = ranges - directions(found, points)[0]
+    residuals = ranges - directions(found, points)[0]
     deviation = np.sqrt(1 / information.diagonal() + slack**2)
     if np.median(covariance.diagonal() / deviation**2) > _SHARED_OFFSET:
-        misses -= np.median(misses, axis=1, keepdims=True)
-    costs = BIAS_LOSS.cost(misses / deviation).sum(axis=1)
+        residuals -= np.median(residuals, axis=1, keepdims=True)
+    costs = BIAS_LOSS.cost(residuals / deviation).sum(axis=1)
     best = minima(found, costs, _SAME_DEVIATIONS * float(np.median(deviation)), _MOST_ROBUST_MINIMA)
     return found[best], costs[best]
 
@@ -224,14 +226,14 @@ def settled(
 ) -> tuple[Array, Array]:
     """The minimum near each start, and its cost, if each range has a bias with its own `slack`, as in `Geometry`."""
     many_points, many_ranges = (np.broadcast_to(part, (len(starts), *part.shape)) for part in (points, ranges))
-    found, misses, is_soft = starts, ranges - directions(starts, points)[0], slack > 0
-    sizes = (misses - np.median(misses, axis=1, keepdims=True)) / np.where(is_soft, slack, np.inf)
+    found, residuals, is_soft = starts, ranges - directions(starts, points)[0], slack > 0
+    sizes = (residuals - np.median(residuals, axis=1, keepdims=True)) / np.where(is_soft, slack, np.inf)
     for _ in range(_REWEIGHTINGS if heavy else 1):
         variances = slack**2 / (BIAS_LOSS.weight(sizes) if heavy else np.ones(sizes.shape))
         weights = np.linalg.solve(np.eye(len(ranges)) + information * variances[:, None], information)
         found = descend(many_points, many_ranges, weights, found[:, None], box)[0][:, 0]
-        misses = ranges - directions(found, points)[0]
-        biases = variances * (weights @ misses[..., None])[..., 0]
+        residuals = ranges - directions(found, points)[0]
+        biases = variances * (weights @ residuals[..., None])[..., 0]
         sizes = biases / np.where(is_soft, slack, np.inf)
     losses = BIAS_LOSS.cost(sizes) if heavy else sizes**2
-    return found, quadratic_form(misses - biases, information) + losses.sum(axis=1)
+    return found, quadratic_form(residuals - biases, information) + losses.sum(axis=1)

@@ -13,7 +13,7 @@ from estimators.numerics.points import aligned, lengths
 from estimators.timing.reduction import DENSE_PAIRS, Quadratic
 from sim.utilities.arrays import Array
 
-# A range that misses by this many deviations marks a fold. Noise gets there on one edge in 150,000.
+# A range that misses by this many standard deviations marks a fold. Noise gets there on one edge in 150,000.
 _STRAINED = 4.5
 # After so many folds in a row that would not mend, the ranges themselves are taken to be at fault.
 _HOPELESS = 3

@@ -58,8 +58,8 @@ class NodePrior:
 class Assumptions:
     """`wander` is the stated one, if any. With `fits_wander` it is to come from the log, or else from the radio.
 
-    `speed_spread` is the speed's deviation as a share of it. `keepers` names the node that stands for each shared
-    clock, and `mounts` the node at whose place another is.
+    `speed_spread` is the speed's standard deviation as a share of it. `keepers` names the node that stands for each
+    shared clock, and `mounts` the node at whose place another is.
     """
 
     def __init__(self, site: Site) -> None:

@@ -102,7 +102,7 @@ class LinkCovariance:
             yield slice(start, stop), slice(first, last), part.toarray() if width <= _NARROW else part
 
     def surprise(self, residual: Array, own: Array) -> tuple[Array, Array]:
-        """Each residual against the other receptions of its message, and the deviation expected of that."""
+        """Each residual against the other receptions of its message, and the standard deviation expected of that."""
         if self._prior is None:
             return residual, np.sqrt(own)
         total = self._total[self._message]

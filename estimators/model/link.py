@@ -28,5 +28,7 @@ def gap(whole: Any, part: Any, known_delay: Any, speed: float) -> Any:
 
 
 def true_speed(stated: float, stretch: float, variance: float) -> tuple[float, float]:
-    """The speed and its deviation, if flights are longer than at the `stated` one by a `stretch` of this `variance`."""
+    """The speed and its standard deviation, if flights are longer than at the `stated` one by a `stretch` of this
+    `variance`.
+    """
     return stated / stretch, stated / stretch**2 * variance**0.5

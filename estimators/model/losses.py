@@ -1,4 +1,4 @@
-"""How much less a measurement counts when it misses by far. A `size` is a miss in standard deviations."""
+"""How much less a measurement counts when it misses by far. A `size` is a residual in standard deviations."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -35,5 +35,5 @@ STAMP_LOSS = Student(long=2.4**2, short=2.4**2)
 
 
 def discount(size: Any, to: float = 1.0) -> Any:
-    """The factor on a measurement's variance that scales a larger miss back `to` so many deviations."""
+    """The factor on a measurement's variance that scales a larger residual back `to` so many standard deviations."""
     return np.maximum(size / to, 1.0) ** 2

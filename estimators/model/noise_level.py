@@ -17,9 +17,9 @@ MEDIAN_SIZE = 0.6745
 CLEARLY_MORE = 1.2
 # Matching ends when a round changes the level by less than this share, which takes a few rounds at most.
 _SETTLED, _MOST_ROUNDS = 0.01, 20
-# Each miss moves a filter's variance by this factor, so that it follows a tenfold noise in a few hundred links.
+# Each residual moves a filter's variance by this factor, so that it follows a tenfold noise in a few hundred links.
 _NUDGE = 1.02
-# A miss says little about the noise if its prediction has more than this multiple of the noise's variance.
+# A residual says little about the noise if its prediction has more than this multiple of the noise's variance.
 _MOST_UNCERTAIN = 10.0
 # Levels that are alike seem to differ this often.
 _FALSE_DIFFERENCE = 1e-3
@@ -93,9 +93,9 @@ def link_levels(squares: Array, freedom: Array, receivers: Array) -> Array:
 
 
 def followed(factor: float, size: float, uncertainty: float) -> float:
-    """`robust_scale` for a filter, which sees each miss only once: the next factor on the noise's least variance.
+    """`robust_scale` for a filter, which sees each residual only once: the next factor on the noise's least variance.
 
-    `uncertainty` is the variance of the miss's prediction over that of the noise.
+    `uncertainty` is the variance of the residual's prediction over that of the noise.
     """
     if uncertainty > _MOST_UNCERTAIN:
         return factor

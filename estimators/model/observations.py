@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators.model import link
 from estimators.model.assumptions import Assumptions
-from sim.log.counters.spells import STEADY
+from sim.log.counters.epochs import STEADY
 from sim.log.links import Links
 from sim.utilities.arrays import Array, groups, run_starts
 from sim.utilities.errors import InputError, choices
@@ -67,8 +67,12 @@ class Observations:
     @cached_property
     def brief(self) -> Array:
         """The nodes whose clocks last one exchange."""
-        spells = self.links.spells
-        return np.asarray(spells.clocks.is_brief[self.keeper]) if spells else np.zeros(len(self.names), dtype=bool)
+        counter_epochs = self.links.counter_epochs
+        return (
+            np.asarray(counter_epochs.clocks.is_brief[self.keeper])
+            if counter_epochs
+            else np.zeros(len(self.names), dtype=bool)
+        )
 
     @property
     def brief_names(self) -> tuple[str, ...]:
@@ -85,10 +89,10 @@ class Observations:
         return np.where(self.stamped, self.links.sender, self.links.receiver[self.starts[self.message]])
 
     @property
-    def spells(self) -> tuple[Array, Array]:
+    def counter_epochs(self) -> tuple[Array, Array]:
         """Those of each link's transmit stamp, if it has one, and of its receive stamp."""
-        if spells := self.links.spells:
-            return np.where(self.stamped, spells.sent, STEADY), spells.heard
+        if counter_epochs := self.links.counter_epochs:
+            return np.where(self.stamped, counter_epochs.sent, STEADY), counter_epochs.heard
         return (steady := np.broadcast_to(STEADY, len(self.message))), steady
 
     @cached_property

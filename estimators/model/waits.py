@@ -26,13 +26,13 @@ FEWEST_FOR_WAITS = 10
 _SIGNIFICANT_GAIN = 14.0
 # It is first tried as this share of the links, this much shorter than the usual wait.
 _FIRST_SHARE, _FIRST_SHORTNESS = 0.3, 0.03
-# The sizes are sought within so many e-foldings of the misses' own, and a share's log-odds within as many of 0.
+# The sizes are sought within so many e-foldings of the residuals' own, and a share's log-odds within as many of 0.
 _REACH = 14.0
 # A wait that is so many e-foldings shorter than the blur is as good as none.
 _BELOW_THE_BLUR = 3.0
 # A robust model expects this share of stamps to be wild, and off by some multiple of the usual wait.
 _WILD_SHARE, _WILD_WIDTH = 0.01, 10.0
-# So many deviations above the least delay, the noise no longer matters.
+# So many standard deviations above the least delay, the noise no longer matters.
 _FAR_ABOVE = 25.0
 # While the least delay still leaps, the blur falls by at most this factor at a time, or a fit would lose its way.
 _MOST_SHARPENING = 4.0
@@ -68,9 +68,10 @@ class StandIn(NamedTuple):
 
 
 class _Kinds(NamedTuple):
-    """Each miss's log-`density`, and for each kind of wait the `chance` that it was one.
+    """Each residual's log-`density`, and for each kind of wait the `chance` that it was one.
 
-    Then the derivatives of each kind's log-density: by the miss, minus that twice, and by the logarithm of its mean.
+    Then the derivatives of each kind's log-density: by the residual, minus that twice, and by the logarithm of its
+    mean.
     """
 
     density: Array
@@ -106,9 +107,9 @@ class Waits:
         """A size that rare long waits hardly change."""
         return math.exp(np.dot(self.shares, np.log(np.add(self.means, self.blur))))
 
-    def _kinds(self, misses: Lateness) -> _Kinds:
-        late, means = misses.late, np.outer(self.means, misses.load)
-        spread = np.sqrt(self.blur**2 + misses.variance)
+    def _kinds(self, residuals: Lateness) -> _Kinds:
+        late, means = residuals.late, np.outer(self.means, residuals.load)
+        spread = np.sqrt(self.blur**2 + residuals.variance)
         edge = late / spread - spread / means
         tail = erfcx(-edge.clip(max=_FAR_ABOVE) / math.sqrt(2)) / 2
         # Two forms of one density, each of which overflows on the other side.
@@ -122,25 +123,25 @@ class Waits:
         slope, bend = hazard / spread - 1 / means, (hazard * (edge + hazard)).clip(0, 1) / spread**2
         return _Kinds(whole, np.exp(density - whole), slope, bend, (edge + hazard) * spread / means - 1)
 
-    def cost(self, misses: Lateness) -> tuple[float, Array]:
+    def cost(self, residuals: Lateness) -> tuple[float, Array]:
         """Twice the negative log-likelihood, and its derivatives: by the least delay, by the logarithms of the blur and
         the means, and by the log-odds of a first kind among two.
         """
-        density, chance, slopes, bends, by_mean = self._kinds(misses)
+        density, chance, slopes, bends, by_mean = self._kinds(residuals)
         by_blur = self.blur**2 * (chance * (slopes**2 - bends)).sum()
         by_odds = chance[0].sum() - self.shares[0] * chance.sum()
         gradient = [-(chance * slopes).sum(), by_blur, *(chance * by_mean).sum(axis=1), *[by_odds] * (len(chance) - 1)]
         return -2 * float(density.sum()), -2 * np.array(gradient)
 
-    def stand_in(self, misses: Lateness) -> StandIn:
-        _, chance, slopes, bends, _ = self._kinds(misses)
+    def stand_in(self, residuals: Lateness) -> StandIn:
+        _, chance, slopes, bends, _ = self._kinds(residuals)
         slope = (chance * slopes).sum(axis=0)
         bend = (chance * (bends - slopes**2)).sum(axis=0) + slope**2
         # Were a stand-in any vaguer than its kind of wait, its mean would lie far from any real error.
-        vaguest = np.dot(self.means, chance) * misses.load + (1 - chance.sum(axis=0)) * self.wild_width
-        whole = 1 / np.maximum(bend, 1 / (misses.variance + self.blur**2 + vaguest**2))
-        variance = np.maximum(whole - misses.variance, self.blur**2)
-        return StandIn(misses.late + slope * (variance + misses.variance), variance)
+        vaguest = np.dot(self.means, chance) * residuals.load + (1 - chance.sum(axis=0)) * self.wild_width
+        whole = 1 / np.maximum(bend, 1 / (residuals.variance + self.blur**2 + vaguest**2))
+        variance = np.maximum(whole - residuals.variance, self.blur**2)
+        return StandIn(residuals.late + slope * (variance + residuals.variance), variance)
 
 
 class Queues:
@@ -155,27 +156,27 @@ class Queues:
         self._load = np.ones(len(direction))
         self.waits: list[Waits] = []
 
-    def learn(self, misses: Lateness, frees_least: bool = False) -> Lateness:
-        """Fit the waits. With `frees_least`, each least delay is fitted too, and the misses then count from it."""
+    def learn(self, residuals: Lateness, frees_least: bool = False) -> Lateness:
+        """Fit the waits. With `frees_least`, each least delay is fitted too, and the residuals then count from it."""
         self._load = np.ones(len(self._load))
         for rows in self.rows if self.waits else ():
-            self._load[rows] = _load(misses.late[rows], misses.variance[rows])
-        misses, late, found = misses._replace(load=self._load), misses.late.copy(), []
+            self._load[rows] = _load(residuals.late[rows], residuals.variance[rows])
+        residuals, late, found = residuals._replace(load=self._load), residuals.late.copy(), []
         for number, rows in enumerate(self.rows):
-            sample = misses.select(rows[:: len(rows) // _MOST_FITTED + 1])
+            sample = residuals.select(rows[:: len(rows) // _MOST_FITTED + 1])
             before, least = (self.waits[number], 0.0) if self.waits else self._guess(sample.late)
             waits, least = self._likeliest(sample, before, least * frees_least, frees_least)
             found.append(waits)
             late[rows] -= least
         self.waits = found
-        return misses._replace(late=late)
+        return residuals._replace(late=late)
 
     def _guess(self, late: Array) -> tuple[Waits, float]:
         low, middle = np.quantile(late, [0.05, 0.6]).tolist()
         size = max(middle - low, self._least_blur)
         return Waits(max(float(late.std()), self._least_blur), (size,)), low
 
-    def _likeliest(self, misses: Lateness, before: Waits, least: float, frees_least: bool) -> tuple[Waits, float]:
+    def _likeliest(self, residuals: Lateness, before: Waits, least: float, frees_least: bool) -> tuple[Waits, float]:
         before = replace(before, wild_width=self._robust * _WILD_WIDTH * (before.blur + before.usual))
         single = replace(before, means=(before.mean,), shares=(1.0,))
         means = (_FIRST_SHORTNESS * before.usual, before.mean)
@@ -183,20 +184,20 @@ class Queues:
             replace(before, means=means, shares=(_FIRST_SHARE, 1 - _FIRST_SHARE)),
             *[before] * (len(before.means) > 1),
         ]
-        sharpness = math.sqrt(before.blur**2 + np.median(misses.variance))
+        sharpness = math.sqrt(before.blur**2 + np.median(residuals.variance))
         least_blur = max(self._least_blur, frees_least * sharpness / _MOST_SHARPENING)
-        plain, *others = (_fitted(first, least, misses, least_blur, frees_least) for first in (single, *starts))
+        plain, *others = (_fitted(first, least, residuals, least_blur, frees_least) for first in (single, *starts))
         mixed = min(others, key=lambda own: own.cost)
         return (mixed if mixed.cost < plain.cost - _SIGNIFICANT_GAIN else plain)[1:]
 
-    def stand_in(self, misses: Lateness) -> StandIn:
-        mean, variance = np.zeros((2, len(misses.late)))
+    def stand_in(self, residuals: Lateness) -> StandIn:
+        mean, variance = np.zeros((2, len(residuals.late)))
         for rows, waits in zip(self.rows, self.waits, strict=True):
-            mean[rows], variance[rows] = waits.stand_in(misses._replace(load=self._load).select(rows))
+            mean[rows], variance[rows] = waits.stand_in(residuals._replace(load=self._load).select(rows))
         return StandIn(mean, variance)
 
-    def cost(self, misses: Lateness) -> float:
-        loaded = misses._replace(load=self._load)
+    def cost(self, residuals: Lateness) -> float:
+        loaded = residuals._replace(load=self._load)
         return sum(waits.cost(loaded.select(rows))[0] for rows, waits in zip(self.rows, self.waits, strict=True))
 
     @property
@@ -239,10 +240,10 @@ class _Fitted(NamedTuple):
     least: float
 
 
-def _fitted(first: Waits, least: float, misses: Lateness, least_blur: float, frees_least: bool) -> _Fitted:
+def _fitted(first: Waits, least: float, residuals: Lateness, least_blur: float, frees_least: bool) -> _Fitted:
     """The likeliest waits of as many kinds as the `first` have, and the `least` delay from which they count."""
-    sharpness, kinds = math.sqrt(first.blur**2 + np.median(misses.variance)), len(first.means)
-    size = math.log(max(np.abs(misses.late).mean(), least_blur))
+    sharpness, kinds = math.sqrt(first.blur**2 + np.median(residuals.variance)), len(first.means)
+    size = math.log(max(np.abs(residuals.late).mean(), least_blur))
 
     def meaning(point: Array) -> tuple[Waits, float]:
         shift, blur, *rest = point.tolist()
@@ -252,9 +253,9 @@ def _fitted(first: Waits, least: float, misses: Lateness, least_blur: float, fre
 
     def cost(point: Array) -> tuple[float, Array]:
         waits, start = meaning(point)
-        value, gradient = waits.cost(misses._replace(late=misses.late - start))
+        value, gradient = waits.cost(residuals._replace(late=residuals.late - start))
         gradient[0] *= sharpness
-        return value / len(misses.late), gradient / len(misses.late)
+        return value / len(residuals.late), gradient / len(residuals.late)
 
     # A blur that is lost in what the links leave uncertain would never grow again, nor a wait that is lost in it.
     blur = max(first.blur, sharpness / 3)
@@ -264,4 +265,4 @@ def _fitted(first: Waits, least: float, misses: Lateness, least_blur: float, fre
     best = scipy.optimize.minimize(
         cost, start, jac=True, method="L-BFGS-B", bounds=limits + [(-_REACH, _REACH)] * (kinds - 1), tol=1e-7
     )
-    return _Fitted(float(best.fun) * len(misses.late), *meaning(best.x))
+    return _Fitted(float(best.fun) * len(residuals.late), *meaning(best.x))

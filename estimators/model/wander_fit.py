@@ -27,7 +27,7 @@ _MOST_PER_LAG = 4000
 _FEWEST_DIFFERENCES = 12
 # It takes two lags to tell wander from noise, and so a link with this many messages.
 _TWO_LAGS = 7
-# Squares beyond three deviations are left out as outliers, and the rest of a unit Gaussian's have this mean.
+# Squares beyond three standard deviations are left out as outliers, and the rest of a unit Gaussian's have this mean.
 _MOST_SQUARE, _TRIMMED_MEAN = 9.0, 0.9733
 # The weights follow the fitted variances, which settle well within this many rounds.
 _ROUNDS = 15

@@ -16,7 +16,7 @@ from estimators.numerics.points import flatness, lengths
 from estimators.paper.step_one import Ranging
 from estimators.paper.step_two import Answer, Batch
 from estimators.paper.system import System
-from estimators.result import BOUND, CLOCK_SIGMAS, ML, SIGMA, Estimate, Misses, Places, Solution, solution_of
+from estimators.result import BOUND, CLOCK_SIGMAS, ML, SIGMA, Estimate, Places, ResidualTable, Solution, solution_of
 from estimators.timing.lines import TimeBase, reference_times
 from sim.utilities.arrays import Array
 from sim.utilities.errors import InputError, listing
@@ -78,8 +78,8 @@ def _estimates(batch: Batch, rangings: list[Ranging], methods: Sequence[str]) ->
                 continue
             fit = replace(verdict.fit, good=False) if faults else verdict.fit
             warnings = (*verdict.warnings(), *faults, *notes[row])
-            misses = partial(_misses, ranging, ranging.system, solution) if ranging.system else None
-            estimate = Estimate(method, solution, fit, warnings, _misses=misses)
+            residuals = partial(_residuals, ranging, ranging.system, solution) if ranging.system else None
+            estimate = Estimate(method, solution, fit, warnings, _residuals=residuals)
             yield row, _with_rival(estimate, ranging, rivals[row]) if row in rivals else estimate
 
 
@@ -105,14 +105,16 @@ def _notes(ranging: Ranging) -> list[str]:
     return notes
 
 
-def _misses(ranging: Ranging, system: System, solution: Solution) -> Misses:
+def _residuals(ranging: Ranging, system: System, solution: Solution) -> ResidualTable:
     """At the method's position, with the clocks that suit it best."""
     data, sigma = system.data, ranging.residuals.level.sigma
     covariance = LinkCovariance(data, sigma**2, ranging.assumed.noise.transmit**2)
     residual, lines = system.at(np.nan_to_num(lengths(ranging.pairs, solution.positions)), covariance)
-    miss, deviation = covariance.surprise(residual, np.full(len(residual), sigma**2))
+    innovation, deviation = covariance.surprise(residual, np.full(len(residual), sigma**2))
     time = reference_times(data, lines) + data.origin[data.reference]
-    return Misses(time, data.links.sender, data.links.receiver, miss, deviation, np.zeros(len(miss), dtype=bool))
+    return ResidualTable(
+        time, data.links.sender, data.links.receiver, innovation, deviation, np.zeros(len(innovation), dtype=bool)
+    )
 
 
 def _solutions(rangings: list[Ranging], answer: Answer, variances: Array) -> list[Solution]:

@@ -98,8 +98,8 @@ class _Solver:
 
     def is_uneven(self, sigma: float, freedom: int) -> bool:
         data, own = self._system.data, np.full(len(self.residual), sigma**2)
-        miss, deviation = LinkCovariance(data, own, self._tx_sigma**2).surprise(self.residual, own)
-        return freedom > 0 and uneven_variances(data, (miss / deviation) ** 2 * own, freedom, own > 0) is not None
+        innovation, deviation = LinkCovariance(data, own, self._tx_sigma**2).surprise(self.residual, own)
+        return freedom > 0 and uneven_variances(data, (innovation / deviation) ** 2 * own, freedom, own > 0) is not None
 
     def _solve(self, covariance: LinkCovariance) -> None:
         design, target = self._system.design, self._system.target

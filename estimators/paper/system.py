@@ -91,7 +91,7 @@ class System:
 
 
 def _sensor(links: Links, assumed: Assumptions) -> int:
-    if assumed.keepers or assumed.mounts or links.spells:
+    if assumed.keepers or assumed.mounts or links.counter_epochs:
         raise InputError(
             "the paper's estimators give each node a place and an unbroken clock of its own; use method 'ml'"
         )

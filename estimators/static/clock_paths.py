@@ -19,7 +19,7 @@ from estimators.static.judging import judge
 from estimators.static.likelihood import best_layout, clock_notes, faults_of, usable
 from estimators.static.readout import Readout
 from estimators.timing.fitting import Timing, fit_timing
-from sim.log.counters.spells import STEADY
+from sim.log.counters.epochs import STEADY
 from sim.log.links import Links
 from sim.utilities.arrays import Array
 
@@ -56,11 +56,11 @@ class ClockPaths:
             *clock_notes(links, solution, set(solution.brief_clocks), assumed),
         )
 
-    def at(self, node: Array, time: Array, spell: Array) -> Readings:
+    def at(self, node: Array, time: Array, counter_epoch: Array) -> Readings:
         """`time` counts from each node's origin. Beyond its first and last link, a clock keeps its rate."""
         data, solver, speed = self.data, self.timing.solver, self.data.speed
-        within = np.where(spell == STEADY, np.clip(time, data.first[node], data.last[node]), time)
-        own, own_variance = self._rows(node, np.nan_to_num(within), spell)
+        within = np.where(counter_epoch == STEADY, np.clip(time, data.first[node], data.last[node]), time)
+        own, own_variance = self._rows(node, np.nan_to_num(within), counter_epoch)
         # The reference's curve is small and slow, so this is time enough for reading it.
         then = np.nan_to_num(within + (own @ solver.point[: solver.clocks])[::2] / speed)
         common, common_variance = self._rows(np.full(len(node), data.reference), then, np.full(len(node), STEADY))
@@ -77,10 +77,13 @@ class ClockPaths:
         ahead, ahead_sigma = -(x + rate * beyond), np.hypot(x_sigma, rate_sigma * beyond)
         return Readings(ahead * has_offset, ahead_sigma * has_offset, skew, rate_sigma * skew**2)
 
-    def _rows(self, node: Array, time: Array, spell: Array) -> tuple[sparse.csr_array, Array]:
+    def _rows(self, node: Array, time: Array, counter_epoch: Array) -> tuple[sparse.csr_array, Array]:
         """Two rows for each stamp, for x and its rate, and the variances that they leave out."""
         basis, rows, variances = self.timing.solver.equations.basis, [], []
-        for columns, values, variance in (basis.at(node, time, spell), basis.rate_at(node, time, spell)):
+        for columns, values, variance in (
+            basis.at(node, time, counter_epoch),
+            basis.rate_at(node, time, counter_epoch),
+        ):
             rows.append(rows_matrix(columns, values, basis.size, dense=False))
             variances.append(np.broadcast_to(variance, len(node)))
         in_turn = np.arange(2 * len(node)).reshape(2, -1).T.ravel()

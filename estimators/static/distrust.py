@@ -8,7 +8,7 @@ from estimators.result import DistrustedLink, DistrustedStamp
 from sim.log.links import Links
 from sim.utilities.arrays import Array, run_starts
 
-# The receivers of a message agree on its error if their misses differ by less than this share of the middle one.
+# The receivers of a message agree on its error if their residuals differ by less than this share of the middle one.
 _AGREEMENT = 1.0
 
 

@@ -13,7 +13,7 @@ from estimators.layout.facts import Facts
 from estimators.layout.placing import Placement, Placer
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations, UndeterminedError, observe
-from estimators.result import CLOCK_VALUES, ML, SKEW, VALUE, DistrustedStamp, Estimate, Misses, Solution
+from estimators.result import CLOCK_VALUES, ML, SKEW, VALUE, DistrustedStamp, Estimate, ResidualTable, Solution
 from estimators.static.causes import cause_of_misfit, hidden_causes
 from estimators.static.distrust import distrusted_links, distrusted_stamps
 from estimators.static.judging import judge, with_hidden_obstructions
@@ -82,8 +82,8 @@ def maximum_likelihood(links: Links, assumed: Assumptions, explains: bool) -> Es
     fit, bad_links = replace(verdict.fit, good=not faults), distrusted_links(best, data.names)
     bad_stamps = wild_stamps + distrusted_stamps(data.links, timing.errors / assumed.speed)
     wander = timing.wander.wander(assumed.speed) if timing.wander else None
-    misses = _misses(timing, best)
-    return Estimate(ML, solution, fit, warnings, undetermined, bad_links, bad_stamps, wander, relative, misses)
+    residuals = _residuals(timing, best)
+    return Estimate(ML, solution, fit, warnings, undetermined, bad_links, bad_stamps, wander, relative, residuals)
 
 
 def faults_of(
@@ -103,15 +103,17 @@ def faults_of(
     return faults + solution.impossible_values(assumed.range_sigma if was_raised else np.inf)
 
 
-def _misses(timing: Timing, best: Placement) -> Misses:
+def _residuals(timing: Timing, best: Placement) -> ResidualTable:
     """A link's residual is what the clocks leave of it, and the bias of its pair where both nodes have a place."""
     data, solver, layout = timing.data, timing.solver, best.layout
     held = copy.copy(solver)
     held.hold(layout.flights)
-    miss, deviation = held.surprise()
+    innovation, deviation = held.surprise()
     bias = np.where(best.geometry.soft, best.geometry.biases(layout), 0.0)
     time = timing.reference_times() + data.origin[data.reference]
-    return Misses(time, data.links.sender, data.links.receiver, miss + bias[data.pair], deviation, timing.errors != 0)
+    return ResidualTable(
+        time, data.links.sender, data.links.receiver, innovation + bias[data.pair], deviation, timing.errors != 0
+    )
 
 
 def best_layout(timing: Timing, assumed: Assumptions) -> tuple[Placement, Placement, Verdict]:

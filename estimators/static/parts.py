@@ -10,7 +10,7 @@ from scipy import sparse
 from estimators.checks import diagnosis
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError
-from estimators.result import CLOCK_COLUMNS, Estimate, Misses, Solution, solution_of
+from estimators.result import CLOCK_COLUMNS, Estimate, ResidualTable, Solution, solution_of
 from sim.log.links import Links
 from sim.utilities.arrays import Array, groups
 from sim.utilities.errors import InputError
@@ -83,7 +83,7 @@ def _joined(
         undetermined={name: why for own in estimates for name, why in own.undetermined.items()} | reasons,
         distrusted_links=tuple(link for own in estimates for link in own.distrusted_links),
         distrusted_stamps=tuple(stamp for own in estimates for stamp in own.distrusted_stamps),
-        _misses=_joined_misses(solved),
+        _residuals=_joined_residuals(solved),
     )
 
 
@@ -108,10 +108,10 @@ def _joined_solution(names: tuple[str, ...], assumed: Assumptions, solved: list[
     return Solution(names, *arrays, alternatives, brief_clocks=brief)
 
 
-def _joined_misses(solved: list[tuple[Part, Estimate]]) -> Misses | None:
+def _joined_residuals(solved: list[tuple[Part, Estimate]]) -> ResidualTable | None:
     each = [
         own._replace(sender=part.nodes[own.sender], receiver=part.nodes[own.receiver])
         for part, estimate in solved
-        if isinstance(own := estimate._misses, Misses)
+        if isinstance(own := estimate._residuals, ResidualTable)
     ]
-    return Misses._make(map(np.concatenate, zip(*each, strict=True))) if each else None
+    return ResidualTable._make(map(np.concatenate, zip(*each, strict=True))) if each else None

@@ -18,9 +18,10 @@ _DENSE_ENTRIES = _PIECE = 200_000
 _CLOCK_RIDGE, _FLIGHT_RIDGE = 1e-3 * RIDGE, 1e-7
 # The first Newton step solves the system, and the others take back what the ridge and rounding left.
 _NEWTON_STEPS = 4
-# Along a free direction a length moves by about its own deviation, and along others by less than this share of it.
+# Along a free direction a length moves by about its own standard deviation, and along others by less than this share of
+# it.
 _UNDETERMINED_SHARE = 1e-5
-# Straight clocks that miss the stamps by more seconds than this cannot be trusted to order the messages.
+# Straight clocks that residual the stamps by more seconds than this cannot be trusted to order the messages.
 _MOST_ORDER_DOUBT = 1e-3
 # A link that no other checks keeps this share of its weight, which is more than rounding leaves.
 _LEAST_REDUNDANCY = 1e-6
@@ -41,7 +42,7 @@ class Equations:
         width = basis.size + int(free.sum())
         small = basis.prior is None and len(flight) * width <= _DENSE_ENTRIES
         parts, self.own, shared = [], np.zeros(len(flight)), np.zeros(len(flight))
-        links, (sent_in, heard_in) = data.links, data.spells
+        links, (sent_in, heard_in) = data.links, data.counter_epochs
         for start in range(0, len(flight), _PIECE):
             rows = slice(start, start + _PIECE)
             heard_columns, heard, self.own[rows] = basis.at(links.receiver[rows], data.heard[..., rows], heard_in[rows])
@@ -169,11 +170,13 @@ class Solver:
         return float(downhill @ Factor(normal, size).solve(downhill))
 
     def surprise(self) -> tuple[Array, Array]:
-        """Each link's miss (m) against the other receptions of its message, and the deviation expected of it."""
+        """Each link's residual (m) against the other receptions of its message, and the standard deviation expected of
+        it.
+        """
         return self.covariance.surprise(self.residual, self.own)
 
     def against_the_rest(self) -> tuple[Array, Array]:
-        """Each link's miss in a fit to all the others, and the variance of that."""
+        """Each link's residual in a fit to all the others, and the variance of that."""
         weights, rows = self.covariance.inverse_parts(self.equations.design)
         left = np.maximum(weights - self._factor(RIDGE).variances(rows), _LEAST_REDUNDANCY * self.covariance.weight)
         return self.covariance.weigh(self.residual) / left, 1 / left
@@ -186,7 +189,9 @@ class Solver:
 
 
 def tolerance(data: Observations, sigma: float) -> float:
-    """What `Factor.is_undetermined` needs for a length. No deviation is below that of a mean over all the links."""
+    """What `Factor.is_undetermined` needs for a length. No standard deviation is below that of a mean over all the
+    links.
+    """
     return _UNDETERMINED_SHARE * sigma / float(np.sqrt(len(data.gap)))
 
 
@@ -215,10 +220,10 @@ def round_trip_flights(data: Observations) -> Array:
 
 def rough_times(data: Observations) -> Array | None:
     """Each message's reference time on straight clocks, or None if they leave the order in doubt."""
-    if data.links.spells:
+    if data.links.counter_epochs:
         return None
     solver = Solver(Equations(data, Basis(data)), sigma=1.0, tx_sigma=0.0)
-    columns, values, _ = solver.equations.basis.at(data.links.receiver, data.heard, data.spells[1])
+    columns, values, _ = solver.equations.basis.at(data.links.receiver, data.heard, data.counter_epochs[1])
     correction = (np.append(solver.point, 0.0)[columns] * values).sum(axis=1) - solver.point[solver.clocks + data.pair]
     doubt = np.median(np.abs(solver.covariance.centred(solver.residual))) / data.speed
     return (data.heard + correction / data.speed)[data.starts] if doubt < _MOST_ORDER_DOUBT else None

@@ -25,11 +25,13 @@ from estimators.timing.unevenness import uneven_variances
 from estimators.timing.wander_search import likeliest_wander
 from sim.utilities.arrays import Array
 
-# A noisy link spreads its misses over the others, and its worst stamps pass for outliers, so levels take some rounds.
+# A noisy link spreads its residuals over the others, and its worst stamps pass for outliers, so levels take some
+# rounds.
 _EVENING_ROUNDS = 4
 # A link that misses by this many times the noise has another trouble.
 _BEYOND_NOISE = 1e3
-# Where stray stamps hold this share of the squared misses, the links differ by their outliers and not by their noise.
+# Where stray stamps hold this share of the squared residuals, the links differ by their outliers and not by their
+# noise.
 _STRAY_SHARE = 0.6
 # Outliers seldom make up more than this share of a node's stamps.
 _USUAL_OUTLIERS = 0.05
@@ -39,7 +41,7 @@ _TOO_FEW_TO_QUEUE = "the log has too few messages to show their least delays, so
 
 @dataclass(frozen=True)
 class Timing:
-    """`errors` is the miss (m) of each link that is distrusted, and 0 for the rest."""
+    """`errors` is the residual (m) of each link that is distrusted, and 0 for the rest."""
 
     data: Observations
     solver: Solver
@@ -174,7 +176,7 @@ def _fit_with(
 
 
 def _with_waits(data: Observations, assumed: Assumptions) -> Timing:
-    """The waits are fitted to the misses, so only the pattern of these is left to test."""
+    """The waits are fitted to the residuals, so only the pattern of these is left to test."""
     plain = _fit_with(data, assumed, Learnt(None, None), robust=False, evens_out=False)
     if (freedom := plain.residuals.misfit.freedom) < FEWEST_FOR_WAITS:
         return replace(plain, notes=(*plain.notes, _TOO_FEW_TO_QUEUE))
@@ -195,11 +197,13 @@ def _even_out(solver: Solver, sigma: float, least: float, freedom: int, distrust
     """Refit with each link's own noise, if they differ, but none below the `least`. Returns the outliers."""
     data = solver.equations.data
     for _ in range(_EVENING_ROUNDS):
-        miss, deviation = solver.surprise()
-        variances = uneven_variances(data, (miss / deviation * sigma) ** 2 * solver.unevenness, freedom, ~distrusted)
+        innovation, deviation = solver.surprise()
+        variances = uneven_variances(
+            data, (innovation / deviation * sigma) ** 2 * solver.unevenness, freedom, ~distrusted
+        )
         if variances is None or not CLEARLY_MORE * least < variances.max() ** 0.5 < _BEYOND_NOISE * sigma:
             break
-        if not robust and (miss[strays(data)] ** 2).sum() > _STRAY_SHARE * (miss @ miss):
+        if not robust and (innovation[strays(data)] ** 2).sum() > _STRAY_SHARE * (innovation @ innovation):
             break
         solver.unevenness = np.maximum(variances, least**2) / sigma**2
         solver.refit(sigma)

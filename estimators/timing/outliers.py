@@ -36,7 +36,8 @@ def resist_outliers(solver: Solver, sigma: float, estimates_noise: bool) -> tupl
 
 
 def _shrink_to_the_noise(solver: Solver, sigma: float, least_scale: float) -> float:
-    """Heavy-tailed fits, each as wide as the misses of the last. Returns the final width as a multiple of `sigma`."""
+    """Heavy-tailed fits, each as wide as the residuals of the last. Returns the final width as a multiple of `sigma`.
+    """
     scale = np.inf
     for _ in range(_MOST_SHRINKING_ROUNDS):
         size = _sizes(solver)
@@ -48,5 +49,5 @@ def _shrink_to_the_noise(solver: Solver, sigma: float, least_scale: float) -> fl
 
 
 def _sizes(solver: Solver) -> Array:
-    miss, deviation = solver.surprise()
-    return np.asarray(np.abs(miss / deviation))
+    residual, deviation = solver.surprise()
+    return np.asarray(np.abs(residual / deviation))

@@ -78,13 +78,13 @@ class QueuedFit:
             late + self._stand_in.mean, np.maximum(variance - self._stand_in.variance, 0.0), np.ones(len(late))
         )
 
-    def _settle(self, misses: Lateness) -> None:
+    def _settle(self, residuals: Lateness) -> None:
         for _ in range(_STEPS):
-            self._stand_in = self._stand_in.towards(self.queues.stand_in(misses))
+            self._stand_in = self._stand_in.towards(self.queues.stand_in(residuals))
             self.solver.take(self._stand_in, self.sharpness)
-            misses = self._misses = self._left_out()
-        self.sharpness = float(np.sqrt(np.median(self.queues.blurs**2 + misses.variance)))
-        self.cost = self.queues.cost(misses)
+            residuals = self._residuals = self._left_out()
+        self.sharpness = float(np.sqrt(np.median(self.queues.blurs**2 + residuals.variance)))
+        self.cost = self.queues.cost(residuals)
 
     def _likeliest_wander(self, growth: float) -> Diffusion:
         """One kind of wander can hide the others, so the search also starts afresh."""
@@ -100,10 +100,12 @@ class QueuedFit:
 
     def finish(self) -> list[str]:
         """Mend what the waits' distribution cannot describe, and return warnings of it."""
-        data, misses = self._data, self._misses
-        if notes := floors.moving(data, misses) or ([] if self._robust else floors.undercut(misses, self.queues.blurs)):
+        data, residuals = self._data, self._residuals
+        if notes := floors.moving(data, residuals) or (
+            [] if self._robust else floors.undercut(residuals, self.queues.blurs)
+        ):
             return notes
-        shift, notes = floors.soft(data, misses, self.queues)
+        shift, notes = floors.soft(data, residuals, self.queues)
         if notes:
             self.solver.take(self._stand_in._replace(mean=self._stand_in.mean - shift), self.sharpness)
         return notes

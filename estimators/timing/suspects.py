@@ -18,7 +18,7 @@ from sim.utilities.arrays import Array
 
 # A pattern may bend at so many times, if each link has so many messages between two of them.
 _MOST_BENDS, _LEAST_BETWEEN = 8, 2
-# Only so many nodes and pairs are suspected: those with the largest misses.
+# Only so many nodes and pairs are suspected: those with the largest residuals.
 _MOST_SUSPECTS = 4
 # A cause must take away this share of the misfit. Where the misfit set the noise, it is at least the second share.
 _LEAST_SHARE, _LEAST_MISFIT = 0.6, 0.4

@@ -10,7 +10,7 @@ from sim.utilities.arrays import Array, groups
 def uneven_variances(data: Observations, squares: Array, freedom: int, trusted: Array) -> Array | None:
     """Each link's variance, as its fellows between the same two nodes show it. None if all are alike.
 
-    The `squares` are of the misses in a fit with so many degrees of `freedom`, scaled to the noise alone.
+    The `squares` are of the residuals in a fit with so many degrees of `freedom`, scaled to the noise alone.
     """
     # The fit follows some of the noise, and is taken to do so equally on all links.
     kept = freedom / (len(squares) - np.count_nonzero(~data.stamped[data.starts]))

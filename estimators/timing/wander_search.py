@@ -10,7 +10,7 @@ from estimators.model.clock_dynamics import Diffusion
 _FACTORS = (30.0, 4.0)
 # A step must lower the cost by this much. A wander that is wrong by 30¹² is beyond any oscillator.
 _LEAST_GAIN, _MOST_STEPS = 1.0, 12
-# The phase and the rate are given as variances, and the ageing as a deviation.
+# The phase and the rate are given as variances, and the ageing as a standard deviation.
 _POWERS = (1.0, 1.0, 0.5)
 
 

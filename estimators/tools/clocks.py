@@ -13,7 +13,7 @@ from estimators.model.observations import UndeterminedError
 from estimators.result import SIGMA, VALUE
 from estimators.static.clock_paths import ClockPaths, Readings
 from estimators.tools.stability import pooled
-from sim.log.counters.spells import STEADY
+from sim.log.counters.epochs import STEADY
 from sim.log.links import PairedLog
 from sim.log.schema import stamp_column
 from sim.log.site import Site, Wander
@@ -46,12 +46,12 @@ class Synchronisation:
         self.brief_clocks = paths.solution.brief_clocks
         self.wander: Wander | None = paths.timing.wander.wander(site.speed) if paths.timing.wander else None
 
-        data, (stamps, _, spell, _) = paths.data, paired.running
+        data, (stamps, _, counter_epoch, _) = paths.data, paired.running
         self._rows = rows = np.flatnonzero(paired.is_continued & ~np.isnan(data.first[paired.pairing.node]))
         self._node = node = paired.pairing.node[rows]
         whole, part = stamps.whole[rows] - data.origin[node], stamps.part[rows]
         self._readings: Readings = paths.at(
-            node, whole + part, np.full(len(rows), STEADY) if spell is None else spell[rows]
+            node, whole + part, np.full(len(rows), STEADY) if counter_epoch is None else counter_epoch[rows]
         )
         # Each stamp on the reference's clock, as whole seconds and the rest.
         self._whole, self._rest = whole + data.origin[data.reference], part - self._readings.ahead

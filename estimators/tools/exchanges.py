@@ -9,7 +9,7 @@ from estimators import formulas
 from estimators.checks.screening import STEEPEST
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import known_delays
-from sim.log.counters.spells import STEADY
+from sim.log.counters.epochs import STEADY
 from sim.log.links import PairedLog
 from sim.log.matching.exchanges import NONE
 from sim.log.site import Site, as_site
@@ -29,9 +29,9 @@ class _Exchanges:
         self.poll, self.response, self.third, borrowed = paired.exchanges
         if not len(self.poll):
             raise InputError("the log has no exchange: a message, and then one back between the same two nodes")
-        if spells := self._running.spells:
+        if counter_epochs := self._running.counter_epochs:
             # The next poll is on another count.
-            brief = (spells.sent[self.poll] != STEADY) | (spells.heard[self.poll] != STEADY)
+            brief = (counter_epochs.sent[self.poll] != STEADY) | (counter_epochs.heard[self.poll] != STEADY)
             self.third = np.where(borrowed & brief, NONE, self.third)
         self.final = (self.third != NONE) & (self.links.sender[self.third] == self.links.sender[self.poll])
 
@@ -63,9 +63,9 @@ class _Exchanges:
 
     def skews(self) -> Array:
         """b's rate over a's, from the five nearest polls between them."""
-        links, running, spells = self.links, self._running, self._running.spells
+        links, running, counter_epochs = self.links, self._running, self._running.counter_epochs
         times = (running.sent_whole - running.sent_whole.min()) + running.sent_part
-        if spells and not spells.clocks.restarts.any():
+        if counter_epochs and not counter_epochs.clocks.restarts.any():
             # What one clock gains on the other needs no count of wraps, and the time it takes only a rough one.
             warn(["skews take the time between polls from host_time, since the counters' wraps cannot be counted"])
         gaps = (links.heard_whole - links.sent_whole, links.heard_part - links.sent_part)
@@ -76,8 +76,8 @@ class _Exchanges:
             span = times[later] - times[earlier]
             rates = pd.Series(np.append(1 + gained / np.where(span == 0, np.nan, span), np.nan))
             skews[own] = rates.rolling(4, center=True, min_periods=1).median()
-        if spells:
-            restarts = spells.clocks.restarts[Assumptions(self.site).keeper(links.names)]
+        if counter_epochs:
+            restarts = counter_epochs.clocks.restarts[Assumptions(self.site).keeper(links.names)]
             skews[restarts[links.sender[self.poll]] | restarts[links.receiver[self.poll]]] = np.nan
         return np.where(np.abs(skews - 1) < STEEPEST, skews, np.nan)
 

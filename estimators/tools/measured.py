@@ -18,7 +18,7 @@ _MOST_FILLED = 0.05
 
 
 class MeasuredClocks(Synchronisation):
-    """The offsets are as logged, and have no deviations."""
+    """The offsets are as logged, and have no standard deviations."""
 
     are_estimated = False
 

@@ -20,7 +20,7 @@ def mtie(errors: ArrayLike, interval: float, taus: ArrayLike | None = None) -> p
 
 
 def tdev(errors: ArrayLike, interval: float, taus: ArrayLike | None = None) -> pd.Series:
-    """The time deviation, `√(⟨(x̄₊ − 2·x̄ + x̄₋)²⟩/6)` over the means of three adjoining windows of length τ.
+    """The time standard deviation, `√(⟨(x̄₊ − 2·x̄ + x̄₋)²⟩/6)` over the means of three adjoining windows of length τ.
 
     The arguments are those of `mtie`.
     """

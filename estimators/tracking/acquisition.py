@@ -18,13 +18,13 @@ from sim.utilities.arrays import Array
 
 # So many rounds of links are spent waiting for a spare range, a sharper position, or for a rival to drop out.
 _PATIENCE = 8
-# Until then, a position is refused while its deviation is above this share of the ranges.
+# Until then, a position is refused while its standard deviation is above this share of the ranges.
 _SHARP_SHARE = 0.2
 # Ranges that were measured at different moments agree to no better than this (m).
 _LEAST_SLACK = 0.01
 # A track can recover from a wrong start, so it waits only for rivals that are an eighth as likely or more.
 _START_RIVAL_COST = RIVAL_COST / 3
-# Two positions differ if they are so many deviations apart.
+# Two positions differ if they are so many standard deviations apart.
 _DIFFERENT = 3.0
 # Ranges that fit worse than is this likely are searched again, as if some of them were wrong.
 _POOR_CHANCE = 1e-3
@@ -35,16 +35,16 @@ _UNSET_DELAY = 30.0
 
 @dataclass
 class Search:
-    """How the search for one node stands. With `foreseen`, its predicted position is still to be believed."""
+    """How the search for one node stands. With `has_prediction`, its predicted position is still to be believed."""
 
-    foreseen: bool = False
+    has_prediction: bool = False
     links: int = 0
     tries: int = 0
     due: int = 0
 
 
 class Found(NamedTuple):
-    """`rival` is another position that fits about as well, and `failed` has the misses of pairs that did not fit."""
+    """`rival` is another position that fits about as well, and `failed` has the residuals of pairs that did not fit."""
 
     position: Array
     rival: Array | None
@@ -86,7 +86,7 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, ex
     if heard.sum() < max(axes, 1):
         return None
     ranges = _ranges(state, pairs[heard], others[heard])
-    if ranges.informed < axes + (patient and not search.foreseen):
+    if ranges.informed < axes + (patient and not search.has_prediction):
         return None
 
     search.tries += 1
@@ -97,22 +97,24 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, ex
         if patient and np.median(ranges.values) > max(state.roster.extent, _UNSET_DELAY):
             # The first rough ranges cannot tell a delay that was never set from a node that is far away.
             return None
-    position, deviation, rival = _best(state, number, ranges, box, search.foreseen)
+    position, deviation, rival = _best(state, number, ranges, box, search.has_prediction)
     reach = max(state.roster.extent, float(np.median(directions(position, ranges.points)[0])))
     if not deviation < (_SHARP_SHARE if patient else WIDEST_SHARE) * reach:
         return None
-    if rival is not None and patient and not (search.foreseen and ranges.informed > axes):
+    if rival is not None and patient and not (search.has_prediction and ranges.informed > axes):
         return None
 
-    if not search.foreseen:
+    if not search.has_prediction:
         state.enter(number, position)
     places = state.places()
     places[number] = position
     # Along a single free axis, distances are nearly linear.
     failed = lengths.tie(state, pairs, places, excuses, deviation if axes > 1 else 0.0)
     node["placed"], node["trouble"], node["last_spread"] = True, 0.0, state.spread(node["position"])
-    node["last_heard"], node["pull"], node["pull_variance"] = state.common["time"], 0.0, 0.0
-    return Found(position, rival, {pair: miss for pair, miss in zip(pairs.tolist(), failed, strict=True) if miss})
+    node["last_heard"], node["drift"], node["drift_variance"] = state.common["time"], 0.0, 0.0
+    return Found(
+        position, rival, {pair: residual for pair, residual in zip(pairs.tolist(), failed, strict=True) if residual}
+    )
 
 
 def _ranges(state: State, pairs: Array, others: Array) -> _Ranges:
@@ -137,8 +139,10 @@ def _without_unset_delay(state: State, ranges: _Ranges, box: Box) -> _Ranges:
     return ranges._replace(values=ranges.values - excess)
 
 
-def _best(state: State, number: int, ranges: _Ranges, box: Box, foreseen: bool) -> tuple[Array, float, Array | None]:
-    """The likeliest position, its deviation, and a rival if it has one."""
+def _best(
+    state: State, number: int, ranges: _Ranges, box: Box, has_prediction: bool
+) -> tuple[Array, float, Array | None]:
+    """The likeliest position, its standard deviation, and a rival if it has one."""
     node, free = state.nodes[number], box[0] < box[1]
     information = np.linalg.inv(ranges.covariance)
     found, costs = locate(ranges.points, ranges.values, information, box, None, QUICK)
@@ -150,7 +154,7 @@ def _best(state: State, number: int, ranges: _Ranges, box: Box, foreseen: bool) 
     # Without a prediction, a node is expected among the anchors, which settles what the ranges leave open.
     expected, variances = state.whereabouts(number, np.mean(list(state.roster.assumed.anchors.values()), axis=0))
     prior = np.diag(1 / variances[free])
-    if foreseen:
+    if has_prediction:
         states = node["position"] + np.flatnonzero(free)
         expected, prior = state.place(number), np.linalg.inv(state.covariance[np.ix_(states, states)])
     apart = (found - expected)[:, free]
@@ -159,7 +163,7 @@ def _best(state: State, number: int, ranges: _Ranges, box: Box, foreseen: bool) 
     for _ in range(_REFINING_STEPS):
         distances, slope = directions(best, ranges.points)
         normal = slope[:, free].T @ information @ slope[:, free] + prior
-        if foreseen and not doubts:
+        if has_prediction and not doubts:
             downhill = slope[:, free].T @ information @ (ranges.values - distances) - prior @ (best - expected)[free]
             best[free] += np.linalg.solve(normal, downhill)
             best = np.clip(best, *box)

@@ -1,4 +1,4 @@
-"""Whatever the tracker learns can soak up an error in the site. So each level is set against the site's."""
+"""Whatever the tracker learns can soak up an error in the site. So each variance is set against the site's."""
 
 import math
 
@@ -10,9 +10,9 @@ from estimators.model.losses import OUTLIER
 from estimators.tracking.course import Course
 from estimators.tracking.kernel.manoeuvres import HARDEST
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW
-from estimators.tracking.levels import fading_rows, rows_by
 from estimators.tracking.sides import doubt
 from estimators.tracking.smoother import Pass
+from estimators.tracking.variances import markov_rows, rows_by
 from sim.utilities.arrays import Array
 
 # Wander is worth a warning from this multiple of the stated variance over a tenth of the log.
@@ -26,22 +26,22 @@ _MOST_LEFT_OUT = 0.25
 # That share means nothing in a pair with no more links than this.
 _FEW_LINKS = 9
 # Unless the model is robust, a bias that comes and goes is worth a warning from this multiple of the link's noise.
-_CLEAR_FADING = 2.0
+_CLEAR_MARKOV = 2.0
 
 
-def level_notes(course: Course) -> list[str]:
+def variance_notes(course: Course) -> list[str]:
     return [*_noise_notes(course), *_wander_notes(course), *_limit_notes(course), *_motion_notes(course)]
 
 
 def _noise_notes(course: Course) -> list[str]:
     roster = course.roster
-    levels, receivers = roster.pairs["noise_level"].ravel(), roster.ends[:, ::-1].ravel()
-    return diagnosis.more_noise(levels, receivers, roster.names, roster.assumed)
+    variances, receivers = roster.pairs["noise_variance"].ravel(), roster.ends[:, ::-1].ravel()
+    return diagnosis.more_noise(variances, receivers, roster.names, roster.assumed)
 
 
 def _wander_notes(course: Course) -> list[str]:
     nodes, assumed, span = course.roster.nodes, course.roster.assumed, course.length / 10
-    seen = Diffusion(nodes["phase_level"].max(), nodes["rate_level"].max(), nodes["ageing_level"].max() ** 0.5)
+    seen = Diffusion(nodes["phase_density"].max(), nodes["rate_density"].max(), nodes["ageing_variance"].max() ** 0.5)
     bends = (own.covariance(np.array(span), np.array(span)) for own in (seen, assumed.wander or Diffusion()))
     if assumed.fits_wander or next(bends) <= _MORE_WANDER * next(bends):
         return []
@@ -76,7 +76,7 @@ def _motion_notes(course: Course) -> list[str]:
         f"node {roster.names[number]}: its track has an impossible speed or acceleration; check the speed, and the "
         "units of the anchors and the stamps"
         for number in np.unique(numbers).tolist()
-        if roster.nodes["motion_level"][number].max() > HARDEST**2
+        if roster.nodes["motion_density"][number].max() > HARDEST**2
         or np.median(speeds[numbers == number]) > roster.assumed.speed / 2
     ]
 
@@ -84,12 +84,12 @@ def _motion_notes(course: Course) -> list[str]:
 def strained_links(course: Course, done: Pass) -> dict[tuple[str, str], float]:
     """The links whose biases the site does not allow for, with the size of each (m). None, if those are routine."""
     roster, assumed, constant = course.roster, course.roster.assumed, done.biases
-    noise = math.sqrt(np.median(roster.pairs["noise_level"]))
-    passing, fading = _passing_biases(course), np.sqrt(roster.pairs["fading_level"][:, [FAST, SLOW]].sum(axis=1))
+    noise = math.sqrt(np.median(roster.pairs["noise_variance"]))
+    passing, markov = _passing_biases(course), np.sqrt(roster.pairs["markov_variance"][:, [FAST, SLOW]].sum(axis=1))
     biases = np.where(np.abs(passing) > np.abs(constant), passing, constant)
     names = [(roster.names[a], roster.names[b]) for a, b in roster.ends.tolist()]
     is_off = np.abs(biases) > max(OUTLIER * assumed.link_sigma, _HARMLESS_BIAS * noise)
-    whole = np.hypot(constant, fading)
+    whole = np.hypot(constant, markov)
     throughout = whole > max(_MORE_BIAS * assumed.link_sigma, _HARMLESS_BIAS * noise)
     if throughout[roster.moves | ~roster.moves.any()].mean() > 0.5:
         biases, is_off = np.where(is_off, biases, whole), is_off | throughout
@@ -99,17 +99,17 @@ def strained_links(course: Course, done: Pass) -> dict[tuple[str, str], float]:
 
 
 def _passing_biases(course: Course) -> Array:
-    """For each pair, the typical miss over the links that were left out, if these are too many to be outliers."""
+    """For each pair, the typical residual over the links that were left out, if these are too many to be outliers."""
     stamps, passing = course.stamps, np.zeros(len(course.roster.pairs))
     for rows in rows_by(stamps["pair"], (stamps["pair"] != ABSENT) & course.roster.moves[stamps["pair"]]):
         left_out = rows[stamps["excess"][rows] > 0]
         if len(rows) > _FEW_LINKS and len(left_out) > _MOST_LEFT_OUT * len(rows):
-            passing[stamps["pair"][rows[0]]] = np.median(stamps["miss"][left_out])
+            passing[stamps["pair"][rows[0]]] = np.median(stamps["residual"][left_out])
     if not course.roster.assumed.robust:
-        for rows in fading_rows(course):
+        for rows in markov_rows(course):
             pair = stamps["pair"][rows[0]]
             own = course.roster.pairs[pair]
-            size = math.sqrt((stamps["roughness"][rows] * own["fading_level"]).sum(axis=1).mean())
-            if size > _CLEAR_FADING * math.sqrt(own["noise_level"].max()):
+            size = math.sqrt((stamps["nlos_factor"][rows] * own["markov_variance"]).sum(axis=1).mean())
+            if size > _CLEAR_MARKOV * math.sqrt(own["noise_variance"].max()):
                 passing[pair] = passing[pair] or size
     return passing

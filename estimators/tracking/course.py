@@ -14,7 +14,7 @@ from estimators.checks.screening import strays
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations, known_delays
 from estimators.model.waits import Queues
-from estimators.result import Misses
+from estimators.result import ResidualTable
 from estimators.timing.equations import rough_times
 from estimators.tracking.filter import Entry
 from estimators.tracking.kernel.records import ABSENT, FIX, STAMP
@@ -34,26 +34,26 @@ def stamp_table(data: Observations, roster: Roster, marks_strays: bool = True) -
     links = data.links
     node = np.array([roster.node(name) for name in links.names])
     pair = np.array([roster.pair(a, b) for a, b in node[data.pairs].tolist()])
-    place, (sent_in, heard_in) = node[data.place], data.spells
-    if links.spells:
-        clocks = links.spells.clocks
+    place, (sent_in, heard_in) = node[data.place], data.counter_epochs
+    if links.counter_epochs:
+        clocks = links.counter_epochs.clocks
         for own in np.flatnonzero(data.brief & (data.keeper == np.arange(len(node)))).tolist():
             roster.make_brief(node[own], clocks.rate[own], clocks.rate_sigma[own])
     host = np.full(len(links), np.nan) if links.host_time is None else links.host_time
     first = data.starts
     sent = blank(STAMP, len(first), node=place[links.sender[first]], pair=ABSENT, host_time=host[first])
-    sent["radio"], sent["spell"] = node[links.sender[first]], sent_in[first]
+    sent["radio"], sent["counter_epoch"] = node[links.sender[first]], sent_in[first]
     sent["whole"], sent["part"] = links.sent_whole[first], links.sent_part[first]
     sent["rows"] = np.diff(first, append=len(links)) + 1
     heard = blank(
         STAMP, len(links), node=place[links.receiver], pair=pair[data.pair], host_time=host[first][data.message]
     )
     heard["whole"], heard["part"] = links.heard_whole, links.heard_part
-    heard["radio"], heard["spell"] = node[links.receiver], heard_in
+    heard["radio"], heard["counter_epoch"] = node[links.receiver], heard_in
     heard["known_delay"], heard["stray"] = known_delays(links, roster.assumed), marks_strays and strays(data)
     rank = np.argsort(message_order(data, roster.assumed))
     stamps = appended(sent, heard).take(np.argsort(np.append(rank, rank[data.message]), kind="stable"))
-    stamps["agitation"] = stamps["roughness"] = 1.0
+    stamps["manoeuvre_factor"] = stamps["nlos_factor"] = 1.0
     return with_fixes(stamps, roster)
 
 
@@ -73,7 +73,7 @@ def message_order(data: Observations, assumed: Assumptions) -> Array:
 
 def with_fixes(stamps: Array, roster: Roster) -> Array:
     """Give each stamp of an unknown node its row among the fixes."""
-    unknown = ~roster.nodes["is_anchor"][stamps["node"]]
+    unknown = ~roster.nodes["is_known"][stamps["node"]]
     stamps["fix"] = np.where(unknown, unknown.cumsum() - 1, ABSENT)
     return stamps
 
@@ -117,7 +117,7 @@ class Course:
         return Course(roster or self.roster.copy(), copied(self.stamps), events, copied(self.fixes), copy(self.queues))
 
     def directions(self) -> tuple[Array, Array]:
-        """The rows of the receptions, and for each its place among the pairs' two noise levels."""
+        """The rows of the receptions, and for each its place among the pairs' two noise variances."""
         rows = np.flatnonzero(self.stamps["pair"] != ABSENT)
         pair = self.stamps["pair"][rows]
         return rows, 2 * pair + (self.roster.pairs["a"][pair] == self.stamps["node"][rows])
@@ -196,5 +196,7 @@ class Course:
         rows = np.flatnonzero(self.stamps["pair"] != ABSENT)
         own = self.stamps.take(rows)
         nodes = of_message(self.stamps, "node")[rows], own["node"]
-        misses = Misses(self.times()[rows], *nodes, own["miss"], np.sqrt(own["miss_variance"]), own["excess"] > 0)
-        return misses.table(self.roster.names)
+        residuals = ResidualTable(
+            self.times()[rows], *nodes, own["residual"], np.sqrt(own["residual_variance"]), own["excess"] > 0
+        )
+        return residuals.table(self.roster.names)

@@ -42,7 +42,7 @@ class Entry(NamedTuple):
 
 
 class Filter:
-    """With `learnt`, the roster's levels are known to suit the log. With `keeps`, `events` lists what began anew.
+    """With `learnt`, the roster's variances are known to suit the log. With `keeps`, `events` lists what began anew.
 
     Unless it `places` the nodes, every length stays free.
     """
@@ -51,7 +51,9 @@ class Filter:
         self, roster: Roster, adapts: bool, learnt: bool = False, keeps: bool = False, places: bool = True
     ) -> None:
         assumed = roster.assumed
-        start = _START_FACTOR**2 if assumed.noise.receive else (_START_SHARE * roster.extent) ** 2 / roster.noise_level
+        start = (
+            _START_FACTOR**2 if assumed.noise.receive else (_START_SHARE * roster.extent) ** 2 / roster.noise_variance
+        )
         self.roster, self.state = roster, State(roster, max(start, 1.0) if adapts else 1.0, adapts)
         self.events: list[ClockStart | Entry] = []
         # The first warning of each kind for each node or pair, and how often it has come up.
@@ -96,7 +98,7 @@ class Filter:
                 self._start_clock(message, node, since=int(self.state.common["messages"]))
             elif why == causal.TOO_WIDE:
                 unplace(self.state, node)
-                self._searches[node] = Search(foreseen=True)
+                self._searches[node] = Search(has_prediction=True)
             else:
                 self._review(message, fixes)
                 row += len(message)
@@ -106,7 +108,7 @@ class Filter:
         state = self.state
         if new := state.catch_up():
             ends = state.nodes[self.roster.ends[new]]
-            untested = ends["is_anchor"].all(axis=1) & (not self._learnt)
+            untested = ends["is_known"].all(axis=1) & (not self._learnt)
             lengths.free(state, np.array(new)[untested | ~ends["placed"].all(axis=1)])
 
     def _record(self, event: ClockStart | Entry) -> None:
@@ -152,7 +154,7 @@ class Filter:
             self._restart_longest_streak(message)
         if not self._places:
             return
-        ends = state.nodes["is_anchor"][message["node"]]
+        ends = state.nodes["is_known"][message["node"]]
         if ends[0] and (ends[1:] & (state.pairs["length"][pairs] != ABSENT)).any():
             self._tie_anchors()
         for row in message[~ends]:
@@ -190,30 +192,30 @@ class Filter:
         """A pair that keeps missing by the same amount has a bias, if a clock or a wrong position cannot be blamed."""
         state = self.state
         pair = state.pairs[number]
-        ends, misses = [int(pair["a"]), int(pair["b"])], pair["miss"]
+        ends, residuals = [int(pair["a"]), int(pair["b"])], pair["residual"]
         if pair["passed_links"].all():
             # A bias lengthens both directions, and a clock's error one at the cost of the other.
-            blameless = abs(misses.sum()) > abs(misses[0] - misses[1]) / 2
+            blameless = abs(residuals.sum()) > abs(residuals[0] - residuals[1]) / 2
         else:
             blameless = state.nodes["streak"][ends].max() <= causal.STEADY_RUN - 1
         if not blameless or not all(self._is_held(end, number) for end in ends):
             return
-        miss = float(misses[np.argmax(pair["run"])])
+        residual = float(residuals[np.argmax(pair["run"])])
         if pair["length"] != ABSENT:
-            state.covariance[pair["length"], pair["length"]] += miss**2
+            state.covariance[pair["length"], pair["length"]] += residual**2
         else:
-            lengths.release(state, number, miss)
-            self._note_biases({number: float(misses.mean()) if pair["passed_links"].all() else miss})
+            lengths.release(state, number, residual)
+            self._note_biases({number: float(residuals.mean()) if pair["passed_links"].all() else residual})
         for clock in state.nodes["clock"][ends].tolist() if pair["passed_links"].all() else ():
             # A link that did pass may have put the bias into a clock.
-            state.covariance[clock, clock] += miss**2 * (clock != ABSENT)
+            state.covariance[clock, clock] += residual**2 * (clock != ABSENT)
         state.pairs["failures"][number] = 0
         state.pairs["run"][number], state.nodes["streak"][ends], state.nodes["trouble"][ends] = 0, 0, 0.0
 
     def _is_held(self, number: int, doubted: int) -> bool:
         """Whether a node's other pairs fix its position, with one to spare."""
         state, node = self.state, self.state.nodes[number]
-        if node["is_anchor"] or not node["placed"]:
+        if node["is_known"] or not node["placed"]:
             return True
         pairs = own_pairs(self.roster, number)[0]
         others = state.pairs[pairs[pairs != doubted]]
@@ -227,7 +229,7 @@ class Filter:
             return
         node = max(stamped, key=lambda own: (state.nodes["streak"][own], own != reference))
         if state.nodes["streak"][node] >= max(causal.RESTART_STREAK, state.nodes["streak"][message["node"][0]]):
-            self._restart(message, node, keeps_position=state.nodes["is_anchor"][node])
+            self._restart(message, node, keeps_position=state.nodes["is_known"][node])
 
     def _restart(self, message: Array, node: int, keeps_position: bool) -> None:
         state = self.state
@@ -269,7 +271,7 @@ class Filter:
                 self._note(number, "lost", f"lost near time {self.reported(time):.3f} s, and sought again")
         else:
             search = self._searches.setdefault(number, Search())
-            excuses = self._lost_at.get(number, (0, False))[1] and not search.foreseen
+            excuses = self._lost_at.get(number, (0, False))[1] and not search.has_prediction
             if found := try_placing(state, number, search, self._seeds_delay, excuses):
                 self._seeds_delay = False
                 self._note_biases(found.failed if excuses else {})
@@ -283,19 +285,19 @@ class Filter:
                 take_fix(state.belief, state.nodes[number], time, fix)
         fix["taken"] = state.nodes["placed"][number]
 
-    def _note_biases(self, misses: dict[int, float]) -> None:
+    def _note_biases(self, residuals: dict[int, float]) -> None:
         """In a robust model a link may grow long and come back. A model that was learnt has had its say."""
         state, assumed = self.state, self.roster.assumed
-        for pair, miss in misses.items():
+        for pair, residual in residuals.items():
             self.releases += int(self.roster.moves[pair])
-            biases = np.append(state.pairs["bias"][pair], state.pairs["fading"][pair])
-            is_short = miss + state.mean[biases[biases != ABSENT]].sum() < -OUTLIER * assumed.link_sigma
-            if not (self._learnt or (assumed.robust and (miss > 0 or not is_short))):
+            biases = np.append(state.pairs["bias"][pair], state.pairs["markov"][pair])
+            is_short = residual + state.mean[biases[biases != ABSENT]].sum() < -OUTLIER * assumed.link_sigma
+            if not (self._learnt or (assumed.robust and (residual > 0 or not is_short))):
                 name = self.roster.pair_name(pair)
                 first, count = self.notes.get((name, "bias"), ("", 0))
-                cause = "it is obstructed, or an anchor is misplaced" if miss > 0 else "an anchor is misplaced"
-                cause = cause if strain.is_possible(miss, assumed) else strain.BEYOND_THE_SITE
-                text = f"the link {name} reads {miss:+.2f} m off, so it counts for less: {cause}"
+                cause = "it is obstructed, or an anchor is misplaced" if residual > 0 else "an anchor is misplaced"
+                cause = cause if strain.is_possible(residual, assumed) else strain.BEYOND_THE_SITE
+                text = f"the link {name} reads {residual:+.2f} m off, so it counts for less: {cause}"
                 self.notes[name, "bias"] = (first or text, count + 1)
 
     def _note(self, node: int, kind: str, text: str) -> None:

@@ -1,8 +1,8 @@
 """Many tags as several small groups, each of which has a filter of its own.
 
 Tags that do not hear each other are coupled only through the anchors: their clocks, delays and places. Each group takes
-all that passes between anchors, and its own tags' links. Its filter is exact for those, so its deviations are honest.
-It lacks only what the other tags say of the anchors' clocks, which is little beside the anchors' own messages.
+all that passes between anchors, and its own tags' links. Its filter is exact for those, so its standard deviations are
+honest. It lacks only what the other tags say of the anchors' clocks, which is little beside the anchors' own messages.
 """
 
 from collections.abc import Iterable, Iterator

@@ -25,7 +25,7 @@ _UNSTAMPED = Reading(0, math.nan, ABSENT)
 # The rows of the latest so many kinds of message are kept ready.
 _MOST_FORMS = 32
 # Too much wander does a filter little harm, and too little loses the track. A radio that is warming up has several
-# times its typical deviation, so a tracker that cannot fit the wander allows for this many.
+# times its typical standard deviation, so a tracker that cannot fit the wander allows for this many.
 _WARMING_UP = 4.0
 
 
@@ -56,7 +56,7 @@ class Lane:
         names = (sender, *[name for name in stamps if name != sender])
         message = np.frombuffer(bytearray(self._forms.get(names) or self._form(names)), STAMP)
         readings = [stamps.get(name, _UNSTAMPED) for name in names]
-        message["whole"], message["part"], message["spell"] = zip(*readings, strict=True)
+        message["whole"], message["part"], message["counter_epoch"] = zip(*readings, strict=True)
         message["host_time"] = math.nan if host_time is None else host_time
         return self._taken(self.sorter.add(message))
 

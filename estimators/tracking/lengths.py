@@ -9,13 +9,13 @@ import numpy as np
 from estimators.model import link
 from estimators.model.losses import OUTLIER
 from estimators.numerics.points import separation
-from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, foresee, update
+from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, predict_variance, update
 from estimators.tracking.kernel.records import ABSENT, SLOW
 from estimators.tracking.state import State
 from sim.utilities.arrays import Array
 
-# A length between anchors is tested after twice the three links that an offset, a rate and a flight need. Links in one
-# direction only will never measure it, which is clear after so many.
+# A length between anchors is tested after twice the three links that an offset, a rate and a time of flight need. Links
+# in one direction only will never measure it, which is clear after so many.
 _TWO_WAY_LINKS, _ONE_WAY_LINKS = 6, 2
 # A length counts as measured once its variance is down to this share of what it began with.
 MEASURED = 1e-3
@@ -48,9 +48,9 @@ def _squared_speed(state: State, node: np.void) -> float:
 def tie(state: State, pairs: Array, places: Array, excuses: bool, deviation: float = 0.0) -> Array:
     """Observe that these pairs' lengths are their distances, with each node linearised at its row of `places`.
 
-    The most typical length goes first, so that it is the odd ones that then fail the gate. Returns their misses, and 0
-    for the others. If it `excuses` them, they are put down to the pair's bias; otherwise they are forgotten. The place
-    of a node that is being found is good to its `deviation`.
+    The most typical length goes first, so that it is the odd ones that then fail the gate. Returns their residuals, and
+    0 for the others. If it `excuses` them, they are put down to the pair's bias; otherwise they are forgotten. The
+    place of a node that is being found is good to its `deviation`.
     """
     lengths, ends = state.pairs["length"][pairs], state.roster.ends[pairs]
     excess = state.mean[lengths] - state.stretch[0] * separation(places[ends[:, 0]], places[ends[:, 1]])[0]
@@ -67,50 +67,50 @@ def tie(state: State, pairs: Array, places: Array, excuses: bool, deviation: flo
 def _tie(state: State, number: int, places: Array, excuses: bool, deviation: float) -> float:
     pair = state.pairs[number]
     distance, along = separation(places[pair["a"]], places[pair["b"]])
-    columns, factors, miss, stretch = [pair["length"]], [-1.0], 0.0, state.stretch[0]
+    columns, factors, residual, stretch = [pair["length"]], [-1.0], 0.0, state.stretch[0]
     if state.common["slowness"] != ABSENT:
         columns.append(state.common["slowness"])
         factors.append(distance.item())
-        miss, along = (stretch - 1) * distance.item(), stretch * along
+        residual, along = (stretch - 1) * distance.item(), stretch * along
     for node, sign in ((state.nodes[pair["a"]], 1.0), (state.nodes[pair["b"]], -1.0)):
         if node["position"] == ABSENT:
-            miss -= sign * along @ node["place"][: state.space]
+            residual -= sign * along @ node["place"][: state.space]
         else:
             columns += range(node["position"], node["position"] + state.space)
             factors += (sign * along).tolist()
-    miss -= np.dot(factors, state.mean[columns])
+    residual -= np.dot(factors, state.mean[columns])
     left_out = _curvature(state, pair, distance.item(), deviation)
 
     def variance(cross: Array) -> float:
-        predicted = foresee(state.covariance, np.array(columns), np.array(factors), cross)
+        predicted = predict_variance(state.covariance, np.array(columns), np.array(factors), cross)
         return float(predicted + max(left_out, LEAST_NOISE_SHARE * predicted, _EXACT))
 
-    fails = miss**2 > OUTLIER**2 * variance(np.zeros(len(state.mean)))
+    fails = residual**2 > OUTLIER**2 * variance(np.zeros(len(state.mean)))
     if fails and not excuses:
-        return float(miss)
+        return float(residual)
     if fails:
         # What was measured is the sum of the length and the bias.
-        both = [release(state, number, miss), pair["length"]]
-        state.covariance[np.ix_(both, both)] += miss**2 * np.array([[0.0, -1.0], [-1.0, 1.0]])
+        both = [release(state, number, residual), pair["length"]]
+        state.covariance[np.ix_(both, both)] += residual**2 * np.array([[0.0, -1.0], [-1.0, 1.0]])
     cross = np.zeros(len(state.mean))
     total = variance(cross)
-    update(state.mean, state.covariance, cross, miss, total)
-    return float(miss * fails)
+    update(state.mean, state.covariance, cross, residual, total)
+    return float(residual * fails)
 
 
 def _curvature(state: State, pair: np.void, distance: float, deviation: float) -> float:
     """What linearising leaves out where an anchor was surveyed roughly, or a node is found to that `deviation`."""
-    across = state.nodes["survey_level"][[pair["a"], pair["b"]]].sum() * (state.space - 1) + deviation**2
+    across = state.nodes["survey_variance"][[pair["a"], pair["b"]]].sum() * (state.space - 1) + deviation**2
     return float(across**2 / (2 * distance**2 + across + _EXACT))
 
 
-def release(state: State, number: int, miss: float) -> int:
+def release(state: State, number: int, residual: float) -> int:
     """Let a pair's bias change by about this much: the one that fades slowly, if it has that. Returns its state."""
-    if state.pairs["fading"][number, SLOW] == state.pairs["bias"][number] == ABSENT:
+    if state.pairs["markov"][number, SLOW] == state.pairs["bias"][number] == ABSENT:
         state.pairs["bias"][number] = state.grow([0.0])
     pair = state.pairs[number]
-    bias = int(pair["bias"] if pair["fading"][SLOW] == ABSENT else pair["fading"][SLOW])
-    state.covariance[bias, bias] += miss**2
+    bias = int(pair["bias"] if pair["markov"][SLOW] == ABSENT else pair["markov"][SLOW])
+    state.covariance[bias, bias] += residual**2
     return bias
 
 
@@ -122,10 +122,11 @@ def shift_shared_delay(state: State, excess: float) -> None:
 
 
 def tie_anchors(state: State, seeds_delay: bool) -> dict[int, float] | None:
-    """Tie the anchors' lengths once they have been measured, if they have. Returns the misses of those that failed."""
+    """Tie the anchors' lengths once they have been measured, if they have. Returns the residuals of those that failed.
+    """
     pairs, ends = state.pairs, state.roster.ends
     counts = pairs["passed_links"]
-    waiting = np.flatnonzero((pairs["length"] != ABSENT) & state.nodes["is_anchor"][ends].all(axis=1) & counts.any(1))
+    waiting = np.flatnonzero((pairs["length"] != ABSENT) & state.nodes["is_known"][ends].all(axis=1) & counts.any(1))
     needed = np.where(counts[waiting].all(axis=1), _TWO_WAY_LINKS, _ONE_WAY_LINKS)
     progress = counts[waiting].sum(axis=1) / needed
     # It waits for all, but not for ever for a pair that is seldom heard.
@@ -139,4 +140,4 @@ def tie_anchors(state: State, seeds_delay: bool) -> dict[int, float] | None:
         # A radio whose delay was never set is far outside the prior.
         shift_shared_delay(state, float(np.median(excess[measured])))
     failed = tie(state, waiting, places, excuses=True)
-    return {pair: miss for pair, miss in zip(waiting.tolist(), failed.tolist(), strict=True) if miss}
+    return {pair: residual for pair, residual in zip(waiting.tolist(), failed.tolist(), strict=True) if residual}

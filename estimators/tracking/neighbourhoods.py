@@ -25,7 +25,7 @@ def stretches(data: Observations, assumed: Assumptions) -> list[Observations]:
     reference.
     """
     links, is_tag = data.links, tags_among(data, assumed)
-    if np.count_nonzero(~is_tag) <= FEW_ANCHORS or not can_split(assumed) or links.spells:
+    if np.count_nonzero(~is_tag) <= FEW_ANCHORS or not can_split(assumed) or links.counter_epochs:
         return [data]
     rank = np.argsort(message_order(data, assumed))[data.message]
     rows = np.flatnonzero(is_tag[links.sender] != is_tag[links.receiver])

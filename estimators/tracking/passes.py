@@ -1,4 +1,4 @@
-"""One group's log in four steps: scouting it, learning the levels along that path, the result, and its warnings."""
+"""One group's log in four steps: scouting it, learning the variances along that path, the result, and its warnings."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ from estimators.tracking.filter import warnings_of
 from estimators.tracking.fixes import Paths
 from estimators.tracking.kernel.records import ABSENT
 from estimators.tracking.sides import has_sides, keep_to_one_side
-from estimators.tracking.smoother import WHOLE_COVARIANCE, Pass, filter_along, guided_by, sweep
+from estimators.tracking.smoother import WHOLE_COVARIANCE, Pass, filter_along, for_smoothing, sweep
 from estimators.tracking.snapshots import snapshots
 from estimators.tracking.state import ClockStart
 from estimators.tracking.tables import copied
@@ -44,7 +44,7 @@ class Passes:
         self.placed = {scout.course.roster.names[node] for node in _tracked_nodes(scout.course).tolist()}
         if not self.placed:
             return
-        self._learnt, sides = guided_by(scout.course), list[str]()
+        self._learnt, sides = for_smoothing(scout.course), list[str]()
         is_calm = sparing and scout.is_calm and not has_sides(self._learnt)
         if trusted and is_calm and (last := learning.confirm(self._learnt)):
             self._smoothed, (self._filtered, tracker) = self._learnt, scout
@@ -54,7 +54,7 @@ class Passes:
             self._smoothed = self._learnt.copy()
             sweep(self._smoothed, WHOLE_COVARIANCE)
         self.speed = true_speed(assumed.speed, *last.state.stretch) if assumed.speed_spread else None
-        noise = float(np.sqrt(np.median(self._learnt.roster.pairs["noise_level"])))
+        noise = float(np.sqrt(np.median(self._learnt.roster.pairs["noise_variance"])))
         self.warnings = [
             *rounding.coarseness(data.links, assumed, noise),
             *self._misfits(last),
@@ -69,7 +69,7 @@ class Passes:
         if is_calm:
             if last := learning.learn_stated_terms(self._learnt):
                 return last, []
-            self._learnt = guided_by(self._scouted)
+            self._learnt = for_smoothing(self._scouted)
         last = learning.learn(course := self._learnt)
         self._learnt, sides = keep_to_one_side(course)
         return last if self._learnt is course else learning.learn(self._learnt), sides
@@ -84,12 +84,12 @@ class Passes:
         return scouting.filtered(learning.for_filtering(learnt, last.state), stamps, learnt=True)
 
     def likely_cause(self) -> str | None:
-        noise = max(measured_noise(self._data, self._assumed) or 0.0, self._scouted.roster.noise_level)
+        noise = max(measured_noise(self._data, self._assumed) or 0.0, self._scouted.roster.noise_variance)
         return likely_cause(snapshots(self._scouted, noise), self._assumed.speed)
 
     def _misfits(self, last: Pass) -> list[str]:
         """A step that is too small to restart its clock passes for wander or NLOS, so it is sought first."""
-        strained, notes = alarms.strained_links(self._smoothed, last), alarms.level_notes(self._smoothed)
+        strained, notes = alarms.strained_links(self._smoothed, last), alarms.variance_notes(self._smoothed)
         restarted = any(isinstance(event, ClockStart) and event.jumped for event in self._smoothed.events)
         if (strained or notes) and not restarted and (step := clock_step(self._data, "split the log there")):
             return [f"{MISFIT}: {step}"]
@@ -122,17 +122,22 @@ class Passes:
         return (self._smoothed if smooth else self._filtered).residuals()
 
     def bound(self, paths: Paths, smooth: bool) -> pd.DataFrame:
-        """With the site's motion, no outliers and no bursts, and otherwise the levels that were learnt."""
+        """With the site's motion, no outliers and no bursts, and otherwise the variances that were learnt."""
         course = self._learnt.copy()
         roster, stamps = course.roster, course.stamps
         rows = np.flatnonzero(stamps["fix"] != ABSENT)
         for node in np.unique(stamps["node"][rows]).tolist():
-            roster.nodes["motion_level"][node] = roster.stated_motion(roster.names[node])
+            roster.nodes["motion_density"][node] = roster.stated_motion(roster.names[node])
         # Limits carry no Fisher information.
-        roster.nodes["limit_level"] = np.inf
+        roster.nodes["limit_variance"] = np.inf
         places = zip(stamps["node"][rows].tolist(), course.times()[rows].tolist(), strict=True)
-        stamps["guide"][rows, : roster.space] = [paths(roster.names[node], time) for node, time in places]
-        stamps["guide_covariance"], stamps["excess"], stamps["agitation"], stamps["roughness"] = 0.0, 0.0, 1.0, 1.0
+        stamps["nominal"][rows, : roster.space] = [paths(roster.names[node], time) for node, time in places]
+        stamps["nominal_covariance"], stamps["excess"], stamps["manoeuvre_factor"], stamps["nlos_factor"] = (
+            0.0,
+            0.0,
+            1.0,
+            1.0,
+        )
         if smooth:
             sweep(course, WHOLE_COVARIANCE)
             return course.table()

@@ -55,7 +55,7 @@ class Replay:
         notes = list(diagnosis.input_notes(links, assumed))
         if not any(map(assumed.is_sought, links.names)):
             raise InputError("every node in the log is an anchor, so there is nothing to track")
-        if links.spells and not links.spells.clocks.timed:
+        if links.counter_epochs and not links.counter_epochs.clocks.timed:
             raise InputError("no clock runs on through the log, so it cannot say when a node was where; add host_time")
         if cause := breaks.shared_name(links):
             raise UndeterminedError(cause)

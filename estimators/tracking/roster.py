@@ -1,4 +1,4 @@
-"""The nodes and pairs that the tracker deals with, and the levels of noise that it takes each to have."""
+"""The nodes and pairs that the tracker deals with, and the noise variances that it takes each to have."""
 
 import copy
 from typing import Any
@@ -18,17 +18,17 @@ from sim.utilities.errors import InputError
 LEAST_NOISE = 1e-3
 # Until a log says otherwise, a moving link's fast and slow bias have these shares of the site's `link_sigma`. They are
 # forgotten in the seconds that it takes to move by a wavelength, and to walk a few steps.
-_USUAL_FADING, USUAL_MEMORY = (0.5, 1.0), (0.05, 2.0)
+_USUAL_MARKOV, USUAL_CORRELATION_TIME = (0.5, 1.0), (0.05, 2.0)
 # The spread of a new clock's rate: three times the 100 ppm of a poor crystal.
 _SKEW_SIGMA = 3e-4
 # The spread of a velocity of which nothing is known (m/s).
 _START_SPEED = 5.0
-# An obstructed link scatters, and reads long by up to a few times that scatter.
+# An NLOS link scatters, and reads long by up to a few times that scatter.
 _BY_SCATTER = 2.0
 
 
 class Roster:
-    """The levels start as the site's. `shared` has the mean and the variance that each shared state starts with."""
+    """The variances start as the site's. `shared` has the mean and the variance that each shared state starts with."""
 
     def __init__(self, assumed: Assumptions, wander: Diffusion | None) -> None:
         if not assumed.anchors or not assumed.space:
@@ -38,41 +38,45 @@ class Roster:
         self.longest_flight = FLIGHTS * self.extent / assumed.speed
         self.names: list[str] = []
         self.nodes, self.pairs = np.zeros(0, NODE), np.zeros(0, PAIR)
-        self.memory, self.start_speed = np.array(USUAL_MEMORY), _START_SPEED
+        self.correlation_time, self.start_speed = np.array(USUAL_CORRELATION_TIME), _START_SPEED
         self.shared = {
             "shared_delay": (0.0, assumed.shared_delay_sigma**2),
             "by_nearness": (0.0, assumed.link_sigma**2 * assumed.has_radio),
             "by_scatter": (0.0, _BY_SCATTER**2 * assumed.robust),
             "slowness": (0.0, assumed.speed_spread**2),
         }
-        self.slowness_guide = 0.0
+        self.nominal_slowness = 0.0
         # Whether a node is placed as soon as it can be, without waiting for a spare range.
         self.hasty = False
-        self.noise_level = max(assumed.noise.receive or 0.0, LEAST_NOISE * assumed.noise.adapts) ** 2
+        self.noise_variance = max(assumed.noise.receive or 0.0, LEAST_NOISE * assumed.noise.adapts) ** 2
         self._numbers: dict[str, int] = {}
         self._pair_numbers: dict[tuple[int, int], int] = {}
         self.reference = self.node(assumed.reference)
 
     def copy(self) -> "Roster":
-        """With the same nodes and pairs, and levels that can be changed."""
+        """With the same nodes and pairs, and variances that can be changed."""
         twin = copy.copy(self)
         twin.nodes, twin.pairs = copied(self.nodes), copied(self.pairs)
-        twin.memory, twin.shared = self.memory.copy(), dict(self.shared)
+        twin.correlation_time, twin.shared = self.correlation_time.copy(), dict(self.shared)
         return twin
 
     def node(self, name: str) -> int:
         if name not in self._numbers:
             self._numbers[name] = len(self.names)
             self.names.append(name)
-            states = dict.fromkeys(("clock", "position", "velocity", "delay", "shift", "spell"), ABSENT)
-            new = blank(NODE, 1, agitation=1.0, last_heard=-np.inf, **states)
+            states = dict.fromkeys(("clock", "position", "velocity", "delay", "shift", "counter_epoch"), ABSENT)
+            new = blank(NODE, 1, manoeuvre_factor=1.0, last_heard=-np.inf, **states)
             self._read_site(new[0], name)
             wander = self.wander
-            new["phase_level"], new["rate_level"], new["ageing_level"] = wander.phase, wander.rate, wander.ageing**2
-            new["motion_level"], new["delay_level"] = self.stated_motion(name), self.assumed.delay_sigma**2
-            new["moves"] = new["motion_level"].any()
+            new["phase_density"], new["rate_density"], new["ageing_variance"] = (
+                wander.phase,
+                wander.rate,
+                wander.ageing**2,
+            )
+            new["motion_density"], new["delay_variance"] = self.stated_motion(name), self.assumed.delay_sigma**2
+            new["moves"] = new["motion_density"].any()
             # A tag is seldom built and powered as the anchors are, and its motion tells its delay from its position.
-            new["delay_level"] += self.assumed.shared_delay_sigma**2 * new["moves"]
+            new["delay_variance"] += self.assumed.shared_delay_sigma**2 * new["moves"]
             self.nodes = appended(self.nodes, new)
             self._read_clock(name)
         return self._numbers[name]
@@ -81,7 +85,7 @@ class Roster:
         assumed, keeper_name = self.assumed, self.assumed.keepers.get(name, name)
         keeper = self.node(keeper_name)
         node = self.nodes[self._numbers[name]]
-        node["keeper"], node["shares"], node["shift_level"] = (
+        node["keeper"], node["shares"], node["shift_variance"] = (
             keeper,
             name in assumed.keepers,
             assumed.shift_sigma(name) ** 2,
@@ -99,19 +103,19 @@ class Roster:
         return self.node(self.assumed.mounts.get(name, name))
 
     def stated_motion(self, name: str) -> Array:
-        """The site's level for each of three axes."""
+        """The site's variance for each of three axes."""
         prior = self.assumed.node(name, self.space)
         return np.append(prior.acceleration**2 * prior.is_free, np.zeros(3 - self.space))
 
     def _read_site(self, node: Any, name: str) -> None:
         prior, axes = self.assumed.node(name, self.space), slice(self.space)
-        node["is_anchor"] = node["placed"] = not self.assumed.is_sought(name)
-        node["place"][axes] = node["guide"][axes] = prior.anchor or 0.0
-        node["survey_level"] = prior.survey_sigma**2
+        node["is_known"] = node["placed"] = not self.assumed.is_sought(name)
+        node["place"][axes] = node["nominal"][axes] = prior.anchor or 0.0
+        node["survey_variance"] = prior.survey_sigma**2
         node["is_free"][axes], node["low"][axes], node["high"][axes] = prior.is_free, prior.low, prior.high
         width = np.where(prior.is_free, prior.high - prior.low, np.inf)
         node["middle"][axes] = np.nan_to_num(prior.low + np.where(np.isinf(width), 0.0, width / 2), neginf=0.0)
-        node["limit_level"][axes] = width**2 / 12
+        node["limit_variance"][axes] = width**2 / 12
 
     def pair(self, one: int, other: int) -> int:
         a, b = key = min(one, other), max(one, other)
@@ -123,13 +127,13 @@ class Roster:
                 1,
                 a=a,
                 b=b,
-                noise_level=self.noise_level,
-                bias_level=assumed.link_sigma**2,
-                fading_level=(assumed.link_sigma * np.array(_USUAL_FADING)) ** 2 * moves,
-                roughness=1.0,
+                noise_variance=self.noise_variance,
+                bias_variance=assumed.link_sigma**2,
+                markov_variance=(assumed.link_sigma * np.array(_USUAL_MARKOV)) ** 2 * moves,
+                nlos_factor=1.0,
                 last_heard=-np.inf,
-                faded_to=np.inf,
-                **dict.fromkeys(("bias", "fading", "length", "stretch"), ABSENT),
+                markov_time=np.inf,
+                **dict.fromkeys(("bias", "markov", "length", "stretch"), ABSENT),
             )
             self.pairs = appended(self.pairs, new)
         return self._pair_numbers[key]

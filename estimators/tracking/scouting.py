@@ -12,10 +12,10 @@ from estimators.model.losses import OUTLIER
 from estimators.model.observations import Observations, UndeterminedError
 from estimators.model.wander_fit import measured_wander
 from estimators.timing.equations import round_trip_flights
+from estimators.tracking.correlation import round_interval
 from estimators.tracking.course import Course, empty_fixes, message_starts, of_message, stamp_table, with_fixes
 from estimators.tracking.filter import Filter
 from estimators.tracking.kernel.records import ABSENT
-from estimators.tracking.memory import round_interval
 from estimators.tracking.roster import Roster
 from estimators.tracking.sorter import HARMLESS_SWAP, Sorter, lateness
 from estimators.tracking.tables import copied
@@ -85,7 +85,7 @@ def scout(data: Observations, assumed: Assumptions, wander: Diffusion, lag: floa
 
 
 def trusting(data: Observations, assumed: Assumptions) -> Trip | None:
-    """The filter with the site's own levels, if it states them all and the log gives no reason for doubt."""
+    """The filter with the site's own variances, if it states them all and the log gives no reason for doubt."""
     if assumed.fits_wander or assumed.noise.receive is None or assumed.expects_biases:
         return None
     roster = Roster(assumed, assumed.wander)
@@ -102,7 +102,7 @@ def first_wander(data: Observations, assumed: Assumptions) -> Diffusion:
 
 def _sorted(data: Observations, roster: Roster, lag: float) -> tuple[Trip, list[str]]:
     unsorted = stamp_table(data, roster)
-    if data.links.spells:
+    if data.links.counter_epochs:
         # Brief clocks cannot put messages in order.
         return filtered(roster, unsorted, learnt=False), []
     # Most logs are in order already, and then need not go through the filter one message at a time.
@@ -132,14 +132,17 @@ def _sorted(data: Observations, roster: Roster, lag: float) -> tuple[Trip, list[
 def _second_thoughts(course: Course) -> Iterator[Roster]:
     roster, interval = course.roster, round_interval(course.stamps, course.roster)
     step = _CREEP * roster.extent
-    if (creeping := 3 * step**2 / interval**3) < roster.nodes["motion_level"].max():
+    if (creeping := 3 * step**2 / interval**3) < roster.nodes["motion_density"].max():
         slow = roster.copy()
-        slow.nodes["motion_level"], slow.start_speed = slow.nodes["motion_level"].clip(max=creeping), step / interval
+        slow.nodes["motion_density"], slow.start_speed = (
+            slow.nodes["motion_density"].clip(max=creeping),
+            step / interval,
+        )
         yield slow
     for share in _LOOSENESS:
         loose = roster.copy()
-        loose.pairs["bias_level"] += (share * roster.extent) ** 2
-        loose.pairs["fading_level"] += (share * roster.extent) ** 2 * roster.moves[:, None]
+        loose.pairs["bias_variance"] += (share * roster.extent) ** 2
+        loose.pairs["markov_variance"] += (share * roster.extent) ** 2 * roster.moves[:, None]
         yield loose
     hasty = roster.copy()
     hasty.hasty = True
@@ -147,11 +150,11 @@ def _second_thoughts(course: Course) -> Iterator[Roster]:
 
 
 def _adopt_findings(scouted: Trip) -> None:
-    """Start the levels from the noise and the biases that the filter ended with."""
+    """Start the variances from the noise and the biases that the filter ended with."""
     roster, state = scouted.course.roster, scouted.tracker.state
-    roster.pairs["noise_level"] *= state.common["noise_factor"]
+    roster.pairs["noise_variance"] *= state.common["noise_factor"]
     biased = state.pairs["bias"] != ABSENT
-    roster.pairs["bias_level"][biased] += state.mean[state.pairs["bias"][biased]] ** 2
+    roster.pairs["bias_variance"][biased] += state.mean[state.pairs["bias"][biased]] ** 2
     shared, variance = state.common["shared_delay"], roster.shared["shared_delay"][1]
     if shared != ABSENT and state.mean[shared] ** 2 > OUTLIER**2 * variance:
         # The radios' delay was never set.

@@ -27,14 +27,14 @@ _GAIN_OF_OBSTRUCTION = 0.05
 
 
 class _Side(NamedTuple):
-    """The side of a plane where `normal · position > level`. The plane may have all of the node's anchors, `alone`.
+    """The side of a plane where `normal · position > offset`. The plane may have all of the node's anchors, `alone`.
 
     A `wall` has more anchors than it takes to span a plane.
     """
 
     node: int
     normal: Array
-    level: float
+    offset: float
     alone: bool
     wall: bool
 
@@ -45,7 +45,7 @@ class _Side(NamedTuple):
 
     @property
     def opposite(self) -> "_Side":
-        return self._replace(normal=-self.normal, level=-self.level)
+        return self._replace(normal=-self.normal, offset=-self.offset)
 
 
 def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
@@ -75,11 +75,11 @@ def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
 
 def _biases_hide(course: Course, side: _Side) -> bool:
     """Whether mirroring changes the ranges by no more than their biases may. Any gain is then an accident."""
-    roster, path = course.roster, course.stamps["guide"][course.stamps["node"] == side.node]
+    roster, path = course.roster, course.stamps["nominal"][course.stamps["node"] == side.node]
     pairs, anchors = own_pairs(roster, side.node)
-    image = path + 2 * np.outer(side.level - path @ side.normal, side.normal)
+    image = path + 2 * np.outer(side.offset - path @ side.normal, side.normal)
     change = cdist(path, roster.nodes["place"][anchors]) - cdist(image, roster.nodes["place"][anchors])
-    return bool(np.mean(change**2) < OUTLIER**2 * np.median(roster.pairs["bias_level"][pairs]))
+    return bool(np.mean(change**2) < OUTLIER**2 * np.median(roster.pairs["bias_variance"][pairs]))
 
 
 def has_sides(course: Course) -> bool:
@@ -93,19 +93,19 @@ def _sides(course: Course) -> Iterator[_Side]:
     centre, thickness = np.append(centre, np.zeros(3 - roster.space)), _THICKNESS * roster.extent
     for number in np.unique(stamps["node"][stamps["fix"] != ABSENT]).tolist():
         node, others = roster.nodes[number], roster.nodes[own_pairs(roster, number)[1]]
-        places, path = others["place"][others["is_anchor"]], stamps["guide"][stamps["node"] == number]
+        places, path = others["place"][others["is_known"]], stamps["nominal"][stamps["node"] == number]
         for normal in _normals(places, node["is_free"] > 0, thickness) if len(places) else ():
-            alone = bool(np.ptp(places @ normal) < thickness and others["is_anchor"].all())
+            alone = bool(np.ptp(places @ normal) < thickness and others["is_known"].all())
             # With nothing else to go by, a node is taken to be below its anchors.
             is_above = centre @ normal > (places @ normal).max() + thickness
             for inward in (normal if is_above else -normal,) if alone else (normal, -normal):
                 depths = places @ inward
                 in_plane = depths < depths.min() + thickness
-                level, count = float(depths[in_plane].mean()), in_plane.sum()
+                offset, count = float(depths[in_plane].mean()), in_plane.sum()
                 most = count >= max(node["is_free"].sum(), 2 * len(places) / 3)
-                crosses = alone or (path @ inward < level).any()
-                if most and crosses and _has_room(node, inward, level, thickness):
-                    yield _Side(number, inward, level, alone, wall=count > node["is_free"].sum())
+                crosses = alone or (path @ inward < offset).any()
+                if most and crosses and _has_room(node, inward, offset, thickness):
+                    yield _Side(number, inward, offset, alone, wall=count > node["is_free"].sum())
 
 
 def _normals(places: Array, is_free: Array, thickness: float) -> list[Array]:
@@ -118,20 +118,20 @@ def _normals(places: Array, is_free: Array, thickness: float) -> list[Array]:
     return [normal * np.sign(normal[np.abs(normal).argmax()])] if np.ptp(places @ normal) < thickness else axes
 
 
-def _has_room(node: Record, normal: Array, level: float, thickness: float) -> bool:
+def _has_room(node: Record, normal: Array, offset: float, thickness: float) -> bool:
     """Whether its limits allow a node on both sides of a plane."""
     used = normal != 0
     corners = np.array([node["low"][used], node["high"][used]]) * normal[used]
-    return bool(corners.min(axis=0).sum() + thickness < level < corners.max(axis=0).sum() - thickness)
+    return bool(corners.min(axis=0).sum() + thickness < offset < corners.max(axis=0).sum() - thickness)
 
 
 def _folded(course: Course, side: _Side) -> tuple[Course, float]:
     folded = course.copy()
-    rows, guide = folded.stamps["node"] == side.node, folded.stamps["guide"]
-    guide[rows] += 2 * np.outer((side.level - guide[rows] @ side.normal).clip(0), side.normal)
+    rows, nominal = folded.stamps["node"] == side.node, folded.stamps["nominal"]
+    nominal[rows] += 2 * np.outer((side.offset - nominal[rows] @ side.normal).clip(0), side.normal)
     if side.axis is not None:
         sign = side.normal[side.axis]
-        folded.roster.nodes["low" if sign > 0 else "high"][side.node, side.axis] = sign * side.level
+        folded.roster.nodes["low" if sign > 0 else "high"][side.node, side.axis] = sign * side.offset
     return folded, refine(folded, _PASSES).cost
 
 
@@ -139,11 +139,11 @@ def doubt(folded: Course, number: int, axis: int) -> str:
     """For a node that is kept on one side of a plane, though its links would take it through."""
     roster, letter = folded.roster, "xyz"[axis]
     node, stated = roster.nodes[number], roster.assumed.node(roster.names[number], roster.space)
-    kept, level = (
+    kept, offset = (
         ("above", node["low"][axis]) if node["low"][axis] > stated.low[axis] else ("below", node["high"][axis])
     )
     return (
-        f"node {roster.names[number]}: it passes through its anchors' plane at {letter} = {level:.3g} m, or a link out "
+        f"node {roster.names[number]}: it passes through its anchors' plane at {letter} = {offset:.3g} m, or a link out "
         f"of that plane is obstructed; it is kept {kept} it, but {letter} is in doubt: state its bounds"
     )
 
@@ -157,7 +157,7 @@ def _ambiguity(course: Course, side: _Side) -> str:
         )
     axis, sign = "xyz"[side.axis], side.normal[side.axis]
     return (
-        f"node {name}: its anchors are all near {axis} = {sign * side.level:.3g} m, so the track's mirror image fits "
+        f"node {name}: its anchors are all near {axis} = {sign * side.offset:.3g} m, so the track's mirror image fits "
         f"about as well; it is taken to be {'above' if sign > 0 else 'below'} that, and how far is in doubt too: "
         f"state {axis} or its bounds in the site"
     )

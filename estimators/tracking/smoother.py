@@ -11,7 +11,7 @@ from estimators.model.noise_level import robust_scale
 from estimators.model.waits import Lateness, Queues, StandIn
 from estimators.tracking.course import Course, empty_fixes, message_starts, of_message, only, with_fixes
 from estimators.tracking.filter import Entry
-from estimators.tracking.kernel import guided
+from estimators.tracking.kernel import smoothing
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, MOST_TERMS, SLOW, Tape
 from estimators.tracking.kernel.units import to_their_times
 from estimators.tracking.roster import Roster
@@ -20,8 +20,9 @@ from sim.utilities.arrays import Array, groups
 
 # What a pass works out of each fix's covariance.
 NO_COVARIANCE, OF_POSITION, WHOLE_COVARIANCE = range(3)
-# A path begins within this share of a vague variance of its guide. More would leave its first covariance to rounding.
-_NEAR_THE_GUIDE = 0.01
+# A path begins within this share of a vague variance of its nominal path. More would leave its first covariance to
+# rounding.
+_NEAR_THE_NOMINAL = 0.01
 # A link, and as many on either side as share a double-sided exchange with it.
 _NEIGHBOURS = 5
 
@@ -29,7 +30,7 @@ _NEIGHBOURS = 5
 class Pass(NamedTuple):
     """The `cost` is twice the negative log-likelihood, and `state` the one after the last message.
 
-    The scores are those of each node's or each pair's level, but for the one of all clocks' ageing.
+    The scores are those of each node's or each pair's variance, but for the one of all clocks' ageing.
     """
 
     cost: float
@@ -46,45 +47,46 @@ class Pass(NamedTuple):
         return np.where(self.state.pairs["bias"] == ABSENT, 0.0, self.state.mean[self.state.pairs["bias"]])
 
 
-def guided_by(filtered: Course) -> Course:
+def for_smoothing(filtered: Course) -> Course:
     """A filter's course made ready for the smoother, without the nodes that it never placed.
 
-    Where the filter had no position, as at the start, the guide is the next one that it found.
+    Where the filter had no position, as at the start, the nominal path is the next one that it found.
     """
     course = filtered.copy()
     stamps = course.stamps
     roster, space, taken = course.roster, course.roster.space, filtered.taken
     fixes = filtered.fixes.take(stamps["fix"][taken])
     to_their_times(fixes, space)
-    numbers, kept = of_message(stamps, "number"), roster.nodes["is_anchor"][stamps["node"]]
+    numbers, kept = of_message(stamps, "number"), roster.nodes["is_known"][stamps["node"]]
     events = list(course.events)
     for own in groups(stamps["node"][taken]):
         node = int(stamps["node"][taken[own[0]]])
         rows = np.flatnonzero(stamps["node"] == node)
         following = own[np.minimum(np.searchsorted(taken[own], rows), len(own) - 1)]
-        stamps["guide"][rows, :space] = fixes["mean"][following, :space]
-        stamps["guide_covariance"][rows, :space, :space] = fixes["covariance"][following, :space, :space]
+        stamps["nominal"][rows, :space] = fixes["mean"][following, :space]
+        stamps["nominal_covariance"][rows, :space, :space] = fixes["covariance"][following, :space, :space]
         kept[rows] = True
         events.append(Entry(int(numbers[rows[0]]), node))
     # The filter could not tell whether a link grew rough or its bias jumped, so both are left open.
-    stamps["roughness"][:, SLOW] = stamps["roughness"][:, FAST]
+    stamps["nlos_factor"][:, SLOW] = stamps["nlos_factor"][:, FAST]
     course.stamps = with_fixes(only(stamps, kept), roster)
     course.events, course.fixes = sorted(events, key=lambda event: event.message), empty_fixes(course.stamps)
     return course
 
 
 def filter_along(course: Course) -> float:
-    """Leave the filter's fixes in the course. Returns twice the negative log-likelihood of its levels."""
+    """Leave the filter's fixes in the course. Returns twice the negative log-likelihood of its variances."""
     return float(_forward(course, entries=0)[0].common["cost"])
 
 
 def cost_of(course: Course, roster: Roster) -> float:
-    """`filter_along` with other levels, and with the course left as it is."""
+    """`filter_along` with other variances, and with the course left as it is."""
     return filter_along(course.copy(roster))
 
 
 def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
-    """Filter and smooth. This leaves in the course the smoothed fixes, and each link's miss against all the others."""
+    """Filter and smooth. This leaves in the course the smoothed fixes, and each link's residual against all the others.
+    """
     roster = course.roster
     entries = 2 * roster.space + 2 if detail == WHOLE_COVARIANCE else roster.space
     state, tape, stages = _forward(course, entries)
@@ -92,15 +94,15 @@ def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
     back = state.belief._replace(mean=np.zeros(size), covariance=np.zeros((size, size)))
     adjoint, information, ageing = back.mean, back.covariance, np.zeros(2)
 
-    def score(states: Array, levels: Array) -> Array:
-        known = np.where(states == ABSENT, 0.0, levels)
+    def score(states: Array, variances: Array) -> Array:
+        known = np.where(states == ABSENT, 0.0, variances)
         return np.column_stack((known * adjoint[states] ** 2, known * information.diagonal()[states]))
 
     def forget(states: slice) -> None:
         adjoint[states] = information[states] = information[:, states] = 0.0
 
     for event, starts in reversed(stages):
-        guided.backward(back, course.stamps, starts, tape, course.fixes, entries * (detail != NO_COVARIANCE))
+        smoothing.backward(back, course.stamps, starts, tape, course.fixes, entries * (detail != NO_COVARIANCE))
         node = None if event is None else state.nodes[event.node]
         if isinstance(event, Entry) and node is not None:
             for first in {node["position"], node["velocity"]} - {ABSENT}:
@@ -111,10 +113,10 @@ def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
             if not node["brief"]:
                 _recentre(event, float(adjoint[clocks + 1].sum()), state)
             if event.node != roster.reference:
-                ageing += score(clocks + 2, 2 * node["ageing_level"])[0]
+                ageing += score(clocks + 2, 2 * node["ageing_variance"])[0]
                 forget(slice(node["clock"], node["clock"] + 3))
     nodes, pairs = back.nodes, back.pairs
-    constants = score(nodes["delay"], nodes["delay_level"]), score(pairs["bias"], pairs["bias_level"])
+    constants = score(nodes["delay"], nodes["delay_variance"]), score(pairs["bias"], pairs["bias_variance"])
     return Pass(float(state.common["cost"]), state, nodes["phase_score"], nodes["rate_score"], ageing, *constants)
 
 
@@ -141,14 +143,16 @@ def _forward(course: Course, entries: int) -> tuple[State, Tape, list[tuple[Cloc
         if isinstance(event, ClockStart):
             state.start_clock(event)
         elif event is not None and len(own := np.flatnonzero(stamps["node"][rows[first] :] == event.node)):
-            state.enter(event.node, stamps["guide"][rows[first] + own[0], : state.space], _NEAR_THE_GUIDE * state.vague)
-        guided.forward(state.belief, stamps, rows[first], rows[last], tape, course.fixes)
+            state.enter(
+                event.node, stamps["nominal"][rows[first] + own[0], : state.space], _NEAR_THE_NOMINAL * state.vague
+            )
+        smoothing.forward(state.belief, stamps, rows[first], rows[last], tape, course.fixes)
         stages.append((event, starts[first:last]))
     return state, tape, stages
 
 
 def _tape(course: Course, state: State, entries: int) -> Tape:
-    records, has_limits = entries > 0, np.isfinite(course.roster.nodes["limit_level"][:, : state.space]).any()
+    records, has_limits = entries > 0, np.isfinite(course.roster.nodes["limit_variance"][:, : state.space]).any()
     rows, size = len(course.stamps) * records, len(state.mean)
     messages = (course.stamps["number"].max() + 1) * records
     return Tape(
@@ -164,21 +168,21 @@ def _tape(course: Course, state: State, entries: int) -> Tape:
 
 
 def relinearise(course: Course, last: State, detail: int) -> None:
-    """Take what the last pass found as the guide, with the path's covariance if the pass had that `detail`.
+    """Take what the last pass found as the nominal path, with the path's covariance if the pass had that `detail`.
 
     Only the priors tell a larger site from slower waves, so the anchors and the speed must follow the path.
     """
     roster, stamps, space = course.roster, course.stamps, course.roster.space
-    for anchor in np.flatnonzero(roster.nodes["survey_level"]).tolist():
-        roster.nodes["guide"][anchor, :space] = last.place(anchor)
+    for anchor in np.flatnonzero(roster.nodes["survey_variance"]).tolist():
+        roster.nodes["nominal"][anchor, :space] = last.place(anchor)
     _follow_speed(course, last.stretch[0])
     rows = np.flatnonzero(stamps["fix"] != ABSENT)
     fixes, nodes = course.fixes, stamps["node"][rows]
     path = fixes["mean"][:, :space] + fixes["ahead"][:, None] * fixes["mean"][:, space : 2 * space]
     path = np.clip(path, roster.nodes["low"][nodes, :space], roster.nodes["high"][nodes, :space])
-    stamps["guide"][rows, :space] = path
+    stamps["nominal"][rows, :space] = path
     if detail != NO_COVARIANCE:
-        stamps["guide_covariance"][rows, :space, :space] = fixes["covariance"][:, :space, :space]
+        stamps["nominal_covariance"][rows, :space, :space] = fixes["covariance"][:, :space, :space]
 
 
 def _follow_speed(course: Course, stretch: float) -> None:
@@ -188,13 +192,13 @@ def _follow_speed(course: Course, stretch: float) -> None:
     """
     roster, freedom = course.roster, course.stamps["motion_score"][..., EXPECTED].sum()
     variance = roster.shared["slowness"][1]
-    roster.slowness_guide, roster.shared["slowness"] = stretch - 1, (-variance * freedom / stretch, variance)
+    roster.nominal_slowness, roster.shared["slowness"] = stretch - 1, (-variance * freedom / stretch, variance)
 
 
 def link_sizes(stamps: Array) -> tuple[Array, Array]:
-    """The rows of the receptions, and each one's miss in deviations."""
+    """The rows of the receptions, and each one's residual in standard deviations."""
     rows = np.flatnonzero(stamps["pair"] != ABSENT)
-    return rows, np.abs(stamps["miss"][rows]) / np.sqrt(stamps["miss_variance"][rows])
+    return rows, np.abs(stamps["residual"][rows]) / np.sqrt(stamps["residual_variance"][rows])
 
 
 def weigh_links(course: Course) -> None:
@@ -204,18 +208,21 @@ def weigh_links(course: Course) -> None:
 def _allow_for_waits(course: Course) -> None:
     """Give each link the stand-in for its wait. Each direction's noise becomes that of its waits as a whole."""
     stamps, roster, (rows, direction) = course.stamps, course.roster, course.directions()
-    own, levels, is_first = stamps.take(rows), roster.pairs["noise_level"].ravel(), course.queues is None
-    before = StandIn(own["wait"], levels[direction] + own["wait_variance"])
-    misses = Lateness(own["miss"] + before.mean, (own["miss_variance"] - before.variance).clip(0), np.ones(len(rows)))
+    own, variances, is_first = stamps.take(rows), roster.pairs["noise_variance"].ravel(), course.queues is None
+    before = StandIn(own["wait"], variances[direction] + own["wait_variance"])
+    residuals = Lateness(
+        own["residual"] + before.mean, (own["residual_variance"] - before.variance).clip(0), np.ones(len(rows))
+    )
     queues = course.queues or Queues(direction, rows, roster.assumed.noise.receive, roster.assumed.robust)
-    after = before.towards(queues.stand_in(queues.learn(misses, frees_least=is_first)))
-    levels[direction] = queues.variances
-    course.queues, roster.pairs["noise_level"] = queues, levels.reshape(-1, 2)
-    stamps["wait"][rows], stamps["wait_variance"][rows] = after.mean, after.variance - levels[direction]
+    after = before.towards(queues.stand_in(queues.learn(residuals, frees_least=is_first)))
+    variances[direction] = queues.variances
+    course.queues, roster.pairs["noise_variance"] = queues, variances.reshape(-1, 2)
+    stamps["wait"][rows], stamps["wait_variance"][rows] = after.mean, after.variance - variances[direction]
 
 
 def _sort_outliers(course: Course) -> None:
-    """An outlier gets the variance of its own miss. While most links miss by far, the levels are at fault instead.
+    """An outlier gets the variance of its own residual. While most links miss by far, the variances are at fault
+    instead.
 
     One bad stamp makes the other links of its exchange miss too. If all were left out, none would look wrong in the
     next pass, and they would come and go for ever. So of a pair's neighbouring links only the worst goes at a time.
@@ -227,4 +234,4 @@ def _sort_outliers(course: Course) -> None:
     was_outlier = stamps["excess"][rows] > 0
     is_worst = sizes >= maximum_filter1d(np.where(was_outlier, 0.0, sizes), _NEIGHBOURS)
     is_outlier = (sizes > OUTLIER * max(robust_scale(sizes), 1.0)) & (was_outlier | is_worst)
-    stamps["excess"][rows] = np.where(is_outlier, stamps["miss"][rows] ** 2, 0.0)
+    stamps["excess"][rows] = np.where(is_outlier, stamps["residual"][rows] ** 2, 0.0)

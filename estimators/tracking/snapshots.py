@@ -1,4 +1,4 @@
-"""What the stamps say of every flight at a few moments, whatever the site says of the anchors.
+"""What the stamps say of every time of flight at a few moments, whatever the site says of the anchors.
 
 Each moment's unknown nodes are taken as further nodes at rest, so that the static search for a cause can judge them.
 """
@@ -16,7 +16,7 @@ from estimators.tracking.roster import Roster
 from estimators.tracking.tables import copied
 
 _MOMENTS = 12
-# Beyond so many moving flights in all, there are fewer moments.
+# Beyond so many moving times of flight in all, there are fewer moments.
 _MOST_FLIGHTS = 150
 
 
@@ -29,7 +29,7 @@ def snapshots(course: Course, noise: float) -> Evidence:
         message_starts(stamps),
         empty_fixes(stamps),
     )
-    is_anchor, count = roster.nodes["is_anchor"], len(roster.names)
+    is_known, count = roster.nodes["is_known"], len(roster.names)
     pairs, flights, blocks = [], [], []
     for moment, part in enumerate(np.array_split(starts, moments + 1)):
         if len(part):
@@ -37,15 +37,15 @@ def snapshots(course: Course, noise: float) -> Evidence:
         state = tracker.state
         heard = np.flatnonzero(state.pairs["passed_links"].any(axis=1))
         if moment < moments:
-            # A flight between anchors that is measured by itself would only be counted again and again.
+            # A time of flight between anchors that is measured by itself would only be counted again and again.
             known = state.covariance.diagonal()[state.pairs["length"][heard]] < MEASURED * state.vague
-            heard = heard[~(known & is_anchor[roster.ends[heard]].all(axis=1))]
+            heard = heard[~(known & is_known[roster.ends[heard]].all(axis=1))]
         if moment and len(heard):
             lengths, ends = state.pairs["length"][heard], roster.ends[heard]
             values, vectors = np.linalg.eigh(state.covariance[np.ix_(lengths, lengths)])
             informed = values < MEASURED * state.vague
             blocks.append(vectors[:, informed] / values[informed].clip(noise / len(stamps)) @ vectors[:, informed].T)
-            pairs.append(np.where(is_anchor[ends], ends, ends + count * moment))
+            pairs.append(np.where(is_known[ends], ends, ends + count * moment))
             flights.append(state.mean[lengths])
     nodes, numbered = np.unique(np.vstack(pairs), return_inverse=True)
     names, information = [roster.names[node % count] for node in nodes.tolist()], block_diag(*blocks)
@@ -56,8 +56,10 @@ def snapshots(course: Course, noise: float) -> Evidence:
 
 
 def _without_geometry(learnt: Roster, noise: float) -> Roster:
-    """Its lengths are whole flights. It keeps the wander that the scout was given, which no wrong site has bent."""
+    """Its lengths are whole times of flight. It keeps the wander that the scout was given, which no wrong site has
+    bent.
+    """
     roster = learnt.copy()
-    roster.pairs["bias_level"], roster.pairs["fading_level"], roster.nodes["delay_level"] = 0.0, 0.0, 0.0
-    roster.pairs["noise_level"], roster.shared = noise, dict.fromkeys(roster.shared, (0.0, 0.0))
+    roster.pairs["bias_variance"], roster.pairs["markov_variance"], roster.nodes["delay_variance"] = 0.0, 0.0, 0.0
+    roster.pairs["noise_variance"], roster.shared = noise, dict.fromkeys(roster.shared, (0.0, 0.0))
     return roster

@@ -10,11 +10,12 @@ from estimators.tracking.roster import Roster
 from estimators.tracking.tables import appended, blank
 from sim.utilities.arrays import Array
 
-# A length of which nothing is known has a deviation of this many times the anchors' extent, or that of a room (m).
+# A length of which nothing is known has a standard deviation of this many times the anchors' extent, or that of a room
+# (m).
 _VAGUE, _ROOM = 10.0, 10.0
 _NODE_STATES, _PAIR_STATES = (
     ("clock", "position", "velocity", "delay", "shift"),
-    ("bias", "fading", "length", "stretch"),
+    ("bias", "markov", "length", "stretch"),
 )
 
 
@@ -53,9 +54,9 @@ class State:
             extent=roster.extent,
             vague=self.vague,
             reference=roster.reference,
-            guide=roster.slowness_guide,
-            transmit_level=assumed.noise.transmit**2,
-            memory=roster.memory,
+            nominal=roster.nominal_slowness,
+            transmit_variance=assumed.noise.transmit**2,
+            correlation_time=roster.correlation_time,
             time=np.nan,
             noise_factor=noise_factor,
             adapts=adapts,
@@ -121,17 +122,17 @@ class State:
             return len(self.mean) + len(variances) - len(own)
 
         for node in self.nodes[nodes:]:
-            if not node["is_anchor"] or node["survey_level"]:
-                node["position"] = added([node["survey_level"]] * self.space, node["place"][: self.space].tolist())
+            if not node["is_known"] or node["survey_variance"]:
+                node["position"] = added([node["survey_variance"]] * self.space, node["place"][: self.space].tolist())
             if node["moves"]:
                 node["velocity"] = added([0.0] * self.space)
-            if node["delay_level"]:
-                node["delay"] = added([node["delay_level"]], [node["first_delay"]])
-            if node["shift_level"]:
-                node["shift"] = added([node["shift_level"]])
+            if node["delay_variance"]:
+                node["delay"] = added([node["delay_variance"]], [node["first_delay"]])
+            if node["shift_variance"]:
+                node["shift"] = added([node["shift_variance"]])
         for pair in self.pairs[pairs:]:
-            pair["bias"] = added([pair["bias_level"]]) if pair["bias_level"] else ABSENT
-            pair["fading"] = [added([level]) if level else ABSENT for level in pair["fading_level"]]
+            pair["bias"] = added([pair["bias_variance"]]) if pair["bias_variance"] else ABSENT
+            pair["markov"] = [added([variance]) if variance else ABSENT for variance in pair["markov_variance"]]
         self.grow(variances, means)
         return range(pairs, len(self.pairs))
 
@@ -156,10 +157,10 @@ class State:
 
     def whereabouts(self, number: int, position: Array) -> tuple[Array, Array]:
         """The mean and the variance of each coordinate of a node of which only the site has anything to say."""
-        middle, level, free = (
-            self.nodes[column][number, : self.space] for column in ("middle", "limit_level", "is_free")
+        middle, variance, free = (
+            self.nodes[column][number, : self.space] for column in ("middle", "limit_variance", "is_free")
         )
-        return np.where(level < self.vague, middle, position), np.minimum(level, self.vague) * free
+        return np.where(variance < self.vague, middle, position), np.minimum(variance, self.vague) * free
 
     def enter(self, number: int, position: Array, most: float = np.inf) -> None:
         """Forget how a node has moved, and take it to be somewhere about this position, or within its limits.
@@ -179,7 +180,7 @@ class State:
 
     @property
     def stretch(self) -> tuple[float, float]:
-        """A flight over its distance, and the variance of that."""
+        """A time of flight over its distance, and the variance of that."""
         if (slowness := self.common["slowness"]) == ABSENT:
             return 1.0, 0.0
         return 1 + float(self.mean[slowness]), float(self.covariance[slowness, slowness])
@@ -192,7 +193,7 @@ class State:
         self.add_clock(start.node)
         node = self.nodes[start.node]
         node["started"], node["origin"], node["fraction"], node["at"] = True, start.origin, start.fraction, start.time
-        node["passed_links"], node["spell"] = 0, ABSENT
+        node["passed_links"], node["counter_epoch"] = 0, ABSENT
         if start.node == self.roster.reference:
             clocks = self.clocks
             # A change in the reference's rate is in proportion to each clock's own.
@@ -202,5 +203,5 @@ class State:
             self.covariance[np.ix_(clocks + 1, clocks + 1)] += start.rate_sigma**2 * np.outer(pace, pace)
         else:
             # Its ageing is measured against the reference's, which doubles the variance.
-            variances = [self.vague, start.rate_sigma**2, 2 * node["ageing_level"]]
+            variances = [self.vague, start.rate_sigma**2, 2 * node["ageing_variance"]]
             self.reset(node["clock"], [0.0, start.rate, 0.0], variances)

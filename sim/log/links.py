@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from sim.log.counters.continuity import Continued, continued
+from sim.log.counters.epochs import STEADY, Brief
 from sim.log.counters.seconds import Stamps, host_times, in_seconds, tick_of
-from sim.log.counters.spells import STEADY, Brief
 from sim.log.matching.detections import with_ids
 from sim.log.matching.exchanges import Exchanges, find_exchanges
 from sim.log.matching.pairing import pair_rows
@@ -22,8 +22,8 @@ from sim.utilities.errors import InputError
 from sim.utilities.files import Files
 
 
-class Spells(NamedTuple):
-    """For each link, the number of the spell that each of its stamps is in; see `counters.spells`."""
+class CounterEpochs(NamedTuple):
+    """For each link, the number of the counter epoch that each of its stamps is in; see `counters.epochs`."""
 
     sent: Array
     heard: Array
@@ -37,8 +37,8 @@ class Links:
     A stamp is `whole + part` seconds, an integer and a small float, so it keeps a femtosecond at any date.
     `sent_part` is NaN where the sender took no stamp. `message` indexes `ids`; nodes index `names`.
     `resolution` is the decimal step that the stamps seem to be rounded to, and `tick` that of their counter. There are
-    `spells` if some clocks last only one exchange. A link that is only planned may have a `weight`, the share of its
-    information that counts.
+    `counter_epochs` if some clocks last only one exchange. A link that is only planned may have a `weight`, the share
+    of its information that counts.
     """
 
     names: tuple[str, ...]
@@ -53,7 +53,7 @@ class Links:
     host_time: Array | None = None
     resolution: float = 0.0
     notes: tuple[str, ...] = field(default=())
-    spells: Spells | None = None
+    counter_epochs: CounterEpochs | None = None
     weight: Array | None = None
     tick: float = 0.0
 
@@ -65,18 +65,22 @@ class Links:
         chosen = {
             name: own[rows] for name in (*columns, "host_time", "weight") if (own := getattr(self, name)) is not None
         }
-        if spells := self.spells:
-            chosen["spells"] = spells._replace(sent=spells.sent[rows], heard=spells.heard[rows])
+        if counter_epochs := self.counter_epochs:
+            chosen["counter_epochs"] = counter_epochs._replace(
+                sent=counter_epochs.sent[rows], heard=counter_epochs.heard[rows]
+            )
         return replace(self, **chosen)
 
     def among(self, nodes: Array) -> "Links":
         """With no names but those of these `nodes`, which are in order and include all that have a link."""
         sender, receiver = (nodes.searchsorted(own).astype(own.dtype) for own in (self.sender, self.receiver))
-        if spells := self.spells:
-            *columns, timed = spells.clocks
-            spells = spells._replace(clocks=Brief._make((*(column[nodes] for column in columns), timed)))
+        if counter_epochs := self.counter_epochs:
+            *columns, timed = counter_epochs.clocks
+            counter_epochs = counter_epochs._replace(
+                clocks=Brief._make((*(column[nodes] for column in columns), timed))
+            )
         names = tuple(self.names[node] for node in nodes.tolist())
-        return replace(self, names=names, sender=sender, receiver=receiver, spells=spells)
+        return replace(self, names=names, sender=sender, receiver=receiver, counter_epochs=counter_epochs)
 
 
 Log: TypeAlias = pd.DataFrame | Links | Files
@@ -124,21 +128,21 @@ class PairedLog:
     @property
     def is_continued(self) -> Array:
         """Whether each row has a stamp that is `running`. Where counters break, only those in links are followed."""
-        unbroken = not self._site.stamps.counter_bits and self.running.spell is None
+        unbroken = not self._site.stamps.counter_bits and self.running.counter_epoch is None
         return np.asarray((self._in_links | unbroken) & ~np.isnan(self.raw.part))
 
     def raw_links(self) -> Links:
         return self._links(self.raw, self._notes, None)
 
     def links(self) -> Links:
-        stamps, notes, spell, brief = self.running
-        if spell is None or brief is None:
+        stamps, notes, counter_epoch, brief = self.running
+        if counter_epoch is None or brief is None:
             return self._links(stamps, (*self._notes, *notes), None)
         heard, sent = self.pairing.heard_row, self.pairing.sent_row
-        spells = Spells(np.where(sent < 0, STEADY, spell[sent]), spell[heard], brief)
-        return self._links(stamps, (*self._notes, *notes), spells)
+        counter_epochs = CounterEpochs(np.where(sent < 0, STEADY, counter_epoch[sent]), counter_epoch[heard], brief)
+        return self._links(stamps, (*self._notes, *notes), counter_epochs)
 
-    def _links(self, stamps: Stamps, notes: tuple[str, ...], spells: Spells | None) -> Links:
+    def _links(self, stamps: Stamps, notes: tuple[str, ...], counter_epochs: CounterEpochs | None) -> Links:
         pairing, heard, sent = self.pairing, self.pairing.heard_row, self.pairing.sent_row
         return Links(
             tuple(pairing.names),
@@ -153,6 +157,6 @@ class PairedLog:
             None if stamps.host is None else stamps.host[heard],
             self._resolution,
             notes,
-            spells,
+            counter_epochs,
             tick=self._tick,
         )

@@ -111,17 +111,17 @@ class Fixes:
     def _is_rival(self, fit: _Fit, steps: Array) -> Array:
         rivals, free = self._points.copy(), self._prior.is_free
         rivals[:, free] = (rivals[:, free] + steps).clip(self._prior.low[free], self._prior.high[free])
-        misses = directions(rivals, self._places)[0] - self._distances
+        residuals = directions(rivals, self._places)[0] - self._distances
         nuisance = self._design[..., self._axes :]
         weighted = nuisance.mT @ fit.weights
         normal = _plus_diagonal(weighted @ nuisance, _RIDGE * _size(fit.weights)[:, None])
-        misses = misses - (nuisance @ np.linalg.solve(normal, weighted @ misses[..., None]))[..., 0]
+        residuals = residuals - (nuisance @ np.linalg.solve(normal, weighted @ residuals[..., None]))[..., 0]
         information = np.linalg.inv(fit.covariance[:, : self._axes, : self._axes])
         is_elsewhere = quadratic_form((rivals - self._points)[:, free], information) > RIVAL_DISTANCE**2
         # With no range to spare, a rival that is nearer than that leaves the noise free to give two answers, or none.
         is_allowed = (rivals[:, free] == self._points[:, free] + steps).all(axis=1) & steps.any(axis=1)
         is_elsewhere |= is_allowed & (self._design.shape[1] <= self._design.shape[2])
-        return np.asarray(is_elsewhere & (quadratic_form(misses, fit.weights) < SAFE_COST))
+        return np.asarray(is_elsewhere & (quadratic_form(residuals, fit.weights) < SAFE_COST))
 
 
 def _size(weights: Array) -> Array:

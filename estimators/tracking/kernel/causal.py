@@ -17,8 +17,8 @@ from estimators.tracking.kernel.equation import (
     take_fix,
     time_of,
 )
-from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, foresee, update
-from estimators.tracking.kernel.manoeuvres import feel, loosen, roughen, spread
+from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, predict_variance, update
+from estimators.tracking.kernel.manoeuvres import adapt_to_nlos, add_missed_motion, detect_manoeuvre, spread
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW, Belief, Record
 from sim.utilities.arrays import Array
 
@@ -28,20 +28,21 @@ _followed = inner(noise_level.followed)
 # wide to linearise at; or after one, for a review of its nodes and pairs.
 FINISHED, NEW_CLOCK, TOO_WIDE, REVIEW = range(4)
 # A node is started afresh when so many of its links fail in a row: several messages' worth, which outliers do not
-# manage. No obstruction explains a wild miss, so one of so many deviations counts for several.
+# manage. No obstruction explains a wild residual, so one of so many standard deviations counts for several.
 RESTART_STREAK, _WILD, _WILD_COUNTS = 24, 100.0, 4
 # A clock or a length is young until so many of its links have passed.
 YOUNG_LINKS = 24
 # A node is lost when more of its links fail than outliers explain, over about so many of the latest.
 LOST_SHARE, _MEMORY = 0.35, 40
-# Outliers differ from each other. So many misses in a row that agree within this share are the link's own bias.
+# Outliers differ from each other. So many residuals in a row that agree within this share are the link's own bias.
 STEADY_RUN, _ALIKE = 3, 0.3
-# Wander that the filter underrates takes a miss just past the gate. Beyond so many deviations, it may be a clock's
-# step.
+# Wander that the filter underrates takes a residual just past the gate. Beyond so many standard deviations, it may be a
+# clock's step.
 _CLEAR_STEP = 3 * OUTLIER
-# Where links may be obstructed, a miss counts for less from so many deviations on, as in Huber's loss.
+# Where links may be obstructed, a residual counts for less from so many standard deviations on, as in Huber's loss.
 _LONG_KNEE, _SHORT_KNEE = 1.5, 2.5
-# Linearising fails once it errs by so many times the noise, or the position's deviation is this share of the range.
+# Linearising fails once it errs by so many times the noise, or the position's standard deviation is this share of the
+# range.
 _MOST_CURVATURE, WIDEST_SHARE = 3.0, 0.5
 
 
@@ -56,7 +57,7 @@ def _too_wide(belief: Belief, message: Array, heard: Record, node: Record) -> bo
     time = message[0].time
     if not time - node.last_heard > (time - pair.last_heard) / 2 and pair.last_heard > -math.inf:
         return False
-    noise = pair.noise_level[0] * common.noise_factor + pair.fading_level[FAST] + pair.fading_level[SLOW]
+    noise = pair.noise_variance[0] * common.noise_factor + pair.markov_variance[FAST] + pair.markov_variance[SLOW]
     grown = spread(belief, node.position) > 4 * node.last_spread
     return bool(grown and reception(belief, message, heard, False)[2] > _MOST_CURVATURE**2 * noise)
 
@@ -78,17 +79,17 @@ def _count(belief: Belief, message: Array, heard: Record, size: float) -> None:
         node.streak = 0 if passed else node.streak + (_WILD_COUNTS if size > _WILD else 1)
         if passed and node.position != ABSENT:
             node.last_heard, node.last_spread = message[0].time, spread(belief, node.position)
-    alike = abs(heard.miss - pair.miss[way]) < _ALIKE * abs(heard.miss) + math.sqrt(heard.miss_variance)
+    alike = abs(heard.residual - pair.residual[way]) < _ALIKE * abs(heard.residual) + math.sqrt(heard.residual_variance)
     if (
         size > _CLEAR_STEP
         and pair.failures[1 - way]
-        and abs(heard.miss + pair.miss[1 - way]) < _ALIKE * abs(heard.miss)
+        and abs(heard.residual + pair.residual[1 - way]) < _ALIKE * abs(heard.residual)
     ):
         a, b = belief.nodes[pair.a], belief.nodes[pair.b]
         a.has_stepped, b.has_stepped = a.streak > b.streak, b.streak > a.streak
     pair.run[way] = 0 if passed else pair.run[way] * alike + 1
     pair.failures[way] = 0 if passed else pair.failures[way] + 1
-    pair.miss[way], pair.last_heard = heard.miss, message[0].time
+    pair.residual[way], pair.last_heard = heard.residual, message[0].time
     pair.passed_links[way] += passed
 
 
@@ -104,31 +105,35 @@ def _take(belief: Belief, message: Array, heard: Record) -> None:
     """Update on one link, unless it is an outlier."""
     common, pair = belief.common[0], belief.pairs[heard.pair]
     if heard.stray and _is_young(belief, pair):
-        heard.miss, heard.miss_variance, heard.excess = math.nan, math.nan, common.vague
+        heard.residual, heard.residual_variance, heard.excess = math.nan, math.nan, common.vague
         return
-    terms, miss, left_out = reception(belief, message, heard, False)
+    terms, residual, left_out = reception(belief, message, heard, False)
     columns, factors = belief.columns[:terms], belief.factors[:terms]
-    level = pair.noise_level[direction(belief, message, heard)] * common.noise_factor
-    predicted = foresee(belief.covariance, columns, factors, belief.cross)
-    noise = max(level + left_out, LEAST_NOISE_SHARE * predicted)
-    if roughen(belief, pair, miss, predicted + noise):
-        predicted = foresee(belief.covariance, columns, factors, belief.cross)
+    white = pair.noise_variance[direction(belief, message, heard)] * common.noise_factor
+    predicted = predict_variance(belief.covariance, columns, factors, belief.cross)
+    noise = max(white + left_out, LEAST_NOISE_SHARE * predicted)
+    if adapt_to_nlos(belief, pair, residual, predicted + noise):
+        predicted = predict_variance(belief.covariance, columns, factors, belief.cross)
     for number in (pair.a, pair.b):
         node = belief.nodes[number]
         moves = node.velocity != ABSENT and pair.length == ABSENT
-        added = feel(belief, node, miss, predicted + noise) if moves else 0.0
+        added = detect_manoeuvre(belief, node, residual, predicted + noise) if moves else 0.0
         if added:
-            loosen(belief, node, added)
-            predicted = foresee(belief.covariance, columns, factors, belief.cross)
-    variance, heard.roughness[FAST] = predicted + noise, pair.roughness[FAST]
-    size = abs(miss) / math.sqrt(variance)
-    heard.miss, heard.miss_variance, heard.excess = miss, variance, 0.0 if size < OUTLIER else miss * miss
+            add_missed_motion(belief, node, added)
+            predicted = predict_variance(belief.covariance, columns, factors, belief.cross)
+    variance, heard.nlos_factor[FAST] = predicted + noise, pair.nlos_factor[FAST]
+    size = abs(residual) / math.sqrt(variance)
+    heard.residual, heard.residual_variance, heard.excess = (
+        residual,
+        variance,
+        0.0 if size < OUTLIER else residual * residual,
+    )
     if common.adapts:
-        common.noise_factor = _followed(common.noise_factor, size, (predicted + left_out) / level)
+        common.noise_factor = _followed(common.noise_factor, size, (predicted + left_out) / white)
     if size < OUTLIER:
-        knee = _LONG_KNEE if miss > 0 else _SHORT_KNEE
+        knee = _LONG_KNEE if residual > 0 else _SHORT_KNEE
         discount = max(size / knee, 1.0) ** 2 if common.discounts else 1.0
-        update(belief.mean, belief.covariance, belief.cross, miss, variance * discount)
+        update(belief.mean, belief.covariance, belief.cross, residual, variance * discount)
     _count(belief, message, heard, size)
 
 
@@ -142,12 +147,12 @@ def _close(belief: Belief, message: Array, fixes: Array) -> bool:
         if row.pair != ABSENT:
             pair = belief.pairs[row.pair]
             due |= pair.length != ABSENT or max(pair.failures[0], pair.failures[1]) >= STEADY_RUN
-        if node.placed and not node.is_anchor:
+        if node.placed and not node.is_known:
             due |= node.trouble > LOST_SHARE
             for axis in range(belief.common[0].space):
                 state = node.position + axis
                 belief.mean[state] = min(max(belief.mean[state], node.low[axis]), node.high[axis])
-            row.agitation = node.agitation
+            row.manoeuvre_factor = node.manoeuvre_factor
             take_fix(belief, node, message[0].time, fixes[row.fix])
     return due
 
@@ -160,12 +165,12 @@ def follow(belief: Belief, stamps: Array, start: int, fixes: Array) -> tuple[int
         message = stamps[start : start + stamps[start].rows]
         message[0].time = time_of(belief, message, common.time)
         if not math.isnan(message[0].time):
-            level = belief.pairs[message[1].pair].noise_level[0] * common.noise_factor
-            advance(belief, message[0].time, level, belief.spans)
+            white = belief.pairs[message[1].pair].noise_variance[0] * common.noise_factor
+            advance(belief, message[0].time, white, belief.spans)
         for row in message:
             if is_stamped(row) and not keeper_of(belief, row).started:
                 return NEW_CLOCK, start, belief.nodes[row.radio].keeper
-            for axis in range(0 if belief.nodes[row.node].is_anchor else common.space):
+            for axis in range(0 if belief.nodes[row.node].is_known else common.space):
                 hold_within_limits(belief, belief.nodes[row.node], axis, 1.0)
         for heard in message[1:]:
             for number in (message[0].node, heard.node):

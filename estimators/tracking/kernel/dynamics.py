@@ -1,11 +1,11 @@
-"""How the states move on in time, and what that step tells the backward pass about each level of noise."""
+"""How the states move on in time, and what that step tells the backward pass about each noise variance."""
 
 import math
 
 from estimators.model import clock_dynamics
 from estimators.tracking.kernel.compiled import inner
 from estimators.tracking.kernel.kalman import shear, shear_twice
-from estimators.tracking.kernel.records import ABSENT, EXPECTED, KINDS, SEEN, Belief, Record
+from estimators.tracking.kernel.records import ABSENT, EXPECTED, MARKOV_PARTS, SEEN, Belief, Record
 from sim.utilities.arrays import Array
 
 transition, gained = inner(clock_dynamics.transition), inner(clock_dynamics.gained)
@@ -32,7 +32,7 @@ def add_integrated(covariance: Array, value: int, rate: int, other_value: int, o
 
 
 @inner
-def advance(belief: Belief, time: float, noise_level: float, spans: Array) -> None:
+def advance(belief: Belief, time: float, noise_variance: float, spans: Array) -> None:
     """Predict to a later time, and note in `spans` how far each clock and the whole state went.
 
     A message that is a little out of order, or so soon after the last that the clocks have gained next to nothing
@@ -42,9 +42,9 @@ def advance(belief: Belief, time: float, noise_level: float, spans: Array) -> No
     if math.isnan(common.time):
         common.time = time
     span, reference = time - common.time, nodes[common.reference]
-    wander = gained(reference.phase_level, reference.rate_level, span)[0]
+    wander = gained(reference.phase_density, reference.rate_density, span)[0]
     spans[-1] = 0.0
-    if span <= 0 or (span < _SHORT_STEP and wander < _NEGLIGIBLE_WANDER * noise_level):
+    if span <= 0 or (span < _SHORT_STEP and wander < _NEGLIGIBLE_WANDER * noise_variance):
         return
     common.time, spans[-1] = time, span
     for number in range(len(nodes)):
@@ -75,68 +75,77 @@ def _move(belief: Belief, spans: Array) -> None:
 
 
 @inner
-def add_motion(belief: Belief, node: Record, agitation: float, span: float) -> None:
+def add_motion(belief: Belief, node: Record, manoeuvre_factor: float, span: float) -> None:
     for axis in range(belief.common[0].space):
         position, velocity = node.position + axis, node.velocity + axis
-        noise = gained(0.0, agitation * node.motion_level[axis], span)
+        noise = gained(0.0, manoeuvre_factor * node.motion_density[axis], span)
         add_integrated(belief.covariance, position, velocity, position, velocity, noise)
 
 
 @inner
-def liveliest(node: Record) -> float:
-    """The highest of a node's levels of motion."""
-    return float(max(node.motion_level[0], node.motion_level[1], node.motion_level[2]))
+def highest_density(node: Record) -> float:
+    """The highest of a node's process noise."""
+    return float(max(node.motion_density[0], node.motion_density[1], node.motion_density[2]))
 
 
 @inner
-def faded(belief: Belief, pair: Record, kind: int, span: float) -> float:
-    """The variance that a fading bias gains over a span, before its roughness."""
-    return float(-pair.fading_level[kind] * math.expm1(-2 * span / belief.common[0].memory[kind]))
+def markov_noise(belief: Belief, pair: Record, kind: int, span: float) -> float:
+    """The variance that a Gauss-Markov bias gains over a span, before its NLOS factor."""
+    return float(-pair.markov_variance[kind] * math.expm1(-2 * span / belief.common[0].correlation_time[kind]))
 
 
 @inner
-def fade(belief: Belief, heard: Record) -> None:
-    """Bring a link's fading biases up to the state's time. No other link sees them, so they need not keep pace."""
+def advance_markov(belief: Belief, heard: Record) -> None:
+    """Bring a link's Gauss-Markov biases up to the state's time. No other link sees them, so they need not keep pace.
+    """
     common, pair = belief.common[0], belief.pairs[heard.pair]
-    heard.silence, pair.faded_to = common.time - pair.faded_to, common.time
-    for kind in KINDS:
-        state = pair.fading[kind]
+    heard.silence, pair.markov_time = common.time - pair.markov_time, common.time
+    for kind in MARKOV_PARTS:
+        state = pair.markov[kind]
         if state != ABSENT and heard.silence > 0:
-            shear(belief.mean, belief.covariance, state, math.expm1(-heard.silence / common.memory[kind]), state)
-            belief.covariance[state, state] += pair.roughness[kind] * faded(belief, pair, kind, heard.silence)
+            shear(
+                belief.mean, belief.covariance, state, math.expm1(-heard.silence / common.correlation_time[kind]), state
+            )
+            belief.covariance[state, state] += pair.nlos_factor[kind] * markov_noise(belief, pair, kind, heard.silence)
 
 
 @inner
-def unfade(belief: Belief, adjoint: Array, information: Array, heard: Record) -> None:
-    """The adjoint of `fade`. Its scores leave out the roughness."""
+def retreat_markov(belief: Belief, adjoint: Array, information: Array, heard: Record) -> None:
+    """The adjoint of `advance_markov`. Its scores leave out the NLOS factor."""
     pair = belief.pairs[heard.pair]
-    for kind in KINDS:
-        state = pair.fading[kind]
+    for kind in MARKOV_PARTS:
+        state = pair.markov[kind]
         if state != ABSENT and heard.silence > 0:
-            variance = faded(belief, pair, kind, heard.silence)
-            pair.fading_score[kind, SEEN] += variance * adjoint[state] ** 2
-            pair.fading_score[kind, EXPECTED] += variance * information[state, state]
-            shear(adjoint, information, state, math.expm1(-heard.silence / belief.common[0].memory[kind]), state)
+            variance = markov_noise(belief, pair, kind, heard.silence)
+            pair.markov_score[kind, SEEN] += variance * adjoint[state] ** 2
+            pair.markov_score[kind, EXPECTED] += variance * information[state, state]
+            shear(
+                adjoint, information, state, math.expm1(-heard.silence / belief.common[0].correlation_time[kind]), state
+            )
 
 
 @inner
 def _add_noise(belief: Belief, span: float) -> None:
     covariance, common, nodes = belief.covariance, belief.common[0], belief.nodes
     # The reference's own wander shows in every clock that is measured against it.
-    shared = gained(nodes[common.reference].phase_level, nodes[common.reference].rate_level, span)
+    shared = gained(nodes[common.reference].phase_density, nodes[common.reference].rate_density, span)
     for node in nodes:
         if runs(node):
             x = node.clock
-            add_integrated(covariance, x, x + 1, x, x + 1, gained(node.phase_level, node.rate_level, span))
+            add_integrated(covariance, x, x + 1, x, x + 1, gained(node.phase_density, node.rate_density, span))
             for other in nodes:
                 if runs(other):
                     add_integrated(covariance, x, x + 1, other.clock, other.clock + 1, shared)
         if node.velocity != ABSENT:
-            add_motion(belief, node, node.agitation, span)
+            add_motion(belief, node, node.manoeuvre_factor, span)
     for pair in belief.pairs:
         if pair.stretch != ABSENT:
             a, b = nodes[pair.a], nodes[pair.b]
-            noise = gained(0.0, _STRETCHING * (liveliest(a) * a.agitation + liveliest(b) * b.agitation), span)
+            noise = gained(
+                0.0,
+                _STRETCHING * (highest_density(a) * a.manoeuvre_factor + highest_density(b) * b.manoeuvre_factor),
+                span,
+            )
             add_integrated(covariance, pair.length, pair.stretch, pair.length, pair.stretch, noise)
 
 
@@ -156,13 +165,13 @@ def _block(information: Array, x: int, other_x: int) -> tuple[float, float, floa
 
 @inner
 def _score_wander(owner: Record, slopes: Record, curvatures: Record, span: float) -> None:
-    _score(owner.phase_score, slopes, curvatures, gained(owner.phase_level, 0.0, span))
-    _score(owner.rate_score, slopes, curvatures, gained(0.0, owner.rate_level, span))
+    _score(owner.phase_score, slopes, curvatures, gained(owner.phase_density, 0.0, span))
+    _score(owner.rate_score, slopes, curvatures, gained(0.0, owner.rate_density, span))
 
 
 @inner
 def retreat(belief: Belief, adjoint: Array, information: Array, spans: Array) -> None:
-    """The adjoint of `advance`, for a state with no free lengths. The scores leave out agitation."""
+    """The adjoint of `advance`, for a state with no free lengths. The scores leave out manoeuvre factor."""
     common, nodes, span = belief.common[0], belief.nodes, spans[-1]
     if span == 0:
         return
@@ -181,7 +190,7 @@ def retreat(belief: Belief, adjoint: Array, information: Array, spans: Array) ->
             if node.velocity != ABSENT:
                 place, speed = node.position + axis, node.velocity + axis
                 block = information[place, place], information[place, speed], information[speed, speed]
-                noise = gained(0.0, node.motion_level[axis], span)
+                noise = gained(0.0, node.motion_density[axis], span)
                 _score(node.motion_score[axis], (adjoint[place], adjoint[speed]), block, noise)
     _score_wander(nodes[common.reference], slopes, curvatures, span)
     _move_back(belief, adjoint, information, spans)

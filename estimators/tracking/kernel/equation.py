@@ -1,10 +1,12 @@
-"""The link equation for one reception, linearised at the state or at a guide, and what a message needs before it."""
+"""The link equation for one reception, linearised at the state or at a nominal path, and what a message needs before
+it.
+"""
 
 import math
 
 from estimators.model import link
 from estimators.tracking.kernel.compiled import compiled, inner
-from estimators.tracking.kernel.dynamics import fade, transition
+from estimators.tracking.kernel.dynamics import advance_markov, transition
 from estimators.tracking.kernel.kalman import add_scaled, fill, forget, update
 from estimators.tracking.kernel.records import ABSENT, FAST, Belief, Record
 from sim.utilities.arrays import Array
@@ -18,7 +20,8 @@ _SOURCE, _TARGET, _ALONG = range(3)
 _COINCIDENT = 1e-9
 # A radio's bias from a strong signal is stated at the first of these ranges (m), and grows no more below the second.
 _NEAR, _NEAREST = 2.0, 0.5
-# Two clocks agree on a message's time within a few flights across the site, and what young clocks may be off by (s).
+# Two clocks agree on a message's time within a few times of flight across the site, and what young clocks may be off by
+# (s).
 FLIGHTS, _CLOCK_DOUBT = 3, 1e-4
 # A coordinate is held once its variance is this multiple of what its limits allow, and so not at every message.
 _LIMIT_SLACK = 1.1
@@ -54,7 +57,7 @@ def phase_of(belief: Belief, keeper: Record) -> int:
 
 @inner
 def _is_fresh(keeper: Record, row: Record) -> bool:
-    return bool(keeper.brief and row.spell != keeper.spell)
+    return bool(keeper.brief and row.counter_epoch != keeper.counter_epoch)
 
 
 @inner
@@ -75,7 +78,7 @@ def _corrected(belief: Belief, row: Record) -> float:
 def time_of(belief: Belief, message: Array, near: float) -> float:
     """When a message was sent, or NaN. A clock that has jumped is outvoted by the one that agrees with `near`.
 
-    A spell that has just begun tells only the host's time, so it counts only if no other clock does.
+    A counter epoch that has just begun tells only the host's time, so it counts only if no other clock does.
     """
     common, first, best, rough = belief.common[0], math.nan, math.nan, math.nan
     for row in message:
@@ -115,48 +118,52 @@ def _add_clock(belief: Belief, terms: int, row: Record, factor: float) -> int:
 
 
 @inner
-def _locate(belief: Belief, row: Record, ahead: float, guided: bool, point: Array) -> None:
+def _locate(belief: Belief, row: Record, ahead: float, smoothing: bool, point: Array) -> None:
     """Where to linearise for one end of a link, so many seconds after the state's time."""
     node = belief.nodes[row.node]
     for axis in range(belief.common[0].space):
-        if node.position == ABSENT or (guided and node.is_anchor):
-            point[axis] = node.guide[axis]
-        elif guided:
-            point[axis] = row.guide[axis]
+        if node.position == ABSENT or (smoothing and node.is_known):
+            point[axis] = node.nominal[axis]
+        elif smoothing:
+            point[axis] = row.nominal[axis]
         else:
             moved = 0.0 if node.velocity == ABSENT else ahead * belief.mean[node.velocity + axis]
             point[axis] = belief.mean[node.position + axis] + moved
 
 
 @inner
-def _curvature(belief: Belief, row: Record, distance: float, guided: bool) -> float:
+def _curvature(belief: Belief, row: Record, distance: float, smoothing: bool) -> float:
     """What linearising leaves out at one end: an error e across a link of length d lengthens it by ‖e‖²/2d."""
     node, along, space = belief.nodes[row.node], belief.points[_ALONG], belief.common[0].space
-    if node.position == ABSENT or (guided and node.is_anchor):
+    if node.position == ABSENT or (smoothing and node.is_known):
         return 0.0
     across = 0.0
     for a in range(space):
         for b in range(space):
-            entry = row.guide_covariance[a, b] if guided else belief.covariance[node.position + a, node.position + b]
+            entry = (
+                row.nominal_covariance[a, b] if smoothing else belief.covariance[node.position + a, node.position + b]
+            )
             across += entry * ((a == b) - along[a] * along[b])
     return max(across, 0.0) ** 2 / (2 * distance**2 + abs(across) + _COINCIDENT)
 
 
 @inner
-def _add_distance(belief: Belief, terms: int, message: Array, heard: Record, guided: bool) -> tuple[int, float, float]:
+def _add_distance(
+    belief: Belief, terms: int, message: Array, heard: Record, smoothing: bool
+) -> tuple[int, float, float]:
     """From where the sender is when the message leaves, to where the receiver is when it arrives.
 
     Returns the number of terms, the part of the distance that no state carries, and the variance left out.
     """
     common, sent, points = belief.common[0], message[0], belief.points
     leaves = sent.time - common.time
-    _locate(belief, sent, leaves, guided, points[_SOURCE])
-    _locate(belief, heard, leaves, guided, points[_TARGET])
+    _locate(belief, sent, leaves, smoothing, points[_SOURCE])
+    _locate(belief, heard, leaves, smoothing, points[_TARGET])
     distance = 0.0
     for axis in range(common.space):
         distance += (points[_TARGET, axis] - points[_SOURCE, axis]) ** 2
     distance = max(math.sqrt(distance), _COINCIDENT)
-    slowness = common.guide if guided or common.slowness == ABSENT else belief.mean[common.slowness]
+    slowness = common.nominal if smoothing or common.slowness == ABSENT else belief.mean[common.slowness]
     terms = _add(belief, terms, common.slowness, -_FLIGHT * distance)
     fixed, arrives = -slowness * distance, leaves + distance / common.speed
     for axis in range(common.space):
@@ -170,11 +177,11 @@ def _add_distance(belief: Belief, terms: int, message: Array, heard: Record, gui
             if node.velocity != ABSENT:
                 terms = _add(belief, terms, node.velocity + axis, -_FLIGHT * slope * ahead)
     terms = _add(belief, terms, common.by_nearness, -_FLIGHT * _NEAR / max(distance, _NEAREST))
-    return terms, fixed, _curvature(belief, sent, distance, guided) + _curvature(belief, heard, distance, guided)
+    return terms, fixed, _curvature(belief, sent, distance, smoothing) + _curvature(belief, heard, distance, smoothing)
 
 
 @inner
-def reception(belief: Belief, message: Array, heard: Record, guided: bool) -> tuple[int, float, float]:
+def reception(belief: Belief, message: Array, heard: Record, smoothing: bool) -> tuple[int, float, float]:
     """Put the states that predict a link's gap in `belief.columns`, and their factors in `belief.factors`.
 
     Returns their number, by how much the gap exceeds its prediction, and the variance that linearising adds. Without
@@ -185,7 +192,7 @@ def reception(belief: Belief, message: Array, heard: Record, guided: bool) -> tu
     source, target = keeper_of(belief, start), keeper_of(belief, heard)
     whole = (heard.whole - target.origin) - (start.whole - source.origin)
     part = (heard.part - target.fraction) - (start.part - source.fraction)
-    miss = _gap(whole, part, heard.known_delay, common.speed) - heard.wait
+    residual = _gap(whole, part, heard.known_delay, common.speed) - heard.wait
 
     terms = _add(belief, 0, common.message, 1.0)
     terms = _add_clock(belief, terms, heard, -_RECEIVER_CLOCK)
@@ -195,58 +202,58 @@ def reception(belief: Belief, message: Array, heard: Record, guided: bool) -> tu
     for end in range(len(delays)):
         terms = _add(belief, terms, delays[end], -_FLIGHT * _DELAY_FACTORS[end])
     terms = _add(belief, terms, pair.bias, -_FLIGHT)
-    for fading in pair.fading:
-        terms = _add(belief, terms, fading, -_FLIGHT)
-    scatter = math.sqrt((heard.roughness if guided else pair.roughness)[FAST] * pair.fading_level[FAST])
+    for markov in pair.markov:
+        terms = _add(belief, terms, markov, -_FLIGHT)
+    scatter = math.sqrt((heard.nlos_factor if smoothing else pair.nlos_factor)[FAST] * pair.markov_variance[FAST])
     terms = _add(belief, terms, common.by_scatter, -_FLIGHT * scatter)
     left_out = 0.0
     if pair.length == ABSENT:
-        terms, fixed, left_out = _add_distance(belief, terms, message, heard, guided)
-        miss += _FLIGHT * fixed
+        terms, fixed, left_out = _add_distance(belief, terms, message, heard, smoothing)
+        residual += _FLIGHT * fixed
     else:
         terms = _add(belief, terms, pair.length, -_FLIGHT)
         terms = _add(belief, terms, pair.stretch, -_FLIGHT * (sent.time - common.time))
     for term in range(terms):
-        miss -= belief.factors[term] * belief.mean[belief.columns[term]]
-    return terms, miss, left_out
+        residual -= belief.factors[term] * belief.mean[belief.columns[term]]
+    return terms, residual, left_out
 
 
 @inner
-def _begin_spells(belief: Belief, message: Array) -> None:
-    """A brief clock keeps its rate into a new spell, and takes its x from the message's time."""
+def _begin_counter_epochs(belief: Belief, message: Array) -> None:
+    """A brief clock keeps its rate into a new counter epoch, and takes its x from the message's time."""
     common = belief.common[0]
     for row in message:
         keeper = keeper_of(belief, row)
         row.fresh = is_stamped(row) and _is_fresh(keeper, row)
         if row.fresh:
-            keeper.spell, phase = row.spell, phase_of(belief, keeper)
+            keeper.counter_epoch, phase = row.counter_epoch, phase_of(belief, keeper)
             x = belief.mean[phase] + (message[0].time - _corrected(belief, row)) * common.speed
             forget(belief.mean, belief.covariance, phase, x, common.vague)
 
 
 @inner
-def open_message(belief: Belief, message: Array, guided: bool) -> int:
+def open_message(belief: Belief, message: Array, smoothing: bool) -> int:
     """Bring the biases up to date, give the time of sending an error of its own, and return the row of the reception to
     take first.
 
     Without a transmit stamp that time is a new unknown. The middle reception sets it, in case others are outliers.
     """
-    _begin_spells(belief, message)
+    _begin_counter_epochs(belief, message)
     for heard in message[1:]:
-        fade(belief, heard)
-    common, lead, error, variance = belief.common[0], 1, 0.0, belief.common[0].transmit_level
+        advance_markov(belief, heard)
+    common, lead, error, variance = belief.common[0], 1, 0.0, belief.common[0].transmit_variance
     if not is_stamped(message[0]):
         belief.mean[common.message] = 0.0
         for heard in message[1:]:
-            heard.miss = reception(belief, message, heard, guided)[1]
+            heard.residual = reception(belief, message, heard, smoothing)[1]
         least = math.inf
         for index in range(1, len(message)):
             apart = 0.0
             for other in message[1:]:
-                apart += abs(other.miss - message[index].miss)
+                apart += abs(other.residual - message[index].residual)
             if apart < least:
                 least, lead = apart, index
-        error, variance = message[lead].miss, common.vague
+        error, variance = message[lead].residual, common.vague
     if variance or belief.covariance[common.message, common.message]:
         forget(belief.mean, belief.covariance, common.message, error, variance)
     return lead
@@ -256,18 +263,18 @@ def open_message(belief: Belief, message: Array, guided: bool) -> int:
 def hold_within_limits(belief: Belief, node: Record, axis: int, factor: float) -> tuple[float, float]:
     """No coordinate is less certain than a point anywhere between its limits, so their middle is observed that well.
 
-    That variance is taken times the `factor`. Returns the miss and its variance, which is 0 if nothing was needed, and
-    leaves `belief.cross` as `update` does.
+    That variance is taken times the `factor`. Returns the residual and its variance, which is 0 if nothing was needed,
+    and leaves `belief.cross` as `update` does.
     """
-    state, most = node.position + axis, factor * node.limit_level[axis]
+    state, most = node.position + axis, factor * node.limit_variance[axis]
     own = belief.covariance[state, state]
     if not own > _LIMIT_SLACK * most:
         return 0.0, 0.0
-    miss, variance = node.middle[axis] - belief.mean[state], own * own / (own - most)
+    residual, variance = node.middle[axis] - belief.mean[state], own * own / (own - most)
     fill(belief.cross, 0.0)
     add_scaled(belief.cross, 1.0, belief.covariance[state])
-    update(belief.mean, belief.covariance, belief.cross, miss, variance)
-    return miss, variance
+    update(belief.mean, belief.covariance, belief.cross, residual, variance)
+    return residual, variance
 
 
 @inner

@@ -64,7 +64,7 @@ def shear_twice(
 
 
 @compiled
-def foresee(covariance: Array, columns: Array, factors: Array, cross: Array) -> float:
+def predict_variance(covariance: Array, columns: Array, factors: Array, cross: Array) -> float:
     """A measurement's variance before noise. Its covariance with the states goes into `cross`."""
     fill(cross, 0.0)
     for term in range(len(columns)):
@@ -76,9 +76,11 @@ def foresee(covariance: Array, columns: Array, factors: Array, cross: Array) -> 
 
 
 @compiled
-def update(mean: Array, covariance: Array, cross: Array, miss: float, variance: float) -> None:
-    """This leaves `cross` divided by the miss's deviation, a form that keeps the covariance exactly symmetric."""
-    add_scaled(mean, miss / variance, cross)
+def update(mean: Array, covariance: Array, cross: Array, residual: float, variance: float) -> None:
+    """This leaves `cross` divided by the residual's standard deviation, a form that keeps the covariance exactly
+    symmetric.
+    """
+    add_scaled(mean, residual / variance, cross)
     scale = variance**-0.5
     for state in range(len(mean)):
         cross[state] *= scale
@@ -93,14 +95,14 @@ def undo_update(
     columns: Array,
     factors: Array,
     gain: Array,
-    miss: float,
+    residual: float,
     variance: float,
     spread: Array,
 ) -> tuple[float, float]:
     """Returns the likelihood's slope and curvature in the measurement itself. `spread` is room to work in."""
     for state in range(len(adjoint)):
         spread[state] = dot(information[state], gain)
-    slope, curvature = miss / variance - dot(gain, adjoint), 1 / variance + dot(gain, spread)
+    slope, curvature = residual / variance - dot(gain, adjoint), 1 / variance + dot(gain, spread)
     for term in range(len(columns)):
         adjoint[columns[term]] += factors[term] * slope
         spread[columns[term]] -= factors[term] * curvature / 2

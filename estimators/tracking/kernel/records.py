@@ -1,4 +1,4 @@
-"""The tables that Python and the compiled loops share. Lengths are in metres, and a `level` is a variance."""
+"""The tables that Python and the compiled loops share. Lengths are in metres, and a `variance` is a variance."""
 
 from typing import Any, NamedTuple
 
@@ -10,11 +10,11 @@ from sim.utilities.arrays import Array
 Record = Any
 # In place of an index, for something that a node, a pair or a stamp does not have.
 ABSENT = -1
-# A score has two entries: the squares that some noise is `SEEN` to have, and those `EXPECTED` at its present level.
-# Their ratio says how the likelihood wants the level changed, and the second counts its degrees of freedom.
+# A score has two entries: the squares that some noise is `SEEN` to have, and those `EXPECTED` at its present variance.
+# Their ratio says how the likelihood wants the variance changed, and the second counts its degrees of freedom.
 SEEN, EXPECTED = range(2)
-# A moving link's bias has two parts that fade: one within a round of messages, and one with a longer memory.
-FAST, SLOW = KINDS = 0, 1
+# A moving link's bias has two parts that fade: one within a round of messages, and one with a longer correlation.
+FAST, SLOW = MARKOV_PARTS = 0, 1
 # What all links have in common: an antenna delay, how much longer they read when they are short, how much longer for
 # each metre by which they scatter, and the share by which the waves are slower than the site says.
 SHARED_STATES = ("shared_delay", "by_nearness", "by_scatter", "slowness")
@@ -29,34 +29,34 @@ def _table(**columns: Any) -> np.dtype[Any]:
 _POINT, _SQUARE, _TWO, _TWO_BY_AXIS = (float, 3), (float, (3, 3)), (float, 2), (float, (3, 2))
 
 NODE = _table(
-    # What the site says. The smoother linearises an anchor's links at its `guide`, which begins as its `place`.
-    is_anchor=bool,
+    # What the site says. The smoother linearises an anchor's links at its `nominal`, which begins as its `place`.
+    is_known=bool,
     place=_POINT,
-    guide=_POINT,
-    survey_level=float,
+    nominal=_POINT,
+    survey_variance=float,
     is_free=(int, 3),
     low=_POINT,
     high=_POINT,
     # The middle of each coordinate's limits, and the variance of a point anywhere between them, which may be infinite.
     middle=_POINT,
-    limit_level=_POINT,
+    limit_variance=_POINT,
     moves=bool,
     # The node that holds its clock's states, whether others stamp on that clock too, and the variance of its shift.
     keeper=int,
     shares=bool,
-    shift_level=float,
-    # Whether its clock lasts one exchange, the spell that it is in, and the prior on its x′.
+    shift_variance=float,
+    # Whether its clock lasts one exchange, the counter epoch that it is in, and the prior on its x′.
     brief=bool,
-    spell=int,
+    counter_epoch=int,
     first_rate=float,
     rate_sigma=float,
     # The densities of its clock's wander and of its acceleration along each axis, and the variances of its ageing
     # and of its antenna delay.
-    phase_level=float,
-    rate_level=float,
-    motion_level=_POINT,
-    ageing_level=float,
-    delay_level=float,
+    phase_density=float,
+    rate_density=float,
+    motion_density=_POINT,
+    ageing_variance=float,
+    delay_variance=float,
     first_delay=float,
     # The first of each kind of its states. `clock` holds x, x′ and x″ at the local time `at`, which counts from
     # `origin + fraction` seconds.
@@ -70,10 +70,10 @@ NODE = _table(
     fraction=float,
     at=float,
     placed=bool,
-    # The factor on `motion_level` just now, and the recent corrections to the velocity with their variance.
-    agitation=float,
-    pull=_POINT,
-    pull_variance=float,
+    # The factor on `motion_density` just now, and the recent corrections to the velocity with their variance.
+    manoeuvre_factor=float,
+    drift=_POINT,
+    drift_variance=float,
     # When a link last passed the gate, and the position's variance after that.
     last_heard=float,
     last_spread=float,
@@ -84,38 +84,38 @@ NODE = _table(
     trouble=float,
     # The number of the message at which that streak began.
     streak_start=int,
-    # Whether the streak's misses change sign with the direction, as only a clock can make them.
+    # Whether the streak's residuals change sign with the direction, as only a clock can make them.
     has_stepped=bool,
     phase_score=_TWO,
     rate_score=_TWO,
     motion_score=_TWO_BY_AXIS,
 )
 
-# Columns of two have one entry for each direction, from `a` and from `b`, or for each kind of fading.
+# Columns of two have one entry for each direction, from `a` and from `b`, or for each kind of Gauss-Markov bias.
 PAIR = _table(
     a=int,
     b=int,
-    noise_level=_TWO,
-    bias_level=float,
-    fading_level=_TWO,
-    # The factors on those two levels just now.
-    roughness=_TWO,
-    # The states of its constant bias and of its fading ones. Until it is tied to positions, its `length` is one too,
-    # and the `stretch` is the rate of that.
+    noise_variance=_TWO,
+    bias_variance=float,
+    markov_variance=_TWO,
+    # The factors on those two variances just now.
+    nlos_factor=_TWO,
+    # The states of its constant bias and of its Gauss-Markov bias ones. Until it is tied to positions, its `length` is
+    # one too, and the `stretch` is the rate of that.
     bias=int,
-    fading=(int, 2),
+    markov=(int, 2),
     length=int,
     stretch=int,
     last_heard=float,
-    # The time at which its fading biases hold.
-    faded_to=float,
+    # The time at which its Gauss-Markov biases hold.
+    markov_time=float,
     passed_links=(int, 2),
-    # The latest miss, how many links have failed the gate in a row, and how many of those by much the same.
+    # The latest residual, how many links have failed the gate in a row, and how many of those by much the same.
     failures=(int, 2),
-    miss=_TWO,
+    residual=_TWO,
     run=(int, 2),
-    # What a link's fading biases gather for the link before it.
-    fading_score=(float, (2, 2)),
+    # What a link's Gauss-Markov biases gather for the link before it.
+    markov_score=(float, (2, 2)),
 )
 
 # A message is a row for its sender, whose `part` is NaN if it took no stamp, and then one for each receiver.
@@ -128,34 +128,35 @@ STAMP = _table(
     part=float,
     host_time=float,
     known_delay=float,
-    # On a brief clock: its spell, and whether the stamp was the first of that.
-    spell=int,
+    # On a brief clock: its counter epoch, and whether the stamp was the first of that.
+    counter_epoch=int,
     fresh=bool,
     # In the sender's row: the number of rows, the time of sending, and how many messages came before.
     rows=int,
     time=float,
     number=int,
     # For a node that is not an anchor: its row among the fixes, the point at which to linearise with the covariance of
-    # that, and its agitation until its next stamp.
+    # that, and its manoeuvre factor until its next stamp.
     fix=int,
-    guide=_POINT,
-    guide_covariance=_SQUARE,
-    agitation=float,
+    nominal=_POINT,
+    nominal_covariance=_SQUARE,
+    manoeuvre_factor=float,
     motion_score=_TWO_BY_AXIS,
     # For a reception: the variance that it has as an outlier, and how it compares with what predicts it.
     excess=float,
-    # The metres that it is taken to have waited in a queue, and what the smoother adds for that to its noise's level.
+    # The metres that it is taken to have waited in a queue, and what the smoother adds for that to its noise's
+    # variance.
     wait=float,
     wait_variance=float,
     # Whether it looks like an outlier from what comes after it.
     stray=bool,
-    miss=float,
-    miss_variance=float,
+    residual=float,
+    residual_variance=float,
     noise_score=_TWO,
-    # The seconds since its pair's last link, and the pair's roughness until the next.
+    # The seconds since its pair's last link, and the pair's NLOS factor until the next.
     silence=float,
-    roughness=_TWO,
-    fading_score=(float, (2, 2)),
+    nlos_factor=_TWO,
+    markov_score=(float, (2, 2)),
 )
 
 # A node's position, velocity, x and x′, `ahead` seconds before its message.
@@ -179,17 +180,17 @@ COMMON = _table(
     lapse=int,
     **dict.fromkeys(SHARED_STATES, int),
     # The slowness at which the smoother linearises.
-    guide=float,
-    transmit_level=float,
-    # Seconds over which each kind of fading bias is forgotten.
-    memory=_TWO,
+    nominal=float,
+    transmit_variance=float,
+    # Seconds over which each kind of Gauss-Markov bias is forgotten.
+    correlation_time=_TWO,
     # The time at which the states hold, which is NaN before the first message, and the messages so far.
     time=float,
     messages=int,
-    # The factor on every link's noise, which follows the misses if it `adapts`.
+    # The factor on every link's noise, which follows the residuals if it `adapts`.
     noise_factor=float,
     adapts=bool,
-    # Whether misses within the gate may count for less.
+    # Whether residuals within the gate may count for less.
     discounts=bool,
     links=int,
     gated=int,
@@ -217,7 +218,7 @@ class Tape(NamedTuple):
     """What the backward pass needs: vectors for each stamp, message and fix, and no matrices.
 
     `spans` has the seconds that each clock was moved on by, and last those of the state as a whole. `holds` has
-    the miss and the variance with which each coordinate of a fix was held within its limits, and then the gain.
+    the residual and the variance with which each coordinate of a fix was held within its limits, and then the gain.
     """
 
     terms: Array

@@ -1,4 +1,4 @@
-"""Making a log's counters run on: by counting their wraps, or else by cutting them into spells."""
+"""Making a log's counters run on: by counting their wraps, or else by cutting them into counter epochs."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sim.log.counters.epochs import MOST_STAMPS, STEADY, Brief, cut_into_epochs
 from sim.log.counters.seconds import Stamps
-from sim.log.counters.spells import MOST_STAMPS, STEADY, Brief, cut_into_spells
 from sim.log.counters.unwrap import Doubt, add_wraps, wraps_by_host_time, wraps_by_order
 from sim.log.site import Site, stand_ins
 from sim.utilities.arrays import Array, groups
@@ -19,11 +19,11 @@ _BY_EXCHANGE = "so each exchange is used by itself, in the order of host_time, a
 
 
 class Continued(NamedTuple):
-    """Each row's stamp, and its `spell` if any clocks are `brief`."""
+    """Each row's stamp, and its `counter_epoch` if any clocks are `brief`."""
 
     stamps: Stamps
     notes: list[str]
-    spell: Array | None = None
+    counter_epoch: Array | None = None
     brief: Brief | None = None
 
 
@@ -49,16 +49,16 @@ def continued(stamps: Stamps, used: Array, names: Sequence[str], site: Site, ste
             f"{site.stamps.period:.4g} s) cannot be counted, since {next(iter(doubts.values())).reason}, {_BY_EXCHANGE}"
         )
 
-    spell = brief = None
+    counter_epoch = brief = None
     if restarts.any() or doubts:
-        spell, broken, lasts = np.full(len(used), STEADY), restarts.copy(), ~restarts
+        counter_epoch, broken, lasts = np.full(len(used), STEADY), restarts.copy(), ~restarts
         broken[list(doubts)], lasts[[clock for clock, doubt in doubts.items() if doubt.coarse]] = True, False
         reference = keeper[names.index(site.reference)] if site.reference in names else -1
         is_brief = ~_tied_to(reference, own, broken)
-        own, spell[rows], brief = cut_into_spells(own, is_brief, lasts, restarts, reference, steps(), site)
+        own, counter_epoch[rows], brief = cut_into_epochs(own, is_brief, lasts, restarts, reference, steps(), site)
     whole, part = stamps.whole.copy(), stamps.part.copy()
     whole[rows], part[rows] = own.whole, own.part
-    return Continued(stamps._replace(whole=whole, part=part), notes, spell, brief)
+    return Continued(stamps._replace(whole=whole, part=part), notes, counter_epoch, brief)
 
 
 def _unwrapped(stamps: Stamps, restarts: Array, site: Site) -> tuple[Stamps, dict[int, Doubt], list[str]]:

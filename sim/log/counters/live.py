@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from sim.log.counters.spells import STEADY, agree
+from sim.log.counters.epochs import STEADY, agree
 from sim.log.counters.unwrap import wrapped_step
 from sim.log.site import Site
 from sim.utilities.errors import InputError
@@ -14,15 +14,17 @@ Ratio = tuple[int, int]
 
 
 class Reading(NamedTuple):
-    """`whole + part` seconds, in a `spell` if the counter restarts."""
+    """`whole + part` seconds, in a `counter_epoch` if the counter restarts."""
 
     whole: int
     part: float
-    spell: int
+    counter_epoch: int
 
 
 class LiveCounters:
-    """A counter that restarts stays in its spell while it agrees with a clock that it has already met in that spell."""
+    """A counter that restarts stays in its counter epoch while it agrees with a clock that it has already met in that
+    counter epoch.
+    """
 
     def __init__(self, site: Site) -> None:
         self._stamps, self._keepers, self._flight = site.stamps, site.keeper_names(), site.reach / site.speed
@@ -31,9 +33,9 @@ class LiveCounters:
         # A rough common time, and by how much each clock's unwrapped reading was last ahead of it.
         self._now = 0.0
         self._leads: dict[str, float] = {}
-        # For each counter that restarts: its spell, what is added to its stamps, and both readings when it last met
-        # each other clock.
-        self._spells: dict[str, int] = {}
+        # For each counter that restarts: its counter epoch, what is added to its stamps, and both readings when it last
+        # met each other clock.
+        self._counter_epochs: dict[str, int] = {}
         self._shifts: dict[str, Ratio] = {}
         self._met: dict[str, dict[str, tuple[float, float]]] = {}
 
@@ -45,7 +47,9 @@ class LiveCounters:
             self._follow({keepers.get(name, name): value for name, value in exact.items()}, host_time)
             exact = {name: self._unwrapped(keepers.get(name, name), value) for name, value in exact.items()}
         return {
-            name: Reading(count // units, count % units / units, self._spells.get(keepers.get(name, name), STEADY))
+            name: Reading(
+                count // units, count % units / units, self._counter_epochs.get(keepers.get(name, name), STEADY)
+            )
             for name, (count, units) in exact.items()
         }
 
@@ -60,7 +64,7 @@ class LiveCounters:
         return count, units
 
     def _follow(self, exact: Mapping[str, Ratio], host_time: float | None) -> None:
-        """Move the common time on to this message, and begin a spell for each counter that has restarted."""
+        """Move the common time on to this message, and begin a counter epoch for each counter that has restarted."""
         readings = {clock: count / units for clock, (count, units) in exact.items()}
         restarting = self._restarting.intersection(readings)
         fresh = [clock for clock in restarting if not self._goes_on(clock, readings)]
@@ -70,7 +74,7 @@ class LiveCounters:
         else:
             self._now = float(host_time)
         for clock in fresh:
-            self._spells[clock] = self._spells.get(clock, STEADY) + 1
+            self._counter_epochs[clock] = self._counter_epochs.get(clock, STEADY) + 1
             self._shifts[clock] = _sum(self._now.as_integer_ratio(), (-exact[clock][0], exact[clock][1]))
             self._leads[clock], self._met[clock] = 0.0, {}
         for clock in restarting:

@@ -1,9 +1,9 @@
-"""The smoother's two loops, forward and backward, with every link linearised at a guide and none left out."""
+"""The smoother's two loops, forward and backward, with every link linearised at a nominal path and none left out."""
 
 import math
 
 from estimators.tracking.kernel.compiled import compiled, inner
-from estimators.tracking.kernel.dynamics import advance, retreat, unfade
+from estimators.tracking.kernel.dynamics import advance, retreat, retreat_markov
 from estimators.tracking.kernel.equation import (
     direction,
     hold_within_limits,
@@ -15,9 +15,17 @@ from estimators.tracking.kernel.equation import (
     reported_state,
     take_fix,
 )
-from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, add_scaled, dot, fill, foresee, forget, undo_update
+from estimators.tracking.kernel.kalman import (
+    LEAST_NOISE_SHARE,
+    add_scaled,
+    dot,
+    fill,
+    forget,
+    predict_variance,
+    undo_update,
+)
 from estimators.tracking.kernel.kalman import update as update_states
-from estimators.tracking.kernel.records import ABSENT, EXPECTED, KINDS, SEEN, Belief, Record, Tape
+from estimators.tracking.kernel.records import ABSENT, EXPECTED, MARKOV_PARTS, SEEN, Belief, Record, Tape
 from sim.utilities.arrays import Array
 
 # Smoothing a coordinate that is observed steadily leaves a quarter of the filter's variance.
@@ -26,30 +34,30 @@ _BEFORE_SMOOTHING = 4.0
 
 @inner
 def _take(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -> None:
-    terms, miss, left_out = reception(belief, message, heard, True)
-    predicted = foresee(belief.covariance, belief.columns[:terms], belief.factors[:terms], belief.cross)
-    level = belief.pairs[heard.pair].noise_level[direction(belief, message, heard)] + heard.wait_variance
-    variance = predicted + max(level + left_out, LEAST_NOISE_SHARE * predicted) + heard.excess
-    belief.common[0].cost += miss * miss / variance + math.log(variance)
-    heard.miss, heard.miss_variance = miss, variance
-    for kind in KINDS:
-        belief.pairs[heard.pair].roughness[kind] = heard.roughness[kind]
+    terms, residual, left_out = reception(belief, message, heard, True)
+    predicted = predict_variance(belief.covariance, belief.columns[:terms], belief.factors[:terms], belief.cross)
+    white = belief.pairs[heard.pair].noise_variance[direction(belief, message, heard)] + heard.wait_variance
+    variance = predicted + max(white + left_out, LEAST_NOISE_SHARE * predicted) + heard.excess
+    belief.common[0].cost += residual * residual / variance + math.log(variance)
+    heard.residual, heard.residual_variance = residual, variance
+    for kind in MARKOV_PARTS:
+        belief.pairs[heard.pair].nlos_factor[kind] = heard.nlos_factor[kind]
     if len(tape.terms):
         tape.terms[row] = terms
         for term in range(terms):
             tape.columns[row, term], tape.factors[row, term] = belief.columns[term], belief.factors[term]
         fill(tape.gains[row], 0.0)
         add_scaled(tape.gains[row], 1 / variance, belief.cross)
-    update_states(belief.mean, belief.covariance, belief.cross, miss, variance)
+    update_states(belief.mean, belief.covariance, belief.cross, residual, variance)
 
 
 @inner
 def _hold(belief: Belief, row: Record, tape: Tape) -> None:
     for axis in range(belief.common[0].space):
-        miss, variance = hold_within_limits(belief, belief.nodes[row.node], axis, _BEFORE_SMOOTHING)
+        residual, variance = hold_within_limits(belief, belief.nodes[row.node], axis, _BEFORE_SMOOTHING)
         if len(tape.holds):
             kept = tape.holds[row.fix, axis]
-            kept[0], kept[1] = miss, variance
+            kept[0], kept[1] = residual, variance
             if variance:
                 add_scaled(kept[2:], variance**-0.5, belief.cross)
 
@@ -81,8 +89,8 @@ def forward(belief: Belief, stamps: Array, start: int, stop: int, tape: Tape, fi
     while start < stop:
         message = stamps[start : start + stamps[start].rows]
         sent = message[0]
-        level = belief.pairs[message[1].pair].noise_level[0]
-        advance(belief, sent.time, level, tape.spans[sent.number] if records else belief.spans)
+        white = belief.pairs[message[1].pair].noise_variance[0]
+        advance(belief, sent.time, white, tape.spans[sent.number] if records else belief.spans)
         for row in message:
             if row.fix != ABSENT:
                 _hold(belief, row, tape)
@@ -94,7 +102,7 @@ def forward(belief: Belief, stamps: Array, start: int, stop: int, tape: Tape, fi
         for row in message:
             if row.fix != ABSENT:
                 node = belief.nodes[row.node]
-                node.agitation = row.agitation
+                node.manoeuvre_factor = row.manoeuvre_factor
                 take_fix(belief, node, sent.time, fixes[row.fix])
                 if records:
                     _keep_rows(belief, node, tape.fix_rows[row.fix])
@@ -115,24 +123,35 @@ def _smooth(fix: Record, rows: Array, adjoint: Array, information: Array, detail
 
 @inner
 def _claim(score: Array, pending: Array, factor: float) -> None:
-    """Give a stamp the score that has gathered since the next one, while the level was this multiple of the usual."""
+    """Give a stamp the score that has gathered since the next one, while the variance was this multiple of the usual.
+    """
     for part in (SEEN, EXPECTED):
         score[part], pending[part] = factor * pending[part], 0.0
 
 
 @inner
 def _undo(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -> None:
-    """This leaves the link's miss against all the others, with the variance that it would have as no outlier."""
+    """This leaves the link's residual against all the others, with the variance that it would have as no outlier."""
     terms = tape.terms[row]
     columns, factors = tape.columns[row, :terms], tape.factors[row, :terms]
     slope, curvature = undo_update(
-        belief.mean, belief.covariance, columns, factors, tape.gains[row], heard.miss, heard.miss_variance, belief.cross
+        belief.mean,
+        belief.covariance,
+        columns,
+        factors,
+        tape.gains[row],
+        heard.residual,
+        heard.residual_variance,
+        belief.cross,
     )
-    level = belief.pairs[heard.pair].noise_level[direction(belief, message, heard)]
-    heard.noise_score[SEEN], heard.noise_score[EXPECTED] = level * slope * slope, level * curvature
-    for kind in KINDS:
-        _claim(heard.fading_score[kind], belief.pairs[heard.pair].fading_score[kind], heard.roughness[kind])
-    heard.miss, heard.miss_variance = slope / curvature, max(1 / curvature - heard.excess, level + heard.wait_variance)
+    white = belief.pairs[heard.pair].noise_variance[direction(belief, message, heard)]
+    heard.noise_score[SEEN], heard.noise_score[EXPECTED] = white * slope * slope, white * curvature
+    for kind in MARKOV_PARTS:
+        _claim(heard.markov_score[kind], belief.pairs[heard.pair].markov_score[kind], heard.nlos_factor[kind])
+    heard.residual, heard.residual_variance = (
+        slope / curvature,
+        max(1 / curvature - heard.excess, white + heard.wait_variance),
+    )
 
 
 @compiled
@@ -145,13 +164,13 @@ def backward(belief: Belief, stamps: Array, starts: Array, tape: Tape, fixes: Ar
             if row.fix != ABSENT:
                 _smooth(fixes[row.fix], tape.fix_rows[row.fix], adjoint, information, detail, belief.cross)
                 for axis in range(common.space):
-                    _claim(row.motion_score[axis], belief.nodes[row.node].motion_score[axis], row.agitation)
+                    _claim(row.motion_score[axis], belief.nodes[row.node].motion_score[axis], row.manoeuvre_factor)
         for turn in range(len(message) - 1, 0, -1):
             index = in_turn(turn, tape.leads[message[0].number])
             _undo(belief, message, message[index], tape, start + index)
         forget(adjoint, information, common.message, 0.0, 0.0)
         for heard in message[1:]:
-            unfade(belief, adjoint, information, heard)
+            retreat_markov(belief, adjoint, information, heard)
         for row in message:
             if row.fresh:
                 forget(adjoint, information, phase_of(belief, keeper_of(belief, row)), 0.0, 0.0)

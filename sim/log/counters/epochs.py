@@ -1,8 +1,8 @@
 """Clocks that last one exchange.
 
-A spell is a run of one clock's stamps that are known to be on one count. Estimators give each spell an offset of its
-own, while the rate carries over. So that stamps still say roughly when things happened, each spell is moved to the
-host's time, or to what the other clocks show.
+A counter epoch is a run of one clock's stamps that are known to be on one count. Estimators give each counter epoch an
+offset of its own, while the rate carries over. So that stamps still say roughly when things happened, each counter
+epoch is moved to the host's time, or to what the other clocks show.
 """
 
 import math
@@ -17,9 +17,10 @@ from sim.log.counters.unwrap import RATE_TOLERANCE, wrapped_step
 from sim.log.site import Site
 from sim.utilities.arrays import Array, groups, run_starts
 
-# The spell of a stamp on a clock that runs on through the log.
+# The counter epoch of a stamp on a clock that runs on through the log.
 STEADY = -1
-# A clock is straight within a spell, so a spell ends with the exchange in which it reaches so many stamps.
+# A clock is straight within a counter epoch, so a counter epoch ends with the exchange in which it reaches so many
+# stamps.
 MOST_STAMPS = 32
 # Two clocks agree on a span to within a flight there and back, and this share of it for their rates. Yet they never
 # differ by more than the second share, whatever the flights.
@@ -34,7 +35,7 @@ class Brief(NamedTuple):
     """For each clock: whether it `is_brief`, and whether that is because it `restarts`.
 
     Where only the count of wraps is lost, `rate` is a clock's over the reference's, less 1, with its `rate_sigma`.
-    Otherwise it is 0, within the site's spread. Unless the log is `timed`, spells are only in the right order.
+    Otherwise it is 0, within the site's spread. Unless the log is `timed`, counter epochs are only in the right order.
     """
 
     is_brief: Array
@@ -44,10 +45,10 @@ class Brief(NamedTuple):
     timed: bool
 
 
-def cut_into_spells(
+def cut_into_epochs(
     stamps: Stamps, is_brief: Array, lasts: Array, restarts: Array, reference: int, steps: Array, site: Site
 ) -> tuple[Stamps, Array, Brief]:
-    """The stamps as moved, and the spell of each. A clock that `lasts` can time the span between exchanges."""
+    """The stamps as moved, and the counter epoch of each. A clock that `lasts` can time the span between exchanges."""
     rank = stamps.message if stamps.host is None else _rank_by_host(stamps.message, stamps.host)
     order, period = np.lexsort((rank, stamps.clock)), site.stamps.period
     ordered, rank = stamps.select(order), rank[order]
@@ -60,10 +61,10 @@ def cut_into_spells(
     moved = _moved(ordered, rank, new, is_brief[ordered.clock], lasts, period)
 
     back = np.argsort(order)
-    spell = np.where(is_brief[ordered.clock], new.cumsum() - 1, STEADY)
+    counter_epoch = np.where(is_brief[ordered.clock], new.cumsum() - 1, STEADY)
     rate, rate_sigma = _rates(ordered, meetings, restarts, reference, site)
     timed = stamps.host is not None or bool(lasts[stamps.clock].any())
-    return moved.select(back), spell[back], Brief(is_brief, restarts, rate, rate_sigma, timed)
+    return moved.select(back), counter_epoch[back], Brief(is_brief, restarts, rate, rate_sigma, timed)
 
 
 def _rank_by_host(message: Array, host: Array) -> Array:
@@ -151,7 +152,7 @@ def _capped(new: Array, may_cut: Array) -> Array:
 
 
 def _moved(stamps: Stamps, rank: Array, new: Array, brief: Array, lasts: Array, period: float) -> Stamps:
-    """Each brief clock's spell is unwrapped by itself, and starts at the rough time of its first message."""
+    """Each brief clock's counter epoch is unwrapped by itself, and starts at the rough time of its first message."""
     rows = np.arange(len(new))
     first = np.maximum.accumulate(rows * new)
     steps = stamps.between(rows - 1, rows)
