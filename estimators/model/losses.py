@@ -34,6 +34,6 @@ BIAS_LOSS = Student(long=2.0, short=6.0)
 STAMP_LOSS = Student(long=2.4**2, short=2.4**2)
 
 
-def discount(size: Any, to: float = 1.0) -> Any:
-    """The factor on a measurement's variance that scales a larger residual back `to` so many standard deviations."""
-    return np.maximum(size / to, 1.0) ** 2
+def discount(size: Any) -> Any:
+    """The factor on a measurement's variance that scales a larger residual back to one standard deviation."""
+    return np.maximum(size, 1.0) ** 2

@@ -44,11 +44,10 @@ class Search:
 
 
 class Found(NamedTuple):
-    """`rival` is another position that fits about as well, and `failed` has the residuals of pairs that did not fit."""
+    """`rival` is another position that fits about as well."""
 
     position: Array
     rival: Array | None
-    failed: dict[int, float]
 
 
 class _Ranges(NamedTuple):
@@ -72,7 +71,7 @@ def unplace(state: State, number: int) -> None:
     lengths.free(state, own_pairs(state.roster, number)[0])
 
 
-def try_placing(state: State, number: int, search: Search, seeds_delay: bool, excuses: bool) -> Found | None:
+def try_placing(state: State, number: int, search: Search, seeds_delay: bool) -> Found | None:
     node = state.nodes[number]
     search.links, node["fresh_links"] = search.links + node["fresh_links"], 0
     if search.links < search.due:
@@ -109,12 +108,10 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, ex
     places = state.places()
     places[number] = position
     # Along a single free axis, distances are nearly linear.
-    failed = lengths.tie(state, pairs, places, excuses, deviation if axes > 1 else 0.0)
+    lengths.tie(state, pairs, places, False, deviation if axes > 1 else 0.0)
     node["placed"], node["trouble"], node["last_spread"] = True, 0.0, state.spread(node["position"])
     node["last_heard"], node["drift"], node["drift_variance"] = state.common["time"], 0.0, 0.0
-    return Found(
-        position, rival, {pair: residual for pair, residual in zip(pairs.tolist(), failed, strict=True) if residual}
-    )
+    return Found(position, rival)
 
 
 def _ranges(state: State, pairs: Array, others: Array) -> _Ranges:

@@ -53,7 +53,7 @@ def stamp_table(data: Observations, roster: Roster, marks_strays: bool = True) -
     heard["known_delay"], heard["stray"] = known_delays(links, roster.assumed), marks_strays and strays(data)
     rank = np.argsort(message_order(data, roster.assumed))
     stamps = appended(sent, heard).take(np.argsort(np.append(rank, rank[data.message]), kind="stable"))
-    stamps["manoeuvre_factor"] = stamps["nlos_factor"] = 1.0
+    stamps["nlos_factor"] = 1.0
     return with_fixes(stamps, roster)
 
 

@@ -30,8 +30,6 @@ _MOST_GATED = 0.2
 _RECENT = 2.0
 # A pair that still fails after so many fresh starts has another trouble.
 _MOST_MENDS = 3
-# If a node is lost again within so many links, it is the links that do not fit, and not its position.
-_RELAPSE = 100
 
 
 class Entry(NamedTuple):
@@ -66,8 +64,6 @@ class Filter:
         self._seeds_delay = bool(assumed.shared_delay_sigma and assumed.robust) and not learnt
         self._searches: dict[int, Search] = {}
         self._mends: Counter[int] = Counter()
-        # For each node, how many of its links had passed when it was last lost, and whether that was a relapse.
-        self._lost_at: dict[int, tuple[int, bool]] = {}
 
     @property
     def links(self) -> int:
@@ -265,16 +261,12 @@ class Filter:
         if state.nodes["placed"][number]:
             if state.nodes["trouble"][number] > causal.LOST_SHARE:
                 self._lose(number)
-                passed = int(state.nodes["passed_links"][number])
-                self._lost_at[number] = passed, passed < self._lost_at.get(number, (-_RELAPSE, False))[0] + _RELAPSE
                 self.losses += 1
                 self._note(number, "lost", f"lost near time {self.reported(time):.3f} s, and sought again")
         else:
             search = self._searches.setdefault(number, Search())
-            excuses = self._lost_at.get(number, (0, False))[1] and not search.has_prediction
-            if found := try_placing(state, number, search, self._seeds_delay, excuses):
+            if found := try_placing(state, number, search, self._seeds_delay):
                 self._seeds_delay = False
-                self._note_biases(found.failed if excuses else {})
                 if found.rival is not None:
                     self._note(
                         number,

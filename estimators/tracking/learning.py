@@ -9,7 +9,7 @@ import numpy as np
 from estimators.model.noise_level import CLEARLY_MORE
 from estimators.tracking import correlation, variances
 from estimators.tracking.course import Course
-from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST
+from estimators.tracking.kernel.records import ABSENT, FAST
 from estimators.tracking.roster import Roster
 from estimators.tracking.smoother import (
     NO_COVARIANCE,
@@ -41,9 +41,6 @@ _BENDING_SHARE = 0.1
 # Biases that the site rules out begin at this multiple of the noise. From less, the first link to take up a misfit
 # would keep it.
 _FIRST_BIAS = 10.0
-# A filter may begin in the middle of a burst, so its links are as rough as the log ever is, up to this, until
-# they prove calm.
-_FIRST_NLOS_FACTOR = 30.0
 # Calibrated delays err together, so that a link's sum of them has only about this share of their variances.
 _CALIBRATED = 0.1
 # Chance takes a sum of residuals to so many of its standard deviations once in 150,000 tries.
@@ -60,7 +57,6 @@ def learn(course: Course) -> Pass:
 
 def confirm(course: Course) -> Pass | None:
     """Smooth the course with the variances that it has. Returns that pass, unless the log speaks against them."""
-    course.stamps["manoeuvre_factor"] = 1.0
     # A sweep sharpens the clocks' starts, which would pass for a gain.
     starts = deepcopy(course.events)
     done = sweep(course, WHOLE_COVARIANCE)
@@ -111,7 +107,7 @@ def refine(course: Course, passes: int, detail: int = OF_POSITION) -> Pass:
     """Fit the nominal path and the outliers, with the variances as they are."""
     for _ in range(passes):
         done = sweep(course, detail)
-        relinearise(course, done.state, detail)
+        relinearise(course, done, detail)
         weigh_links(course)
     return done
 
@@ -145,7 +141,7 @@ def _settle(course: Course, fewest: int, most: int) -> Pass:
         if number >= fewest and abs(before - done.cost) < least_gain:
             break
         before, steps = done.cost, correlation.best_steps(course, done.cost) if number in _WITH_MEMORY else 0.0
-        relinearise(course, done.state, detail)
+        relinearise(course, done, detail)
         variances.step(course, done)
         weigh_links(course)
         course.roster = correlation.with_time(course, steps)
@@ -193,13 +189,8 @@ def for_filtering(course: Course, last: State) -> Roster:
     The antenna delays, and what else the links share, are calibrated as the `last` state has them.
     """
     roster, stamps = course.roster.copy(), course.stamps
-    for rows in variances.moving_rows(course):
-        freedom = stamps["motion_score"][rows, :, EXPECTED].sum(axis=1).clip(1e-300)
-        typical = math.exp(np.average(np.log(stamps["manoeuvre_factor"][rows]), weights=freedom))
-        roster.nodes["motion_density"][stamps["node"][rows[0]]] *= typical
     for rows in variances.markov_rows(course):
         roster.pairs["markov_variance"][stamps["pair"][rows[0]], FAST] *= stamps["nlos_factor"][rows, FAST].mean()
-    roster.pairs["nlos_factor"][:, FAST] = min(_FIRST_NLOS_FACTOR, stamps["nlos_factor"][:, FAST].max())
     calibrated = _CALIBRATED * last.covariance.diagonal()
     for name in roster.shared:
         if (state := last.common[name]) != ABSENT:

@@ -132,12 +132,7 @@ class Passes:
         roster.nodes["limit_variance"] = np.inf
         places = zip(stamps["node"][rows].tolist(), course.times()[rows].tolist(), strict=True)
         stamps["nominal"][rows, : roster.space] = [paths(roster.names[node], time) for node, time in places]
-        stamps["nominal_covariance"], stamps["excess"], stamps["manoeuvre_factor"], stamps["nlos_factor"] = (
-            0.0,
-            0.0,
-            1.0,
-            1.0,
-        )
+        stamps["nominal_covariance"], stamps["excess"], stamps["nlos_factor"] = 0.0, 0.0, 1.0
         if smooth:
             sweep(course, WHOLE_COVARIANCE)
             return course.table()

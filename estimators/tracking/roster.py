@@ -23,8 +23,6 @@ _USUAL_MARKOV, USUAL_CORRELATION_TIME = (0.5, 1.0), (0.05, 2.0)
 _SKEW_SIGMA = 3e-4
 # The spread of a velocity of which nothing is known (m/s).
 _START_SPEED = 5.0
-# An NLOS link scatters, and reads long by up to a few times that scatter.
-_BY_SCATTER = 2.0
 
 
 class Roster:
@@ -42,7 +40,6 @@ class Roster:
         self.shared = {
             "shared_delay": (0.0, assumed.shared_delay_sigma**2),
             "by_nearness": (0.0, assumed.link_sigma**2 * assumed.has_radio),
-            "by_scatter": (0.0, _BY_SCATTER**2 * assumed.robust),
             "slowness": (0.0, assumed.speed_spread**2),
         }
         self.nominal_slowness = 0.0

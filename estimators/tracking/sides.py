@@ -143,8 +143,8 @@ def doubt(folded: Course, number: int, axis: int) -> str:
         ("above", node["low"][axis]) if node["low"][axis] > stated.low[axis] else ("below", node["high"][axis])
     )
     return (
-        f"node {roster.names[number]}: it passes through its anchors' plane at {letter} = {offset:.3g} m, or a link out "
-        f"of that plane is obstructed; it is kept {kept} it, but {letter} is in doubt: state its bounds"
+        f"node {roster.names[number]}: it passes through its anchors' plane at {letter} = {offset:.3g} m, or a link "
+        f"out of that plane is obstructed; it is kept {kept} it, but {letter} is in doubt: state its bounds"
     )
 
 

@@ -40,6 +40,7 @@ class Pass(NamedTuple):
     ageing_score: Array
     delay_scores: Array
     bias_scores: Array
+    motion_scores: Array
 
     @property
     def biases(self) -> Array:
@@ -117,7 +118,15 @@ def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
                 forget(slice(node["clock"], node["clock"] + 3))
     nodes, pairs = back.nodes, back.pairs
     constants = score(nodes["delay"], nodes["delay_variance"]), score(pairs["bias"], pairs["bias_variance"])
-    return Pass(float(state.common["cost"]), state, nodes["phase_score"], nodes["rate_score"], ageing, *constants)
+    return Pass(
+        float(state.common["cost"]),
+        state,
+        nodes["phase_score"],
+        nodes["rate_score"],
+        ageing,
+        *constants,
+        nodes["motion_score"],
+    )
 
 
 def _recentre(start: ClockStart, slope: float, state: State) -> None:
@@ -167,15 +176,15 @@ def _tape(course: Course, state: State, entries: int) -> Tape:
     )
 
 
-def relinearise(course: Course, last: State, detail: int) -> None:
+def relinearise(course: Course, done: Pass, detail: int) -> None:
     """Take what the last pass found as the nominal path, with the path's covariance if the pass had that `detail`.
 
     Only the priors tell a larger site from slower waves, so the anchors and the speed must follow the path.
     """
     roster, stamps, space = course.roster, course.stamps, course.roster.space
     for anchor in np.flatnonzero(roster.nodes["survey_variance"]).tolist():
-        roster.nodes["nominal"][anchor, :space] = last.place(anchor)
-    _follow_speed(course, last.stretch[0])
+        roster.nodes["nominal"][anchor, :space] = done.state.place(anchor)
+    _follow_speed(roster, done)
     rows = np.flatnonzero(stamps["fix"] != ABSENT)
     fixes, nodes = course.fixes, stamps["node"][rows]
     path = fixes["mean"][:, :space] + fixes["ahead"][:, None] * fixes["mean"][:, space : 2 * space]
@@ -185,12 +194,12 @@ def relinearise(course: Course, last: State, detail: int) -> None:
         stamps["nominal_covariance"][rows, :space, :space] = fixes["covariance"][:, :space, :space]
 
 
-def _follow_speed(course: Course, stretch: float) -> None:
+def _follow_speed(roster: Roster, done: Pass) -> None:
     """Slower waves make a smaller path, whose gentler motion is likelier; but fewer such paths fit the stamps.
 
     The two cancel, yet a linearised pass sees only the first. The second is a steady pull, and so a shift of the prior.
     """
-    roster, freedom = course.roster, course.stamps["motion_score"][..., EXPECTED].sum()
+    stretch, freedom = done.state.stretch[0], done.motion_scores[..., EXPECTED].sum()
     variance = roster.shared["slowness"][1]
     roster.nominal_slowness, roster.shared["slowness"] = stretch - 1, (-variance * freedom / stretch, variance)
 

@@ -60,7 +60,6 @@ class State:
             time=np.nan,
             noise_factor=noise_factor,
             adapts=adapts,
-            discounts=bool(assumed.robust and assumed.link_sigma),
         )
         self._belief: Belief | None = None
         self.common["message"] = self.grow([0.0])

@@ -16,8 +16,6 @@ from sim.utilities.arrays import Array, groups
 
 # No variance changes by more than this factor in one pass.
 _MOST_CHANGE = 100.0
-# A variance that is easily confused with motion converges slowly, so it repeats its step, up to this factor.
-_MOST_HASTE = 1.5
 # What the site says of a node's motion, and of its delay, counts as so many degrees of freedom.
 _MOTION_PRIOR, _DELAY_PRIOR = 1.0, 3.0
 # What fades of a link's bias is not constant, but this share of the site's variance always is. A log of so few
@@ -34,17 +32,13 @@ def step(course: Course, done: Pass) -> None:
     _fit_wander(course.roster, done)
     _fit_constants(course, done)
     _fit_markov(course)
-    _fit_motion(course)
+    _fit_motion(course.roster, done)
 
 
 def rows_by(key: Array, used: Array) -> list[Array]:
     """For each value of a column of the stamps, its rows in order."""
     rows = np.flatnonzero(used)
     return [rows[own] for own in groups(key[rows])] if len(rows) else []
-
-
-def moving_rows(course: Course) -> list[Array]:
-    return rows_by(course.stamps["node"], course.roster.nodes["moves"][course.stamps["node"]])
 
 
 def markov_rows(course: Course) -> list[Array]:
@@ -57,16 +51,13 @@ def _limited(new: Array, old: Array) -> Array:
 
 
 def _fitted(variances: Array, scores: Array, alike: bool = False) -> Array:
-    """The next value of some variances of one kind. They are taken to be `alike`, or are so unless they clearly differ.
-    """
+    """The next value of some variances. They are taken to be `alike`, or are so unless they clearly differ."""
     used = (variances > 0) & (scores[:, EXPECTED] > 0)
     if not used.any():
         return variances
     new, squares, freedom = variances.copy(), (variances * scores[:, SEEN])[used].clip(0), scores[used, EXPECTED]
     new[variances > 0] = squares.sum() / freedom.sum()
-    if alike:
-        new[used] *= np.clip(new[used] / variances[used], 1 / _MOST_HASTE, _MOST_HASTE)
-    else:
+    if not alike:
         new[used] = shrunk(squares, freedom)
     return _limited(new, variances)
 
@@ -108,8 +99,7 @@ def _fit_wander(roster: Roster, done: Pass) -> None:
 
 
 def _fit_constants(course: Course, done: Pass) -> None:
-    """Each bias and each delay keeps the site's variance, unless it is too large for that. So it has Student's tails.
-    """
+    """Each bias and delay keeps the site's variance, unless it is too large for that. So it has Student's tails."""
 
     def raised(variances: Array, scores: Array, stated: float | Array, prior: float | Array) -> Array:
         fitted = (prior * stated + variances * scores[:, SEEN]) / (prior + scores[:, EXPECTED].clip(0))
@@ -146,15 +136,10 @@ def _fit_markov(course: Course) -> None:
                 stamps["nlos_factor"][rows, kind] = _bursts(stamps["nlos_factor"][rows, kind], scores, least)
 
 
-def _fit_motion(course: Course) -> None:
-    """Each node's variance along each axis in calm stretches, and its manoeuvre factor in the others."""
-    roster, stamps = course.roster, course.stamps
-    for rows in moving_rows(course):
-        node, scores = stamps["node"][rows[0]], stamps["motion_score"][rows]
-        variances, stated = roster.nodes["motion_density"][node], roster.stated_motion(roster.names[node])
-        free, freedom = variances > 0, scores[..., EXPECTED].sum().clip(0)
+def _fit_motion(roster: Roster, done: Pass) -> None:
+    """Each node's process noise along each axis."""
+    for node in np.flatnonzero(done.motion_scores[..., EXPECTED].any(axis=1)).tolist():
+        densities, stated = roster.nodes["motion_density"][node], roster.stated_motion(roster.names[node])
+        free, freedom = densities > 0, done.motion_scores[node, :, EXPECTED].sum().clip(0)
         weight = freedom / (freedom + _MOTION_PRIOR)
-        fitted = _fitted(variances, scores.sum(axis=0))[free] ** weight * stated[free] ** (1 - weight)
-        scores[:, free, SEEN] *= variances[free] / fitted
-        variances[free] = fitted
-        stamps["manoeuvre_factor"][rows] = _bursts(stamps["manoeuvre_factor"][rows], scores.sum(axis=1), _BURST)
+        densities[free] = _fitted(densities, done.motion_scores[node])[free] ** weight * stated[free] ** (1 - weight)

@@ -39,8 +39,6 @@ STEADY_RUN, _ALIKE = 3, 0.3
 # Wander that the filter underrates takes a residual just past the gate. Beyond so many standard deviations, it may be a
 # clock's step.
 _CLEAR_STEP = 3 * OUTLIER
-# Where links may be obstructed, a residual counts for less from so many standard deviations on, as in Huber's loss.
-_LONG_KNEE, _SHORT_KNEE = 1.5, 2.5
 # Linearising fails once it errs by so many times the noise, or the position's standard deviation is this share of the
 # range.
 _MOST_CURVATURE, WIDEST_SHARE = 3.0, 0.5
@@ -131,9 +129,7 @@ def _take(belief: Belief, message: Array, heard: Record) -> None:
     if common.adapts:
         common.noise_factor = _followed(common.noise_factor, size, (predicted + left_out) / white)
     if size < OUTLIER:
-        knee = _LONG_KNEE if residual > 0 else _SHORT_KNEE
-        discount = max(size / knee, 1.0) ** 2 if common.discounts else 1.0
-        update(belief.mean, belief.covariance, belief.cross, residual, variance * discount)
+        update(belief.mean, belief.covariance, belief.cross, residual, variance)
     _count(belief, message, heard, size)
 
 
@@ -152,7 +148,6 @@ def _close(belief: Belief, message: Array, fixes: Array) -> bool:
             for axis in range(belief.common[0].space):
                 state = node.position + axis
                 belief.mean[state] = min(max(belief.mean[state], node.low[axis]), node.high[axis])
-            row.manoeuvre_factor = node.manoeuvre_factor
             take_fix(belief, node, message[0].time, fixes[row.fix])
     return due
 

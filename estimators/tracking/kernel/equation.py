@@ -8,7 +8,7 @@ from estimators.model import link
 from estimators.tracking.kernel.compiled import compiled, inner
 from estimators.tracking.kernel.dynamics import advance_markov, transition
 from estimators.tracking.kernel.kalman import add_scaled, fill, forget, update
-from estimators.tracking.kernel.records import ABSENT, FAST, Belief, Record
+from estimators.tracking.kernel.records import ABSENT, Belief, Record
 from sim.utilities.arrays import Array
 
 _gap = inner(link.gap)
@@ -204,8 +204,6 @@ def reception(belief: Belief, message: Array, heard: Record, smoothing: bool) ->
     terms = _add(belief, terms, pair.bias, -_FLIGHT)
     for markov in pair.markov:
         terms = _add(belief, terms, markov, -_FLIGHT)
-    scatter = math.sqrt((heard.nlos_factor if smoothing else pair.nlos_factor)[FAST] * pair.markov_variance[FAST])
-    terms = _add(belief, terms, common.by_scatter, -_FLIGHT * scatter)
     left_out = 0.0
     if pair.length == ABSENT:
         terms, fixed, left_out = _add_distance(belief, terms, message, heard, smoothing)

@@ -15,9 +15,9 @@ ABSENT = -1
 SEEN, EXPECTED = range(2)
 # A moving link's bias has two parts that fade: one within a round of messages, and one with a longer correlation.
 FAST, SLOW = MARKOV_PARTS = 0, 1
-# What all links have in common: an antenna delay, how much longer they read when they are short, how much longer for
-# each metre by which they scatter, and the share by which the waves are slower than the site says.
-SHARED_STATES = ("shared_delay", "by_nearness", "by_scatter", "slowness")
+# What all links have in common: an antenna delay, how much longer they read when they are short, and the share by
+# which the waves are slower than the site says.
+SHARED_STATES = ("shared_delay", "by_nearness", "slowness")
 # The most states in one link's equation, and in one fix.
 MOST_TERMS, MOST_REPORTED = 34, 8
 
@@ -135,13 +135,11 @@ STAMP = _table(
     rows=int,
     time=float,
     number=int,
-    # For a node that is not an anchor: its row among the fixes, the point at which to linearise with the covariance of
-    # that, and its manoeuvre factor until its next stamp.
+    # For a node that is not an anchor: its row among the fixes, and the point at which to linearise with its
+    # covariance.
     fix=int,
     nominal=_POINT,
     nominal_covariance=_SQUARE,
-    manoeuvre_factor=float,
-    motion_score=_TWO_BY_AXIS,
     # For a reception: the variance that it has as an outlier, and how it compares with what predicts it.
     excess=float,
     # The metres that it is taken to have waited in a queue, and what the smoother adds for that to its noise's
@@ -190,8 +188,6 @@ COMMON = _table(
     # The factor on every link's noise, which follows the residuals if it `adapts`.
     noise_factor=float,
     adapts=bool,
-    # Whether residuals within the gate may count for less.
-    discounts=bool,
     links=int,
     gated=int,
     # Twice the negative log-likelihood of the links so far.

@@ -102,7 +102,6 @@ def forward(belief: Belief, stamps: Array, start: int, stop: int, tape: Tape, fi
         for row in message:
             if row.fix != ABSENT:
                 node = belief.nodes[row.node]
-                node.manoeuvre_factor = row.manoeuvre_factor
                 take_fix(belief, node, sent.time, fixes[row.fix])
                 if records:
                     _keep_rows(belief, node, tape.fix_rows[row.fix])
@@ -163,8 +162,6 @@ def backward(belief: Belief, stamps: Array, starts: Array, tape: Tape, fixes: Ar
         for row in message:
             if row.fix != ABSENT:
                 _smooth(fixes[row.fix], tape.fix_rows[row.fix], adjoint, information, detail, belief.cross)
-                for axis in range(common.space):
-                    _claim(row.motion_score[axis], belief.nodes[row.node].motion_score[axis], row.manoeuvre_factor)
         for turn in range(len(message) - 1, 0, -1):
             index = in_turn(turn, tape.leads[message[0].number])
             _undo(belief, message, message[index], tape, start + index)
