@@ -7,6 +7,7 @@ from sim.utilities.lazy import on_first_use
 if TYPE_CHECKING:
     from estimators import formulas
     from estimators.methods import bound, estimate
+    from estimators.model.measurement import Measurement, Parameter
     from estimators.model.observations import UndeterminedError
     from estimators.result import Estimate
     from estimators.tools.calibration import calibrate
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Estimate",
+    "Measurement",
+    "Parameter",
     "Synchronisation",
     "Tracker",
     "UndeterminedError",
@@ -43,6 +46,7 @@ __all__ = [
 ]
 _HOMES = {
     "methods": "bound estimate",
+    "model.measurement": "Measurement Parameter",
     "model.observations": "UndeterminedError",
     "result": "Estimate",
     "tools.calibration": "calibrate",

@@ -5,7 +5,7 @@ import math
 import re
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,6 +16,9 @@ from numpy.typing import ArrayLike
 
 from estimators.checks import diagnosis
 from estimators.checks.fit import Fit
+from estimators.model.assumptions import HOST
+from estimators.model.earth import Earth
+from sim.log.anchor_paths import GEODETIC_AXES
 from sim.log.site import Wander
 from sim.utilities import decimals
 from sim.utilities.arrays import Array
@@ -25,6 +28,9 @@ from sim.utilities.offsets import exact_offsets
 
 # Values of `Estimate.method` besides those of the paper.
 ML, BOUND = "ml", "bound"
+
+# The `kind` of a stamp's residual, among those of readings.
+STAMP_KIND = "stamp"
 
 # The true or nominal position of each unknown node, at which a bound is taken.
 Places = Mapping[str, ArrayLike]
@@ -42,6 +48,7 @@ class NodeEstimate:
 
     `alternatives` are other positions that fit about as well. `delay` is the antenna delay in seconds, each of
     transmit and receive, beyond what the site states. `exact_offset` keeps the digits that a float loses at Unix time.
+    In the frame wgs84 a position is latitude, longitude and height, and its covariance is in m² east, north and up.
     """
 
     position: Array | None
@@ -117,10 +124,12 @@ class ResidualTable(NamedTuple):
     residual: Array
     sigma: Array
     outlier: Array
+    kind: Array | None = None
 
     def table(self, names: Sequence[str]) -> pd.DataFrame:
         labels = np.array(names, dtype=object)
-        return pd.DataFrame(self._replace(sender=labels[self.sender], receiver=labels[self.receiver])._asdict())
+        columns = self._replace(sender=labels[self.sender], receiver=labels[self.receiver])._asdict()
+        return pd.DataFrame({name: column for name, column in columns.items() if column is not None})
 
 
 @dataclass(frozen=True, repr=False)
@@ -142,6 +151,7 @@ class Estimate:
     relative: bool = False
     # Where they would be a large part of the cost, they are worked out only when asked for.
     _residuals: ResidualTable | Callable[[], ResidualTable] | None = field(default=None, compare=False)
+    _earth: Earth | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         what = "Cramér-Rao bound" if self.method == BOUND else f"Estimate by {self.method!r}"
@@ -167,10 +177,15 @@ class Estimate:
                 part[node] if np.isfinite(part[node]).all() else None
                 for part in (solution.positions, solution.covariances)
             )
-            others = tuple(solution.alternatives.get(node, ()))
+            others = tuple(map(self._as_stated, solution.alternatives.get(node, ())))
+            position = None if position is None else self._as_stated(position)
             clock = (skew, offset, skew_sigma, offset_sigma)
             nodes[name] = NodeEstimate(position, covariance, *clock, delay, delay_sigma, others, exact)
         return nodes
+
+    def _as_stated(self, positions: Array) -> Array:
+        """In the site's frame."""
+        return self._earth.geodetic(self._earth.lowered(positions)) if self._earth else positions
 
     @property
     def speed(self) -> float | None:
@@ -196,11 +211,13 @@ class Estimate:
     def residuals(self) -> pd.DataFrame:
         """A row for each reception: its reference `time`, `sender` and `receiver`, by how many metres it is later than
         the result has it (`residual`), the `sigma` expected of that, and whether it was set aside as an `outlier`.
+
+        A reading has a row too, from its node to its peer and in its own unit. There is then a column `kind`.
         """
         if self._residuals is None:
             raise InputError("only a result of `estimate` has residuals")
         residuals = self._residuals() if callable(self._residuals) else self._residuals
-        return residuals.table(self._solution.names)
+        return residuals.table((*self._solution.names, HOST))
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each node: coordinates, skew and offset, each followed by its standard deviation.
@@ -212,6 +229,8 @@ class Estimate:
         for number, axis in enumerate("xyz"[: solution.positions.shape[1]]):
             columns[axis] = solution.positions[:, number]
             columns[f"{axis}_sigma"] = np.sqrt(np.abs(solution.covariances[:, number, number]))
+        if self._earth:
+            columns |= dict(zip(GEODETIC_AXES, self._as_stated(solution.positions).T, strict=True))
         clock = {"skew": SKEW, "skew_sigma": SKEW_SIGMA, "offset": OFFSET, "offset_sigma": OFFSET_SIGMA}
         for name, number in clock.items():
             columns[name] = solution.clocks[:, number]
@@ -243,6 +262,15 @@ class Estimate:
 
 def solution_of(estimate: Estimate) -> Solution:
     return estimate._solution
+
+
+def on_earth(estimate: Estimate, earth: Earth, has_heights: bool) -> Estimate:
+    """Its positions become x, y and height, unless it `has_heights` already."""
+    solution = estimate._solution
+    if not has_heights:
+        others = {node: list(map(earth.raised, points)) for node, points in solution.alternatives.items()}
+        solution = solution._replace(positions=earth.raised(solution.positions), alternatives=others)
+    return replace(estimate, _solution=solution, _earth=earth)
 
 
 def _node_entry(node: NodeEstimate) -> dict[str, Any]:

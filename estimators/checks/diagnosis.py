@@ -158,10 +158,10 @@ def why_nothing(reason: str, links: Links, assumed: Assumptions) -> str:
 
 def _absent_names(links: Links, named: set[str], excused: set[str]) -> list[str]:
     """Warnings about names in the site that the log lacks. A near miss is an error, as it loses an anchor."""
-    absent = sorted(named.difference(links.names))
+    absent = sorted(named.difference(names := links.all_names))
     if not absent:
         return []
-    loose = {name.strip().casefold(): name for name in links.names if name not in named}
+    loose = {name.strip().casefold(): name for name in names if name not in named}
     for name in absent:
         if twin := loose.get(name.strip().casefold()):
             raise InputError(f"the site names {name!r} but the log has {twin!r}; spell them alike")

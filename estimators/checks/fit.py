@@ -143,14 +143,14 @@ def assess(residuals: Residuals, geometry: Misfit, assumed: Assumptions, by_pape
     rx_sigma = sigma * math.sqrt(scale) / assumed.speed
     fit = Fit(total.cost / scale, total.freedom, p_value, rx_sigma, widening, good=widening < POOR_WIDENING)
     if not stated:
-        variance *= _for_few(total.freedom, assumed.space or 2)
+        variance *= for_few(total.freedom, assumed.space or 2)
     if fit.good:
         return Verdict(fit, variance)
     words = _timing_trouble(residuals, assumed, by_paper) if timing_fails else _geometry_trouble(geometry, scale)
     return Verdict(fit, variance, Trouble(*words, timing_fails))
 
 
-def _for_few(freedom: int, space: int) -> float:
+def for_few(freedom: float, space: int) -> float:
     """The factor on an estimated variance that turns a Gaussian's region into that of Student's distribution."""
     return float(space * fdtri(space, freedom, _REGION) / chdtri(space, 1 - _REGION))
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from estimators.model.losses import BIAS_LOSS
-from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE
-from estimators.numerics.descent import Effort, held_by_limits, levenberg_marquardt
+from estimators.numerics.descent import Effort, ManyStarts, levenberg_marquardt
 from estimators.numerics.points import Box, directions, extent, quadratic_form
 from sim.utilities.arrays import Array
 
@@ -37,53 +36,26 @@ _UNSET_DEVIATIONS = 10.0
 _REWEIGHTINGS = 4
 
 
-class _Descents:
-    """One node's position from each of many starts, as the `Problems` of a descent."""
+class _Descents(ManyStarts):
+    """One node's position from each of many starts, each with ranges of its own."""
 
     def __init__(
         self, starts: Array, points: Array, ranges: Array, information: Array, box: Box | None, squared: bool
     ) -> None:
-        self._points, self._information, self._box, self._squared = points, information, box, squared
+        self._points, self._information, self._squared = points, information, squared
         self._ranges = ranges**2 if squared else ranges
-        self._here = self._trial = self._limited(starts)
-        self._products = self._trial_products = self._linearised(self._here)
-        self._numbers = np.arange(len(starts))
-        self.found, self.costs = np.empty(starts.shape), np.empty(len(starts))
+        super().__init__(starts, box, self._products_at)
 
-    def _limited(self, position: Array) -> Array:
-        return position.copy() if self._box is None else np.clip(position, *self._box)
-
-    def _linearised(self, position: Array) -> Array:
-        """`[J r]ᵀ·W·[J r]`: the normal matrix, bordered by the way downhill, with the cost in the corner."""
+    def _products_at(self, position: Array) -> Array:
         distance, slope = directions(position, self._points)
         if self._squared:
             distance, slope = distance**2, 2 * distance[..., None] * slope
         both = np.concatenate((slope, (self._ranges - distance)[..., None]), axis=2)
         return np.asarray(both.mT @ self._information @ both)
 
-    @property
-    def cost(self) -> Array:
-        return self._products[:, -1, -1]
-
-    def attempt(self, damping: Array) -> tuple[Array, Array]:
-        normal, downhill = self._products[:, :-1, :-1], self._products[:, :-1, -1]
-        ridge = (damping + RIDGE)[:, None]
-        if self._box is not None:
-            ridge = np.where(held_by_limits(self._here, downhill, *self._box), HOLDING_RIDGE, ridge)
-        ridge = ridge * normal.trace(axis1=1, axis2=2)[:, None] + np.finfo(float).tiny
-        step = np.linalg.solve(normal + ridge[..., None] * np.eye(normal.shape[1]), downhill[..., None])[..., 0]
-        self._trial = self._limited(self._here + step)
-        self._trial_products = self._linearised(self._trial)
-        return (step * downhill).sum(axis=1), self._trial_products[:, -1, -1]
-
-    def accept(self, better: Array) -> None:
-        np.copyto(self._here, self._trial, where=better[:, None])
-        np.copyto(self._products, self._trial_products, where=better[:, None, None])
-
     def retire(self, finished: Array) -> None:
-        self.found[self._numbers], self.costs[self._numbers] = self._here, self.cost
+        super().retire(finished)
         rest = np.flatnonzero(~finished)
-        self._numbers, self._here, self._products = self._numbers[rest], self._here[rest], self._products[rest]
         self._points, self._ranges, self._information = self._points[rest], self._ranges[rest], self._information[rest]
 
 

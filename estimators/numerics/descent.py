@@ -3,10 +3,13 @@
 The damping, the choice of steps and the end of the search are here. A problem supplies the linear algebra.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from estimators.numerics.algebra import HOLDING_RIDGE, RIDGE
+from estimators.numerics.points import Box
 from sim.utilities.arrays import Array
 
 # Damping is a share of the diagonal. The first step has none, since most starts are close. A failed step brings in
@@ -74,3 +77,45 @@ def levenberg_marquardt(problems: Problems, effort: Effort) -> None:
 def held_by_limits(value: Array, downhill: Array, low: Array, high: Array) -> Array:
     """The unknowns that must sit out a step: those that are known, and those pressing against a limit."""
     return np.asarray((low == high) | ((value <= low) & (downhill < 0)) | ((value >= high) & (downhill > 0)))
+
+
+class ManyStarts:
+    """Small problems within a `box`. In the end each has `found` a point, with its `costs`.
+
+    `linearised` gives `[J r]ᵀ·W·[J r]` at each point: the normal matrix, bordered by the way downhill, with the cost in
+    the corner.
+    """
+
+    def __init__(self, starts: Array, box: Box | None, linearised: Callable[[Array], Array]) -> None:
+        self._box, self._linearised = box, linearised
+        self._here = self._trial = self._limited(starts)
+        self._products = self._trial_products = linearised(self._here)
+        self._numbers = np.arange(len(starts))
+        self.found, self.costs = np.empty(starts.shape), np.empty(len(starts))
+
+    def _limited(self, position: Array) -> Array:
+        return position.copy() if self._box is None else np.clip(position, *self._box)
+
+    @property
+    def cost(self) -> Array:
+        return self._products[:, -1, -1]
+
+    def attempt(self, damping: Array) -> tuple[Array, Array]:
+        normal, downhill = self._products[:, :-1, :-1], self._products[:, :-1, -1]
+        ridge = (damping + RIDGE)[:, None]
+        if self._box is not None:
+            ridge = np.where(held_by_limits(self._here, downhill, *self._box), HOLDING_RIDGE, ridge)
+        ridge = ridge * normal.trace(axis1=1, axis2=2)[:, None] + np.finfo(float).tiny
+        step = np.linalg.solve(normal + ridge[..., None] * np.eye(normal.shape[1]), downhill[..., None])[..., 0]
+        self._trial = self._limited(self._here + step)
+        self._trial_products = self._linearised(self._trial)
+        return (step * downhill).sum(axis=1), self._trial_products[:, -1, -1]
+
+    def accept(self, better: Array) -> None:
+        np.copyto(self._here, self._trial, where=better[:, None])
+        np.copyto(self._products, self._trial_products, where=better[:, None, None])
+
+    def retire(self, finished: Array) -> None:
+        self.found[self._numbers], self.costs[self._numbers] = self._here, self.cost
+        rest = np.flatnonzero(~finished)
+        self._numbers, self._here, self._products = self._numbers[rest], self._here[rest], self._products[rest]

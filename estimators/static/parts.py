@@ -114,4 +114,4 @@ def _joined_residuals(solved: list[tuple[Part, Estimate]]) -> ResidualTable | No
         for part, estimate in solved
         if isinstance(own := estimate._residuals, ResidualTable)
     ]
-    return ResidualTable._make(map(np.concatenate, zip(*each, strict=True))) if each else None
+    return ResidualTable(*map(np.concatenate, zip(*(part[:-1] for part in each), strict=True))) if each else None

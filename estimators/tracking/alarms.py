@@ -7,8 +7,7 @@ import numpy as np
 from estimators.checks import diagnosis, strain
 from estimators.model.clock_dynamics import Diffusion
 from estimators.model.losses import OUTLIER
-from estimators.tracking.course import Course
-from estimators.tracking.kernel.manoeuvres import HARDEST
+from estimators.tracking.course import Course, of_message
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW
 from estimators.tracking.sides import doubt
 from estimators.tracking.smoother import Pass
@@ -35,14 +34,17 @@ def variance_notes(course: Course) -> list[str]:
 
 def _noise_notes(course: Course) -> list[str]:
     roster = course.roster
-    variances, receivers = roster.pairs["noise_variance"].ravel(), roster.ends[:, ::-1].ravel()
+    variances, receivers = (
+        roster.pairs["noise_variance"][roster.of_stamps].ravel(),
+        roster.ends[roster.of_stamps, ::-1].ravel(),
+    )
     return diagnosis.more_noise(variances, receivers, roster.names, roster.assumed)
 
 
 def _wander_notes(course: Course) -> list[str]:
     nodes, assumed, span = course.roster.nodes, course.roster.assumed, course.length / 10
     seen = Diffusion(nodes["phase_density"].max(), nodes["rate_density"].max(), nodes["ageing_variance"].max() ** 0.5)
-    bends = (own.covariance(np.array(span), np.array(span)) for own in (seen, assumed.wander or Diffusion()))
+    bends = (wander.covariance(np.array(span), np.array(span)) for wander in (seen, assumed.wander or Diffusion()))
     if assumed.fits_wander or next(bends) <= _MORE_WANDER * next(bends):
         return []
     return [
@@ -76,22 +78,38 @@ def _motion_notes(course: Course) -> list[str]:
         f"node {roster.names[number]}: its track has an impossible speed or acceleration; check the speed, and the "
         "units of the anchors and the stamps"
         for number in np.unique(numbers).tolist()
-        if roster.nodes["motion_density"][number].max() > HARDEST**2
+        if roster.nodes["motion_density"][number].max() > roster.tuning.max_acceleration**2
         or np.median(speeds[numbers == number]) > roster.assumed.speed / 2
     ]
+
+
+def beyond_paths(course: Course) -> list[str]:
+    """Warnings about anchors' paths that do not reach all of the log's times."""
+    roster, stamps, notes = course.roster, course.stamps, []
+    times = of_message(stamps, "path_time") if stamps["off_path"].any() else np.zeros(len(stamps))
+    for node in np.unique(stamps["node"][stamps["off_path"]]).tolist():
+        wanted, path = times[(stamps["node"] == node) & ~np.isnan(times)], roster.assumed.paths.get(roster.names[node])
+        if path and (beyond := np.count_nonzero(~roster.paths.cover(roster.nodes["path"][node], wanted))):
+            notes.append(
+                f"the path of {roster.names[node]} covers {path.host_time[0]:.12g} to {path.host_time[-1]:.12g} s, "
+                f"and its rows of the log {wanted.min():.12g} to {wanted.max():.12g} s, so {beyond} of those are left "
+                "out; lengthen the path, or give both the same clock"
+            )
+    return notes
 
 
 def strained_links(course: Course, done: Pass) -> dict[tuple[str, str], float]:
     """The links whose biases the site does not allow for, with the size of each (m). None, if those are routine."""
     roster, assumed, constant = course.roster, course.roster.assumed, done.biases
-    noise = math.sqrt(np.median(roster.pairs["noise_variance"]))
+    of_stamps = roster.of_stamps
+    noise, moves = math.sqrt(np.median(roster.pairs["noise_variance"][of_stamps])), roster.moves & of_stamps
     passing, markov = _passing_biases(course), np.sqrt(roster.pairs["markov_variance"][:, [FAST, SLOW]].sum(axis=1))
     biases = np.where(np.abs(passing) > np.abs(constant), passing, constant)
     names = [(roster.names[a], roster.names[b]) for a, b in roster.ends.tolist()]
-    is_off = np.abs(biases) > max(OUTLIER * assumed.link_sigma, _HARMLESS_BIAS * noise)
+    is_off = of_stamps & (np.abs(biases) > max(OUTLIER * assumed.link_sigma, _HARMLESS_BIAS * noise))
     whole = np.hypot(constant, markov)
-    throughout = whole > max(_MORE_BIAS * assumed.link_sigma, _HARMLESS_BIAS * noise)
-    if throughout[roster.moves | ~roster.moves.any()].mean() > 0.5:
+    throughout = of_stamps & (whole > max(_MORE_BIAS * assumed.link_sigma, _HARMLESS_BIAS * noise))
+    if throughout[moves if moves.any() else of_stamps].mean() > 0.5:
         biases, is_off = np.where(is_off, biases, whole), is_off | throughout
     elif strain.is_routine(names, biases, is_off, assumed):
         return {}
@@ -108,8 +126,8 @@ def _passing_biases(course: Course) -> Array:
     if not course.roster.assumed.robust:
         for rows in markov_rows(course):
             pair = stamps["pair"][rows[0]]
-            own = course.roster.pairs[pair]
-            size = math.sqrt((stamps["nlos_factor"][rows] * own["markov_variance"]).sum(axis=1).mean())
-            if size > _CLEAR_MARKOV * math.sqrt(own["noise_variance"].max()):
+            learnt = course.roster.pairs[pair]
+            size = math.sqrt((stamps["nlos_factor"][rows] * learnt["markov_variance"]).sum(axis=1).mean())
+            if size > _CLEAR_MARKOV * math.sqrt(learnt["noise_variance"].max()):
                 passing[pair] = passing[pair] or size
     return passing

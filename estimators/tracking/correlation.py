@@ -1,4 +1,4 @@
-"""How long a moving link's biases last. The slow one's memory has no score, so it is found by trial."""
+"""How long a moving link's biases last. The slow one's correlation time has no score, so it is found by trial."""
 
 import math
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from estimators.tracking.course import Course, of_message
 from estimators.tracking.kernel.records import ABSENT, SLOW
-from estimators.tracking.roster import USUAL_CORRELATION_TIME, Roster
+from estimators.tracking.roster import Roster
 from estimators.tracking.smoother import cost_of
 from sim.utilities.arrays import Array, groups
 
-# The memory is tried at this multiple and at this fraction of its value.
+# That time is tried at this multiple and at this fraction of its value.
 _STEP = 3.0
 # A slow bias lasts at least so many rounds, or it is the fast one. A log must last so many correlation times to show
 # one beyond the usual, and whatever lasts longer is the constant bias.
@@ -21,17 +21,20 @@ _USUAL_WAITS = 0.9
 
 def round_interval(stamps: Array, roster: Roster) -> float:
     """The seconds that a moving pair typically waits for its next link, with each wait counted by its length."""
-    times, rows = of_message(stamps, "time"), np.flatnonzero((stamps["pair"] != ABSENT) & roster.moves[stamps["pair"]])
+    changing = roster.moves & (roster.pairs["locates"] | ~roster.pairs["locates"].any())
+    times, rows = of_message(stamps, "time"), np.flatnonzero((stamps["pair"] != ABSENT) & changing[stamps["pair"]])
     if not len(rows):
         return 1.0
-    waits = np.sort(np.concatenate([np.diff(times[rows[own]]) for own in groups(stamps["pair"][rows], times[rows])]))
+    waits = np.sort(
+        np.concatenate([np.diff(times[rows[of_pair]]) for of_pair in groups(stamps["pair"][rows], times[rows])])
+    )
     waits = waits[: math.ceil(_USUAL_WAITS * len(waits))]
     return float((waits @ waits) / waits.sum()) if waits.any() else 1.0
 
 
 def _allowed(course: Course, correlation_time: float, interval: float) -> float:
     return max(
-        min(correlation_time, max(course.length / _FEWEST_TIMES, USUAL_CORRELATION_TIME[SLOW])),
+        min(correlation_time, max(course.length / _FEWEST_TIMES, course.roster.tuning.correlation_time)),
         _FEWEST_ROUNDS * interval,
     )
 
@@ -58,8 +61,8 @@ def best_steps(course: Course, cost: float) -> float:
         return 0.0
     tried = (with_time(course, step) for step in (-1, 1))
     shorter, longer = (
-        cost if (own.correlation_time == course.roster.correlation_time).all() else cost_of(course, own)
-        for own in tried
+        cost if (roster.correlation_time == course.roster.correlation_time).all() else cost_of(course, roster)
+        for roster in tried
     )
     bend = shorter + longer - 2 * cost
     return min(max((shorter - longer) / (2 * bend), -1.0), 1.0) if bend > 0 else float(np.sign(shorter - longer))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,33 +12,68 @@ import pandas as pd
 from estimators.checks.breaks import has_lasting_jump
 from estimators.checks.screening import strays
 from estimators.model.assumptions import Assumptions
-from estimators.model.observations import Observations, known_delays
+from estimators.model.observations import Observations, UndeterminedError, known_delays
+from estimators.model.sensors import wrapped
 from estimators.model.waits import Queues
-from estimators.result import ResidualTable
+from estimators.result import STAMP_KIND, ResidualTable
 from estimators.timing.equations import rough_times
 from estimators.tracking.filter import Entry
 from estimators.tracking.kernel.records import ABSENT, FIX, STAMP
 from estimators.tracking.kernel.units import to_si_units
+from estimators.tracking.readings.rows import TURNED_SO_FAR, ReadingRows, carrier_rows
 from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart
 from estimators.tracking.tables import appended, blank, copied
-from sim.utilities.arrays import Array
+from sim.log.anchor_paths import GEODETIC_AXES
+from sim.log.readings import FORWARD
+from sim.utilities.arrays import Array, groups
+from sim.utilities.errors import InputError
 from sim.utilities.offsets import offset_column
 
 # No log counts as shorter than this (s).
 _SHORTEST = 1e-3
 
 
-def stamp_table(data: Observations, roster: Roster, marks_strays: bool = True) -> Array:
-    """The log's messages in a first order. Its nodes and pairs join the roster."""
+class Part(NamedTuple):
+    """A log, or a part of one that is tracked by itself. It may lack either."""
+
+    stamps: Observations | None
+    readings: pd.DataFrame | None = None
+
+    @property
+    def is_of_stamps(self) -> bool:
+        """Whether it has nothing else."""
+        return self.readings is None and self.stamps is not None and self.stamps.links.rate_offset is None
+
+
+def stamp_table(part: Part, roster: Roster, marks_strays: bool = True) -> tuple[Array, list[str]]:
+    """The log's messages in a first order, and notes on what is left out. Its nodes and pairs join the roster."""
+    stamps, rows = (
+        _of_stamps(part.stamps, roster, marks_strays) if part.stamps else np.zeros(0, STAMP),
+        ReadingRows(roster),
+    )
+    if part.readings is not None:
+        if np.isnan(stamps["logged"]).any():
+            raise InputError("the log's stamps have no host_time, so its readings cannot be put among them; add that")
+        stamps = appended(stamps, readings := rows(part.readings))
+        times = of_message(stamps, "logged")
+        # The stamps keep their order.
+        times[: -len(readings) or None] = np.maximum.accumulate(times[: -len(readings) or None])
+        stamps = stamps.take(np.argsort(times, kind="stable"))
+    if not len(stamps):
+        raise UndeterminedError("; ".join(["the log has nothing that says where a node is", *rows.notes]))
+    return with_fixes(stamps, roster), list(rows.notes)
+
+
+def _of_stamps(data: Observations, roster: Roster, marks_strays: bool) -> Array:
     links = data.links
     node = np.array([roster.node(name) for name in links.names])
     pair = np.array([roster.pair(a, b) for a, b in node[data.pairs].tolist()])
     place, (sent_in, heard_in) = node[data.place], data.counter_epochs
     if links.counter_epochs:
         clocks = links.counter_epochs.clocks
-        for own in np.flatnonzero(data.brief & (data.keeper == np.arange(len(node)))).tolist():
-            roster.make_brief(node[own], clocks.rate[own], clocks.rate_sigma[own])
+        for brief in np.flatnonzero(data.brief & (data.keeper == np.arange(len(node)))).tolist():
+            roster.make_brief(node[brief], clocks.rate[brief], clocks.rate_sigma[brief])
     host = np.full(len(links), np.nan) if links.host_time is None else links.host_time
     first = data.starts
     sent = blank(STAMP, len(first), node=place[links.sender[first]], pair=ABSENT, host_time=host[first])
@@ -52,9 +87,13 @@ def stamp_table(data: Observations, roster: Roster, marks_strays: bool = True) -
     heard["radio"], heard["counter_epoch"] = node[links.receiver], heard_in
     heard["known_delay"], heard["stray"] = known_delays(links, roster.assumed), marks_strays and strays(data)
     rank = np.argsort(message_order(data, roster.assumed))
-    stamps = appended(sent, heard).take(np.argsort(np.append(rank, rank[data.message]), kind="stable"))
+    sent["logged"] = (host if links.sent_host_time is None else links.sent_host_time)[first]
+    stamps, ranks = appended(sent, heard), np.append(rank, rank[data.message])
+    if links.rate_offset is not None and np.isfinite(links.rate_offset).any() and not roster.assumed.queueing:
+        carriers, message = carrier_rows(roster, sent, heard, data.message, links.rate_offset)
+        stamps, ranks = appended(stamps, carriers), np.append(ranks, rank[message])
     stamps["nlos_factor"] = 1.0
-    return with_fixes(stamps, roster)
+    return stamps.take(np.argsort(ranks, kind="stable"))
 
 
 def message_order(data: Observations, assumed: Assumptions) -> Array:
@@ -96,7 +135,7 @@ def only(stamps: Array, kept: Array) -> Array:
     """The `kept` rows, in messages that still have their sender and something to say."""
     starts = message_starts(stamps)
     counts = np.add.reduceat(kept.astype(int), starts)
-    useful = kept[starts] & (counts - np.isnan(stamps["part"][starts]) >= 2)
+    useful = kept[starts] & (counts - (np.isnan(stamps["part"][starts]) & ~stamps["is_reading"][starts]) >= 2)
     chosen: Array = stamps.compress(kept & np.repeat(useful, stamps["rows"][starts]))
     chosen["rows"][message_starts(chosen)] = counts[useful]
     return chosen
@@ -132,17 +171,10 @@ class Course:
         """In seconds."""
         return max(float(np.ptp(of_message(self.stamps, "time"))), _SHORTEST)
 
-    def rows_like(self, other: "Course", rows: Array) -> Array:
-        """The rows of the stamps that are those `rows` of another course over the same messages."""
-        own, theirs = (
-            of_message(c.stamps, "number") * len(self.roster.names) + c.stamps["radio"] for c in (self, other)
-        )
-        return np.flatnonzero(np.isin(own, theirs[rows]))
-
     @property
-    def _epoch(self) -> ClockStart:
+    def epoch(self) -> ClockStart:
         """The reference's last start before any jump."""
-        starts = (own for own in self._clock_starts if own.node == self.roster.reference)
+        starts = (start for start in self._clock_starts if start.node == self.roster.reference)
         return list(takewhile(lambda start: not start.jumped, starts))[-1]
 
     @property
@@ -151,11 +183,11 @@ class Course:
 
     def times(self) -> Array:
         """When each stamp's message was sent, on the reference's clock. That runs on through a restart."""
-        return np.asarray(self._epoch.origin + (self._epoch.fraction + of_message(self.stamps, "time")))
+        return np.asarray(self.epoch.origin + (self.epoch.fraction + of_message(self.stamps, "time")))
 
     def _leads(self, rows: Array) -> tuple[Array, Array]:
         """For the clock of each row's node, its origin less the reference's: whole seconds, and the rest or NaN."""
-        whole, rest, epoch, nodes = np.zeros(len(rows)), np.full(len(rows), np.nan), self._epoch, self.roster.nodes
+        whole, rest, epoch, nodes = np.zeros(len(rows)), np.full(len(rows), np.nan), self.epoch, self.roster.nodes
         number, node = of_message(self.stamps, "number")[rows], nodes["keeper"][self.stamps["node"][rows]]
         for start in self._clock_starts:
             since = (node == start.node) & (number >= max(start.message, epoch.message))
@@ -168,7 +200,7 @@ class Course:
 
         A fix beyond its node's limits is moved onto them. If the table `widens`, its variance grows by as much.
         """
-        roster, rows = self.roster, self.taken if rows is None else rows
+        roster, rows = self.roster, self._reported(self.taken if rows is None else rows)
         stamps, axes = self.stamps.take(rows), "xyz"[: roster.space]
         fixes, (whole, lead) = self.fixes.take(stamps["fix"]), self._leads(rows)
         names = [*axes, *(f"v{axis}" for axis in axes), "offset", "skew"]
@@ -189,14 +221,50 @@ class Course:
         columns["offset"] = offset_column(whole, columns["offset"], columns["offset_sigma"])
         for a, b in zip(*np.triu_indices(len(axes), 1), strict=True):
             columns[f"{axes[a]}{axes[b]}_covariance"] = covariance[:, a, b]
-        return pd.DataFrame(columns)
+        if earth := roster.assumed.earth:
+            columns |= dict(zip(GEODETIC_AXES, earth.geodetic(earth.lowered(places)).T, strict=True))
+        return pd.DataFrame(columns | self._of_odometers(rows, fixes))
+
+    def _reported(self, rows: Array) -> Array:
+        """Of a node's rows in readings at one time, only the last."""
+        if not self.roster.most_inputs:
+            return rows
+        rows = rows[~self.stamps["repeats"][rows]]
+        keys = pd.DataFrame({name: self.stamps[name][rows] for name in ("node", "host_time", "is_reading")})
+        return np.asarray(rows[~(keys.duplicated(keep="last") & keys["is_reading"])])
+
+    def _of_odometers(self, rows: Array, fixes: Array) -> dict[str, Array]:
+        roster, nodes, marks = self.roster, self.stamps["node"][rows], np.flatnonzero(self.stamps["marks"])
+        if not len(marks):
+            return {}
+        turned, scale = np.zeros(len(rows)), np.full(len(rows), np.nan)
+        for steps in (marks[of_node] for of_node in groups(self.stamps["node"][marks])):
+            head, sums = self.stamps[steps[0]], np.append(0.0, self.stamps["given"][steps, TURNED_SO_FAR])
+            turned[nodes == head["node"]] = sums[steps.searchsorted(rows[nodes == head["node"]], side="right")]
+            number = roster.parameter_numbers.get((roster.kinds[FORWARD], "scale", head["radio"]))
+            scale[nodes == head["node"]] = np.nan if number is None else roster.parameters["nominal"][number]
+        known = np.where(fixes["has_heading"], 1.0, np.nan)[:, None]
+        mean, sigma = known * fixes["heading"], known * np.sqrt(np.abs(fixes["heading_covariance"].diagonal(0, 1, 2)))
+        return {
+            "heading": wrapped(mean[:, 0] + turned),
+            "heading_sigma": sigma[:, 0],
+            "gyro_bias": -mean[:, 1],
+            "gyro_bias_sigma": sigma[:, 1],
+            "odometer_bias": scale,
+        }
 
     def residuals(self) -> pd.DataFrame:
         """In the form of `Estimate.residuals`."""
-        rows = np.flatnonzero(self.stamps["pair"] != ABSENT)
-        own = self.stamps.take(rows)
-        nodes = of_message(self.stamps, "node")[rows], own["node"]
-        residuals = ResidualTable(
-            self.times()[rows], *nodes, own["residual"], np.sqrt(own["residual_variance"]), own["excess"] > 0
+        return self.residual_table().table(self.roster.names)
+
+    def residual_table(self) -> ResidualTable:
+        rows, roster = np.flatnonzero(self.stamps["pair"] != ABSENT), self.roster
+        heard, kinds = self.stamps.take(rows), None
+        unit, nodes = (
+            np.where(heard["is_reading"], heard["unit"], 1.0),
+            (of_message(self.stamps, "node")[rows], heard["node"]),
         )
-        return residuals.table(self.roster.names)
+        if roster.most_inputs:
+            kinds = np.array([STAMP_KIND, *roster.kinds], dtype=object)[roster.pairs["kind"][heard["pair"]]]
+        sizes = unit * heard["residual"], unit * np.sqrt(heard["residual_variance"])
+        return ResidualTable(self.times()[rows], *nodes, *sizes, heard["excess"] > 0, kinds)

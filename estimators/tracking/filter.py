@@ -1,20 +1,25 @@
 """The filter's decisions between messages: starting clocks, finding nodes, releasing links, and recovering."""
 
 import math
+import sys
 from collections import ChainMap, Counter
 from collections.abc import Sequence
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from estimators.checks import strain
 from estimators.checks.diagnosis import point
+from estimators.model.assumptions import HOST
 from estimators.model.losses import OUTLIER
+from estimators.model.sensors import LENGTH_SHARE
 from estimators.tracking import lengths
 from estimators.tracking.acquisition import Search, own_pairs, try_placing, unplace
 from estimators.tracking.kernel import causal
 from estimators.tracking.kernel.equation import take_fix, time_of
-from estimators.tracking.kernel.records import ABSENT, Record
+from estimators.tracking.kernel.records import ABSENT, STAMPS, Record
+from estimators.tracking.readings.intake import Intake
 from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart, State
 from sim.utilities.arrays import Array
@@ -22,8 +27,8 @@ from sim.utilities.arrays import Array
 # How far the reference's rate may change when it restarts.
 _RESTART_SKEW_SIGMA = 1e-6
 # Too small a noise at the start would lock in wrong skews; too large a one only slows things briefly. So a noise that
-# adapts begins at this multiple of the stated one, or else at this share of the site.
-_START_FACTOR, _START_SHARE = 10.0, 0.025
+# adapts begins at this multiple of the stated one.
+_START_FACTOR = 10.0
 # Outliers seldom make up more of a log than this.
 _MOST_GATED = 0.2
 # A node's other links count as healthy while it has heard them within this many seconds.
@@ -39,20 +44,34 @@ class Entry(NamedTuple):
     node: int
 
 
+class Placing(Enum):
+    """When a filter seeks the positions of unknown nodes. Until then their lengths are free."""
+
+    AS_IT_GOES, AT_THE_END, NEVER = range(3)
+
+
 class Filter:
     """With `learnt`, the roster's variances are known to suit the log. With `keeps`, `events` lists what began anew.
 
-    Unless it `places` the nodes, every length stays free.
+    If it `adapts`, each kind's noise follows the innovations. Otherwise only one that nobody has stated or learnt does.
     """
 
     def __init__(
-        self, roster: Roster, adapts: bool, learnt: bool = False, keeps: bool = False, places: bool = True
+        self,
+        roster: Roster,
+        adapts: bool,
+        learnt: bool = False,
+        keeps: bool = False,
+        placing: Placing = Placing.AS_IT_GOES,
     ) -> None:
         assumed = roster.assumed
-        start = (
-            _START_FACTOR**2 if assumed.noise.receive else (_START_SHARE * roster.extent) ** 2 / roster.noise_variance
-        )
-        self.roster, self.state = roster, State(roster, max(start, 1.0) if adapts else 1.0, adapts)
+        self.roster, self.state = roster, State(roster)
+        self.intake, self._adapts = Intake(self.state), adapts
+        if adapts:
+            stated, guessed = _START_FACTOR**2, (LENGTH_SHARE * roster.extent) ** 2 / roster.noise_variance
+            self.state.kinds[STAMPS] = max(stated if assumed.noise.receive else guessed, 1.0), True
+        # For each node that was placed though another position fitted about as well, that position.
+        self.rivals: dict[int, Array] = {}
         self.events: list[ClockStart | Entry] = []
         # The first warning of each kind for each node or pair, and how often it has come up.
         self.notes: dict[tuple[str, str], tuple[str, int]] = {}
@@ -60,7 +79,7 @@ class Filter:
         # The reference's last start before any jump, from which reported times count.
         self.epoch: ClockStart | None = None
         self._reference_jumped = False
-        self._learnt, self._keeps, self._places = learnt, keeps, places
+        self._learnt, self._keeps, self._placing = learnt, keeps, placing
         self._seeds_delay = bool(assumed.shared_delay_sigma and assumed.robust) and not learnt
         self._searches: dict[int, Search] = {}
         self._mends: Counter[int] = Counter()
@@ -84,13 +103,17 @@ class Filter:
     def run(self, stamps: Array, fixes: Array) -> None:
         """Take some messages in order, and fill in the fix of each unknown node that has a position by then."""
         self._catch_up()
-        row = 0
+        row, linearised, stepped = 0, ABSENT, ABSENT
         while row < len(stamps):
-            why, row, node = causal.follow(self.state.belief, stamps, row, fixes)
+            why, row, node = causal.follow(self.state.belief, stamps, row, fixes, linearised)
             if why == causal.FINISHED:
                 return
             message = stamps[row : row + stamps["rows"][row]]
-            if why == causal.NEW_CLOCK:
+            linearised = row if why == causal.READINGS else ABSENT
+            if why == causal.READINGS:
+                self._take_readings(message, is_new=row != stepped)
+                stepped = row
+            elif why == causal.NEW_CLOCK:
                 self._start_clock(message, node, since=int(self.state.common["messages"]))
             elif why == causal.TOO_WIDE:
                 unplace(self.state, node)
@@ -99,6 +122,34 @@ class Filter:
                 self._review(message, fixes)
                 row += len(message)
 
+    def _take_readings(self, message: Array, is_new: bool) -> None:
+        """Readings that come before any stamp begin the time, which with no stamps at all is the host's."""
+        state, head = self.state, message[0]
+        if math.isnan(state.common["host_lead"]) and not head["repeats"]:
+            state.common["host_lead"] = -head["logged"]
+            if self.roster.assumed.reference == HOST:
+                whole = math.floor(head["logged"])
+                self.epoch = ClockStart(0, self.roster.reference, whole, head["logged"] - whole, 0.0, 0.0)
+                self._record(self.epoch)
+        if is_new and head["marks"]:
+            self.intake.step(head)
+        is_timed = not head["repeats"]
+        self.intake.linearise(
+            message, head["logged"] + state.common["host_lead"] if is_timed else state.common["last_sent"]
+        )
+
+    def place_all(self) -> None:
+        """At the end: first the nodes that have no rival position, and each in turn may help the others."""
+        state, is_patient = self.state, True
+        self._tie_anchors()
+        while waiting := np.flatnonzero(~state.nodes["placed"]).tolist():
+            state.nodes["fresh_links"] = 0
+            searches = ((number, Search(links=0 if is_patient else sys.maxsize // 2)) for number in waiting)
+            was_placed = any(self._seek(number, search) for number, search in searches)
+            if not (was_placed or is_patient):
+                return
+            is_patient = was_placed
+
     def _catch_up(self) -> None:
         """A new pair's length is free until both ends are placed, or between anchors until it has been tested."""
         state = self.state
@@ -106,6 +157,10 @@ class Filter:
             ends = state.nodes[self.roster.ends[new]]
             untested = ends["is_known"].all(axis=1) & (not self._learnt)
             lengths.free(state, np.array(new)[untested | ~ends["placed"].all(axis=1)])
+            for pair in state.pairs[new.start :] if self.roster.most_inputs and not self._learnt else ():
+                kind, is_guess = state.kinds[pair["kind"]], not pair["is_stated"]
+                if pair["kind"] != STAMPS and not kind["adapts"] and (self._adapts or is_guess):
+                    kind["noise_factor"], kind["adapts"] = max(1 / pair["least_noise"], 1.0), True
 
     def _record(self, event: ClockStart | Entry) -> None:
         if self._keeps:
@@ -123,7 +178,8 @@ class Filter:
                 # No clock in this message is known, so all that is sure is that it came after the last.
                 time = float(state.common["time"])
             else:
-                time, rate_sigma = 0.0, rate_sigma * brief
+                since_readings = float(message["logged"][0] + state.common["host_lead"])
+                time, rate_sigma = 0.0 if math.isnan(since_readings) else since_readings, rate_sigma * brief
         if node == reference and jumped:
             rate_sigma = _RESTART_SKEW_SIGMA * state.speed
         stamp = message[(state.nodes["keeper"][message["radio"]] == node) & ~np.isnan(message["part"])][0]
@@ -135,6 +191,9 @@ class Filter:
         if node == reference:
             self._reference_jumped |= jumped
             self.epoch = self.epoch if self._reference_jumped else start
+            if math.isnan(message["logged"][0]) and self.epoch:
+                # With no host, the anchors' paths are in the reference's time.
+                state.common["host_lead"] = -(self.epoch.origin + self.epoch.fraction)
 
     def _review(self, message: Array, fixes: Array) -> None:
         state = self.state
@@ -146,14 +205,16 @@ class Filter:
         for pair in pairs[state.pairs["failures"][pairs].max(axis=1) >= causal.STEADY_RUN].tolist():
             if not self._mend_start(pair, message) and state.pairs["run"][pair].max() >= causal.STEADY_RUN:
                 self._release_if_biased(pair)
-        if state.nodes["streak"][message["node"]].max() >= causal.RESTART_STREAK:
+        if state.nodes["streak"][message["node"]].max() >= self.roster.tuning.restart_after:
             self._restart_longest_streak(message)
-        if not self._places:
+        if self._placing is Placing.NEVER:
             return
         ends = state.nodes["is_known"][message["node"]]
         if ends[0] and (ends[1:] & (state.pairs["length"][pairs] != ABSENT)).any():
             self._tie_anchors()
-        for row in message[~ends]:
+        if self.roster.paths or self.roster.most_inputs:
+            self.intake.gather_lengths(pairs)
+        for row in message[~ends] if self._placing is Placing.AS_IT_GOES else ():
             self._keep_track(int(row["node"]), float(message["time"][0]), fixes[row["fix"]])
 
     def _tie_anchors(self) -> None:
@@ -163,8 +224,8 @@ class Filter:
 
     def _own_clocks(self, message: Array) -> list[int]:
         """The nodes that stamped it on clocks which could be started afresh without harm to others."""
-        own = ~np.isnan(message["part"]) & (message["radio"] == message["node"])
-        return [node for node in message["node"][own].tolist() if not self.state.nodes["shares"][node]]
+        stamped = ~np.isnan(message["part"]) & (message["radio"] == message["node"])
+        return [node for node in message["node"][stamped].tolist() if not self.state.nodes["shares"][node]]
 
     def _mend_start(self, number: int, message: Array) -> bool:
         """If a pair that keeps failing has a young clock or length, begin those again. Returns whether it had."""
@@ -189,7 +250,9 @@ class Filter:
         state = self.state
         pair = state.pairs[number]
         ends, residuals = [int(pair["a"]), int(pair["b"])], pair["residual"]
-        if pair["passed_links"].all():
+        if pair["kind"] != STAMPS:
+            blameless = True
+        elif pair["passed_links"].all():
             # A bias lengthens both directions, and a clock's error one at the cost of the other.
             blameless = abs(residuals.sum()) > abs(residuals[0] - residuals[1]) / 2
         else:
@@ -223,8 +286,10 @@ class Filter:
         state, reference = self.state, self.roster.reference
         if not (stamped := self._own_clocks(message)):
             return
-        node = max(stamped, key=lambda own: (state.nodes["streak"][own], own != reference))
-        if state.nodes["streak"][node] >= max(causal.RESTART_STREAK, state.nodes["streak"][message["node"][0]]):
+        node = max(stamped, key=lambda node: (state.nodes["streak"][node], node != reference))
+        if state.nodes["streak"][node] >= max(
+            self.roster.tuning.restart_after, state.nodes["streak"][message["node"][0]]
+        ):
             self._restart(message, node, keeps_position=state.nodes["is_known"][node])
 
     def _restart(self, message: Array, node: int, keeps_position: bool) -> None:
@@ -259,29 +324,40 @@ class Filter:
         """Try to place an unknown node, or give it up for lost."""
         state = self.state
         if state.nodes["placed"][number]:
-            if state.nodes["trouble"][number] > causal.LOST_SHARE:
+            if state.nodes["trouble"][number] > self.roster.tuning.lost_share:
                 self._lose(number)
                 self.losses += 1
                 self._note(number, "lost", f"lost near time {self.reported(time):.3f} s, and sought again")
-        else:
-            search = self._searches.setdefault(number, Search())
-            if found := try_placing(state, number, search, self._seeds_delay):
-                self._seeds_delay = False
-                if found.rival is not None:
-                    self._note(
-                        number,
-                        "rival",
-                        f"started at {point(found.position)}, but {point(found.rival)} fits about as well; "
-                        "state a height or bounds for it in the site to pick one",
-                    )
-                take_fix(state.belief, state.nodes[number], time, fix)
+        elif self._seek(number, self._searches.setdefault(number, Search())):
+            take_fix(state.belief, state.nodes[number], time, fix)
         fix["taken"] = state.nodes["placed"][number]
+
+    def _seek(self, number: int, search: Search) -> bool:
+        state, frame = self.state, self.roster.assumed.frame
+        if not (found := try_placing(state, number, search, self._seeds_delay, self.intake)):
+            return False
+        self._seeds_delay = False
+        # A swarm's own frame has two mirror images, and the first node off its axes picks one.
+        picks_image = (
+            frame and frame.limits and (state.nodes["placed"] & ~state.nodes["is_known"]).sum() <= frame.pinned + 1
+        )
+        if found.rival is not None and not picks_image:
+            self.rivals[number] = found.rival
+            self._note(
+                number,
+                "rival",
+                f"started at {point(found.position)}, but {point(found.rival)} fits about as well; "
+                "state a height or bounds for it in the site to pick one",
+            )
+        return True
 
     def _note_biases(self, residuals: dict[int, float]) -> None:
         """In a robust model a link may grow long and come back. A model that was learnt has had its say."""
         state, assumed = self.state, self.roster.assumed
         for pair, residual in residuals.items():
             self.releases += int(self.roster.moves[pair])
+            if state.pairs["kind"][pair] != STAMPS:
+                continue
             biases = np.append(state.pairs["bias"][pair], state.pairs["markov"][pair])
             is_short = residual + state.mean[biases[biases != ABSENT]].sum() < -OUTLIER * assumed.link_sigma
             if not (self._learnt or (assumed.robust and (residual > 0 or not is_short))):
@@ -300,11 +376,15 @@ class Filter:
 
 def warnings_of(filters: Sequence[Filter]) -> list[str]:
     """Those of the filters of all groups together. What several say of the same anchors is said once."""
-    noted = dict(ChainMap(*(own.notes for own in filters)))
+    noted = dict(ChainMap(*(tracker.notes for tracker in filters)))
     notes = [text + f" ({count} times in all)" * (count > 1) for text, count in noted.values()]
-    if (gated := max(own.gated_share for own in filters)) > _MOST_GATED:
+    if (gated := max(tracker.gated_share for tracker in filters)) > _MOST_GATED:
         notes.append(
             f"the model does not fit: {gated:.0%} of the links failed the gate; check the anchors' "
-            "coordinates and the speed, rx_sigma under [stamps], and wander under [model]"
+            + (
+                "coordinates and the speed, rx_sigma under [stamps], and wander under [model]"
+                if filters[0].roster.of_stamps.any()
+                else "coordinates, and the readings' unit and sigma"
+            )
         )
     return notes

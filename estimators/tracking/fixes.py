@@ -16,7 +16,9 @@ class Fix:
 
     `offset` is the node's clock less the reference's at that time, and `skew` the ratio of their rates; both are
     NaN for a node that takes no stamps, or whose clock lasts one exchange. `covariance` is of the position, the
-    velocity, the offset and the skew. `exact_offset` keeps the digits that a float loses at Unix time.
+    velocity, the offset and the skew. `exact_offset` keeps the digits that a float loses at Unix time. A node
+    with an odometer has a `heading`, once that is known. In the frame wgs84 the position is latitude, longitude,
+    height.
     """
 
     node: str
@@ -28,3 +30,4 @@ class Fix:
     skew: float
     covariance: Array
     exact_offset: Decimal | None = None
+    heading: float | None = None

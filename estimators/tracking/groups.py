@@ -8,15 +8,14 @@ honest. It lacks only what the other tags say of the anchors' clocks, which is l
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations, UndeterminedError, observe
+from estimators.tracking.course import Part
 from sim.utilities.arrays import Array, groups
 
-# Each group repeats the work on the anchors' messages, and its own grows with the square of its states. Smaller groups
-# would also know the anchors' clocks less well: a lone tag's error is a tenth above that among twenty in one filter.
-GROUP_SIZE = 5
 _NO_GROUP = -1
 # One filter takes so many anchors, or this multiple of those that a tag hears at a time.
 FEW_ANCHORS, _MORE_ANCHORS = 16, 1.5
@@ -41,17 +40,42 @@ def can_split(assumed: Assumptions) -> bool:
     return not any(tag_of(assumed, name) for name in (assumed.reference, *assumed.keepers))
 
 
-def split(data: Observations, assumed: Assumptions) -> list[Observations]:
-    """A log for each group. It stays whole if some tag has a path to the reference only through another group."""
+def split(whole: Part, assumed: Assumptions) -> list[Part]:
+    """A log for each group. One with both stamps and readings stays whole, as does a swarm with no anchors."""
+    if whole.readings is None and whole.stamps and assumed.anchors:
+        return [Part(stamps) for stamps in _split_stamps(whole.stamps, assumed)]
+    if whole.stamps is None and whole.readings is not None and assumed.anchors:
+        return [Part(None, readings) for readings in _split_readings(whole.readings, assumed)]
+    return [whole]
+
+
+def _split_readings(readings: pd.DataFrame, assumed: Assumptions) -> list[pd.DataFrame]:
+    """Those between anchors go with the first group."""
+    columns = [
+        readings[end].map(lambda name: tag_of(assumed, name), na_action="ignore") for end in ("node", "peer", "other")
+    ]
+    codes, tags = pd.factorize(np.concatenate([column.to_numpy(object) for column in columns]), sort=True)
+    ends = codes.reshape(len(columns), -1)
+    if not len(tags):
+        return [readings]
+    ties = np.tile(ends.max(axis=0), len(columns))[codes >= 0], codes[codes >= 0]
+    graph = sparse.coo_array((np.ones(len(ties[0])), ties), shape=(len(tags), len(tags)))
+    cluster = sparse.csgraph.connected_components(graph, directed=False)[1]
+    group = np.fromiter(_packed(((size, set()) for size in np.bincount(cluster)), assumed), int)
+    return [readings.iloc[rows] for rows in groups(np.append(group[cluster], 0)[ends.max(axis=0)])]
+
+
+def _split_stamps(data: Observations, assumed: Assumptions) -> list[Observations]:
+    """It stays whole if some tag has a path to the reference only through another group."""
     links, group = data.links, _group_numbers(data, assumed)
     if not (can_split(assumed) and group.max() > 0):
         return [data]
     owners = np.maximum(group[links.sender], group[links.receiver])
     common, parts = np.flatnonzero(owners == _NO_GROUP), []
-    for own in groups(owners)[bool(len(common)) :]:
-        chosen = links.select(np.sort(np.append(common, own)))
+    for rows in groups(owners)[bool(len(common)) :]:
+        chosen = links.select(np.sort(np.append(common, rows)))
         # The site may need a node that has no link here, such as the keeper of a shared clock.
-        part = chosen.among(np.flatnonzero((group == _NO_GROUP) | (group == owners[own[0]])))
+        part = chosen.among(np.flatnonzero((group == _NO_GROUP) | (group == owners[rows[0]])))
         try:
             parts.append(observe(part, assumed))
         except UndeterminedError:
@@ -74,15 +98,15 @@ def _group_numbers(data: Observations, assumed: Assumptions) -> Array:
             heard[cluster[tag]].add(anchor)
     # In a large site, tags that hear the same anchors belong together.
     order = sorted(range(len(sizes)), key=lambda number: (~is_tag).sum() > FEW_ANCHORS and sorted(heard[number]))
-    group = np.fromiter(_packed((sizes[number], heard[number]) for number in order), int)[np.argsort(order)]
+    group = np.fromiter(_packed(((sizes[number], heard[number]) for number in order), assumed), int)[np.argsort(order)]
     return np.where(is_tag, group[cluster], _NO_GROUP)
 
 
-def _packed(clusters: Iterable[tuple[int, set[int]]]) -> Iterator[int]:
+def _packed(clusters: Iterable[tuple[int, set[int]]], assumed: Assumptions) -> Iterator[int]:
     """The group of each cluster of tags, from its size and the anchors that it hears."""
     number, filled, anchors = 0, 0, set[int]()
     for size, heard in clusters:
-        is_full = filled + size > GROUP_SIZE or len(anchors | heard) > most_anchors(len(heard))
+        is_full = filled + size > assumed.tuning.group_size or len(anchors | heard) > most_anchors(len(heard))
         if filled and size and is_full:
             number, filled, anchors = number + 1, 0, set()
         filled, anchors = filled + size, anchors | heard

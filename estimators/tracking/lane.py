@@ -5,18 +5,21 @@ import math
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+import pandas as pd
 
 from estimators.model.assumptions import Assumptions
 from estimators.model.clock_dynamics import Diffusion
-from estimators.tracking.course import with_fixes
+from estimators.model.sensors import wrapped
+from estimators.tracking.course import message_starts, with_fixes
 from estimators.tracking.filter import Filter
 from estimators.tracking.fixes import Fix
 from estimators.tracking.kernel.records import ABSENT, FIX, STAMP
 from estimators.tracking.kernel.units import to_si_units
+from estimators.tracking.readings.rows import ReadingRows, carrier_rows
 from estimators.tracking.roster import Roster
 from estimators.tracking.sorter import Sorter
 from estimators.tracking.state import ClockStart
-from estimators.tracking.tables import blank
+from estimators.tracking.tables import appended, blank
 from sim.log.counters.live import Reading
 from sim.utilities.arrays import Array
 from sim.utilities.decimals import exact
@@ -24,16 +27,14 @@ from sim.utilities.decimals import exact
 _UNSTAMPED = Reading(0, math.nan, ABSENT)
 # The rows of the latest so many kinds of message are kept ready.
 _MOST_FORMS = 32
-# Too much wander does a filter little harm, and too little loses the track. A radio that is warming up has several
-# times its typical standard deviation, so a tracker that cannot fit the wander allows for this many.
-_WARMING_UP = 4.0
 
 
 def _wander(assumed: Assumptions) -> Diffusion | None:
     wander = assumed.wander_without_log()
     if wander is None or not assumed.fits_wander:
         return wander
-    return Diffusion(wander.phase, _WARMING_UP**2 * wander.rate, _WARMING_UP * wander.ageing)
+    margin = assumed.tuning.wander_margin
+    return Diffusion(wander.phase, margin**2 * wander.rate, margin * wander.ageing)
 
 
 class Lane:
@@ -43,13 +44,17 @@ class Lane:
         self._roster = Roster(assumed, _wander(assumed))
         self.filter = Filter(self._roster, assumed.noise.adapts)
         self.sorter = Sorter(self.filter, lag)
+        self.readings = ReadingRows(self._roster)
+        self.beyond_paths: dict[str, None] = {}
         self.tags: set[str] = set()
         self._forms: dict[tuple[str, ...], bytes] = {}
 
     def copy(self) -> "Lane":
-        return copy.deepcopy(self, {id(self._roster.assumed): self._roster.assumed})
+        return copy.deepcopy(self, {id(fixed): fixed for fixed in (self._roster.assumed, self._roster.equations)})
 
-    def add(self, sender: str, stamps: Mapping[str, Reading], host_time: float | None) -> list[Fix]:
+    def add(
+        self, sender: str, stamps: Mapping[str, Reading], host_time: float | None, rates: Mapping[str, float]
+    ) -> list[Fix]:
         """There are `stamps` for each receiver, and perhaps for the sender."""
         if len(stamps) < 2:
             return []
@@ -57,8 +62,16 @@ class Lane:
         message = np.frombuffer(bytearray(self._forms.get(names) or self._form(names)), STAMP)
         readings = [stamps.get(name, _UNSTAMPED) for name in names]
         message["whole"], message["part"], message["counter_epoch"] = zip(*readings, strict=True)
-        message["host_time"] = math.nan if host_time is None else host_time
+        message["host_time"] = message["logged"] = math.nan if host_time is None else host_time
+        if rates and np.isfinite(offsets := np.array([rates.get(name, math.nan) for name in names[1:]], float)).any():
+            carriers = carrier_rows(self._roster, message[:1], message[1:], np.zeros(len(offsets), int), offsets)[0]
+            message = with_fixes(appended(message, carriers), self._roster)
         return self._taken(self.sorter.add(message))
+
+    def measure(self, readings: pd.DataFrame) -> list[Fix]:
+        rows = self.readings(readings)
+        messages = np.split(rows, message_starts(rows)[1:]) if len(rows) else []
+        return [fix for message in messages for fix in self._taken(self.sorter.add(with_fixes(message, self._roster)))]
 
     def flush(self) -> list[Fix]:
         return self._taken(self.sorter.release())
@@ -83,13 +96,21 @@ class Lane:
             numbers = [number for number, fix in places if fix != ABSENT]
             fixes = np.zeros(len(numbers), FIX)
             self.filter.run(message, fixes)
+            if self._roster.paths and not math.isnan(message["path_time"][0]):
+                nodes = message["node"]
+                for node in nodes[
+                    ~self._roster.paths.cover(self._roster.nodes["path"][nodes], message["path_time"][0])
+                ]:
+                    note = f"the path of {self._roster.names[node]} does not cover some messages, which are left out"
+                    self.beyond_paths[note] = None
             # There are none until the reference has been heard, since they would have no time.
             if numbers and self.filter.epoch:
-                found += self._reported(message, numbers, fixes, self.filter.epoch)
+                count = np.count_nonzero(~message["repeats"] & (message["fix"] != ABSENT))
+                found += self._reported(message, numbers[:count], fixes[:count], self.filter.epoch)
         return found
 
     def _reported(self, message: Array, numbers: list[int], fixes: Array, epoch: ClockStart) -> list[Fix]:
-        roster, space, sent = self._roster, self._roster.space, message[0]
+        roster, space, sent, earth = self._roster, self._roster.space, message[0], self._roster.assumed.earth
         wholes, leads = zip(*[self._lead(number, epoch) for number in numbers], strict=True)
         to_si_units(fixes, np.array(leads), space, roster.assumed.speed)
         time, host_time = self.filter.reported(float(sent["time"])), float(sent["host_time"])
@@ -99,8 +120,10 @@ class Lane:
                 mean, covariance = fix["mean"], fix["covariance"][:size, :size]
                 rest, skew = mean[size - 2 : size].tolist()
                 offset = None if math.isnan(rest) else exact(wholes[row], rest)
-                moving = mean[:space], mean[space : 2 * space]
-                found.append(Fix(roster.names[number], *when, *moving, wholes[row] + rest, skew, covariance, offset))
+                position = earth.geodetic(earth.lowered(mean[:space])) if earth else mean[:space]
+                heading = wrapped(fix["heading"][0] + self.filter.intake.turned[number]) if fix["has_heading"] else None
+                motion, clock = (position, mean[space : 2 * space]), (wholes[row] + rest, skew)
+                found.append(Fix(roster.names[number], *when, *motion, *clock, covariance, offset, heading))
         return found
 
     def _lead(self, number: int, epoch: ClockStart) -> tuple[int, float]:

@@ -1,15 +1,17 @@
 """Learning from a log, by maximum likelihood: every term is let in, and those that the log does not bear out go."""
 
 import math
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from estimators.model.noise_level import CLEARLY_MORE
 from estimators.tracking import correlation, variances
 from estimators.tracking.course import Course
-from estimators.tracking.kernel.records import ABSENT, FAST
+from estimators.tracking.kernel.records import ABSENT, FAST, STAMPS
 from estimators.tracking.roster import Roster
 from estimators.tracking.smoother import (
     NO_COVARIANCE,
@@ -23,18 +25,18 @@ from estimators.tracking.smoother import (
     weigh_links,
 )
 from estimators.tracking.state import State
+from estimators.tracking.variances import SIGNIFICANT_GAIN
+from sim.utilities.arrays import Array
 from sim.utilities.progress import counting
 
 # Learning ends when a pass gains less than this in cost, or than this for each stamp.
 _LEAST_GAIN, _LEAST_GAIN_PER_STAMP = 0.5, 1e-3
-_FEWEST_PASSES, _MOST_PASSES, _PASSES_FOR_WAITS = 4, 10, 12
+_FEWEST_PASSES, _PASSES_FOR_WAITS = 4, 12
 # The passes that work out the path's covariance, and those that try other correlation times. Both cost extra.
-_WITH_COVARIANCE, _WITH_MEMORY = (1, 4), (1, 3, 6)
-# A term that the site rules out must lower the cost by this much to be believed, as chance does once in 10,000 logs.
-SIGNIFICANT_GAIN = 18.0
-# Where the site expects biases, their Gauss-Markov bias need only pay for its variances, as in Akaike's criterion.
+_WITH_COVARIANCE, _WITH_OTHER_TIMES = (1, 4), (1, 3, 6)
+# Where the site expects biases, Gauss-Markov ones need only pay for their variances, as in Akaike's criterion.
 _LIKELY_GAIN = 2.0
-# Gauss-Markov bias below this share of the noise's variance does a track no harm.
+# A Gauss-Markov bias below this share of the noise's variance does a track no harm.
 _FAINT = 0.1
 # A wander that is let in bends a clock by the noise in this share of the log.
 _BENDING_SHARE = 0.1
@@ -51,8 +53,8 @@ def learn(course: Course) -> Pass:
     """Fit the course's variances, its nominal path and its outliers together."""
     _let_every_term_in(course)
     more = _PASSES_FOR_WAITS * course.roster.assumed.queueing
-    _settle(course, _FEWEST_PASSES + more, _MOST_PASSES + more)
-    return _settle(course, 1, _MOST_PASSES // 2) if _simplify(course) else refine(course, 1)
+    _settle(course, _FEWEST_PASSES + more, course.roster.tuning.max_passes + more)
+    return _settle(course, 1, course.roster.tuning.max_passes // 2) if _simplify(course) else refine(course, 1)
 
 
 def confirm(course: Course) -> Pass | None:
@@ -68,16 +70,14 @@ def confirm(course: Course) -> Pass | None:
 
 
 def learn_stated_terms(course: Course) -> Pass | None:
-    """`learn` with no term that the site rules out and no Gauss-Markov bias, which is far cheaper. None if the log
-    needs one.
-    """
+    """`learn` with only the site's terms and no Gauss-Markov bias, which is far cheaper. None if the log needs more."""
     assumed = course.roster.assumed
     if assumed.queueing or assumed.speed_spread:
         return None
-    _no_markov(course.roster)
+    _no_markov(course.roster.of_stamps, course.roster)
     if assumed.fits_wander:
         _let_wander_in(course)
-    _settle(course, 1, _MOST_PASSES)
+    _settle(course, 1, course.roster.tuning.max_passes)
     _simplify(course)
     done = refine(course, 1)
     return None if _shows_biases(course) or (assumed.link_sigma and _shows_markov(course)) else done
@@ -98,7 +98,7 @@ def _shows_biases(course: Course) -> bool:
     order, pairs = np.argsort(direction, kind="stable"), len(course.roster.pairs)
     residuals, direction = residuals[order], direction[order]
     products = np.append(0.0, residuals[1:] * residuals[:-1] * (np.diff(direction) == 0))
-    counts, leaning, following = (np.bincount(direction // 2, own, pairs) for own in (None, residuals, products))
+    counts, leaning, following = (np.bincount(direction // 2, terms, pairs) for terms in (None, residuals, products))
     in_a_pair = np.maximum(np.abs(leaning), following) > _CLEAR_LEANING * np.sqrt(counts)
     return bool(in_a_pair.any() or products.sum() > _CLEAR_LEANING * np.sqrt(len(products)))
 
@@ -116,15 +116,22 @@ def _let_every_term_in(course: Course) -> None:
     """A variance of zero would stay there, so each begins where it just matters beside the noise."""
     _let_wander_in(course)
     roster = course.roster
-    pairs, noise = roster.pairs, float(np.median(roster.pairs["noise_variance"]))
-    pairs["bias_variance"] = np.maximum(pairs["bias_variance"], roster.assumed.link_sigma**2 or _FIRST_BIAS**2 * noise)
-    pairs["markov_variance"] = np.maximum(pairs["markov_variance"], noise) * roster.moves[:, None]
+    pairs, noise = roster.pairs, np.zeros(len(roster.pairs))
+    for of_kind in roster.by_kind:
+        noise[of_kind] = np.median(pairs["noise_variance"][of_kind])
+    unstated = np.where(roster.of_stamps, _FIRST_BIAS**2, 1.0) * noise
+    pairs["bias_variance"] = np.maximum(
+        pairs["bias_variance"], np.where(pairs["stated_bias"], pairs["stated_bias"], unstated)
+    )
+    pairs["markov_variance"] = np.maximum(pairs["markov_variance"], noise[:, None]) * roster.moves[:, None]
     roster.correlation_time[:] = correlation.first_times(course)
 
 
 def _let_wander_in(course: Course) -> None:
     nodes, span = course.roster.nodes, _BENDING_SHARE * course.length
-    noise = float(np.median(course.roster.pairs["noise_variance"]))
+    if not (of_stamps := course.roster.of_stamps).any():
+        return
+    noise = float(np.median(course.roster.pairs["noise_variance"][of_stamps]))
     for column, least in (
         ("phase_density", noise / span),
         ("rate_density", noise / span**3),
@@ -140,7 +147,7 @@ def _settle(course: Course, fewest: int, most: int) -> Pass:
         done = sweep(course, detail)
         if number >= fewest and abs(before - done.cost) < least_gain:
             break
-        before, steps = done.cost, correlation.best_steps(course, done.cost) if number in _WITH_MEMORY else 0.0
+        before, steps = done.cost, correlation.best_steps(course, done.cost) if number in _WITH_OTHER_TIMES else 0.0
         relinearise(course, done, detail)
         variances.step(course, done)
         weigh_links(course)
@@ -151,36 +158,71 @@ def _settle(course: Course, fewest: int, most: int) -> Pass:
 def _simplify(course: Course) -> bool:
     """Go back to the site wherever the log does not clearly speak against it. Returns whether anything changed."""
     cost, before = cost_of(course, course.roster), course.roster
-    for change in (_no_biases, _no_markov, _stated_wander, _stated_noise):
-        expected = change is _no_markov and course.roster.assumed.link_sigma
+    for change, least_gain in _simplifications(before):
         plain = course.roster.copy()
         change(plain)
-        same = np.array_equal(plain.nodes, course.roster.nodes) and np.array_equal(plain.pairs, course.roster.pairs)
-        if not same and (own := cost_of(course, plain)) < cost + (_LIKELY_GAIN if expected else SIGNIFICANT_GAIN):
-            course.roster, cost = plain, own
+        tables = (
+            (getattr(roster, name) for roster in (plain, course.roster)) for name in ("nodes", "pairs", "parameters")
+        )
+        if (
+            not all(np.array_equal(*both) for both in tables)
+            and (plain_cost := cost_of(course, plain)) < cost + least_gain
+        ):
+            course.roster, cost = plain, plain_cost
     return course.roster is not before
 
 
-def _no_biases(roster: Roster) -> None:
-    if not roster.assumed.link_sigma:
-        roster.pairs["bias_variance"] = 0.0
+def _simplifications(roster: Roster) -> Iterator[tuple[Callable[[Roster], None], float]]:
+    """Each change, with the gain that what it takes away must have."""
+    for pairs in roster.by_kind:
+        kind, expects_biases = roster.pairs["kind"][pairs[0]], roster.pairs["stated_bias"][pairs[0]] > 0
+        if kind != STAMPS or not expects_biases:
+            yield partial(_stated_biases, pairs), SIGNIFICANT_GAIN
+        yield partial(_no_markov, pairs), _LIKELY_GAIN if kind == STAMPS and expects_biases else SIGNIFICANT_GAIN
+        if kind == STAMPS:
+            yield _stated_wander, SIGNIFICANT_GAIN
+        if roster.assumed.noise.receive if kind == STAMPS else roster.pairs["is_stated"][pairs[0]]:
+            yield partial(_stated_noise, pairs), SIGNIFICANT_GAIN
+    for number in _optional_parameters(roster):
+        yield partial(_no_parameter, number), SIGNIFICANT_GAIN
 
 
-def _no_markov(roster: Roster) -> None:
-    roster.pairs["markov_variance"] = 0.0
-    roster.pairs["bias_variance"] = np.maximum(roster.pairs["bias_variance"], roster.assumed.link_sigma**2)
+def _optional_parameters(roster: Roster) -> list[int]:
+    each = roster.parameter_numbers.items()
+    return [number for (kind, name, _), number in each if roster.equations[kind].measurement.parameters[name].optional]
+
+
+def without_optional_parameters(roster: Roster) -> None:
+    for number in _optional_parameters(roster):
+        _no_parameter(number, roster)
+
+
+def _stated_biases(pairs: Array, roster: Roster) -> None:
+    roster.pairs["bias_variance"][pairs] = roster.pairs["stated_bias"][pairs]
+
+
+def _no_markov(pairs: Array, roster: Roster) -> None:
+    # Readings come one at a time, so to them the fast bias is much the same as noise.
+    roster.pairs["noise_variance"][pairs] += (roster.pairs["markov_variance"][:, FAST] * ~roster.of_stamps)[pairs, None]
+    roster.pairs["markov_variance"][pairs] = 0.0
+    roster.pairs["bias_variance"][pairs] = np.maximum(roster.pairs["bias_variance"], roster.pairs["stated_bias"])[pairs]
+
+
+def _no_parameter(number: int, roster: Roster) -> None:
+    roster.parameters[number] = 0
 
 
 def _stated_wander(roster: Roster) -> None:
     if not roster.assumed.fits_wander:
         stated, nodes = roster.assumed.wander, roster.nodes
-        own = (stated.phase, stated.rate, stated.ageing**2) if stated else (0.0, 0.0, 0.0)
-        nodes["phase_density"], nodes["rate_density"], nodes["ageing_variance"] = own
+        variances = (stated.phase, stated.rate, stated.ageing**2) if stated else (0.0, 0.0, 0.0)
+        nodes["phase_density"], nodes["rate_density"], nodes["ageing_variance"] = variances
 
 
-def _stated_noise(roster: Roster) -> None:
-    if roster.assumed.noise.receive and roster.pairs["noise_variance"].max() < CLEARLY_MORE**2 * roster.noise_variance:
-        roster.pairs["noise_variance"] = roster.noise_variance
+def _stated_noise(pairs: Array, roster: Roster) -> None:
+    least = roster.pairs["least_noise"][pairs, None]
+    if (roster.pairs["noise_variance"][pairs] < CLEARLY_MORE**2 * least).all():
+        roster.pairs["noise_variance"][pairs] = least
 
 
 def for_filtering(course: Course, last: State) -> Roster:
@@ -195,6 +237,9 @@ def for_filtering(course: Course, last: State) -> Roster:
     for name in roster.shared:
         if (state := last.common[name]) != ABSENT:
             roster.shared[name] = last.mean[state], calibrated[state]
+    if len(states := last.parameters["state"]):
+        roster.parameters["mean"] = roster.parameters["nominal"]
+        roster.parameters["variance"] = np.where(states == ABSENT, 0.0, last.covariance.diagonal()[states])
     delayed = last.nodes["delay"] != ABSENT
     roster.nodes["first_delay"][delayed] = last.mean[last.nodes["delay"][delayed]]
     roster.nodes["delay_variance"][delayed] = calibrated[last.nodes["delay"][delayed]]

@@ -7,10 +7,9 @@ length is the distance. That loses nothing, so it amounts to an update that was 
 import numpy as np
 
 from estimators.model import link
-from estimators.model.losses import OUTLIER
 from estimators.numerics.points import separation
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, predict_variance, update
-from estimators.tracking.kernel.records import ABSENT, SLOW
+from estimators.tracking.kernel.records import ABSENT, SLOW, STAMPS
 from estimators.tracking.state import State
 from sim.utilities.arrays import Array
 
@@ -27,11 +26,9 @@ _EXACT = 1e-12
 
 def free(state: State, pairs: Array) -> None:
     """Give each of these pairs a length of which nothing is known, and a rate for it if either end moves."""
-    new, variances = pairs[state.pairs["length"][pairs] == ABSENT], list[float]()
-    speeds = {
-        number: _squared_speed(state, state.nodes[number]) if state.nodes["velocity"][number] != ABSENT else 0.0
-        for number in set(state.roster.ends[new].ravel().tolist())
-    }
+    new = pairs[(state.pairs["length"][pairs] == ABSENT) & (state.pairs["kind"][pairs] == STAMPS)]
+    ends, variances = set(state.roster.ends[new].ravel().tolist()), list[float]()
+    speeds = {number: _squared_speed(state, state.nodes[number]) for number in ends}
     for number in new.tolist():
         pair, first = state.pairs[number], len(state.mean) + len(variances)
         speed = speeds[pair["a"]] + speeds[pair["b"]]
@@ -41,6 +38,8 @@ def free(state: State, pairs: Array) -> None:
 
 
 def _squared_speed(state: State, node: np.void) -> float:
+    if node["velocity"] == ABSENT:
+        return float(state.roster.start_speed**2 * node["moves"])
     velocity = state.mean[state.axes(node["velocity"])]
     return float(velocity @ velocity) + state.spread(node["velocity"]) or state.roster.start_speed**2
 
@@ -53,20 +52,22 @@ def tie(state: State, pairs: Array, places: Array, excuses: bool, deviation: flo
     place of a node that is being found is good to its `deviation`.
     """
     lengths, ends = state.pairs["length"][pairs], state.roster.ends[pairs]
-    excess = state.mean[lengths] - state.stretch[0] * separation(places[ends[:, 0]], places[ends[:, 1]])[0]
+    points = state.points(places)
+    excess = state.mean[lengths] - state.stretch[0] * separation(points[ends[:, 0]], points[ends[:, 1]])[0]
     heard = np.asarray(state.pairs["passed_links"][pairs].any(axis=1))
     typical = np.median(excess[heard]) if heard.any() else 0.0
     failed = np.zeros(len(pairs))
     for index in np.argsort(np.abs(excess - typical), kind="stable").tolist():
         if heard[index]:
-            failed[index] = _tie(state, pairs[index], places, excuses, deviation)
+            failed[index] = _tie(state, pairs[index], points, points - places, excuses, deviation)
     state.drop(np.append(lengths, state.pairs["stretch"][pairs]))
     return failed
 
 
-def _tie(state: State, number: int, places: Array, excuses: bool, deviation: float) -> float:
+def _tie(state: State, number: int, points: Array, shifts: Array, excuses: bool, deviation: float) -> float:
+    """The nodes' `points` in space are so many `shifts` from their states."""
     pair = state.pairs[number]
-    distance, along = separation(places[pair["a"]], places[pair["b"]])
+    distance, along = separation(points[pair["a"]], points[pair["b"]])
     columns, factors, residual, stretch = [pair["length"]], [-1.0], 0.0, state.stretch[0]
     if state.common["slowness"] != ABSENT:
         columns.append(state.common["slowness"])
@@ -78,14 +79,14 @@ def _tie(state: State, number: int, places: Array, excuses: bool, deviation: flo
         else:
             columns += range(node["position"], node["position"] + state.space)
             factors += (sign * along).tolist()
-    residual -= np.dot(factors, state.mean[columns])
+    residual -= np.dot(factors, state.mean[columns]) + along @ (shifts[pair["a"]] - shifts[pair["b"]])
     left_out = _curvature(state, pair, distance.item(), deviation)
 
     def variance(cross: Array) -> float:
         predicted = predict_variance(state.covariance, np.array(columns), np.array(factors), cross)
         return float(predicted + max(left_out, LEAST_NOISE_SHARE * predicted, _EXACT))
 
-    fails = residual**2 > OUTLIER**2 * variance(np.zeros(len(state.mean)))
+    fails = residual**2 > state.roster.tuning.gate**2 * variance(np.zeros(len(state.mean)))
     if fails and not excuses:
         return float(residual)
     if fails:
@@ -134,7 +135,7 @@ def tie_anchors(state: State, seeds_delay: bool) -> dict[int, float] | None:
         return None
     places = state.places()
     lengths = pairs["length"][waiting]
-    excess = state.mean[lengths] - separation(*places[ends[waiting].T])[0]
+    excess = state.mean[lengths] - separation(*state.points(places)[ends[waiting].T])[0]
     measured = state.covariance.diagonal()[lengths] < MEASURED * state.vague
     if seeds_delay and measured.sum() >= _FEWEST_FOR_MEDIAN:
         # A radio whose delay was never set is far outside the prior.

@@ -7,12 +7,14 @@ near ones to the reference's clock are kept, so times and offsets mean what they
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import Observations, observe
-from estimators.tracking.course import message_order
+from estimators.tracking.course import Part, message_order
 from estimators.tracking.groups import FEW_ANCHORS, can_split, most_anchors, tags_among
+from sim.log.readings import FORWARD
 from sim.utilities.arrays import Array
 
 # A stretch reaches so many links of each tag into the next on either side: about ten rounds, for its filter to
@@ -20,10 +22,30 @@ from sim.utilities.arrays import Array
 _OVERLAP = 200
 
 
-def stretches(data: Observations, assumed: Assumptions) -> list[Observations]:
-    """In order of time. The log stays whole if the anchors' own messages do not tie those that are heard to the
-    reference.
-    """
+def stretches(part: Part, assumed: Assumptions) -> list[Part]:
+    """In order of time."""
+    if part.readings is None and part.stamps:
+        return [Part(stamps) for stamps in _of_stamps(part.stamps, assumed)]
+    if part.stamps is None and part.readings is not None and len(assumed.anchors) > FEW_ANCHORS:
+        return [Part(None, readings) for readings in _of_readings(part.readings, assumed)]
+    return [part]
+
+
+def _of_readings(readings: pd.DataFrame, assumed: Assumptions) -> list[pd.DataFrame]:
+    """Odometry counts from the log's start, so a log with that stays whole."""
+    node, peer = (pd.Index(list(assumed.anchors)).get_indexer(readings[end].astype(object)) for end in ("node", "peer"))
+    rows = np.flatnonzero((node < 0) != (peer < 0))
+    if not len(rows) or (readings["kind"] == FORWARD).any():
+        return [readings]
+    tags = np.where(node < 0, readings["node"].astype(object), readings["peer"].astype(object))[rows]
+    overlap, times = _OVERLAP * len(set(tags)), readings["host_time"].iloc[rows].to_numpy()
+    edges = np.concatenate(([-np.inf] * overlap, times, [np.inf] * (overlap + 1)))
+    spans = _spans(np.maximum(node, peer)[rows], overlap)
+    return [readings[readings["host_time"].between(edges[start], edges[stop + 2 * overlap])] for start, stop in spans]
+
+
+def _of_stamps(data: Observations, assumed: Assumptions) -> list[Observations]:
+    """The log stays whole if the anchors' own messages do not tie those that are heard to the reference."""
     links, is_tag = data.links, tags_among(data, assumed)
     if np.count_nonzero(~is_tag) <= FEW_ANCHORS or not can_split(assumed) or links.counter_epochs:
         return [data]

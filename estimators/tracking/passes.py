@@ -15,10 +15,11 @@ from estimators.model.link import true_speed
 from estimators.model.observations import Observations
 from estimators.model.wander_fit import measured_noise
 from estimators.tracking import alarms, learning, scouting
-from estimators.tracking.course import Course
+from estimators.tracking.course import Course, Part
 from estimators.tracking.filter import warnings_of
 from estimators.tracking.fixes import Paths
 from estimators.tracking.kernel.records import ABSENT
+from estimators.tracking.readings.notes import misfit_notes
 from estimators.tracking.sides import has_sides, keep_to_one_side
 from estimators.tracking.smoother import WHOLE_COVARIANCE, Pass, filter_along, for_smoothing, sweep
 from estimators.tracking.snapshots import snapshots
@@ -35,12 +36,12 @@ class Passes:
     """
 
     def __init__(
-        self, data: Observations, assumed: Assumptions, wander: Callable[[], Diffusion], lag: float, sparing: bool
+        self, part: Part, assumed: Assumptions, wander: Callable[[], Diffusion], lag: float, sparing: bool
     ) -> None:
-        self._data, self._assumed = data, assumed
-        trusted = scouting.trusting(data, assumed) if sparing else None
-        scout, late = (trusted, []) if trusted else scouting.scout(data, assumed, wander(), lag)
-        self._scouted = scout.course
+        self._data, self._assumed = part.stamps, assumed
+        trusted = scouting.trusting(part, assumed) if sparing else None
+        scout, late = (trusted, []) if trusted else scouting.scout(part, assumed, wander(), lag)
+        self._scouted, self.off_paths = scout.course, alarms.beyond_paths(scout.course)
         self.placed = {scout.course.roster.names[node] for node in _tracked_nodes(scout.course).tolist()}
         if not self.placed:
             return
@@ -54,10 +55,9 @@ class Passes:
             self._smoothed = self._learnt.copy()
             sweep(self._smoothed, WHOLE_COVARIANCE)
         self.speed = true_speed(assumed.speed, *last.state.stretch) if assumed.speed_spread else None
-        noise = float(np.sqrt(np.median(self._learnt.roster.pairs["noise_variance"])))
         self.warnings = [
-            *rounding.coarseness(data.links, assumed, noise),
-            *self._misfits(last),
+            *(self._of_stamps(part.stamps, last) if part.stamps else alarms.variance_notes(self._smoothed)),
+            *(misfit_notes(self._smoothed, last) if self._smoothed.roster.most_inputs else ()),
             *sides,
             *warnings_of([tracker]),
             *late,
@@ -75,23 +75,31 @@ class Passes:
         return last if self._learnt is course else learning.learn(self._learnt), sides
 
     def _filter_again(self, last: Pass) -> scouting.Trip:
-        scouted, learnt, stamps = self._scouted, self._learnt, copied(self._scouted.stamps)
+        learnt, stamps = self._learnt, copied(self._scouted.stamps)
         stamps["stray"] = False
-        stamps["stray"][scouted.rows_like(learnt, learnt.stamps["excess"] > 0)] = True
+        stamps["stray"][learnt.stamps["source"][(learnt.stamps["excess"] > 0) & ~learnt.stamps["is_reading"]]] = True
         if learnt.queues:
             # A filter cannot tell which messages were lucky, and takes the mean wait off each.
-            stamps["wait"][scouted.rows_like(learnt, learnt.directions()[0])] = learnt.queues.means
+            stamps["wait"][learnt.stamps["source"][learnt.directions()[0]]] = learnt.queues.means
         return scouting.filtered(learning.for_filtering(learnt, last.state), stamps, learnt=True)
 
     def likely_cause(self) -> str | None:
+        """The search for one takes anchors at rest, on axes that the site gives."""
+        if self._data is None or self._assumed.paths or self._assumed.frame:
+            return None
         noise = max(measured_noise(self._data, self._assumed) or 0.0, self._scouted.roster.noise_variance)
         return likely_cause(snapshots(self._scouted, noise), self._assumed.speed)
 
-    def _misfits(self, last: Pass) -> list[str]:
+    def _of_stamps(self, data: Observations, last: Pass) -> list[str]:
+        roster = self._learnt.roster
+        noise = float(np.sqrt(np.median(roster.pairs["noise_variance"][roster.of_stamps])))
+        return [*rounding.coarseness(data.links, self._assumed, noise), *self._misfits(data, last)]
+
+    def _misfits(self, data: Observations, last: Pass) -> list[str]:
         """A step that is too small to restart its clock passes for wander or NLOS, so it is sought first."""
         strained, notes = alarms.strained_links(self._smoothed, last), alarms.variance_notes(self._smoothed)
         restarted = any(isinstance(event, ClockStart) and event.jumped for event in self._smoothed.events)
-        if (strained or notes) and not restarted and (step := clock_step(self._data, "split the log there")):
+        if (strained or notes) and not restarted and (step := clock_step(data, "split the log there")):
             return [f"{MISFIT}: {step}"]
         return [*self._strain_notes(strained), *notes]
 
@@ -122,22 +130,29 @@ class Passes:
         return (self._smoothed if smooth else self._filtered).residuals()
 
     def bound(self, paths: Paths, smooth: bool) -> pd.DataFrame:
-        """With the site's motion, no outliers and no bursts, and otherwise the variances that were learnt."""
-        course = self._learnt.copy()
-        roster, stamps = course.roster, course.stamps
-        rows = np.flatnonzero(stamps["fix"] != ABSENT)
-        for node in np.unique(stamps["node"][rows]).tolist():
-            roster.nodes["motion_density"][node] = roster.stated_motion(roster.names[node])
-        # Limits carry no Fisher information.
-        roster.nodes["limit_variance"] = np.inf
-        places = zip(stamps["node"][rows].tolist(), course.times()[rows].tolist(), strict=True)
-        stamps["nominal"][rows, : roster.space] = [paths(roster.names[node], time) for node, time in places]
-        stamps["nominal_covariance"], stamps["excess"], stamps["nlos_factor"] = 0.0, 0.0, 1.0
+        course = along_the_truth(self._learnt, paths)
+        stamps = course.stamps
         if smooth:
             sweep(course, WHOLE_COVARIANCE)
             return course.table()
         filter_along(course)
-        return course.table(course.rows_like(self._filtered, self._filtered.taken))
+        return course.table(np.flatnonzero(np.isin(stamps["source"], self._filtered.taken)))
+
+
+def along_the_truth(learnt: Course, paths: Paths) -> Course:
+    """For a bound: with the site's motion, no outliers and no bursts, and otherwise the variances that were learnt."""
+    course = learnt.copy()
+    roster, stamps, earth = course.roster, course.stamps, course.roster.assumed.earth
+    rows = np.flatnonzero(stamps["fix"] != ABSENT)
+    for node in np.unique(stamps["node"][rows]).tolist():
+        roster.nodes["motion_density"][node] = roster.stated_motion(roster.names[node])
+    # Limits carry no Fisher information.
+    roster.nodes["limit_variance"] = np.inf
+    moments = list(zip(stamps["node"][rows].tolist(), course.times()[rows].tolist(), strict=True))
+    truth = np.array([paths(roster.names[node], time) for node, time in moments], dtype=float)
+    stamps["nominal"][rows, : roster.space] = roster.coordinates(earth.cartesian(truth)) if earth else truth
+    stamps["nominal_covariance"], stamps["excess"], stamps["nlos_factor"] = 0.0, 0.0, 1.0
+    return course
 
 
 def _tracked_nodes(course: Course) -> Array:

@@ -12,11 +12,13 @@ import pandas as pd
 from estimators.checks import breaks, diagnosis
 from estimators.layout.suspects import MOST_LIKELY
 from estimators.model.assumptions import Assumptions
-from estimators.model.observations import Observations, UndeterminedError, observe
+from estimators.model.observations import UndeterminedError, observe
+from estimators.tracking.course import Part
 from estimators.tracking.fixes import Paths
 from estimators.tracking.groups import split
 from estimators.tracking.neighbourhoods import stretches
 from estimators.tracking.passes import Passes
+from estimators.tracking.preparing import prepared, why_unplaced
 from estimators.tracking.scouting import first_wander
 from estimators.tracking.sorter import check_lag
 from sim.log.links import Links
@@ -53,20 +55,23 @@ class Replay:
     def __init__(self, links: Links, assumed: Assumptions, lag: float, smooth: bool | None = None) -> None:
         check_lag(lag)
         notes = list(diagnosis.input_notes(links, assumed))
-        if not any(map(assumed.is_sought, links.names)):
-            raise InputError("every node in the log is an anchor, so there is nothing to track")
         if links.counter_epochs and not links.counter_epochs.clocks.timed:
             raise InputError("no clock runs on through the log, so it cannot say when a node was where; add host_time")
-        if cause := breaks.shared_name(links):
-            raise UndeterminedError(cause)
-        self._links, self._assumed, data = links, assumed, observe(links, assumed)
-        self._lag, self._smooth, self.brief_clocks = lag, smooth, data.brief_names
+        whole, assumed = prepared(links, assumed)
+        if not any(map(assumed.is_sought, links.all_names)):
+            raise InputError("every node in the log is an anchor, so there is nothing to track")
+        self._links, self._assumed, self.origin = links, assumed, assumed.frame and assumed.frame.origin
+        self._lag, self._smooth, self.brief_clocks = lag, smooth, whole.stamps.brief_names if whole.stamps else ()
         self._placed, self._said, self._speeds = set[str](), list[list[str]](), list[tuple[float, float]]()
         self._failed: Passes | None = None
-        self._recordings = list(filter(None, map(self._track, self._each_recording(data, notes))))
-        reasons = self._why_unplaced(data)
+        self._recordings = list(filter(None, map(self._track, self._each_recording(whole, notes))))
+        reasons = [
+            f"node {name}: {reason}" for name, reason in why_unplaced(links, whole, assumed, self._placed).items()
+        ]
         if not self._placed:
-            cause = (self._failed and self._failed.likely_cause()) or "; ".join(reasons[:3])
+            cause = (self._failed and ("; ".join(self._failed.off_paths) or self._failed.likely_cause())) or "; ".join(
+                reasons[:3]
+            )
             raise UndeterminedError(
                 diagnosis.with_notes(f"no node could be placed before the log ended: {cause}", links)
             )
@@ -74,26 +79,27 @@ class Replay:
         unplaced = (f"never placed: {reason}" for reason in reasons)
         self.warnings = list(dict.fromkeys((*notes, *_once(self._said), *unplaced)))
 
-    def _each_recording(self, data: Observations, notes: list[str]) -> Iterator[Observations]:
-        recording = breaks.recordings(self._links, self._assumed)
+    def _each_recording(self, whole: Part, notes: list[str]) -> Iterator[Part]:
+        recording = breaks.recordings(self._links, self._assumed) if whole.readings is None else np.zeros(0)
         if not recording.any():
-            yield data
+            yield whole
             return
         notes.append(f"{breaks.joined(self._links, recording)}; each is tracked by itself, with times of its own")
         for number, rows in enumerate(groups(recording), 1):
             try:
-                yield observe(self._links.select(rows), self._assumed)
+                yield Part(observe(self._links.select(rows), self._assumed))
             except UndeterminedError as error:
                 notes.append(f"recording {number} is left out: {error}")
 
-    def _track(self, recording: Observations) -> _Recording:
-        assumed = self._assumed
-        wander, parts = cache(partial(first_wander, recording, assumed)), split(recording, assumed)
+    def _track(self, recording: Part) -> _Recording:
+        assumed, parts = self._assumed, split(recording, self._assumed)
+        wander = cache(partial(first_wander, recording.stamps, assumed))
         tracked: _Recording = []
         for part in counting("groups of tags", parts) if len(parts) > 1 else parts:
             tracked.append([])
             for stretch in stretches(part, assumed):
-                passes = Passes(stretch, assumed, wander, self._lag, sparing=len(parts) > 1)
+                passes = Passes(stretch, assumed, wander, self._lag, sparing=len(parts) > 1 and part.is_of_stamps)
+                self._said.append(passes.off_paths)
                 if not passes.placed:
                     self._failed = passes
                     continue
@@ -102,14 +108,6 @@ class Replay:
                 self._speeds += filter(None, [passes.speed])
                 tracked[-1].append(passes if self._smooth is None else _Tables(passes, self._smooth))
         return list(filter(None, tracked))
-
-    def _why_unplaced(self, data: Observations) -> list[str]:
-        links, assumed = self._links, self._assumed
-        return [
-            f"node {name}: {diagnosis.why_untracked(links, node, data.reached[node], assumed)}"
-            for node, name in enumerate(links.names)
-            if name not in self._placed and assumed.is_sought(name)
-        ]
 
     def table(self, smooth: bool) -> pd.DataFrame:
         return self._together(lambda part: part.table(smooth))
@@ -180,9 +178,9 @@ def _with_exact_offsets(table: pd.DataFrame) -> pd.DataFrame:
 def _once(warnings: Iterable[list[str]]) -> Iterator[str]:
     """Each group's warnings, but for those whose gist an earlier group has given."""
     earlier: set[str] = set()
-    for own in warnings:
-        gists = list(map(_gist, own))
-        yield from (text for text, gist in zip(own, gists, strict=True) if gist not in earlier)
+    for of_part in warnings:
+        gists = list(map(_gist, of_part))
+        yield from (text for text, gist in zip(of_part, gists, strict=True) if gist not in earlier)
         earlier.update(gists)
 
 

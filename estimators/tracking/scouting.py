@@ -13,8 +13,8 @@ from estimators.model.observations import Observations, UndeterminedError
 from estimators.model.wander_fit import measured_wander
 from estimators.timing.equations import round_trip_flights
 from estimators.tracking.correlation import round_interval
-from estimators.tracking.course import Course, empty_fixes, message_starts, of_message, stamp_table, with_fixes
-from estimators.tracking.filter import Filter
+from estimators.tracking.course import Course, Part, empty_fixes, message_starts, of_message, stamp_table, with_fixes
+from estimators.tracking.filter import Filter, Placing
 from estimators.tracking.kernel.records import ABSENT
 from estimators.tracking.roster import Roster
 from estimators.tracking.sorter import HARMLESS_SWAP, Sorter, lateness
@@ -58,61 +58,65 @@ class Trip(NamedTuple):
     @property
     def lateness(self) -> float:
         """The most seconds by which a message was sent before an earlier one in the table."""
-        times = self.course.stamps["time"][message_starts(self.course.stamps)]
-        return float(np.max(np.maximum.accumulate(times) - times))
+        stamps = self.course.stamps
+        times = stamps["time"][(stamps["pair"] == ABSENT) & ~stamps["is_reading"]]
+        return float(np.max(np.maximum.accumulate(times) - times, initial=0.0))
 
 
-def filtered(roster: Roster, stamps: Array, learnt: bool) -> Trip:
+def filtered(roster: Roster, stamps: Array, learnt: bool, placing: Placing = Placing.AS_IT_GOES) -> Trip:
     """The filter over messages that are in order."""
-    tracker = Filter(roster, adapts=not learnt, learnt=learnt, keeps=True)
+    tracker = Filter(roster, adapts=not learnt, learnt=learnt, keeps=True, placing=placing)
     course = Course(roster, copied(stamps), tracker.events, empty_fixes(stamps))
     tracker.run(course.stamps, course.fixes)
     return Trip(course, tracker)
 
 
-def scout(data: Observations, assumed: Assumptions, wander: Diffusion, lag: float) -> tuple[Trip, list[str]]:
-    """The best trip, with a roster to start learning from, and warnings about messages that came too late."""
-    first, notes = _sorted(data, Roster(assumed, wander), lag)
-    if first.trouble >= 1 and (cause := wrong_scale(round_trip_flights(data), assumed)):
+def scout(part: Part, assumed: Assumptions, wander: Diffusion, lag: float) -> tuple[Trip, list[str]]:
+    """The best trip, with a roster to start learning from, and warnings about what was left out."""
+    first, notes = _sorted(part, Roster(assumed, wander), lag)
+    if first.trouble >= 1 and part.stamps and (cause := wrong_scale(round_trip_flights(part.stamps), assumed)):
         raise UndeterminedError(f"no position can be determined: {cause}")
     best = first
     for roster in _second_thoughts(first.course):
         if best.trouble < 1:
             break
-        best = min(best, filtered(roster, first.course.stamps, learnt=False), key=lambda own: own.trouble)
-    _adopt_findings(best)
+        best = min(best, filtered(roster, first.course.stamps, learnt=False), key=lambda trip: trip.trouble)
+    adopt_findings(best)
     return best, notes
 
 
-def trusting(data: Observations, assumed: Assumptions) -> Trip | None:
+def trusting(part: Part, assumed: Assumptions) -> Trip | None:
     """The filter with the site's own variances, if it states them all and the log gives no reason for doubt."""
     if assumed.fits_wander or assumed.noise.receive is None or assumed.expects_biases:
         return None
     roster = Roster(assumed, assumed.wander)
-    trip = filtered(roster, stamp_table(data, roster, marks_strays=False), learnt=True)
+    trip = filtered(roster, stamp_table(part, roster, marks_strays=False)[0], learnt=True)
     return trip if trip.is_calm and trip.is_in_order else None
 
 
-def first_wander(data: Observations, assumed: Assumptions) -> Diffusion:
+def first_wander(data: Observations | None, assumed: Assumptions) -> Diffusion:
     """Too much wander does a scout little harm, so it takes the most that the log, the site or the radio suggests."""
+    if data is None:
+        return Diffusion()
     options = (measured_wander(data, assumed), assumed.wander, assumed.radio_wander if assumed.fits_wander else None)
-    known = [own for own in options if own] or [Diffusion()]
-    return Diffusion(*np.max([(own.phase, own.rate, own.ageing) for own in known], axis=0).tolist())
+    known = [wander for wander in options if wander] or [Diffusion()]
+    return Diffusion(*np.max([(wander.phase, wander.rate, wander.ageing) for wander in known], axis=0).tolist())
 
 
-def _sorted(data: Observations, roster: Roster, lag: float) -> tuple[Trip, list[str]]:
-    unsorted = stamp_table(data, roster)
-    if data.links.counter_epochs:
+def _sorted(part: Part, roster: Roster, lag: float) -> tuple[Trip, list[str]]:
+    unsorted, notes = stamp_table(part, roster)
+    if part.stamps is None or part.stamps.links.counter_epochs:
         # Brief clocks cannot put messages in order.
-        return filtered(roster, unsorted, learnt=False), []
+        return filtered(roster, unsorted, learnt=False), notes
     # Most logs are in order already, and then need not go through the filter one message at a time.
     if (trip := filtered(roster, unsorted, learnt=False)).is_in_order:
-        return trip, []
+        return trip, notes
     # Nor need those whose messages are so little out of order that the filter has found their times all the same.
-    if trip.lateness < min(lag, HARMLESS_SWAP):
+    if trip.lateness < min(lag, HARMLESS_SWAP) or not part.is_of_stamps:
         order = np.argsort(of_message(trip.course.stamps, "time"), kind="stable")
-        if (trip := filtered(roster, with_fixes(unsorted.take(order), roster), learnt=False)).is_in_order:
-            return trip, []
+        trip = filtered(roster, with_fixes(unsorted.take(order), roster), learnt=False)
+        if trip.is_in_order or not part.is_of_stamps:
+            return trip, notes
     tracker = Filter(roster, adapts=True, keeps=True)
     sorter, fixes, ordered = Sorter(tracker, lag), empty_fixes(unsorted), bytearray()
 
@@ -139,20 +143,20 @@ def _second_thoughts(course: Course) -> Iterator[Roster]:
             step / interval,
         )
         yield slow
-    for share in _LOOSENESS:
+    for share in _LOOSENESS if roster.of_stamps.any() else ():
         loose = roster.copy()
-        loose.pairs["bias_variance"] += (share * roster.extent) ** 2
-        loose.pairs["markov_variance"] += (share * roster.extent) ** 2 * roster.moves[:, None]
+        loose.pairs["bias_variance"] += (share * roster.extent) ** 2 * roster.of_stamps
+        loose.pairs["markov_variance"] += (share * roster.extent) ** 2 * (roster.moves & roster.of_stamps)[:, None]
         yield loose
     hasty = roster.copy()
     hasty.hasty = True
     yield hasty
 
 
-def _adopt_findings(scouted: Trip) -> None:
+def adopt_findings(scouted: Trip) -> None:
     """Start the variances from the noise and the biases that the filter ended with."""
     roster, state = scouted.course.roster, scouted.tracker.state
-    roster.pairs["noise_variance"] *= state.common["noise_factor"]
+    roster.pairs["noise_variance"] *= state.kinds["noise_factor"][roster.pairs["kind"], None]
     biased = state.pairs["bias"] != ABSENT
     roster.pairs["bias_variance"][biased] += state.mean[state.pairs["bias"][biased]] ** 2
     shared, variance = state.common["shared_delay"], roster.shared["shared_delay"][1]

@@ -14,8 +14,11 @@ from estimators.checks.diagnosis import flat_word
 from estimators.model.losses import OUTLIER
 from estimators.tracking.acquisition import own_pairs
 from estimators.tracking.course import Course
-from estimators.tracking.kernel.records import ABSENT, Record
-from estimators.tracking.learning import SIGNIFICANT_GAIN, refine
+from estimators.tracking.kernel.records import ABSENT, STAMPS, Record
+from estimators.tracking.learning import refine
+from estimators.tracking.roster import Roster
+from estimators.tracking.variances import SIGNIFICANT_GAIN
+from sim.log.readings import DIFFERENCE, RANGE, RATE_OFFSET
 from sim.utilities.arrays import Array
 
 # Anchors within this share of the site's extent of the outermost one are in a plane with it.
@@ -76,10 +79,21 @@ def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
 def _biases_hide(course: Course, side: _Side) -> bool:
     """Whether mirroring changes the ranges by no more than their biases may. Any gain is then an accident."""
     roster, path = course.roster, course.stamps["nominal"][course.stamps["node"] == side.node]
-    pairs, anchors = own_pairs(roster, side.node)
+    pairs, anchors = _ranging(roster, side.node)
     image = path + 2 * np.outer(side.offset - path @ side.normal, side.normal)
     change = cdist(path, roster.nodes["place"][anchors]) - cdist(image, roster.nodes["place"][anchors])
-    return bool(np.mean(change**2) < OUTLIER**2 * np.median(roster.pairs["bias_variance"][pairs]))
+    return bool(
+        np.mean(change**2) < OUTLIER**2 * np.median((roster.pairs["bias_variance"] * roster.pairs["unit"] ** 2)[pairs])
+    )
+
+
+def _ranging(roster: Roster, number: int) -> tuple[Array, Array]:
+    """A node's pairs that measure a distance, and their other ends. None, if anything else may tell its side."""
+    pairs, others = own_pairs(roster, number)
+    kinds = roster.pairs["kind"][pairs]
+    of_lengths = np.isin(kinds, [STAMPS, roster.kinds[RANGE], roster.kinds[DIFFERENCE]])
+    tells_side = ~of_lengths & (kinds != roster.kinds[RATE_OFFSET]) | (roster.nodes["path"][others, 0] != ABSENT)
+    return pairs[of_lengths & ~tells_side.any()], others[of_lengths & ~tells_side.any()]
 
 
 def has_sides(course: Course) -> bool:
@@ -89,10 +103,12 @@ def has_sides(course: Course) -> bool:
 def _sides(course: Course) -> Iterator[_Side]:
     """The inner side of each plane that a path crosses, or that holds all of a node's anchors."""
     roster, stamps = course.roster, course.stamps
-    centre = np.mean(list(roster.assumed.anchors.values()), axis=0)
-    centre, thickness = np.append(centre, np.zeros(3 - roster.space)), _THICKNESS * roster.extent
+    centre, thickness = np.append(roster.centre, np.zeros(3 - roster.space)), _THICKNESS * roster.extent
     for number in np.unique(stamps["node"][stamps["fix"] != ABSENT]).tolist():
-        node, others = roster.nodes[number], roster.nodes[own_pairs(roster, number)[1]]
+        node, (pairs, others) = roster.nodes[number], _ranging(roster, number)
+        if not len(pairs):
+            continue
+        others = roster.nodes[others]
         places, path = others["place"][others["is_known"]], stamps["nominal"][stamps["node"] == number]
         for normal in _normals(places, node["is_free"] > 0, thickness) if len(places) else ():
             alone = bool(np.ptp(places @ normal) < thickness and others["is_known"].all())

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from estimators.model.losses import OUTLIER
 from estimators.model.noise_level import robust_scale
 from estimators.model.waits import Lateness, Queues, StandIn
 from estimators.tracking.course import Course, empty_fixes, message_starts, of_message, only, with_fixes
 from estimators.tracking.filter import Entry
 from estimators.tracking.kernel import smoothing
-from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, MOST_TERMS, SLOW, Tape
+from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, MOST_TERMS, SEEN, SLOW, Tape
 from estimators.tracking.kernel.units import to_their_times
+from estimators.tracking.readings.linear import about_the_nominal_path, needs_only_places
+from estimators.tracking.readings.rows import STEP_X, STEP_Y
 from estimators.tracking.roster import Roster
 from estimators.tracking.state import ClockStart, State
 from sim.utilities.arrays import Array, groups
@@ -22,7 +23,7 @@ from sim.utilities.arrays import Array, groups
 NO_COVARIANCE, OF_POSITION, WHOLE_COVARIANCE = range(3)
 # A path begins within this share of a vague variance of its nominal path. More would leave its first covariance to
 # rounding.
-_NEAR_THE_NOMINAL = 0.01
+NEAR_THE_NOMINAL = 0.01
 # A link, and as many on either side as share a double-sided exchange with it.
 _NEIGHBOURS = 5
 
@@ -41,6 +42,7 @@ class Pass(NamedTuple):
     delay_scores: Array
     bias_scores: Array
     motion_scores: Array
+    turn_scores: Array
 
     @property
     def biases(self) -> Array:
@@ -60,19 +62,33 @@ def for_smoothing(filtered: Course) -> Course:
     to_their_times(fixes, space)
     numbers, kept = of_message(stamps, "number"), roster.nodes["is_known"][stamps["node"]]
     events = list(course.events)
-    for own in groups(stamps["node"][taken]):
-        node = int(stamps["node"][taken[own[0]]])
+    for of_node in groups(stamps["node"][taken]):
+        node = int(stamps["node"][taken[of_node[0]]])
         rows = np.flatnonzero(stamps["node"] == node)
-        following = own[np.minimum(np.searchsorted(taken[own], rows), len(own) - 1)]
+        following = of_node[np.minimum(np.searchsorted(taken[of_node], rows), len(of_node) - 1)]
         stamps["nominal"][rows, :space] = fixes["mean"][following, :space]
+        stamps["nominal_velocity"][rows, :space] = fixes["mean"][following, space : 2 * space]
         stamps["nominal_covariance"][rows, :space, :space] = fixes["covariance"][following, :space, :space]
+        if len(headed := of_node[fixes["has_heading"][of_node]]):
+            _reckon_back(stamps, rows, taken[headed], fixes.take(headed))
         kept[rows] = True
         events.append(Entry(int(numbers[rows[0]]), node))
-    # The filter could not tell whether a link grew rough or its bias jumped, so both are left open.
+    kept, stamps["source"], stamps["unplaced"] = kept & ~stamps["off_path"], np.arange(len(stamps)), False
+    # The filter could not tell whether a link began to scatter or its bias jumped, so both are left open.
     stamps["nlos_factor"][:, SLOW] = stamps["nlos_factor"][:, FAST]
     course.stamps = with_fixes(only(stamps, kept), roster)
     course.events, course.fixes = sorted(events, key=lambda event: event.message), empty_fixes(course.stamps)
     return course
+
+
+def _reckon_back(stamps: Array, rows: Array, headed: Array, fixes: Array) -> None:
+    """Where a node had no heading, its nominal path is dead reckoning back from the next of the `headed` rows."""
+    following = np.minimum(headed.searchsorted(rows), len(headed) - 1)
+    steps = stamps["given"][rows, STEP_X] + 1j * stamps["given"][rows, STEP_Y]
+    reckoned, heading = (steps * stamps["marks"][rows]).cumsum(), fixes["heading"][following, 0]
+    back = (reckoned - reckoned[rows.searchsorted(headed[following])]) * np.exp(1j * heading)
+    stamps["nominal"][rows, :2] = fixes["mean"][following, :2] + np.column_stack((back.real, back.imag))
+    stamps["nominal_heading"][rows] = heading
 
 
 def filter_along(course: Course) -> float:
@@ -86,10 +102,11 @@ def cost_of(course: Course, roster: Roster) -> float:
 
 
 def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
-    """Filter and smooth. This leaves in the course the smoothed fixes, and each link's residual against all the others.
-    """
+    """Filter and smooth. This leaves in the course the fixes, and each link's residual against all the others."""
     roster = course.roster
-    entries = 2 * roster.space + 2 if detail == WHOLE_COVARIANCE else roster.space
+    whole = 2 * roster.space + 2 + 2 * int(roster.nodes["has_odometer"].any())
+    needs_more = any(not needs_only_places(roster.equations[kind]) for kind in roster.reading_kinds)
+    entries = whole if detail == WHOLE_COVARIANCE or needs_more else roster.space
     state, tape, stages = _forward(course, entries)
     size = len(state.mean)
     back = state.belief._replace(mean=np.zeros(size), covariance=np.zeros((size, size)))
@@ -103,11 +120,14 @@ def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
         adjoint[states] = information[states] = information[:, states] = 0.0
 
     for event, starts in reversed(stages):
-        smoothing.backward(back, course.stamps, starts, tape, course.fixes, entries * (detail != NO_COVARIANCE))
+        smoothing.backward(back, course.stamps, starts, tape, course.fixes, (0, roster.space, whole)[detail])
         node = None if event is None else state.nodes[event.node]
         if isinstance(event, Entry) and node is not None:
             for first in {node["position"], node["velocity"]} - {ABSENT}:
                 forget(state.axes(first))
+            if node["has_odometer"]:
+                forget(slice(node["heading"], node["heading"] + 1))
+                forget(slice(node["mark"], node["mark"] + 2))
         elif isinstance(event, ClockStart) and node is not None:
             clocks = state.clocks if event.node == roster.reference else np.array([node["clock"]])
             # A brief clock's rate may rest on its prior alone.
@@ -126,6 +146,7 @@ def sweep(course: Course, detail: int = NO_COVARIANCE) -> Pass:
         ageing,
         *constants,
         nodes["motion_score"],
+        nodes["turn_score"],
     )
 
 
@@ -145,16 +166,24 @@ def _forward(course: Course, entries: int) -> tuple[State, Tape, list[tuple[Cloc
     for start in course.events:
         if isinstance(start, ClockStart):
             state.add_clock(start.node)
+    if course.roster.most_inputs:
+        state.set_equations(about_the_nominal_path(state, stamps))
+        # The shifts of `_follow_scales` are no part of the likelihood.
+        shifted = state.parameters[state.parameters["variance"] > 0]
+        state.common["cost"] = (
+            shifted["mean"] * (2 * shifted["nominal"] - shifted["mean"]) / shifted["variance"]
+        ).sum()
     starts, tape = message_starts(stamps), _tape(course, state, entries)
     edges = np.searchsorted(stamps["number"][starts], [0, *(event.message for event in course.events), np.inf])
     rows, stages = np.append(starts, len(stamps)), []
     for event, (first, last) in zip((None, *course.events), pairwise(edges), strict=True):
         if isinstance(event, ClockStart):
             state.start_clock(event)
-        elif event is not None and len(own := np.flatnonzero(stamps["node"][rows[first] :] == event.node)):
-            state.enter(
-                event.node, stamps["nominal"][rows[first] + own[0], : state.space], _NEAR_THE_NOMINAL * state.vague
-            )
+        elif event is not None and len(later := np.flatnonzero(stamps["node"][rows[first] :] == event.node)):
+            row = stamps[rows[first] + later[0]]
+            state.enter(event.node, row["nominal"][: state.space], NEAR_THE_NOMINAL * state.vague)
+            if state.nodes["has_odometer"][event.node]:
+                state.head(event.node, row["nominal_heading"], 1.0)
         smoothing.forward(state.belief, stamps, rows[first], rows[last], tape, course.fixes)
         stages.append((event, starts[first:last]))
     return state, tape, stages
@@ -190,6 +219,11 @@ def relinearise(course: Course, done: Pass, detail: int) -> None:
     path = fixes["mean"][:, :space] + fixes["ahead"][:, None] * fixes["mean"][:, space : 2 * space]
     path = np.clip(path, roster.nodes["low"][nodes, :space], roster.nodes["high"][nodes, :space])
     stamps["nominal"][rows, :space] = path
+    if roster.most_inputs:
+        stamps["nominal_velocity"][rows, :space] = fixes["mean"][:, space : 2 * space]
+        stamps["nominal_heading"][rows], states = fixes["heading"][:, 0], done.state.parameters["state"]
+        roster.parameters["nominal"] = np.where(states == ABSENT, 0.0, done.state.mean[states])
+        _follow_scales(course, done)
     if detail != NO_COVARIANCE:
         stamps["nominal_covariance"][rows, :space, :space] = fixes["covariance"][:, :space, :space]
 
@@ -202,6 +236,24 @@ def _follow_speed(roster: Roster, done: Pass) -> None:
     stretch, freedom = done.state.stretch[0], done.motion_scores[..., EXPECTED].sum()
     variance = roster.shared["slowness"][1]
     roster.nominal_slowness, roster.shared["slowness"] = stretch - 1, (-variance * freedom / stretch, variance)
+
+
+def _follow_scales(course: Course, done: Pass) -> None:
+    """As `_follow_speed`, for the scale of the readings that trace a node's motion: its odometer's, or its ranges'."""
+    roster, stamps, parameters = course.roster, course.stamps, course.roster.parameters
+    pulls, rows = done.motion_scores[..., SEEN].sum(axis=1), np.flatnonzero(stamps["pair"] != ABSENT)
+    pairs, wheeled = roster.pairs.take(stamps["pair"][rows]), roster.nodes["has_odometer"]
+    for (kind, name, radio), number in roster.parameter_numbers.items():
+        power, of_kind = roster.equations[kind].measurement.parameters[name].stretches, pairs["kind"] == kind
+        if not (power and of_kind.any()):
+            continue
+        if roster.equations[kind].locates:
+            slope = power * np.mean(stamps["distance"][rows[of_kind]] ** (power - 1))
+            pull = slope * pulls[~wheeled].sum() * of_kind.sum() / pairs["locates"].sum()
+        else:
+            pull = pulls[roster.places[radio]] if radio != ABSENT else pulls[wheeled].sum()
+        stretch = 1 + (parameters["nominal"][number] if power == 1 else 0.0)
+        parameters["mean"][number] = -parameters["variance"][number] * pull / max(stretch, 0.5)
 
 
 def link_sizes(stamps: Array) -> tuple[Array, Array]:
@@ -217,10 +269,10 @@ def weigh_links(course: Course) -> None:
 def _allow_for_waits(course: Course) -> None:
     """Give each link the stand-in for its wait. Each direction's noise becomes that of its waits as a whole."""
     stamps, roster, (rows, direction) = course.stamps, course.roster, course.directions()
-    own, variances, is_first = stamps.take(rows), roster.pairs["noise_variance"].ravel(), course.queues is None
-    before = StandIn(own["wait"], variances[direction] + own["wait_variance"])
+    heard, variances, is_first = stamps.take(rows), roster.pairs["noise_variance"].ravel(), course.queues is None
+    before = StandIn(heard["wait"], variances[direction] + heard["wait_variance"])
     residuals = Lateness(
-        own["residual"] + before.mean, (own["residual_variance"] - before.variance).clip(0), np.ones(len(rows))
+        heard["residual"] + before.mean, (heard["residual_variance"] - before.variance).clip(0), np.ones(len(rows))
     )
     queues = course.queues or Queues(direction, rows, roster.assumed.noise.receive, roster.assumed.robust)
     after = before.towards(queues.stand_in(queues.learn(residuals, frees_least=is_first)))
@@ -230,10 +282,9 @@ def _allow_for_waits(course: Course) -> None:
 
 
 def _sort_outliers(course: Course) -> None:
-    """An outlier gets the variance of its own residual. While most links miss by far, the variances are at fault
-    instead.
+    """An outlier gets the variance of its own residual. While most residuals are large, the variances are at fault.
 
-    One bad stamp makes the other links of its exchange miss too. If all were left out, none would look wrong in the
+    One bad stamp makes the other links of its exchange look bad too. If all were left out, none would in the
     next pass, and they would come and go for ever. So of a pair's neighbouring links only the worst goes at a time.
     """
     stamps = course.stamps
@@ -242,5 +293,8 @@ def _sort_outliers(course: Course) -> None:
     rows, sizes = rows[order], sizes[order]
     was_outlier = stamps["excess"][rows] > 0
     is_worst = sizes >= maximum_filter1d(np.where(was_outlier, 0.0, sizes), _NEIGHBOURS)
-    is_outlier = (sizes > OUTLIER * max(robust_scale(sizes), 1.0)) & (was_outlier | is_worst)
+    scales = np.ones(len(rows))
+    for of_kind in groups(course.roster.pairs["kind"][stamps["pair"][rows]]):
+        scales[of_kind] = max(robust_scale(sizes[of_kind]), 1.0)
+    is_outlier = (sizes > course.roster.tuning.gate * scales) & (was_outlier | is_worst)
     stamps["excess"][rows] = np.where(is_outlier, stamps["residual"][rows] ** 2, 0.0)

@@ -10,10 +10,9 @@ from estimators.layout.facts import Facts
 from estimators.layout.suspects import Evidence
 from estimators.timing.reduction import Quadratic
 from estimators.tracking.course import Course, empty_fixes, message_starts
-from estimators.tracking.filter import Filter
+from estimators.tracking.filter import Filter, Placing
 from estimators.tracking.lengths import MEASURED
 from estimators.tracking.roster import Roster
-from estimators.tracking.tables import copied
 
 _MOMENTS = 12
 # Beyond so many moving times of flight in all, there are fewer moments.
@@ -23,9 +22,12 @@ _MOST_FLIGHTS = 150
 def snapshots(course: Course, noise: float) -> Evidence:
     """`noise` is the variance of a link, as far as it is known."""
     roster = _without_geometry(course.roster, noise)
-    tracker, stamps = Filter(roster, adapts=True, places=False), copied(course.stamps)
+    tracker, stamps = (
+        Filter(roster, adapts=True, placing=Placing.NEVER),
+        course.stamps.compress(~course.stamps["is_reading"]),
+    )
     moments, starts, fixes = (
-        min(max(_MOST_FLIGHTS // max(roster.moves.sum(), 1), 1), _MOMENTS),
+        min(max(_MOST_FLIGHTS // max((roster.moves & roster.of_stamps).sum(), 1), 1), _MOMENTS),
         message_starts(stamps),
         empty_fixes(stamps),
     )

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.tracking.kernel.records import ABSENT, COMMON, MOST_TERMS, Belief, Record
+from estimators.model.assumptions import OwnFrame
+from estimators.tracking.kernel.records import ABSENT, COMMON, KIND, MOST_TERMS, STAMPS, TUNED, Belief, Record
 from estimators.tracking.roster import Roster
 from estimators.tracking.tables import appended, blank
 from sim.utilities.arrays import Array
 
 # A length of which nothing is known has a standard deviation of this many times the anchors' extent, or that of a room
 # (m).
-_VAGUE, _ROOM = 10.0, 10.0
+_VAGUE, ROOM = 10.0, 10.0
 _NODE_STATES, _PAIR_STATES = (
-    ("clock", "position", "velocity", "delay", "shift"),
+    ("clock", "position", "velocity", "delay", "shift", "heading", "mark"),
     ("bias", "markov", "length", "stretch"),
 )
 
@@ -40,10 +41,10 @@ class ClockStart:
 class State:
     """A `Belief` that grows with its roster. Its tables are copies, so a roster can serve many passes."""
 
-    def __init__(self, roster: Roster, noise_factor: float = 1.0, adapts: bool = False) -> None:
+    def __init__(self, roster: Roster) -> None:
         assumed = roster.assumed
         self.roster, self.space, self.speed = roster, roster.space, assumed.speed
-        self.vague = (_VAGUE * max(roster.extent, _ROOM)) ** 2
+        self.vague = (_VAGUE * max(roster.extent, ROOM)) ** 2
         self.nodes, self.pairs = roster.nodes[:0], roster.pairs[:0]
         self.mean, self.covariance = np.zeros(0), np.zeros((0, 0))
         self._common = blank(
@@ -58,9 +59,13 @@ class State:
             transmit_variance=assumed.noise.transmit**2,
             correlation_time=roster.correlation_time,
             time=np.nan,
-            noise_factor=noise_factor,
-            adapts=adapts,
+            host_lead=np.nan,
+            latitude=assumed.earth.latitude if assumed.earth else np.nan,
+            **{key: getattr(roster.tuning, key) for key in TUNED},
         )
+        self.kinds, self.parameters = blank(KIND, len(roster.equations) + 1, noise_factor=1.0), roster.parameters[:0]
+        # What each pair's readings take as an input, beyond its state.
+        self.known_inputs, self._equations = np.zeros((0, 0)), np.zeros((0, 0))
         self._belief: Belief | None = None
         self.common["message"] = self.grow([0.0])
         self.common["lapse"] = self.grow([0.0]) if roster.nodes["brief"][roster.reference] else ABSENT
@@ -76,8 +81,46 @@ class State:
         if self._belief is None:
             terms = np.zeros(MOST_TERMS, dtype=np.int64), np.zeros(MOST_TERMS)
             room = (*terms, np.zeros(len(self.mean)), np.zeros(len(self.nodes) + 1), np.zeros((3, 3)))
-            self._belief = Belief(self.mean, self.covariance, self.nodes, self.pairs, self._common, *room)
+            tables = self.nodes, self.pairs, self._common, self.kinds, self.roster.paths.table, self._inputs()
+            self._belief = Belief(self.mean, self.covariance, *tables, self._equations, *room)
         return self._belief
+
+    def set_equations(self, equations: Array) -> None:
+        self._equations, self._belief = equations, self.belief._replace(equations=equations)
+
+    def _inputs(self) -> Array:
+        """`Belief.inputs`. An anchor that has no states has its place among the `known_inputs`."""
+        inputs = np.full((len(self.pairs), 2, self.roster.most_inputs), ABSENT)
+        self.known_inputs = np.zeros((len(self.pairs), self.roster.most_inputs))
+        for number in np.flatnonzero(self.pairs["kind"] != STAMPS).tolist() if self.roster.most_inputs else ():
+            pair = self.pairs[number]
+            for name, at in self.roster.equations[pair["kind"]].inputs.items():
+                for row, first in enumerate(self._states_of(pair, name)):
+                    inputs[number, row, at] = ABSENT if first == ABSENT else first + np.arange(at.stop - at.start)
+                if name in ("node", "peer") and inputs[number, 0, at.start] == ABSENT:
+                    self.known_inputs[number, at] = self.place(pair["a" if name == "node" else "b"])
+        return inputs
+
+    def _states_of(self, pair: Record, name: str) -> tuple[int, int]:
+        """The first state of an input, and that of its rate."""
+        is_peer, numbers = name.startswith("peer"), self.roster.parameter_numbers
+        node, radio = self.nodes[pair["b" if is_peer else "a"]], int(pair["radios"][int(is_peer)])
+        clock = self.nodes["clock"][self.nodes["keeper"][radio]]
+        match name:
+            case "node" | "peer":
+                return node["position"], node["velocity"]
+            case "node_velocity" | "peer_velocity":
+                return node["velocity"], ABSENT
+            case "node_rate" | "peer_rate":
+                return ABSENT if clock == ABSENT else clock + 1, ABSENT
+            case "heading":
+                return node["heading"], ABSENT
+            case "previous":
+                return node["mark"], ABSENT
+        shared = pair["kind"], name, ABSENT
+        return self.parameters["state"][
+            numbers[shared if shared in numbers else (*shared[:2], int(pair["radios"][0]))]
+        ], ABSENT
 
     def grow(self, variances: Sequence[float] | Array, means: Sequence[float] | Array | float = 0.0) -> int:
         """Add independent states, and return the index of the first."""
@@ -93,7 +136,7 @@ class State:
         kept = np.ones(len(self.mean), dtype=bool)
         kept[states[states != ABSENT]] = False
         renumbered = np.append(np.where(kept, kept.cumsum() - 1, ABSENT), ABSENT)
-        for table, columns in ((self.nodes, _NODE_STATES), (self.pairs, _PAIR_STATES)):
+        for table, columns in ((self.nodes, _NODE_STATES), (self.pairs, _PAIR_STATES), (self.parameters, ["state"])):
             for column in columns:
                 table[column] = renumbered[table[column]]
         self.mean, self.covariance, self._belief = self.mean[kept], self.covariance[np.ix_(kept, kept)], None
@@ -115,15 +158,15 @@ class State:
         means: list[float] = []
         variances: list[float] = []
 
-        def added(own: list[float], own_means: Sequence[float] | None = None) -> int:
-            means.extend(own_means or [0.0] * len(own))
-            variances.extend(own)
-            return len(self.mean) + len(variances) - len(own)
+        def added(new: list[float], new_means: Sequence[float] | None = None) -> int:
+            means.extend(new_means or [0.0] * len(new))
+            variances.extend(new)
+            return len(self.mean) + len(variances) - len(new)
 
         for node in self.nodes[nodes:]:
             if not node["is_known"] or node["survey_variance"]:
                 node["position"] = added([node["survey_variance"]] * self.space, node["place"][: self.space].tolist())
-            if node["moves"]:
+            if node["moves"] and not node["is_known"]:
                 node["velocity"] = added([0.0] * self.space)
             if node["delay_variance"]:
                 node["delay"] = added([node["delay_variance"]], [node["first_delay"]])
@@ -132,6 +175,17 @@ class State:
         for pair in self.pairs[pairs:]:
             pair["bias"] = added([pair["bias_variance"]]) if pair["bias_variance"] else ABSENT
             pair["markov"] = [added([variance]) if variance else ABSENT for variance in pair["markov_variance"]]
+        if roster.most_inputs:
+            known, self.parameters = (
+                len(self.parameters),
+                appended(self.parameters, roster.parameters[len(self.parameters) :]),
+            )
+            for new in self.parameters[known:]:
+                new["state"] = added([new["variance"]], [new["mean"]]) if new["variance"] else ABSENT
+            for number in np.flatnonzero(roster.nodes["has_odometer"] & (self.nodes["heading"] == ABSENT)).tolist():
+                node, stated = self.nodes[number], roster.nodes[number]
+                node["has_odometer"], node["turn_variance"] = True, stated["turn_variance"]
+                node["heading"], node["mark"] = added([0.0, stated["gyro_variance"]]), added([self.vague] * 2)
         self.grow(variances, means)
         return range(pairs, len(self.pairs))
 
@@ -141,14 +195,23 @@ class State:
 
     def place(self, number: int) -> Array:
         node = self.nodes[number]
-        own = node["place"][: self.space] if node["position"] == ABSENT else self.mean[self.axes(node["position"])]
-        return np.array(own)
+        has_states = node["position"] != ABSENT
+        return np.array(self.mean[self.axes(node["position"])] if has_states else node["place"][: self.space])
 
     def places(self) -> Array:
         """`place` for every node."""
         first = self.nodes["position"][:, None]
         states = first + np.arange(self.space)
         return np.where(first == ABSENT, self.nodes["place"][:, : self.space], self.mean.take(states, mode="clip"))
+
+    def displacements(self) -> Array:
+        """How far its known path has taken each node from its `place` by now."""
+        time = self.common["time"] - self.common["host_lead"]
+        return self.roster.paths.at(self.nodes["path"], np.full(len(self.nodes), time))[0]
+
+    def points(self, places: Array) -> Array:
+        """Where in space each node is now, if it has its row of `places`."""
+        return self.roster.cartesian(places + self.displacements() if self.roster.paths else places)
 
     def spread(self, first: int) -> float:
         """The summed variances of a position or a velocity."""
@@ -168,9 +231,25 @@ class State:
         """
         node, (mean, variance) = self.nodes[number], self.whereabouts(number, position)
         free = node["is_free"][: self.space]
+        if frame := self._frame_of(number):
+            variance[: frame.pinned] = 0.0
         self.reset(node["position"], mean, np.minimum(variance, most))
+        if node["has_odometer"]:
+            node["has_heading"] = False
+            self.reset(node["mark"], mean[:2], [self.vague] * 2)
         if node["velocity"] != ABSENT:
             self.reset(node["velocity"], np.zeros(self.space), self.roster.start_speed**2 * free)
+
+    def _frame_of(self, number: int) -> OwnFrame | None:
+        """The frame whose origin a node is."""
+        frame = self.roster.assumed.frame
+        return frame if frame and frame.origin == self.roster.names[number] else None
+
+    def head(self, number: int, error: float, sigma: float) -> None:
+        """Start a node's heading, by how far it is from the sum of its turns."""
+        frame = self._frame_of(number)
+        self.reset(self.nodes["heading"][number], [error], [0.0 if frame and frame.heads_along_x else sigma**2])
+        self.nodes["has_heading"][number] = True
 
     @property
     def clocks(self) -> Array:

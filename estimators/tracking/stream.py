@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from estimators.model.assumptions import Assumptions
+import pandas as pd
+
+from estimators.model.assumptions import HOST, Assumptions
 from estimators.tracking.filter import warnings_of
 from estimators.tracking.fixes import Fix
-from estimators.tracking.groups import GROUP_SIZE, can_split, tag_of
+from estimators.tracking.groups import can_split, tag_of
 from estimators.tracking.lane import Lane
 from estimators.tracking.sorter import lateness
 from sim.log.counters.live import Reading
@@ -31,9 +33,13 @@ class Stream:
         self._unheard: Counter[Lane] = Counter()
 
     def warnings(self) -> list[str]:
-        return warnings_of([lane.filter for lane in self._lanes or [self._spare]]) + lateness(self._late, self._lag)
+        lanes = self._lanes or [self._spare]
+        notes = dict.fromkeys(note for lane in lanes for note in (*lane.readings.notes, *lane.beyond_paths))
+        return [*warnings_of([lane.filter for lane in lanes]), *lateness(self._late, self._lag), *notes]
 
-    def add(self, sender: str, stamps: Mapping[str, Reading], host_time: float | None) -> list[Fix]:
+    def add(
+        self, sender: str, stamps: Mapping[str, Reading], host_time: float | None, rates: Mapping[str, float]
+    ) -> list[Fix]:
         """There are `stamps` for each receiver, and perhaps for the sender."""
         if len(stamps) < 2:
             return []
@@ -47,12 +53,26 @@ class Stream:
         is_late = False
         for lane, share in shares.items():
             before = lane.sorter.late
-            fixes += lane.add(sender, share, host_time)
+            fixes += lane.add(sender, share, host_time, rates)
             is_late |= lane.sorter.late > before
         self._late += is_late
         for lane in shares:
             if lane.tags and not lane.filter.epoch:
                 fixes += self._seek_reference(lane)
+        return fixes
+
+    def measure(self, readings: pd.DataFrame) -> list[Fix]:
+        """Readings between anchors alone are of no use to a tag."""
+        if not self._splits:
+            return self._spare.measure(readings)
+        rows = zip(*(readings[end].astype(object).fillna(HOST) for end in ("node", "peer", "other")), strict=True)
+        tags = [tuple(dict.fromkeys(filter(None, map(self._tag_of, names)))) for names in rows]
+        fixes = [fix for together in dict.fromkeys(tags) for fix in self._gather(together)]
+        homes = [self._homes[of_row[0]] if of_row else None for of_row in tags]
+        for lane in filter(None, dict.fromkeys(homes)):
+            before = lane.sorter.late
+            fixes += lane.measure(readings[[home is lane for home in homes]])
+            self._late += lane.sorter.late - before
         return fixes
 
     def flush(self) -> list[Fix]:
@@ -72,7 +92,7 @@ class Stream:
         return {**dict.fromkeys(everyone, common), **own}
 
     def _admit(self, tag: str) -> Lane:
-        if not self._lanes or len(self._lanes[-1].tags) >= GROUP_SIZE:
+        if not self._lanes or len(self._lanes[-1].tags) >= self._assumed.tuning.group_size:
             self._lanes.append(self._spare.copy())
         self._lanes[-1].tags.add(tag)
         self._homes[tag] = self._lanes[-1]

@@ -9,17 +9,20 @@ import numpy as np
 from estimators.model.losses import BIAS_LOSS
 from estimators.model.noise_level import link_levels, shrunk
 from estimators.tracking.course import Course
-from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, SEEN, SLOW
+from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, SEEN, SLOW, STAMPS
+from estimators.tracking.readings.growth import fit_growth
 from estimators.tracking.roster import Roster
 from estimators.tracking.smoother import Pass
 from sim.utilities.arrays import Array, groups
 
+# A term that the site rules out must lower the cost by this much to be believed, as chance does once in 10,000 logs.
+SIGNIFICANT_GAIN = 18.0
 # No variance changes by more than this factor in one pass.
 _MOST_CHANGE = 100.0
 # What the site says of a node's motion, and of its delay, counts as so many degrees of freedom.
 _MOTION_PRIOR, _DELAY_PRIOR = 1.0, 3.0
-# What fades of a link's bias is not constant, but this share of the site's variance always is. A log of so few
-# correlation times cannot tell the two apart, and keeps it all.
+# The Gauss-Markov part of a link's bias is not constant, but this share of the site's variance always is. A log of so
+# few correlation times cannot tell the two apart, and keeps it all.
 _LEAST_CONSTANT, _SHORT_LOG = 0.1, 4.0
 # A burst is sought in windows of so many degrees of freedom. Chance takes one in 500 beyond the first of these
 # multiples of the usual variance. A slow bias is easily confused with motion, so it takes a jump beyond the site's too.
@@ -27,6 +30,7 @@ _WINDOW, _BURST, _JUMP = 6.0, 3.5, 25.0
 
 
 def step(course: Course, done: Pass) -> None:
+    fit_growth(course, SIGNIFICANT_GAIN)
     if not course.roster.assumed.queueing:
         _fit_noise(course)
     _fit_wander(course.roster, done)
@@ -38,7 +42,7 @@ def step(course: Course, done: Pass) -> None:
 def rows_by(key: Array, used: Array) -> list[Array]:
     """For each value of a column of the stamps, its rows in order."""
     rows = np.flatnonzero(used)
-    return [rows[own] for own in groups(key[rows])] if len(rows) else []
+    return [rows[alike] for alike in groups(key[rows])] if len(rows) else []
 
 
 def markov_rows(course: Course) -> list[Array]:
@@ -78,14 +82,19 @@ def _fit_noise(course: Course) -> None:
     (rows, way), variances = course.directions(), roster.pairs["noise_variance"].ravel()
     seen, freedom = (np.bincount(way, part, len(variances)) for part in stamps["noise_score"][rows].T)
     receivers = roster.ends[:, ::-1].ravel()
-    new = _limited(link_levels(variances * seen, freedom.clip(0), receivers), variances)
-    roster.pairs["noise_variance"] = np.maximum(new, roster.noise_variance).reshape(-1, 2)
+    new = np.zeros(len(variances))
+    for ways in groups(roster.pairs["kind"].repeat(2)):
+        new[ways] = link_levels((variances * seen)[ways], freedom[ways].clip(0), receivers[ways])
+    roster.pairs["noise_variance"] = np.maximum(
+        _limited(new, variances).reshape(-1, 2), roster.pairs["least_noise"][:, None]
+    )
 
 
 def _fit_wander(roster: Roster, done: Pass) -> None:
     nodes = roster.nodes
     nodes["phase_density"] = _fitted(nodes["phase_density"], done.phase_scores)
     nodes["rate_density"] = _fitted(nodes["rate_density"], done.rate_scores)
+    nodes["turn_variance"] = np.maximum(_fitted(nodes["turn_variance"], done.turn_scores), nodes["least_turn"])
     if done.ageing_score[EXPECTED] > 0:
         ratio = done.ageing_score[SEEN] / done.ageing_score[EXPECTED]
         nodes["ageing_variance"] = _limited(nodes["ageing_variance"] * ratio, nodes["ageing_variance"])
@@ -106,10 +115,14 @@ def _fit_constants(course: Course, done: Pass) -> None:
         return _limited(np.maximum(fitted, stated), variances)
 
     roster = course.roster
-    nodes, pairs, whole = roster.nodes, roster.pairs, roster.assumed.link_sigma**2
+    nodes, pairs, whole = roster.nodes, roster.pairs, roster.pairs["stated_bias"]
     least = whole * min(max((_SHORT_LOG * roster.correlation_time[SLOW] / course.length) ** 2, _LEAST_CONSTANT), 1.0)
     # The fast bias takes nothing from it, since more noise would look the same.
     constant = np.maximum(whole - pairs["markov_variance"][:, SLOW], least)
+    for of_kind in (of_kind for of_kind in roster.by_kind if pairs["kind"][of_kind[0]] != STAMPS):
+        # A site seldom says how biased readings are, so that is learnt from all pairs of a kind.
+        usual = _fitted(pairs["bias_variance"][of_kind], done.bias_scores[of_kind], alike=True)
+        constant[of_kind] = np.maximum(usual, constant[of_kind])
     pairs["bias_variance"] = raised(
         pairs["bias_variance"], done.bias_scores, constant, np.where(done.biases > 0, BIAS_LOSS.long, BIAS_LOSS.short)
     )
@@ -123,17 +136,17 @@ def _fit_markov(course: Course) -> None:
     each, totals, before = markov_rows(course), np.zeros((len(pairs), 2, 2)), pairs["markov_variance"].copy()
     for rows in each:
         totals[stamps["pair"][rows[0]]] = stamps["markov_score"][rows].sum(axis=0)
-    for kind in (FAST, SLOW):
-        # Only all pairs together can tell a slow bias from motion.
-        variances = pairs["markov_variance"][:, kind] = _fitted(before[:, kind], totals[:, kind], alike=kind == SLOW)
+    for part in (FAST, SLOW):
+        variances = pairs["markov_variance"][:, part]
+        for of_kind in course.roster.by_kind:
+            # Only all pairs together can tell a slow bias from motion.
+            variances[of_kind] = _fitted(before[of_kind, part], totals[of_kind, part], alike=part == SLOW)
         for rows in each:
-            pair, scores = stamps["pair"][rows[0]], stamps["markov_score"][rows, kind]
+            pair, scores = stamps["pair"][rows[0]], stamps["markov_score"][rows, part]
             if variances[pair]:
-                scores[:, SEEN] *= before[pair, kind] / variances[pair]
-                least = (
-                    _BURST if kind == FAST else _JUMP * max(course.roster.assumed.link_sigma**2 / variances[pair], 1.0)
-                )
-                stamps["nlos_factor"][rows, kind] = _bursts(stamps["nlos_factor"][rows, kind], scores, least)
+                scores[:, SEEN] *= before[pair, part] / variances[pair]
+                least = _BURST if part == FAST else _JUMP * max(pairs["stated_bias"][pair] / variances[pair], 1.0)
+                stamps["nlos_factor"][rows, part] = _bursts(stamps["nlos_factor"][rows, part], scores, least)
 
 
 def _fit_motion(roster: Roster, done: Pass) -> None:
@@ -143,3 +156,6 @@ def _fit_motion(roster: Roster, done: Pass) -> None:
         free, freedom = densities > 0, done.motion_scores[node, :, EXPECTED].sum().clip(0)
         weight = freedom / (freedom + _MOTION_PRIOR)
         densities[free] = _fitted(densities, done.motion_scores[node])[free] ** weight * stated[free] ** (1 - weight)
+        if roster.nodes["has_odometer"][node]:
+            # Its odometer says how it moves. A tight process noise would only straighten and shrink that.
+            densities[:2] = np.maximum(densities, stated)[:2]

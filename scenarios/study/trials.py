@@ -190,7 +190,7 @@ def _own(method: Any, run: Run, target: Target) -> Estimate | Exception:
 def _tracked(run: Run, problem: Problem, methods: list[str]) -> Mapping[str, Score]:
     if not methods:
         return {}
-    links, site, places = problem
+    links, site, places, _ = problem
     try:
         done = replay(links, site)
     except InputError as error:

@@ -8,6 +8,7 @@ from sim.utilities.lazy import on_first_use
 if TYPE_CHECKING:
     from sim.log.read import read_log
     from sim.log.site import Site, read_site, write_site
+    from sim.log.tuning import Tuning
     from sim.log.views import exchange_view, link_view
     from sim.log.write import write_log
 
@@ -15,6 +16,7 @@ __all__ = [
     "InputError",
     "Site",
     "TicklocWarning",
+    "Tuning",
     "exchange_view",
     "link_view",
     "read_log",
@@ -25,6 +27,7 @@ __all__ = [
 _HOMES = {
     "read": "read_log",
     "site": "Site read_site write_site",
+    "tuning": "Tuning",
     "views": "exchange_view link_view",
     "write": "write_log",
 }

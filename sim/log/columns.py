@@ -37,16 +37,35 @@ class MessageColumns(Settings):
         return self
 
 
+class RangeColumns(Settings):
+    """Where a range is in a row. With an `other` node, it is the range to the `peer` less that to the other."""
+
+    node: Column | FixedName
+    peer: Column | FixedName
+    value: Column
+    other: Column | FixedName | None = None
+    sigma: Column | None = None
+
+
 class ExchangeTable(Settings):
-    """The layout of a table with one exchange per row. A column is a heading, or a number from 1.
+    """The layout of a table with one exchange, or some ranges, in each row. A column is a heading, or a number from 1.
 
     Date-times need no `unit`.
     """
 
-    messages: Annotated[tuple[MessageColumns, ...], Field(min_length=1)]
+    messages: tuple[MessageColumns, ...] = ()
+    ranges: tuple[RangeColumns, ...] = ()
     unit: Annotated[Literal["ticks", "s", "ms", "us", "ns", "ps"], BeforeValidator(lower)] | None = None
     host_time: Column | None = None
     host_unit: Annotated[Literal["s", "ms", "us", "ns"], BeforeValidator(lower)] = "s"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.messages or self.ranges):
+            raise ValueError("add messages, for a table of stamps, or ranges")
+        if self.ranges and self.host_time is None:
+            raise ValueError("ranges need host_time, the column that says when each was measured; add it")
+        return self
 
     @property
     def lists_detections(self) -> bool:

@@ -16,6 +16,7 @@ from sim.log.matching.exchanges import Exchanges, find_exchanges
 from sim.log.matching.pairing import pair_rows
 from sim.log.matching.replies import with_replies
 from sim.log.read import read_with_notes
+from sim.log.readings import RATE_OFFSET, apart, checked, stamps_of
 from sim.log.site import Site, stand_ins
 from sim.utilities.arrays import Array
 from sim.utilities.errors import InputError
@@ -38,7 +39,7 @@ class Links:
     `sent_part` is NaN where the sender took no stamp. `message` indexes `ids`; nodes index `names`.
     `resolution` is the decimal step that the stamps seem to be rounded to, and `tick` that of their counter. There are
     `counter_epochs` if some clocks last only one exchange. A link that is only planned may have a `weight`, the share
-    of its information that counts.
+    of its information that counts. The log's `readings`, as `readings.checked` leaves them, go along with its links.
     """
 
     names: tuple[str, ...]
@@ -56,15 +57,25 @@ class Links:
     counter_epochs: CounterEpochs | None = None
     weight: Array | None = None
     tick: float = 0.0
+    sent_host_time: Array | None = None
+    rate_offset: Array | None = None
+    readings: pd.DataFrame | None = None
 
     def __len__(self) -> int:
         return len(self.message)
 
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        """With those that only the readings have."""
+        if self.readings is None:
+            return self.names
+        in_readings = (name for end in ("node", "peer", "other") for name in self.readings[end].dropna().unique())
+        return (*self.names, *sorted(set(in_readings).difference(self.names)))
+
     def select(self, rows: Array) -> "Links":
         columns = ("message", "sender", "receiver", "sent_whole", "sent_part", "heard_whole", "heard_part")
-        chosen = {
-            name: own[rows] for name in (*columns, "host_time", "weight") if (own := getattr(self, name)) is not None
-        }
+        optional = ("host_time", "weight", "sent_host_time", "rate_offset")
+        chosen = {name: column[rows] for name in (*columns, *optional) if (column := getattr(self, name)) is not None}
         if counter_epochs := self.counter_epochs:
             chosen["counter_epochs"] = counter_epochs._replace(
                 sent=counter_epochs.sent[rows], heard=counter_epochs.heard[rows]
@@ -87,8 +98,23 @@ Log: TypeAlias = pd.DataFrame | Links | Files
 
 
 def to_links(log: Log, site: Site) -> Links:
-    """The links of a frame or a file, on counters that run on."""
-    return log if isinstance(log, Links) else PairedLog(log, site).links()
+    """The links of a frame or a file, on counters that run on. A log of readings alone has none."""
+    if isinstance(log, Links):
+        return log
+    frame, notes = (log, []) if isinstance(log, pd.DataFrame) else read_with_notes(log, site)
+    stamps, readings = apart(frame)
+    links = _no_links(notes) if stamps is None else PairedLog(stamps, site, notes).links()
+    if readings is None:
+        return links
+    readings, notes = checked(readings, site)
+    if not (len(readings) or len(links)):
+        raise InputError("the log has no reading with a value")
+    return replace(links, readings=readings if len(readings) else None, notes=(*links.notes, *notes))
+
+
+def _no_links(notes: Sequence[str]) -> Links:
+    whole, part = np.zeros(0, dtype=np.int64), np.zeros(0)
+    return Links((), whole, whole, whole, whole, whole, part, whole, part, notes=tuple(notes))
 
 
 class PairedLog:
@@ -98,7 +124,9 @@ class PairedLog:
     """
 
     def __init__(self, log: pd.DataFrame | Files, site: Site, earlier_notes: Sequence[str] = ()) -> None:
-        frame, notes = with_ids(log, site) if isinstance(log, pd.DataFrame) else read_with_notes(log, site)
+        whole_log, notes = (log, []) if isinstance(log, pd.DataFrame) else read_with_notes(log, site)
+        frame, more = with_ids(stamps_of(whole_log), site)
+        site.check_for_stamps()
         self.frame, self._site = with_replies(frame, site), site
         self.pairing = pairing = pair_rows(self.frame, site.keeper_names() | site.mounts)
         if not len(pairing.heard_row):
@@ -107,7 +135,7 @@ class PairedLog:
         self._tick = tick_of(pairing.stamps, site.stamps)
         clock = stand_ins(pairing.names, site.keeper_names())[pairing.node] if site.clocks.shared else pairing.node
         self.raw = Stamps(pairing.message, clock, whole, part, host_times(self.frame, pairing.message))
-        self._notes = (*earlier_notes, *notes, *pairing.notes)
+        self._notes = (*earlier_notes, *notes, *more, *pairing.notes)
 
     @cached_property
     def exchanges(self) -> Exchanges:
@@ -159,4 +187,15 @@ class PairedLog:
             notes,
             counter_epochs,
             tick=self._tick,
+            sent_host_time=None if stamps.host is None else stamps.host[np.where(sent < 0, heard, sent)],
+            rate_offset=self._rate_offsets(),
         )
+
+    def _rate_offsets(self) -> Array | None:
+        if RATE_OFFSET not in self.frame:
+            return None
+        try:
+            offsets = self.frame[RATE_OFFSET].to_numpy(float, na_value=np.nan)[self.pairing.heard_row]
+        except (TypeError, ValueError):
+            raise InputError(f"the column {RATE_OFFSET!r} must hold numbers") from None
+        return np.asarray(offsets) if np.isfinite(offsets).any() else None

@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from sim.log import readings
+from sim.log.columns import ExchangeTable
 from sim.log.formats import measured, ntp
 from sim.log.formats.capture.containers import is_capture
 from sim.log.formats.capture.reading import read_capture
 from sim.log.formats.exchange_table import read_exchanges, read_standard_exchanges
 from sim.log.formats.link_rows import LINK_COLUMNS, read_link_rows
+from sim.log.formats.reading_rows import read_mapped_ranges, read_reading_rows, taken_from_stamps
 from sim.log.formats.stamp_rows import is_typed_log, read_stamp_rows, typed_log
 from sim.log.formats.tables import Tables
 from sim.log.joining import Part, joined
@@ -29,7 +32,8 @@ from sim.utilities.sources import Source
 def read_log(path: Files, site: Site | PathLike | None = None, encoding: str | None = None) -> pd.DataFrame:
     """Read a log from a file, from several as one, or from standard input as "-". docs/files.md has the formats.
 
-    The result has one row per stamp, with `time` as exact decimal seconds or `ticks` as integers. With a `site`,
+    The result has one row per stamp, with `time` as exact decimal seconds or `ticks` as integers, and one for each
+    other reading. With a `site`,
     its `[table]` maps the columns, and detections that have no message ids are given them.
     """
     log, notes = read_with_notes(path, None if site is None else as_site(site), encoding)
@@ -94,15 +98,25 @@ def _form_of_offsets(source: Source) -> measured.Form | None:
 
 
 def _stamps(sources: Iterable[Source], site: Site | None) -> tuple[pd.DataFrame, list[str]]:
-    parts, notes, day = [], [], Day()
+    parts, measurements, notes, day = [], [], [], Day()
     for source in sources:
         with naming(source.path), source.taken_as_text():
-            parts.append(Part(source.path, *_read(Tables(source, day), site)))
+            log, has_ids = _read(Tables(source, day), site)
+        stamps, found = readings.apart(log)
+        parts += [] if stamps is None else [Part(source.path, stamps, has_ids)]
+        measurements += [] if found is None else [found]
         notes.append((source.path, source.notes))
-    with naming([path for path, _ in notes]):
-        log = parts[0].log if len(parts) == 1 else joined(parts, site)
-        log, more = (log, []) if site is None else with_ids(log, site)
-    return log, _notes(notes) + more
+    stamps, more = None, list[str]()
+    if parts:
+        with naming([path for path, _ in notes]):
+            stamps = parts[0].log if len(parts) == 1 else joined(parts, site)
+            stamps, more = (stamps, []) if site is None else with_ids(stamps, site)
+    return readings.together(stamps, measurements), _notes(notes) + more
+
+
+def _read_mapped(tables: Tables, layout: ExchangeTable, site: Site) -> pd.DataFrame:
+    stamps = read_exchanges(tables, layout, site) if layout.messages else None
+    return readings.together(stamps, [read_mapped_ranges(tables, layout)] if layout.ranges else [])
 
 
 def _read(tables: Tables, site: Site | None) -> tuple[pd.DataFrame, bool]:
@@ -113,14 +127,17 @@ def _read(tables: Tables, site: Site | None) -> tuple[pd.DataFrame, bool]:
     if tables.typed is not None and is_typed_log(tables.typed):
         return typed_log(tables.typed), "message" in tables.typed.column_names
     try:
-        return read_stamp_rows(tables.find(REQUIRED)), True
+        among = taken_from_stamps(table := tables.find(REQUIRED))
+        return readings.together(read_stamp_rows(table), [] if among is None else [among]), True
     except NoHeaderError as error:
         failure = error
     try:
         if site and site.table:
-            return read_exchanges(tables, site.table, site), False
+            return _read_mapped(tables, site.table, site), False
     except NoHeaderError as error:
         failure = error
+    with suppress(NoHeaderError):
+        return read_reading_rows(tables.find(readings.REQUIRED)), False
     with suppress(NoHeaderError):
         return read_link_rows(tables.find(LINK_COLUMNS)), True
     with suppress(NoHeaderError):

@@ -1,24 +1,46 @@
 """The site: all that an estimator may know besides the log."""
 
 import math
+import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from sim.log.anchor_paths import AnchorPath, path_text, read_path
 from sim.log.columns import ExchangeTable
+from sim.log.tuning import Tuning
 from sim.utilities.arrays import Array
 from sim.utilities.errors import MAX_NODES, InputError, listing
-from sim.utilities.files import PathLike, naming, write_text
-from sim.utilities.settings import Name, NonNegative, Number, Point, Positive, Settings, lower, read_toml, toml_text
+from sim.utilities.files import PathLike, is_stream, naming, together, write_text
+from sim.utilities.settings import (
+    Name,
+    NonNegative,
+    Number,
+    Point,
+    Positive,
+    Settings,
+    as_settings,
+    lower,
+    read_toml,
+    toml_text,
+)
 
 TickRate = Annotated[int, Field(gt=0, le=10**15)]
 CounterBits = Annotated[int, Field(ge=1, le=64)]
 Extent = Number | tuple[Number, Number]
 
 LIGHT = 299_792_458.0
+WGS84 = "wgs84"
+# The `reference` of a site for a log with no stamps.
+NO_REFERENCE = ""
+ANGLE_UNITS = {"rad": 1.0, "deg": math.pi / 180}
+UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, **ANGLE_UNITS}
+_STAMP_KEYS = ("speed", "reference")
+_ANGLES, _LENGTHS = ("azimuth", "turn"), ("range", "difference", "height", "forward")
 DW1000_STAMPS: dict[str, Any] = {
     "rx_sigma": 1.5e-10,
     "tx_sigma": 0.0,
@@ -107,6 +129,10 @@ def _as_groups(value: Any) -> object:
     return [[group] if isinstance(group, str) else group for group in groups]
 
 
+def _as_numbers(value: object) -> object:
+    return [value] if isinstance(value, int | float) else value
+
+
 def _as_names(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
@@ -165,7 +191,8 @@ class Limits(Settings):
 class NodeFacts(Limits):
     """What is known of one node: limits, a calibrated antenna delay (s), an anchor's survey error (m).
 
-    It may be `mounted_on` another node, and if it logs nothing it may answer after a known `reply_time` (s).
+    It may be `mounted_on` another node, and if it logs nothing it may answer after a known `reply_time` (s). The
+    ranges that it takes part in read long by its `range_bias` (m).
     """
 
     delay: Number | None = None
@@ -173,14 +200,29 @@ class NodeFacts(Limits):
     acceleration: NonNegative | None = None
     mounted_on: Name | None = None
     reply_time: Annotated[Positive, Field(le=3600)] | None = None
+    range_bias: Number | None = None
+
+
+class ReadingFacts(Settings):
+    """What is known of one kind of reading, in SI units: its noise, each pair's bias, and the error of its scale.
+
+    The log's values may be in another `unit`, and some may stand for `no_answer`.
+    """
+
+    sigma: Positive | None = None
+    bias_sigma: NonNegative | None = None
+    scale_sigma: Positive | None = None
+    unit: Annotated[Literal["m", "cm", "mm", "km", "ft", "rad", "deg"], BeforeValidator(lower)] | None = None
+    no_answer: Annotated[tuple[Number, ...], BeforeValidator(_as_numbers)] = ()
 
 
 class Site(Settings):
     """Wave speed, reference clock, anchors and noise. docs/formats.md describes every key."""
 
     format: Literal[1] = 1
-    speed: Annotated[Number, Field(ge=1e-3, le=1e10)]
-    reference: Name
+    speed: Annotated[Number, Field(ge=1e-3, le=1e10)] = LIGHT
+    reference: Name = NO_REFERENCE
+    frame: Annotated[Literal["local", "wgs84"], BeforeValidator(lower)] = "local"
     epoch: Number = 0.0
     dimensions: Literal[2, 3] | None = None
     anchors: Annotated[dict[Name, Point], Field(max_length=MAX_NODES)] = {}
@@ -192,6 +234,28 @@ class Site(Settings):
     table: ExchangeTable | None = None
     clocks: Clocks = Clocks()
     captured_at: Name | None = None
+    paths: dict[Name, AnchorPath] = {}
+    readings: dict[Annotated[Name, BeforeValidator(lower)], ReadingFacts] = {}
+    tuning: Tuning = Tuning()
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_paths(cls, values: Any, validate: Callable[[Any], Self]) -> Self:
+        """A path under `anchors` goes to `paths`, and its first point stays."""
+        keys = _lowered(values) if isinstance(values, dict) else None
+        if keys is None or not isinstance(anchors := keys.get("anchors"), Mapping):
+            return validate(values)
+        paths = {name: as_settings(AnchorPath, path) for name, path in keys.get("paths", {}).items()}
+        moving = {
+            str(name): _as_path(place, lower(keys.get("frame")) == WGS84)
+            for name, place in anchors.items()
+            if isinstance(place, str | os.PathLike | Mapping | AnchorPath)
+        }
+        if not (moving or paths):
+            return validate(values)
+        anchors = {name: moving[str(name)].position[0] if str(name) in moving else anchors[name] for name in anchors}
+        kept = {name: path for name, path in paths.items() if path and tuple(anchors.get(name, ())) == path.position[0]}
+        return validate({**keys, "anchors": anchors, "paths": kept | moving})
 
     @classmethod
     def _with_defaults(cls, values: dict[str, Any]) -> dict[str, Any]:
@@ -202,6 +266,8 @@ class Site(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        self._check_stamp_keys()
+        self._check_frame()
         for name, point in self.anchors.items():
             if len(point) != self.space:
                 mend = "change dimensions or the anchors" if self.dimensions else "give all the same"
@@ -217,12 +283,49 @@ class Site(Settings):
         self._check_replies()
         return self
 
+    def _check_stamp_keys(self) -> None:
+        stated, has_messages = self.model_fields_set, bool(self.table and self.table.messages)
+        has_readings = bool(self.readings or (self.table and self.table.ranges))
+        if has_messages or (stated & {*_STAMP_KEYS, "stamps", "clocks"} and not has_readings):
+            for key in (key for key in _STAMP_KEYS if key not in stated):
+                raise ValueError(f"{key}: missing; add it. Only a site for a log with no stamps can do without")
+        for kind, facts in self.readings.items():
+            if facts.unit and kind in _ANGLES + _LENGTHS and (facts.unit in ANGLE_UNITS) != (kind in _ANGLES):
+                raise ValueError(f"readings.{kind}.unit: {facts.unit} is no unit for that kind")
+
+    def check_for_stamps(self) -> None:
+        if missing := [key for key in _STAMP_KEYS if key not in self.model_fields_set]:
+            raise InputError(f"the log has stamps, so the site needs {' and '.join(missing)}; add that")
+
+    def _check_frame(self) -> None:
+        if self.frame != WGS84:
+            return
+        if not self.anchors:
+            raise ValueError("the frame wgs84 needs anchors; add them, or leave the frame out")
+        for name, place in self.anchors.items():
+            if len(place) != 3:
+                raise ValueError(f"anchors.{name}: in the frame wgs84, give [latitude, longitude, height]")
+            latitude, longitude, _ = np.abs(self.paths[name].position if name in self.paths else [place]).max(axis=0)
+            if latitude > 90 or longitude > 360:
+                swapped = "latitude and longitude look swapped" if latitude <= 360 else "these are not degrees"
+                raise ValueError(
+                    f"anchors.{name} has a latitude of {latitude:g} and a longitude of {longitude:g}, so {swapped}; "
+                    "give [latitude, longitude, height]"
+                )
+        if any(limits.x is not None or limits.y is not None for limits in (self.unknown, *self.nodes.values())):
+            raise ValueError("in the frame wgs84 only z, the height, can be limited; leave out x and y")
+
     def _check_mounts(self) -> None:
         mounts = self.mounts
         for name, host in mounts.items():
             if host in mounts:
                 raise ValueError(f"nodes.{name} is mounted on {host}, which has no place of its own; name one that has")
-            if name in self.anchors or self.nodes[name].model_fields_set - {"mounted_on", "delay", "reply_time"}:
+            if name in self.anchors or self.nodes[name].model_fields_set - {
+                "mounted_on",
+                "delay",
+                "reply_time",
+                "range_bias",
+            }:
                 raise ValueError(
                     f"nodes.{name} is mounted on {host}; say where it is, or how it moves, of {host} alone"
                 )
@@ -235,9 +338,14 @@ class Site(Settings):
     @property
     def reach(self) -> float:
         """A generous length for a link (m), which a site with fewer than two anchors can only guess."""
-        if len(self.anchors) < 2:
+        if len(self.anchors) < 2 and not self.paths:
             return _USUAL_REACH
-        return _REACH_OVER_SITE * float(np.linalg.norm(np.ptp(list(self.anchors.values()), axis=0)))
+        points = np.array([*self.anchors.values(), *(point for path in self.paths.values() for point in path.position)])
+        if self.frame == WGS84:
+            from pymap3d import geodetic2ecef
+
+            points = np.column_stack(geodetic2ecef(*points.T))
+        return _REACH_OVER_SITE * float(np.linalg.norm(np.ptp(points, axis=0)))
 
     @property
     def mounts(self) -> dict[str, str]:
@@ -269,6 +377,12 @@ def stand_ins(names: Sequence[str], instead: dict[str, str]) -> Array:
     return np.array([number[instead.get(name, name)] for name in names], dtype=np.int64)
 
 
+def _as_path(given: Any, is_geodetic: bool) -> AnchorPath:
+    if isinstance(given, str | os.PathLike):
+        return read_path(given, is_geodetic)
+    return given if isinstance(given, AnchorPath) else AnchorPath(**given)
+
+
 def _lowered(table: object) -> dict[Any, Any] | None:
     if isinstance(table, Settings):
         return table.stated()
@@ -276,17 +390,32 @@ def _lowered(table: object) -> dict[Any, Any] | None:
 
 
 def read_site(path: PathLike) -> Site:
+    """The files of anchors' paths are sought beside it."""
     with naming(path):
-        return Site(**read_toml(path))
+        keys = read_toml(path)
+        for anchors in (table for key, table in keys.items() if lower(key) == "anchors" and isinstance(table, dict)):
+            anchors.update({name: Path(path).parent / file for name, file in anchors.items() if isinstance(file, str)})
+        return Site(**keys)
 
 
 def as_site(site: Site | PathLike) -> Site:
     return site if isinstance(site, Site) else read_site(site)
 
 
-def site_text(site: Site) -> str:
-    return toml_text({"format": site.format, **site.model_dump(exclude_unset=True, exclude_none=True)})
+def site_text(site: Site, path_files: Mapping[str, str] = {}) -> str:
+    """Anchors' paths are written out in it, unless they are in `path_files`."""
+    keys = {"format": site.format, **site.model_dump(exclude_unset=True, exclude_none=True)}
+    if path_files:
+        keys["anchors"] |= path_files
+        del keys["paths"]
+    return toml_text(keys)
 
 
 def write_site(site: Site, path: PathLike) -> None:
-    write_text(path, site_text(site))
+    """Each anchor's path goes in a file beside it, such as `site.path-1.csv`."""
+    paths = {} if is_stream(Path(path)) else site.paths
+    files = {name: f"{Path(path).stem}.path-{number}.csv" for number, name in enumerate(paths, 1)}
+    with together():
+        for name, file in files.items():
+            write_text(Path(path).with_name(file), path_text(paths[name], site.frame == WGS84))
+        write_text(path, site_text(site, files))

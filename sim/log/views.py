@@ -7,6 +7,7 @@ import pyarrow as pa
 from sim.log.counters.seconds import Stamps, host_times
 from sim.log.matching.exchanges import NONE, find_exchanges
 from sim.log.matching.pairing import Pairing, pair_rows
+from sim.log.readings import stamps_of
 from sim.log.schema import stamp_series
 from sim.log.text.table import nulls
 from sim.utilities.arrays import Array
@@ -19,7 +20,7 @@ def link_view(log: pd.DataFrame) -> pd.DataFrame:
 
     `sent` and `heard` are the raw stamps. `passive` marks a reception by anyone but the addressee.
     """
-    pairing = pair_rows(log)
+    pairing = pair_rows(log := only_stamps(log))
     warn(pairing.notes)
     heard = pairing.heard_row
     view = pd.DataFrame(
@@ -44,7 +45,7 @@ def exchange_view(log: pd.DataFrame) -> pd.DataFrame:
     Where the initiator then sends a final message, `t5` and `t6` are its stamps. Other receptions are left out, with a
     warning.
     """
-    pairing = pair_rows(log)
+    pairing = pair_rows(log := only_stamps(log))
     host, is_stamped = host_times(log, pairing.message), np.where(nulls(pairing.stamps), np.nan, 0.0)
     poll, response, third, borrowed = find_exchanges(
         log, pairing, Stamps(pairing.message, pairing.node, is_stamped, is_stamped, host)
@@ -67,6 +68,13 @@ def exchange_view(log: pd.DataFrame) -> pd.DataFrame:
     others = len(np.setdiff1d(np.arange(len(pairing.heard_row)), np.concatenate(steps)))
     warn([*pairing.notes, *[f"left out, as passive or in no exchange: {counted(others, 'reception')}"] * bool(others)])
     return view
+
+
+def only_stamps(log: pd.DataFrame) -> pd.DataFrame:
+    """For a layout that has no place for readings."""
+    stamps = stamps_of(log)
+    warn([f"left out, as no stamps: {counted(len(log) - len(stamps), 'reading')}"] * (len(stamps) < len(log)))
+    return stamps
 
 
 def _stamps(pairing: Pairing, rows: Array) -> pd.Series:

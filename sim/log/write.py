@@ -17,9 +17,10 @@ from sim.log.formats.exchange_table import standard_layout
 from sim.log.formats.json_lines import json_lines_writer
 from sim.log.formats.matlab import write_matlab
 from sim.log.formats.parquet import parquet_writer
+from sim.log.readings import apart
 from sim.log.schema import Append, exact_stamps, stamp_column, stamp_series, to_arrow
 from sim.log.site import Site, as_site
-from sim.log.views import exchange_view, link_view
+from sim.log.views import exchange_view, link_view, only_stamps
 from sim.utilities.errors import InputError, choices
 from sim.utilities.files import PathLike, replacing
 
@@ -95,6 +96,7 @@ def write_log(
     Given the log's `site`, it returns the site that reads the file back. A capture takes the rate of ticks from it.
     """
     check_ending(path, rows)
+    log = only_stamps(log) if ending(path) == CAPTURE or rows != STAMPS else log
     site, (table, layout) = None if site is None else as_site(site), _laid_out(log, rows)
     reading = site.changed(table=layout) if site and (layout or site.table) else site
     with table_writer(path, rows=rows, tick_rate=site.stamps.tick_rate if site else None) as append:
@@ -104,6 +106,8 @@ def write_log(
 
 def _laid_out(log: pd.DataFrame, rows: str) -> tuple[pd.DataFrame, ExchangeTable | None]:
     """The table to write, and its mapping if a site can have one. Stamps that are not named so get their unit."""
+    if apart(log)[0] is None:
+        return log, None
     name = stamp_column(log.columns)
     log = log.assign(**{name: stamp_series(exact_stamps(log)).set_axis(log.index)})
     if rows == STAMPS:

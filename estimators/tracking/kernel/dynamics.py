@@ -69,6 +69,8 @@ def _move(belief: Belief, spans: Array) -> None:
         if node.velocity != ABSENT:
             for axis in range(common.space):
                 shear(mean, covariance, node.position + axis, span, node.velocity + axis)
+        if node.has_odometer:
+            shear(mean, covariance, node.heading, span, node.heading + 1)
     for pair in belief.pairs:
         if pair.stretch != ABSENT:
             shear(mean, covariance, pair.length, span, pair.stretch)
@@ -171,7 +173,7 @@ def _score_wander(owner: Record, slopes: Record, curvatures: Record, span: float
 
 @inner
 def retreat(belief: Belief, adjoint: Array, information: Array, spans: Array) -> None:
-    """The adjoint of `advance`, for a state with no free lengths. The scores leave out manoeuvre factor."""
+    """The adjoint of `advance`, for a state with no free lengths."""
     common, nodes, span = belief.common[0], belief.nodes, spans[-1]
     if span == 0:
         return
@@ -210,3 +212,5 @@ def _move_back(belief: Belief, adjoint: Array, information: Array, spans: Array)
         if node.velocity != ABSENT:
             for axis in range(common.space):
                 shear(adjoint, information, node.velocity + axis, span, node.position + axis)
+        if node.has_odometer:
+            shear(adjoint, information, node.heading + 1, span, node.heading)

@@ -1,25 +1,19 @@
-"""The link equation for one reception, linearised at the state or at a nominal path, and what a message needs before
-it.
-"""
+"""The equation of one reception or reading, linearised at the state or at a nominal path, and a message's start."""
 
 import math
 
 from estimators.model import link
 from estimators.tracking.kernel.compiled import compiled, inner
 from estimators.tracking.kernel.dynamics import advance_markov, transition
-from estimators.tracking.kernel.kalman import add_scaled, fill, forget, update
-from estimators.tracking.kernel.records import ABSENT, Belief, Record
+from estimators.tracking.kernel.geometry import add_distance
+from estimators.tracking.kernel.kalman import add_scaled, add_term, fill, forget, update
+from estimators.tracking.kernel.readings import reading
+from estimators.tracking.kernel.records import ABSENT, OFFSET_FACTOR, Belief, Record
 from sim.utilities.arrays import Array
 
 _gap = inner(link.gap)
 _RECEIVER_CLOCK, _SENDER_CLOCK, _FLIGHT = link.RECEIVER_CLOCK, link.SENDER_CLOCK, link.FLIGHT
 _DELAY_FACTORS = link.DELAY_FACTORS
-# The rows of `Belief.points`: where a link's two ends are linearised, and the unit vector from the first.
-_SOURCE, _TARGET, _ALONG = range(3)
-# Two points closer than this (m) have no direction between them.
-_COINCIDENT = 1e-9
-# A radio's bias from a strong signal is stated at the first of these ranges (m), and grows no more below the second.
-_NEAR, _NEAREST = 2.0, 0.5
 # Two clocks agree on a message's time within a few times of flight across the site, and what young clocks may be off by
 # (s).
 FLIGHTS, _CLOCK_DOUBT = 3, 1e-4
@@ -81,6 +75,8 @@ def time_of(belief: Belief, message: Array, near: float) -> float:
     A counter epoch that has just begun tells only the host's time, so it counts only if no other clock does.
     """
     common, first, best, rough = belief.common[0], math.nan, math.nan, math.nan
+    if len(message) and message[0].is_reading:
+        return float(common.last_sent if message[0].repeats else message[0].logged + common.host_lead)
     for row in message:
         keeper = keeper_of(belief, row)
         if not (keeper.started and is_stamped(row)):
@@ -98,95 +94,20 @@ def time_of(belief: Belief, message: Array, near: float) -> float:
 
 
 @inner
-def _add(belief: Belief, terms: int, column: int, factor: float) -> int:
-    if column == ABSENT:
-        return terms
-    belief.columns[terms], belief.factors[terms] = column, factor
-    return terms + 1
-
-
-@inner
 def _add_clock(belief: Belief, terms: int, row: Record, factor: float) -> int:
     keeper = keeper_of(belief, row)
-    terms = _add(belief, terms, belief.nodes[row.radio].shift, factor)
-    terms = _add(belief, terms, phase_of(belief, keeper), factor)
+    terms = add_term(belief, terms, belief.nodes[row.radio].shift, factor)
+    terms = add_term(belief, terms, phase_of(belief, keeper), factor)
     if keeper.clock != ABSENT:
         factors = transition(_local(keeper, row) - keeper.at)[0]
         for order in range(1, 3):
-            terms = _add(belief, terms, keeper.clock + order, factor * factors[order])
+            terms = add_term(belief, terms, keeper.clock + order, factor * factors[order])
     return terms
 
 
 @inner
-def _locate(belief: Belief, row: Record, ahead: float, smoothing: bool, point: Array) -> None:
-    """Where to linearise for one end of a link, so many seconds after the state's time."""
-    node = belief.nodes[row.node]
-    for axis in range(belief.common[0].space):
-        if node.position == ABSENT or (smoothing and node.is_known):
-            point[axis] = node.nominal[axis]
-        elif smoothing:
-            point[axis] = row.nominal[axis]
-        else:
-            moved = 0.0 if node.velocity == ABSENT else ahead * belief.mean[node.velocity + axis]
-            point[axis] = belief.mean[node.position + axis] + moved
-
-
-@inner
-def _curvature(belief: Belief, row: Record, distance: float, smoothing: bool) -> float:
-    """What linearising leaves out at one end: an error e across a link of length d lengthens it by ‖e‖²/2d."""
-    node, along, space = belief.nodes[row.node], belief.points[_ALONG], belief.common[0].space
-    if node.position == ABSENT or (smoothing and node.is_known):
-        return 0.0
-    across = 0.0
-    for a in range(space):
-        for b in range(space):
-            entry = (
-                row.nominal_covariance[a, b] if smoothing else belief.covariance[node.position + a, node.position + b]
-            )
-            across += entry * ((a == b) - along[a] * along[b])
-    return max(across, 0.0) ** 2 / (2 * distance**2 + abs(across) + _COINCIDENT)
-
-
-@inner
-def _add_distance(
-    belief: Belief, terms: int, message: Array, heard: Record, smoothing: bool
-) -> tuple[int, float, float]:
-    """From where the sender is when the message leaves, to where the receiver is when it arrives.
-
-    Returns the number of terms, the part of the distance that no state carries, and the variance left out.
-    """
-    common, sent, points = belief.common[0], message[0], belief.points
-    leaves = sent.time - common.time
-    _locate(belief, sent, leaves, smoothing, points[_SOURCE])
-    _locate(belief, heard, leaves, smoothing, points[_TARGET])
-    distance = 0.0
-    for axis in range(common.space):
-        distance += (points[_TARGET, axis] - points[_SOURCE, axis]) ** 2
-    distance = max(math.sqrt(distance), _COINCIDENT)
-    slowness = common.nominal if smoothing or common.slowness == ABSENT else belief.mean[common.slowness]
-    terms = _add(belief, terms, common.slowness, -_FLIGHT * distance)
-    fixed, arrives = -slowness * distance, leaves + distance / common.speed
-    for axis in range(common.space):
-        points[_ALONG, axis] = (points[_TARGET, axis] - points[_SOURCE, axis]) / distance
-        for row, sign, ahead in ((sent, -1.0, leaves), (heard, 1.0, arrives)):
-            node, slope = belief.nodes[row.node], sign * points[_ALONG, axis] * (1 + slowness)
-            if node.position == ABSENT:
-                fixed += slope * node.place[axis]
-                continue
-            terms = _add(belief, terms, node.position + axis, -_FLIGHT * slope)
-            if node.velocity != ABSENT:
-                terms = _add(belief, terms, node.velocity + axis, -_FLIGHT * slope * ahead)
-    terms = _add(belief, terms, common.by_nearness, -_FLIGHT * _NEAR / max(distance, _NEAREST))
-    return terms, fixed, _curvature(belief, sent, distance, smoothing) + _curvature(belief, heard, distance, smoothing)
-
-
-@inner
-def reception(belief: Belief, message: Array, heard: Record, smoothing: bool) -> tuple[int, float, float]:
-    """Put the states that predict a link's gap in `belief.columns`, and their factors in `belief.factors`.
-
-    Returns their number, by how much the gap exceeds its prediction, and the variance that linearising adds. Without
-    a transmit stamp, the gap counts from the first reception.
-    """
+def _link(belief: Belief, message: Array, heard: Record, smoothing: bool) -> tuple[int, float, float]:
+    """`reading` for the link equation. Without a transmit stamp, the gap counts from the first reception."""
     common, pair, sent = belief.common[0], belief.pairs[heard.pair], message[0]
     start = sent if is_stamped(sent) else message[1]
     source, target = keeper_of(belief, start), keeper_of(belief, heard)
@@ -194,23 +115,36 @@ def reception(belief: Belief, message: Array, heard: Record, smoothing: bool) ->
     part = (heard.part - target.fraction) - (start.part - source.fraction)
     residual = _gap(whole, part, heard.known_delay, common.speed) - heard.wait
 
-    terms = _add(belief, 0, common.message, 1.0)
+    terms = add_term(belief, 0, common.message, 1.0)
     terms = _add_clock(belief, terms, heard, -_RECEIVER_CLOCK)
     if is_stamped(sent):
         terms = _add_clock(belief, terms, sent, -_SENDER_CLOCK)
     delays = (belief.nodes[pair.a].delay, belief.nodes[pair.b].delay, common.shared_delay)
     for end in range(len(delays)):
-        terms = _add(belief, terms, delays[end], -_FLIGHT * _DELAY_FACTORS[end])
-    terms = _add(belief, terms, pair.bias, -_FLIGHT)
+        terms = add_term(belief, terms, delays[end], -_FLIGHT * _DELAY_FACTORS[end])
+    terms = add_term(belief, terms, pair.bias, -_FLIGHT)
     for markov in pair.markov:
-        terms = _add(belief, terms, markov, -_FLIGHT)
+        terms = add_term(belief, terms, markov, -_FLIGHT)
     left_out = 0.0
     if pair.length == ABSENT:
-        terms, fixed, left_out = _add_distance(belief, terms, message, heard, smoothing)
+        terms, fixed, left_out = add_distance(belief, terms, message, heard, smoothing)
         residual += _FLIGHT * fixed
     else:
-        terms = _add(belief, terms, pair.length, -_FLIGHT)
-        terms = _add(belief, terms, pair.stretch, -_FLIGHT * (sent.time - common.time))
+        terms = add_term(belief, terms, pair.length, -_FLIGHT)
+        terms = add_term(belief, terms, pair.stretch, -_FLIGHT * (sent.time - common.time))
+    return terms, residual, left_out
+
+
+@inner
+def equation_of(belief: Belief, message: Array, heard: Record, smoothing: bool) -> tuple[int, float, float]:
+    """Put the states that predict a reception or a reading in `belief.columns`, and their factors in `belief.factors`.
+
+    Returns their number, the innovation, and the variance that linearising adds.
+    """
+    if heard.is_reading:
+        terms, residual, left_out = reading(belief, message, heard)
+    else:
+        terms, residual, left_out = _link(belief, message, heard, smoothing)
     for term in range(terms):
         residual -= belief.factors[term] * belief.mean[belief.columns[term]]
     return terms, residual, left_out
@@ -230,28 +164,39 @@ def _begin_counter_epochs(belief: Belief, message: Array) -> None:
 
 
 @inner
-def open_message(belief: Belief, message: Array, smoothing: bool) -> int:
-    """Bring the biases up to date, give the time of sending an error of its own, and return the row of the reception to
-    take first.
+def is_usable(row: Record) -> bool:
+    return not (row.unplaced or row.off_path)
 
-    Without a transmit stamp that time is a new unknown. The middle reception sets it, in case others are outliers.
+
+@inner
+def _middle_row(belief: Belief, message: Array, smoothing: bool) -> tuple[int, float]:
+    """Of rows that share an unknown offset, the one that gives the median, in case others are outliers; and that."""
+    belief.mean[belief.common[0].message] = 0.0
+    for heard in message[1:]:
+        factor = belief.equations[heard.equation, OFFSET_FACTOR] if heard.is_reading else 1.0
+        heard.residual = equation_of(belief, message, heard, smoothing)[1] / factor if is_usable(heard) else 0.0
+    least, lead = math.inf, 1
+    for index in range(1, len(message)):
+        apart = 0.0
+        for other in message[1:]:
+            apart += abs(other.residual - message[index].residual) * is_usable(other)
+        if apart < least and is_usable(message[index]):
+            least, lead = apart, index
+    return lead, message[lead].residual
+
+
+@inner
+def open_message(belief: Belief, message: Array, smoothing: bool) -> int:
+    """Bring the biases up to date, and give the time of sending an error of its own. Returns the row to take first.
+
+    Without a transmit stamp that time is a new unknown, as is the offset that range differences share.
     """
     _begin_counter_epochs(belief, message)
     for heard in message[1:]:
         advance_markov(belief, heard)
     common, lead, error, variance = belief.common[0], 1, 0.0, belief.common[0].transmit_variance
-    if not is_stamped(message[0]):
-        belief.mean[common.message] = 0.0
-        for heard in message[1:]:
-            heard.residual = reception(belief, message, heard, smoothing)[1]
-        least = math.inf
-        for index in range(1, len(message)):
-            apart = 0.0
-            for other in message[1:]:
-                apart += abs(other.residual - message[index].residual)
-            if apart < least:
-                least, lead = apart, index
-        error, variance = message[lead].residual, common.vague
+    if belief.pairs[message[1].pair].shares_offset if message[0].is_reading else not is_stamped(message[0]):
+        (lead, error), variance = _middle_row(belief, message, smoothing), common.vague
     if variance or belief.covariance[common.message, common.message]:
         forget(belief.mean, belief.covariance, common.message, error, variance)
     return lead
@@ -283,19 +228,25 @@ def in_turn(turn: int, lead: int) -> int:
 
 @inner
 def reported_state(belief: Belief, node: Record, entry: int) -> int:
-    """The state for one entry of a node's fix."""
+    """The state for one entry of a node's fix. Those of its heading come last."""
     space, clock = belief.common[0].space, belief.nodes[node.keeper].clock
     if entry < space:
         return int(node.position + entry)
     if entry < 2 * space:
         return ABSENT if node.velocity == ABSENT else int(node.velocity + entry - space)
+    if entry >= 2 * space + 2:
+        return int(node.heading + entry - 2 * space - 2) if node.has_odometer else ABSENT
     return ABSENT if clock == ABSENT else int(clock + entry - 2 * space)
 
 
 @compiled
 def take_fix(belief: Belief, node: Record, time: float, fix: Record) -> None:
     space = belief.common[0].space
-    fix.taken, fix.ahead = True, time - belief.common[0].time
+    fix.taken, fix.ahead, fix.has_heading = True, time - belief.common[0].time, node.has_heading
+    for row in range(2 if node.has_odometer else 0):
+        fix.heading[row] = belief.mean[node.heading + row]
+        for column in range(2):
+            fix.heading_covariance[row, column] = belief.covariance[node.heading + row, node.heading + column]
     for row in range(2 * space + 2):
         state = reported_state(belief, node, row)
         fix.mean[row] = 0.0 if state == ABSENT else belief.mean[state]

@@ -5,6 +5,7 @@ and the curvature that all later measurements give the likelihood.
 """
 
 from estimators.tracking.kernel.compiled import compiled, inner, vectorised
+from estimators.tracking.kernel.records import ABSENT, Belief
 from sim.utilities.arrays import Array
 
 # A measurement's noise counts as at least this share of its predicted variance. That keeps the covariance positive
@@ -61,6 +62,15 @@ def shear_twice(
     matrix[target, target] += factors[0] * matrix[target, sources[0]] + factors[1] * matrix[target, sources[1]]
     for other in range(len(vector)):
         matrix[other, target] = matrix[target, other]
+
+
+@inner
+def add_term(belief: Belief, terms: int, column: int, factor: float) -> int:
+    """Add a state to the equation that is being built, if there is such a state. Returns the number of terms."""
+    if column == ABSENT:
+        return terms
+    belief.columns[terms], belief.factors[terms] = column, factor
+    return terms + 1
 
 
 @compiled

@@ -1,28 +1,25 @@
 """Noticing, from the past alone, that a node accelerates harder than its process noise allows.
 
-While the variance is right, the corrections to a node's velocity are independent. In a manoeuvre they all pull one way.
-Their sum is taken over the filter's own response time, so the test works alike at any rate of messages.
+While the process noise is right, the corrections to a node's velocity are independent. In a manoeuvre they all pull one
+way. Their sum is taken over the filter's own response time, so the test works alike at any rate of messages.
 """
 
 import math
 
-from estimators.model.losses import OUTLIER
 from estimators.tracking.kernel.compiled import inner
 from estimators.tracking.kernel.dynamics import add_motion, highest_density, markov_noise
 from estimators.tracking.kernel.records import ABSENT, FAST, Belief, Record
 
-# Nothing that carries a tag accelerates harder than about 3 g (m/s²).
-HARDEST = 30.0
 # A residual counts as at most so many standard deviations, so that one outlier is no manoeuvre.
 _MOST_SIZE = 3.0
-# The squared pull, over its variance, has a mean of 1. Above the first value the manoeuvre factor rises quickly, and it
-# slowly follows the excess over the second. The gains are e-foldings in one response time for each unit of excess.
+# The squared drift, over its variance, has a mean of 1. Above the first value the manoeuvre factor rises quickly, and
+# it slowly follows the excess over the second. The gains are e-foldings in one response time for each unit of excess.
 _ALARMING, _QUICK_GAIN = 6.0, 1.0
 _USUAL, _SLOW_GAIN = 1.2, 0.1
 # One link never raises the manoeuvre factor by more e-foldings than this.
 _MOST_RISE = 2.0
 # A link's NLOS factor follows its squared residuals by so many e-foldings, up to this limit. Beyond so many standard
-# deviations, a miss is no rough link but an outlier.
+# deviations, a residual is not of NLOS but an outlier.
 _ROUGH_GAIN, _ROUGHEST, _WILD = 0.5, 1000.0, 12.0
 
 
@@ -43,7 +40,7 @@ def detect_manoeuvre(belief: Belief, node: Record, residual: float, variance: fl
     common, of_velocity = belief.common[0], spread(belief, node.velocity)
     response = math.sqrt(spread(belief, node.position) / of_velocity)
     unseen = response + max(common.time - node.last_heard, 0.0)
-    if not abs(residual) < OUTLIER * math.sqrt(variance) + HARDEST * unseen**2 / 2:
+    if not abs(residual) < common.gate * math.sqrt(variance) + common.max_acceleration * unseen**2 / 2:
         return 0.0
     news = 0.0
     for axis in range(common.space):
@@ -60,7 +57,7 @@ def detect_manoeuvre(belief: Belief, node: Record, residual: float, variance: fl
         return 0.0
     square /= node.drift_variance
     quick, slow = _QUICK_GAIN * max(square - _ALARMING, 0.0), _SLOW_GAIN * (square - _USUAL)
-    before, most = node.manoeuvre_factor, HARDEST**2 * response / highest_density(node)
+    before, most = node.manoeuvre_factor, common.max_acceleration**2 * response / highest_density(node)
     node.manoeuvre_factor = max(min(before * math.exp(min(share * (quick + slow), _MOST_RISE)), most), 1.0)
     return float(max(node.manoeuvre_factor - before, 0.0)) if quick else 0.0
 

@@ -6,12 +6,12 @@ from estimators.tracking.kernel.compiled import compiled, inner
 from estimators.tracking.kernel.dynamics import advance, retreat, retreat_markov
 from estimators.tracking.kernel.equation import (
     direction,
+    equation_of,
     hold_within_limits,
     in_turn,
     keeper_of,
     open_message,
     phase_of,
-    reception,
     reported_state,
     take_fix,
 )
@@ -25,6 +25,7 @@ from estimators.tracking.kernel.kalman import (
     undo_update,
 )
 from estimators.tracking.kernel.kalman import update as update_states
+from estimators.tracking.kernel.readings import mark, unmark
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, MARKOV_PARTS, SEEN, Belief, Record, Tape
 from sim.utilities.arrays import Array
 
@@ -34,7 +35,7 @@ _BEFORE_SMOOTHING = 4.0
 
 @inner
 def _take(belief: Belief, message: Array, heard: Record, tape: Tape, row: int) -> None:
-    terms, residual, left_out = reception(belief, message, heard, True)
+    terms, residual, left_out = equation_of(belief, message, heard, True)
     predicted = predict_variance(belief.covariance, belief.columns[:terms], belief.factors[:terms], belief.cross)
     white = belief.pairs[heard.pair].noise_variance[direction(belief, message, heard)] + heard.wait_variance
     variance = predicted + max(white + left_out, LEAST_NOISE_SHARE * predicted) + heard.excess
@@ -89,7 +90,7 @@ def forward(belief: Belief, stamps: Array, start: int, stop: int, tape: Tape, fi
     while start < stop:
         message = stamps[start : start + stamps[start].rows]
         sent = message[0]
-        white = belief.pairs[message[1].pair].noise_variance[0]
+        white = 0.0 if sent.is_reading else belief.pairs[message[1].pair].noise_variance[0]
         advance(belief, sent.time, white, tape.spans[sent.number] if records else belief.spans)
         for row in message:
             if row.fix != ABSENT:
@@ -105,19 +106,22 @@ def forward(belief: Belief, stamps: Array, start: int, stop: int, tape: Tape, fi
                 take_fix(belief, node, sent.time, fixes[row.fix])
                 if records:
                     _keep_rows(belief, node, tape.fix_rows[row.fix])
+        if sent.marks:
+            mark(belief, belief.nodes[sent.node], fixes[sent.fix].ahead)
         start += len(message)
 
 
 @inner
-def _smooth(fix: Record, rows: Array, adjoint: Array, information: Array, detail: int, work: Array) -> None:
+def _smooth(belief: Belief, mean: Array, covariance: Array, rows: Array, detail: int) -> None:
     """Correct a fix's mean, and the covariance of its first `detail` entries."""
+    adjoint, information, work = belief.mean, belief.covariance, belief.cross
     for entry in range(len(rows)):
-        fix.mean[entry] += dot(rows[entry], adjoint)
-    for entry in range(detail):
+        mean[entry] += dot(rows[entry], adjoint)
+    for entry in range(min(detail, len(rows))):
         for state in range(len(adjoint)):
             work[state] = dot(information[state], rows[entry])
-        for other in range(detail):
-            fix.covariance[entry, other] -= dot(rows[other], work)
+        for other in range(min(detail, len(rows))):
+            covariance[entry, other] -= dot(rows[other], work)
 
 
 @inner
@@ -159,9 +163,13 @@ def backward(belief: Belief, stamps: Array, starts: Array, tape: Tape, fixes: Ar
     adjoint, information, common = belief.mean, belief.covariance, belief.common[0]
     for start in starts[::-1]:
         message = stamps[start : start + stamps[start].rows]
+        if message[0].marks:
+            unmark(adjoint, information, belief.nodes[message[0].node], fixes[message[0].fix].ahead)
         for row in message:
             if row.fix != ABSENT:
-                _smooth(fixes[row.fix], tape.fix_rows[row.fix], adjoint, information, detail, belief.cross)
+                fix, rows, size = fixes[row.fix], tape.fix_rows[row.fix], 2 * common.space + 2
+                _smooth(belief, fix.mean, fix.covariance, rows[:size], detail)
+                _smooth(belief, fix.heading, fix.heading_covariance, rows[size:], detail - size)
         for turn in range(len(message) - 1, 0, -1):
             index = in_turn(turn, tape.leads[message[0].number])
             _undo(belief, message, message[index], tape, start + index)

@@ -113,7 +113,7 @@ def _receptions(message: MessageColumns) -> list[tuple[Source, str | int]]:
     return [*addressee, *((other.node, other.rx) for other in message.listeners)]
 
 
-def _host_times(table: Table, layout: ExchangeTable) -> Array | None:
+def host_times_in(table: Table, layout: ExchangeTable) -> Array | None:
     if not len(table.lines):
         raise InputError("the table has no rows of data")
     unit = layout.host_unit if "host_unit" in layout.model_fields_set else None
@@ -138,12 +138,12 @@ def _joined(parts: Sequence[pd.DataFrame], values: list[pa.Array]) -> tuple[pd.D
 
 
 def _detections(table: Table, layout: ExchangeTable) -> pd.DataFrame:
-    host, parts, values = _host_times(table, layout), [], []
+    host, parts, values = host_times_in(table, layout), [], []
     for message in layout.messages:
         ((receiver, rx),) = _receptions(message)
         stamps = _stamps(table, rx, layout)
         used = ~nulls(stamps)
-        node, sender = (_named(table, _nodes(table, source), used) for source in (receiver, message.sender))
+        node, sender = (_named(table, nodes_in(table, source), used) for source in (receiver, message.sender))
         part = {"node": node, "event": "rx", "kind": message.kind, "sender": sender}
         parts.append(pd.DataFrame(part if host is None else {**part, "host_time": host})[used])
         values.append(stamps.filter(pa.array(used)))
@@ -154,12 +154,12 @@ def exchanges_to_log(
     table: Table, layout: ExchangeTable, stamps: StampFormat, restarting: Collection[str] = ()
 ) -> pd.DataFrame:
     """One row per stamp. `exchange` says which row of the table a reception came from."""
-    host, rows = _host_times(table, layout), np.arange(len(table.lines))
+    host, rows = host_times_in(table, layout), np.arange(len(table.lines))
     parts, values = [], []
     first_id = 0
     for step, message in enumerate(layout.messages):
-        sender, to = _nodes(table, message.sender), _nodes(table, message.receiver)
-        heard = [(_nodes(table, node), _stamps(table, rx, layout)) for node, rx in _receptions(message)]
+        sender, to = nodes_in(table, message.sender), nodes_in(table, message.receiver)
+        heard = [(nodes_in(table, node), _stamps(table, rx, layout)) for node, rx in _receptions(message)]
         sent = _stamps(table, message.tx, layout) if message.tx else pa.nulls(len(rows), heard[0][1].type)
         identity = _same_transmission(sender, sent, host, stamps)
         arrival = heard[0][1] if message.rx else pa.array(rows)
@@ -192,7 +192,7 @@ def _in_order(log: pd.DataFrame, name: str, host: Array | None) -> pd.DataFrame:
     return log.astype({"node": "category", "kind": "category", "to": "category"})
 
 
-def _nodes(table: Table, source: Source) -> pd.Series:
+def nodes_in(table: Table, source: Source) -> pd.Series:
     if isinstance(source, FixedName):
         return pd.Series([source.name] * len(table.lines), dtype=object)
     # Programs that hold a whole row as floats write node 12 as 12.0.

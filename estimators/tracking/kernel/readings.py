@@ -1,0 +1,56 @@
+"""Readings, which come to the loops as linear equations, and the marks from which an odometer measures."""
+
+from estimators.tracking.kernel.compiled import inner
+from estimators.tracking.kernel.kalman import add_term, forget, shear, shear_twice
+from estimators.tracking.kernel.records import (
+    CONSTANT,
+    EXPECTED,
+    FACTORS,
+    LEFT_OUT,
+    OFFSET_FACTOR,
+    SEEN,
+    Belief,
+    Record,
+)
+from sim.utilities.arrays import Array
+
+
+@inner
+def reading(belief: Belief, message: Array, row: Record) -> tuple[int, float, float]:
+    """Put a reading's terms in `belief.columns` and `belief.factors`.
+
+    Returns their number, the equation's constant, and the variance that linearising adds.
+    """
+    common, pair, equation = belief.common[0], belief.pairs[row.pair], belief.equations[row.equation]
+    states, rates, ahead = belief.inputs[row.pair, 0], belief.inputs[row.pair, 1], message[0].time - common.time
+    terms = add_term(belief, 0, pair.bias, 1.0)
+    for markov in pair.markov:
+        terms = add_term(belief, terms, markov, 1.0)
+    if pair.shares_offset:
+        terms = add_term(belief, terms, common.message, equation[OFFSET_FACTOR])
+    for index in range(len(states)):
+        terms = add_term(belief, terms, states[index], equation[FACTORS + index])
+        if ahead:
+            terms = add_term(belief, terms, rates[index], equation[FACTORS + index] * ahead)
+    return terms, equation[CONSTANT], equation[LEFT_OUT]
+
+
+@inner
+def mark(belief: Belief, node: Record, ahead: float) -> None:
+    """Keep a copy of where a node is as its odometer is read (stochastic cloning), and add a step's heading noise."""
+    for axis in range(2):
+        forget(belief.mean, belief.covariance, node.mark + axis, 0.0, 0.0)
+        sources = node.position + axis, node.velocity + axis
+        shear_twice(belief.mean, belief.covariance, node.mark + axis, (1.0, ahead), sources)
+    belief.covariance[node.heading, node.heading] += node.turn_variance
+
+
+@inner
+def unmark(adjoint: Array, information: Array, node: Record, ahead: float) -> None:
+    """The adjoint of `mark`."""
+    node.turn_score[SEEN] += node.turn_variance * adjoint[node.heading] ** 2
+    node.turn_score[EXPECTED] += node.turn_variance * information[node.heading, node.heading]
+    for axis in range(2):
+        shear(adjoint, information, node.position + axis, 1.0, node.mark + axis)
+        shear(adjoint, information, node.velocity + axis, ahead, node.mark + axis)
+        forget(adjoint, information, node.mark + axis, 0.0, 0.0)

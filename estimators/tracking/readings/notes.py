@@ -1,0 +1,122 @@
+"""Whether readings fit their site, and why a node was not found from them."""
+
+import numpy as np
+import pandas as pd
+
+from estimators.checks.fit import MISFIT, POOR_WIDENING
+from estimators.model.assumptions import Assumptions
+from estimators.model.losses import OUTLIER
+from estimators.model.sensors import SIDEWAYS
+from estimators.numerics.points import lengths
+from estimators.tracking.course import Course
+from estimators.tracking.kernel.records import ABSENT
+from estimators.tracking.smoother import Pass
+from sim.log.readings import DIFFERENCE, FORWARD, RANGE
+from sim.utilities.arrays import Array
+from sim.utilities.errors import InputError, listing
+
+# Ranges to two anchors differ by less than those are apart. NLOS may take them beyond that, but not this far beyond.
+_IMPOSSIBLE = 3.0
+# No node is this many times the site's size away.
+_FAR_OUTSIDE = 300.0
+# Readings say next to nothing if they err by this share of a range, or by so many radians in an angle.
+_USELESS_SHARE, _USELESS_ANGLE = 0.3, 0.7
+# No heading drifts by so many radians in a step, and no odometer or range is wrong by this share.
+_WILD_TURN, _WILD_SCALE = 0.1, 0.5
+# A pair whose readings are left out this often is not just suffering outliers.
+_MOST_LEFT_OUT = 0.25
+
+
+def check_lengths(readings: pd.DataFrame, assumed: Assumptions) -> None:
+    """Refuse ranges or differences that the anchors' distances rule out, as those in millimetres are."""
+    names = list(assumed.anchors)
+    resting = [name for name in names if name not in assumed.paths]
+    for kind in (RANGE, DIFFERENCE) if names else ():
+        rows = readings[readings["kind"] == kind]
+        if kind == RANGE:
+            is_far = len(assumed.points) > 1 and rows["value"].median() > _FAR_OUTSIDE * assumed.extent
+            before = rows.groupby("node", observed=True)[["peer", "value"]].shift()
+            rows = rows.assign(other=before["peer"], value=rows["value"] - before["value"])
+        ends = np.column_stack([pd.Index(resting).get_indexer(rows[end].astype(object)) for end in ("peer", "other")])
+        used = (ends >= 0).all(axis=1) & (ends[:, 0] != ends[:, 1])
+        apart = lengths(ends[used], np.array([assumed.anchors[name] for name in resting or names]))
+        shares = rows["value"].abs().to_numpy()[used][apart > 0] / apart[apart > 0]
+        if (len(shares) and np.median(shares) > _IMPOSSIBLE) or (kind == RANGE and is_far):
+            typical = readings["value"][readings["kind"] == kind].abs().median()
+            raise InputError(
+                f"the {kind}s are about {typical:.4g}, which anchors {assumed.extent:.3g} m apart rule out; if they "
+                f'are not in metres, as with millimetres, set unit = "mm" or the like under [readings.{kind}]'
+                + ", and check that the anchors' latitude and longitude are not swapped" * bool(assumed.earth)
+                + '; if the anchors are in degrees, set frame = "wgs84"' * (not assumed.earth)
+            )
+
+
+def misfit_notes(course: Course, done: Pass) -> list[str]:
+    """What the tracker learns can soak up an error in the site, so each kind's errors are set against what is known."""
+    roster, stamps, notes = course.roster, course.stamps, list[str]()
+    kinds = np.where(stamps["pair"] == ABSENT, ABSENT, roster.pairs["kind"][stamps["pair"]])
+    for kind in roster.reading_kinds:
+        if len(rows := stamps.compress(kinds == kind)):
+            notes += _of_noise(course, done, kind, rows) or _of_pairs(course, done, kind, rows)
+    for node in np.flatnonzero(roster.nodes["has_odometer"] & (roster.nodes["turn_variance"] > _WILD_TURN**2)).tolist():
+        notes.append(f"node {roster.names[node]}: its turns do not fit its track; they must be radians to the left")
+    for (kind, name, _), number in roster.parameter_numbers.items():
+        if name == "scale" and abs(share := roster.parameters["nominal"][number]) > _WILD_SCALE:
+            notes.append(
+                f"the {roster.equations[kind].kind} readings are {1 + share:.3g} times too long; check their unit"
+            )
+    return [f"{MISFIT}: {note}" for note in dict.fromkeys(notes)]
+
+
+def _of_noise(course: Course, done: Pass, kind: int, rows: Array) -> list[str]:
+    pairs, equation = course.roster.pairs.take(rows["pair"]), course.roster.equations[kind]
+    noise = pairs["noise_variance"][:, 0]
+    whole = (
+        noise + pairs["markov_variance"].sum(axis=1) + (done.biases[rows["pair"]] ** 2 - pairs["stated_bias"]).clip(0)
+    )
+    error = float(np.median(rows["unit"] * np.sqrt(whole)))
+    name = FORWARD if equation.kind == SIDEWAYS else equation.kind
+    if equation.measurement.may_grow:
+        is_useless = error > _USELESS_SHARE * np.median(rows["distance"])
+    else:
+        is_useless = name == "azimuth" and error > _USELESS_ANGLE
+    if is_useless:
+        swapped = " (is latitude before longitude?)" * bool(course.roster.assumed.earth)
+        return [
+            f"the {name} readings are off by about {error:.3g}; check their unit and sign, and the anchors' names and "
+            f"coordinates{swapped}"
+        ]
+    stated = pairs["is_stated"]
+    if stated.any() and (ratio := float(np.median(whole[stated])) ** 0.5) > POOR_WIDENING:
+        return [
+            f"the {name} readings err by {ratio:.3g} times their stated sigma, and the result allows for that; raise "
+            f"sigma or bias_sigma under [readings.{name}], or check the anchors' coordinates"
+        ]
+    return []
+
+
+def _of_pairs(course: Course, done: Pass, kind: int, rows: Array) -> list[str]:
+    """A pair that is far worse than the others of its kind."""
+    roster, pairs = course.roster, np.unique(rows["pair"])
+    biases, own = np.abs(done.biases[pairs]), roster.pairs.take(pairs)
+    usual = np.sqrt(np.median(own["noise_variance"][:, 0] + own["markov_variance"].sum(axis=1) + own["bias_variance"]))
+    counts, left_out = (np.bincount(rows["pair"], weights)[pairs] for weights in (None, rows["excess"] > 0))
+    is_off = (biases > OUTLIER * usual) | ((left_out > _MOST_LEFT_OUT * counts) & (left_out > 1 / _MOST_LEFT_OUT))
+    if not (is_off.any() and roster.equations[kind].locates):
+        return []
+    return [
+        f"the {roster.equations[kind].kind} readings of {listing(map(roster.pair_name, pairs[is_off].tolist()))} are "
+        "far from the rest, and count for less; check those anchors' coordinates, or look for NLOS there"
+    ]
+
+
+def why_not_found(readings: pd.DataFrame, name: str, assumed: Assumptions) -> str:
+    ends = readings[["node", "peer", "other"]].astype(object)
+    with_it = ends[(ends == name).any(axis=1)]
+    others = sorted(set(with_it.stack().dropna()) - {name})
+    if not others:
+        return "none of its readings ties it to another node"
+    return (
+        f"its readings with {listing(others)} never fixed its {assumed.space}-D position; add anchors, or state its "
+        "height or bounds, or acceleration = 0 if it rests"
+    )

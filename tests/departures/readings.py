@@ -1,0 +1,101 @@
+"""Logs of readings from their formulas written out, which owe nothing to `sim` or to the estimators' equations."""
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chi2
+
+from tests.tracks import axes_of, covariances
+
+ROOM = {"A": (0.0, 0.0), "B": (40.0, 0.0), "C": (40.0, 30.0), "D": (0.0, 30.0)}
+HALL = {"A": (0.0, 0.0, 3.0), "B": (40.0, 0.0, 0.5), "C": (40.0, 30.0, 4.0), "D": (0.0, 30.0, 1.0), "E": (20, -5, 9.0)}
+
+
+class Walk:
+    """A path of white acceleration, as the tracker's model has it, that is drawn again until it keeps to the middle."""
+
+    def __init__(self, rng, duration, step, start=(20.0, 15.0), acceleration=0.5, reach=13.0):
+        self.times, space = np.arange(0, duration + step / 2, step), len(start)
+        root = np.linalg.cholesky([[step**3 / 3, step**2 / 2], [step**2 / 2, step]]) * acceleration
+        while True:
+            kicks = rng.normal(size=(len(self.times), space, 2)) @ root.T
+            self.velocities = rng.normal(0, 0.3, space) + kicks[..., 1].cumsum(axis=0)
+            self.places = start + (step * (self.velocities - kicks[..., 1]) + kicks[..., 0]).cumsum(axis=0)
+            if np.abs(self.places - start).max() < reach:
+                return
+
+    def __call__(self, times):
+        return np.column_stack([np.interp(np.atleast_1d(times), self.times, axis) for axis in self.places.T])
+
+
+class Drive(Walk):
+    """A vehicle that goes where it is heading, along arcs, at a speed and a rate of turn that vary."""
+
+    def __init__(self, rng, duration, step, start=(20.0, 8.0), speed=1.0):
+        self.times, (one, other, facing) = np.arange(0, duration + step / 2, step), rng.uniform(0, 2 * np.pi, 3)
+        self.steps = step * speed * (1 + 0.5 * np.sin(0.4 * self.times + one))
+        self.turns = step * (0.2 * rng.choice((-1, 1)) + 0.4 * np.sin(0.3 * self.times + other))
+        self.steps[0] = self.turns[0] = 0.0
+        self.headings = facing + self.turns.cumsum()
+        chords = self.steps * np.sinc(self.turns / (2 * np.pi)) * np.exp(1j * (self.headings - self.turns / 2))
+        self.places = start + np.column_stack((chords.real, chords.imag)).cumsum(axis=0)
+
+
+def rows(times, kind, node, peer, values, **more):
+    return pd.DataFrame({"host_time": times, "kind": kind, "node": node, "peer": peer, "value": values, **more})
+
+
+def log_of(*parts):
+    return pd.concat(parts, ignore_index=True).sort_values("host_time", kind="stable", ignore_index=True)
+
+
+def _place(peer, times):
+    return peer(times) if callable(peer) else np.asarray(peer)
+
+
+def ranges(rng, walk, anchors, sigma, node="T", every=1):
+    """`sigma` may be a function of the distance."""
+    parts, times = [], walk.times[::every]
+    for name, place in anchors.items():
+        distance = np.linalg.norm(walk(times) - _place(place, times), axis=1)
+        noise = rng.normal(size=len(times)) * (sigma(distance) if callable(sigma) else sigma)
+        parts.append(rows(times, "range", node, name, distance + noise))
+    return log_of(*parts)
+
+
+def differences(rng, walk, anchors, sigma, node="T"):
+    """Each against the first anchor, from ranges that have this `sigma`."""
+    first, each = next(iter(anchors)), ranges(rng, walk, anchors, sigma, node)
+    to_first = each[each["peer"] == first].set_index("host_time")["value"]
+    each = each[each["peer"] != first]
+    return each.assign(kind="difference", other=first, value=each["value"] - each["host_time"].map(to_first))
+
+
+def azimuths(rng, walk, anchors, sigma, node="T", kind="azimuth"):
+    parts = []
+    for name, place in anchors.items():
+        east, north = (walk.places - _place(place, walk.times)).T[:2]
+        angles = np.arctan2(north, east) + rng.normal(0, sigma, len(east))
+        parts.append(rows(walk.times, kind, node, name, np.angle(np.exp(1j * angles))))
+    return log_of(*parts)
+
+
+def heights(rng, walk, sigma, node="T"):
+    return rows(walk.times, "height", node, None, walk.places[:, 2] + rng.normal(0, sigma, len(walk.times)))
+
+
+def odometry(rng, drive, node="T", sigmas=(0.005, 0.003), scale=0.02, gyro_bias=0.004):
+    times, count = drive.times[1:], len(drive.times) - 1
+    steps = drive.steps[1:] * (1 + scale) + rng.normal(0, sigmas[0], count)
+    turns = drive.turns[1:] + gyro_bias * np.diff(drive.times) + rng.normal(0, sigmas[1], count)
+    return log_of(rows(times, "forward", node, None, steps), rows(times, "turn", node, None, turns))
+
+
+def scored(fixes, ideal, walks):
+    """The mean squared error, the mean variance of the bound, and the share of 95 % regions that hold the truth."""
+    truth = np.zeros((len(fixes), len(axes_of(fixes))))
+    for name, walk in walks.items():
+        truth[(fixes["node"] == name).to_numpy()] = walk(fixes["host_time"][fixes["node"] == name].to_numpy())
+    errors, spreads = fixes[axes_of(fixes)].to_numpy() - truth, covariances(fixes)
+    squares = (errors[:, None] @ np.linalg.pinv(spreads) @ errors[..., None]).ravel()
+    least = np.nan if ideal is None else covariances(ideal).trace(axis1=1, axis2=2).mean()
+    return (errors**2).sum(axis=1).mean(), least, np.mean(squares < chi2.ppf(0.95, errors.shape[1]))
