@@ -106,6 +106,7 @@ class Equation:
         self.has_peer = any(name.startswith("peer") for name in self.inputs)
         self._position = position if self.has_peer else None
         self.has_clock = "node_rate" in names or "peer_rate" in names
+        self.is_odometer = PREVIOUS in names
         self.needs_odometer = "heading" in names or PREVIOUS in names
         self.needs_places = bool(self.inputs.keys() & {*VECTORS, PREVIOUS, "heading"})
         self.locates = "node" in names and not (self.has_clock or PREVIOUS in names) and "peer" in names

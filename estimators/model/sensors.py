@@ -29,7 +29,7 @@ def _apart(node: Array, peer: Array) -> tuple[Array, Array]:
 
 
 def _range(value: Array, node: Array, peer: Array, offset: Array, scale: Array, bend: Array) -> Array:
-    """A range reads long by a polynomial in the distance, as those of Wi-Fi do indoors."""
+    """A range reads long by a polynomial in the distance."""
     distance = _apart(node, peer)[0]
     return np.asarray(value - offset - distance * (1 + scale + bend * distance))
 
@@ -38,6 +38,16 @@ def _range_slopes(value: Array, node: Array, peer: Array, offset: Array, scale: 
     distance, along = _apart(node, peer)
     along *= (1 + scale + 2 * bend * distance)[:, None]
     return {"node": -along, "peer": along, "offset": -1.0, "scale": -distance, "bend": -distance * distance}
+
+
+def _pseudorange(value: Array, node: Array, peer: Array) -> Array:
+    """Differences come as ranges with an unknown offset."""
+    return np.asarray(value - _apart(node, peer)[0])
+
+
+def _pseudorange_slopes(value: Array, node: Array, peer: Array) -> dict[str, Any]:
+    along = _apart(node, peer)[1]
+    return {"node": -along, "peer": along}
 
 
 def wrapped(angle: Any) -> Any:
@@ -126,17 +136,12 @@ def built_in(
     """For a site of this size (m), which may state the `scale_sigmas`. A carrier shows Doppler if it has a speed."""
     length, guessed = LENGTH_SHARE * extent, partial(Measurement, is_guess=True)
 
-    def of_lengths(kind: str) -> Measurement:
-        stated = scale_sigmas.get(kind)
-        parameters = {
-            "bend": Parameter(_RANGE_SCALE / extent, shared=True, optional=True, stretches=2),
-            "scale": Parameter(stated or _RANGE_SCALE, shared=True, optional=not stated, stretches=1),
-            "offset": Parameter(length, shared=True, optional=True),
-        }
-        return guessed(
-            kind, _range, length, _range_slopes, parameters=parameters, may_grow=True, shares_offset=kind == DIFFERENCE
-        )
-
+    stated = scale_sigmas.get(RANGE)
+    polynomial = {
+        "bend": Parameter(_RANGE_SCALE / extent, shared=True, optional=True, stretches=2),
+        "scale": Parameter(stated or _RANGE_SCALE, shared=True, optional=not stated, stretches=1),
+        "offset": Parameter(length, shared=True, optional=True),
+    }
     scale, lever = (
         Parameter(scale_sigmas.get(FORWARD) or _ODOMETER_SCALE, stretches=1),
         Parameter(_LEVER, optional=True),
@@ -145,8 +150,8 @@ def built_in(
     if doppler_speed:
         rate = guessed(RATE_OFFSET, partial(_with_doppler, doppler_speed), GUESSES[RATE_OFFSET] + 0.1 / doppler_speed)
     return [
-        of_lengths(RANGE),
-        of_lengths(DIFFERENCE),
+        guessed(RANGE, _range, length, _range_slopes, parameters=polynomial, may_grow=True),
+        guessed(DIFFERENCE, _pseudorange, length, _pseudorange_slopes, may_grow=True, shares_offset=True),
         guessed(AZIMUTH, partial(_azimuth, earth), GUESSES[AZIMUTH], _azimuth_slopes),
         guessed(HEIGHT, _height, length),
         guessed(FORWARD, _forward, GUESSES[FORWARD], _forward_slopes, parameters={"scale": scale}),

@@ -106,6 +106,14 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, in
     if len(entries) or roster.assumed.earth:
         poses = PoseSearch(state, number, entries, ranges, prior, intake.reckoned[number])
         pose, deviation, rival = _best_pose(poses)
+        # With no anchor to spare, a node could not keep its place until it had found its heading.
+        if (
+            patient
+            and node["has_odometer"]
+            and sources <= axes
+            and not (node["has_heading"] or _has_heading(poses, pose))
+        ):
+            return None
     else:
         pose, deviation, rival = _best(ranges, box, prior, search.has_prediction)
     position, peers = pose[: state.space], state.points(state.places())[[*others[heard], *entries["other"]]]
@@ -233,15 +241,17 @@ def _covariance(search: PoseSearch, pose: Array) -> Array:
     return np.linalg.pinv(search.of_all(pose[None])[0, :-1, :-1][np.ix_(free, free)], rcond=1e-14, hermitian=True)
 
 
+def _has_heading(search: PoseSearch, pose: Array) -> bool:
+    return bool(abs(_covariance(search, pose)[-1, -1]) < (_SHARP_HEADING * search.radius) ** 2)
+
+
 def _observe(state: State, number: int, search: PoseSearch, pose: Array, share: float) -> None:
     """Update on what the readings say of a pose. Those of one pair may err alike, so only a `share` of that counts."""
     node, space, products = state.nodes[number], state.space, share * search.of_readings(pose[None])[0]
     states, scales = list(range(node["position"], node["position"] + space)), np.append(np.ones(space), search.radius)
-    if node["has_odometer"] and not node["has_heading"]:
-        sigma = math.sqrt(abs(_covariance(search, pose)[-1, -1])) / search.radius
-        if sigma < _SHARP_HEADING:
-            state.head(number, pose[-1] / search.radius, 1.0)
-            states.append(node["heading"])
+    if node["has_odometer"] and not node["has_heading"] and _has_heading(search, pose):
+        state.head(number, pose[-1] / search.radius, 1.0)
+        states.append(node["heading"])
     if len(states) == space:
         # The heading is left open.
         slack = products[:, space] / (products[space, space] + (np.pi * search.radius) ** -2)

@@ -180,8 +180,8 @@ class _Result:
         for number, rival in fit.rivals.items():
             self._alternatives[index[number]] = [rival]
             self.ambiguous[roster.names[number]] = (
-                f"{diagnosis.point(places[number])} and {diagnosis.point(rival)} fit about equally well; state a height "
-                "or bounds for it in the site to pick one"
+                f"{diagnosis.point(places[number])} and {diagnosis.point(rival)} fit about equally well; state a "
+                "height or bounds for it in the site to pick one"
             )
         self._add_ranges(state, index, widening)
         table = fit.course.residual_table()

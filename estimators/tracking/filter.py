@@ -160,7 +160,7 @@ class Filter:
             for pair in state.pairs[new.start :] if self.roster.most_inputs and not self._learnt else ():
                 kind, is_guess = state.kinds[pair["kind"]], not pair["is_stated"]
                 if pair["kind"] != STAMPS and not kind["adapts"] and (self._adapts or is_guess):
-                    kind["noise_factor"], kind["adapts"] = max(1 / pair["least_noise"], 1.0), True
+                    kind["noise_factor"], kind["adapts"] = max(1 / pair["noise_variance"][0], 1.0), True
 
     def _record(self, event: ClockStart | Entry) -> None:
         if self._keeps:

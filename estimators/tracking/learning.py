@@ -12,6 +12,8 @@ from estimators.model.noise_level import CLEARLY_MORE
 from estimators.tracking import correlation, variances
 from estimators.tracking.course import Course
 from estimators.tracking.kernel.records import ABSENT, FAST, STAMPS
+from estimators.tracking.readings.growth import allow_for_persistence
+from estimators.tracking.readings.odometers import raise_odometers_noise
 from estimators.tracking.roster import Roster
 from estimators.tracking.smoother import (
     NO_COVARIANCE,
@@ -54,7 +56,9 @@ def learn(course: Course) -> Pass:
     _let_every_term_in(course)
     more = _PASSES_FOR_WAITS * course.roster.assumed.queueing
     _settle(course, _FEWEST_PASSES + more, course.roster.tuning.max_passes + more)
-    return _settle(course, 1, course.roster.tuning.max_passes // 2) if _simplify(course) else refine(course, 1)
+    done = _settle(course, 1, course.roster.tuning.max_passes // 2) if _simplify(course) else refine(course, 1)
+    was_raised = allow_for_persistence(course, done) | raise_odometers_noise(course, _LIKELY_GAIN)
+    return refine(course, 2) if was_raised else done
 
 
 def confirm(course: Course) -> Pass | None:
@@ -119,7 +123,7 @@ def _let_every_term_in(course: Course) -> None:
     pairs, noise = roster.pairs, np.zeros(len(roster.pairs))
     for of_kind in roster.by_kind:
         noise[of_kind] = np.median(pairs["noise_variance"][of_kind])
-    unstated = np.where(roster.of_stamps, _FIRST_BIAS**2, 1.0) * noise
+    unstated = np.where(roster.of_stamps, _FIRST_BIAS**2, 1.0) * noise * pairs["persists"]
     pairs["bias_variance"] = np.maximum(
         pairs["bias_variance"], np.where(pairs["stated_bias"], pairs["stated_bias"], unstated)
     )
@@ -176,9 +180,10 @@ def _simplifications(roster: Roster) -> Iterator[tuple[Callable[[Roster], None],
     """Each change, with the gain that what it takes away must have."""
     for pairs in roster.by_kind:
         kind, expects_biases = roster.pairs["kind"][pairs[0]], roster.pairs["stated_bias"][pairs[0]] > 0
+        is_open = expects_biases if kind == STAMPS else not roster.pairs["is_stated"][pairs[0]]
         if kind != STAMPS or not expects_biases:
-            yield partial(_stated_biases, pairs), SIGNIFICANT_GAIN
-        yield partial(_no_markov, pairs), _LIKELY_GAIN if kind == STAMPS and expects_biases else SIGNIFICANT_GAIN
+            yield partial(_stated_biases, pairs), _LIKELY_GAIN if is_open else SIGNIFICANT_GAIN
+        yield partial(_no_markov, pairs), _LIKELY_GAIN if is_open else SIGNIFICANT_GAIN
         if kind == STAMPS:
             yield _stated_wander, SIGNIFICANT_GAIN
         if roster.assumed.noise.receive if kind == STAMPS else roster.pairs["is_stated"][pairs[0]]:

@@ -2,13 +2,14 @@
 
 import copy
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from estimators.model.assumptions import HOST, Assumptions
 from estimators.model.clock_dynamics import Diffusion
 from estimators.model.measurement import Equation
+from estimators.model.range_errors import Growth, Nlos
 from estimators.tracking.kernel.equation import FLIGHTS
 from estimators.tracking.kernel.records import (
     ABSENT,
@@ -31,17 +32,6 @@ LEAST_NOISE, _LEAST_SHARE = 1e-3, 1e-3
 _USUAL_MARKOV, _FAST_TIME = (0.5, 1.0), 0.05
 # Unless the site says otherwise, a heading errs by this in each step (rad), and a gyro's bias is about this (rad/s).
 _TURN_SIGMA, _GYRO_BIAS = 0.01, 0.01
-
-
-class Growth(NamedTuple):
-    """The factor on a reading's standard deviation at each distance."""
-
-    knee: float
-    power: float
-    factor: float = 1.0
-
-    def at(self, distance: Array) -> Array:
-        return np.asarray(self.factor * np.sqrt(1 + (np.abs(distance) / self.knee) ** self.power))
 
 
 class Roster:
@@ -84,7 +74,7 @@ class Roster:
         for kind, equation in self.equations.items():
             for name in equation.inputs.keys() & {"node_rate", "peer_rate"}:
                 self.gains[kind][equation.inputs[name]] = -1 / assumed.speed
-        self.growth: dict[int, Growth] = {}
+        self.growth, self.nlos = dict[int, Growth](), dict[int, Nlos]()
         self.parameters, self.parameter_numbers = np.zeros(0, PARAMETER), dict[tuple[int, str, int], int]()
         self.most_inputs = 0
 
@@ -93,6 +83,7 @@ class Roster:
         twin = copy.copy(self)
         twin.nodes, twin.pairs, twin.parameters = copied(self.nodes), copied(self.pairs), copied(self.parameters)
         twin.correlation_time, twin.shared, twin.growth = self.correlation_time.copy(), {**self.shared}, {**self.growth}
+        twin.nlos = {**self.nlos}
         return twin
 
     def node(self, name: str) -> int:
@@ -181,7 +172,11 @@ class Roster:
         if (a, b, STAMPS) not in self._pair_numbers:
             sigma, moves = self.assumed.link_sigma, self.nodes["moves"][a] | self.nodes["moves"][b]
             new = self._add_pair(a, b, STAMPS, self.noise_variance, sigma**2)
-            new["markov_variance"], new["locates"] = (sigma * np.array(_USUAL_MARKOV)) ** 2 * moves, True
+            new["markov_variance"], new["locates"], new["persists"] = (
+                (sigma * np.array(_USUAL_MARKOV)) ** 2 * moves,
+                True,
+                True,
+            )
         return self._pair_numbers[a, b, STAMPS]
 
     def reading_pair(self, node: int, peer: int, kind: int, unit: float, is_stated: bool, least: float = 0.0) -> int:
@@ -194,7 +189,9 @@ class Roster:
             is_stated |= not measurement.is_guess
             noise = 1.0 if is_stated else max(least / unit, _LEAST_SHARE) ** 2
             new = self._add_pair(node, peer, kind, noise, (measurement.bias_sigma / unit) ** 2)
-            new["is_stated"] = is_stated
+            # A bias that came and went would take up an odometer's whole signal, which changes as slowly.
+            new["is_stated"], new["persists"] = is_stated, not equation.is_odometer
+            new["noise_variance"] = max(noise, equation.is_odometer)
             new["locates"], new["shares_offset"], new["unit"] = equation.locates, measurement.shares_offset, unit
             self.most_inputs = max(self.most_inputs, equation.width)
             for name, parameter in measurement.parameters.items():
@@ -245,7 +242,7 @@ class Roster:
     @property
     def moves(self) -> Array:
         """Whether each pair's bias may change: if it has an end that moves, or is of a sensor that may drift."""
-        return np.asarray(self.nodes["moves"][self.ends].any(axis=1) | ~self.of_stamps)
+        return np.asarray((self.nodes["moves"][self.ends].any(axis=1) | ~self.of_stamps) & self.pairs["persists"])
 
     def pair_name(self, pair: int) -> str:
         return "-".join(self.names[end] for end in self.ends[pair])

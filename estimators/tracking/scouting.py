@@ -16,6 +16,7 @@ from estimators.tracking.correlation import round_interval
 from estimators.tracking.course import Course, Part, empty_fixes, message_starts, of_message, stamp_table, with_fixes
 from estimators.tracking.filter import Filter, Placing
 from estimators.tracking.kernel.records import ABSENT
+from estimators.tracking.readings.growth import as_nlos, reads_long
 from estimators.tracking.roster import Roster
 from estimators.tracking.sorter import HARMLESS_SWAP, Sorter, lateness
 from estimators.tracking.tables import copied
@@ -76,6 +77,9 @@ def scout(part: Part, assumed: Assumptions, wander: Diffusion, lag: float) -> tu
     first, notes = _sorted(part, Roster(assumed, wander), lag)
     if first.trouble >= 1 and part.stamps and (cause := wrong_scale(round_trip_flights(part.stamps), assumed)):
         raise UndeterminedError(f"no position can be determined: {cause}")
+    nlos = as_nlos(first.course) if first.course.roster.most_inputs else None
+    if nlos and reads_long((trip := filtered(nlos, first.course.stamps, learnt=False)).course):
+        first = trip
     best = first
     for roster in _second_thoughts(first.course):
         if best.trouble < 1:

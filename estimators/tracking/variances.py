@@ -10,7 +10,7 @@ from estimators.model.losses import BIAS_LOSS
 from estimators.model.noise_level import link_levels, shrunk
 from estimators.tracking.course import Course
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, SEEN, SLOW, STAMPS
-from estimators.tracking.readings.growth import fit_growth
+from estimators.tracking.readings.growth import fit_range_errors
 from estimators.tracking.roster import Roster
 from estimators.tracking.smoother import Pass
 from sim.utilities.arrays import Array, groups
@@ -30,7 +30,7 @@ _WINDOW, _BURST, _JUMP = 6.0, 3.5, 25.0
 
 
 def step(course: Course, done: Pass) -> None:
-    fit_growth(course, SIGNIFICANT_GAIN)
+    fit_range_errors(course, SIGNIFICANT_GAIN)
     if not course.roster.assumed.queueing:
         _fit_noise(course)
     _fit_wander(course.roster, done)

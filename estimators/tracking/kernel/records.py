@@ -133,6 +133,8 @@ PAIR = _table(
     # Whether it ties two positions together, and whether those of one message share an unknown offset.
     locates=bool,
     shares_offset=bool,
+    # Whether its errors may be taken for biases.
+    persists=bool,
     # The typical size of its unit, the least variance of its noise, whether that is stated, and the bias's stated one.
     unit=float,
     least_noise=float,
@@ -193,6 +195,8 @@ STAMP = _table(
     sigma=float,
     unit=float,
     distance=float,
+    # Its whole error at the nominal path, in its own unit.
+    error=float,
     equation=int,
     repeats=bool,
     # It cannot be used, since the filter has not found a node yet, or since it is beyond the ends of an anchor's path.

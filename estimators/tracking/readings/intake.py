@@ -82,7 +82,10 @@ class Intake:
         entries["group"] = next(self._groups) if equation.measurement.shares_offset else 0
         variance = pairs["noise_variance"][:, 0] * state.kinds["noise_factor"][batch.kind] + _of_biases(pairs)
         entries["sigma"] = batch.sigma * np.sqrt(variance)
-        if (growth := state.roster.growth.get(batch.kind)) and not equation.measurement.shares_offset:
+        nlos = state.roster.nlos.get(batch.kind)
+        if (
+            growth := nlos.growth if nlos else state.roster.growth.get(batch.kind)
+        ) and not equation.measurement.shares_offset:
             entries["sigma"] *= growth.at(batch.given[:, 0])
         if state.roster.paths:
             spans = state.nodes["path"][state.roster.ends[batch.pairs]]

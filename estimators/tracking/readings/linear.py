@@ -53,6 +53,10 @@ def linearised(state: State, batch: Batch, values: Array, deviations: Array | No
     if growth := roster.growth.get(batch.kind):
         unit = unit * growth.at(equation.distance(points))
     left_out = 0.0 if deviations is None else equation.left_out(points, batch.given, residual, deviations)
+    if nlos := roster.nlos.get(batch.kind):
+        doubt = 0.0 if deviations is None else np.sqrt((deviations**2).sum(axis=1))
+        residual, factor = nlos.applied(batch.given[:, 0], residual, doubt)
+        unit = unit * factor
     for name, end in _ENDS if roster.paths else ():
         if at := equation.inputs.get(name):
             variances = roster.paths.at(state.nodes["path"][state.pairs[end][batch.pairs]], batch.path_time)[1]
@@ -66,7 +70,7 @@ def linearised(state: State, batch: Batch, values: Array, deviations: Array | No
 
 
 def about_the_nominal_path(state: State, stamps: Array) -> Array:
-    """The equations of all readings. This leaves in each one's row its unit, and its `distance` if that matters."""
+    """The equations of all readings. This leaves in each one's row its `unit`, `error` and `distance`."""
     is_head = stamps["pair"] == ABSENT
     rows, heads = np.flatnonzero(stamps["is_reading"] & ~is_head), np.flatnonzero(is_head)
     heads, roster = heads[heads.searchsorted(rows) - 1], state.roster
@@ -78,8 +82,10 @@ def about_the_nominal_path(state: State, stamps: Array) -> Array:
             batch = Batch(kind, stamps["pair"][at], stamps["given"][at], stamps["sigma"][at], stamps["path_time"][head])
             values = _nominal_values(state, batch, stamps, {"node": head, "peer": at, PREVIOUS: marks[head]})
             equations[part], stamps["unit"][at] = linearised(state, batch, values)
-            if roster.equations[kind].measurement.may_grow:
-                stamps["distance"][at] = roster.equations[kind].distance(points_of(state, batch, values))
+            equation, points = roster.equations[kind], points_of(state, batch, values)
+            stamps["error"][at] = equation.residual(points, batch.given)
+            if equation.measurement.may_grow:
+                stamps["distance"][at] = equation.distance(points)
     return equations
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 from estimators.checks.fit import MISFIT, POOR_WIDENING
 from estimators.model.assumptions import Assumptions
 from estimators.model.losses import OUTLIER
+from estimators.model.noise_level import robust_scale
 from estimators.model.sensors import SIDEWAYS
 from estimators.numerics.points import lengths
 from estimators.tracking.course import Course
@@ -74,7 +75,10 @@ def _of_noise(course: Course, done: Pass, kind: int, rows: Array) -> list[str]:
     whole = (
         noise + pairs["markov_variance"].sum(axis=1) + (done.biases[rows["pair"]] ** 2 - pairs["stated_bias"]).clip(0)
     )
-    error = float(np.median(rows["unit"] * np.sqrt(whole)))
+    # The errors of differences are left with their offset.
+    error = robust_scale(
+        np.abs(rows["residual"] * rows["unit"] if equation.measurement.shares_offset else rows["error"])
+    )
     name = FORWARD if equation.kind == SIDEWAYS else equation.kind
     if equation.measurement.may_grow:
         is_useless = error > _USELESS_SHARE * np.median(rows["distance"])
@@ -87,6 +91,8 @@ def _of_noise(course: Course, done: Pass, kind: int, rows: Array) -> list[str]:
             f"coordinates{swapped}"
         ]
     stated = pairs["is_stated"]
+    if kind in course.roster.nlos:
+        return []
     if stated.any() and (ratio := float(np.median(whole[stated])) ** 0.5) > POOR_WIDENING:
         return [
             f"the {name} readings err by {ratio:.3g} times their stated sigma, and the result allows for that; raise "

@@ -24,6 +24,8 @@ TURNED_SO_FAR, STEP_X, STEP_Y = range(3)
 _MESSAGE = ["host_time", "node", "group"]
 # A vehicle slips sideways by at least this share of the noise in its steps, which shows from so many of those.
 _SLIP, _FEWEST_STEPS = 0.5, 20
+# That noise is first taken to be at least this share of a step.
+_STEP_SHARE = 0.05
 
 
 class _Turns(NamedTuple):
@@ -137,8 +139,10 @@ class ReadingRows:
         turn = np.diff(steps[TURNED], prepend=before.at_last_step)
         chord = steps["value"] * np.sinc(turn / (2 * np.pi))
         steps = steps.assign(**{TURNED: steps[TURNED] - turn / 2}, value=chord, turn=turn)
-        steps["least"] = _scatter(steps)
-        sideways = steps.assign(value=0.0, sigma=np.nan, least=_SLIP * steps["sigma"].fillna(steps["least"]))
+        least, stated = _scatter(steps), self._roster.equation(FORWARD).measurement
+        guess = max(2 * least, _STEP_SHARE * steps["value"].abs().mean()) if least else stated.sigma
+        steps = steps.assign(least=least, guess=guess)
+        sideways = steps.assign(value=0.0, sigma=np.nan, least=_SLIP * least)
         return by_kind | {FORWARD: steps, SIDEWAYS: sideways}
 
     def _check_peers(self, kind: str, rows: pd.DataFrame) -> None:
@@ -153,7 +157,8 @@ class ReadingRows:
         if equation.needs_odometer and not roster.nodes["has_odometer"][roster.places[rows["node"]]].all():
             raise InputError(f"readings of kind {equation.kind} need their node's heading; add its forward rows")
         peer = rows["peer"] if equation.has_peer else roster.node(HOST)
-        sigma = rows["sigma"].fillna(equation.measurement.sigma)
+        unstated = rows["guess"] if "guess" in rows and equation.measurement.is_guess else equation.measurement.sigma
+        sigma = rows["sigma"].fillna(unstated)
         is_stated = bool(rows.get("is_stated", rows["sigma"].notna()).all())
         ends = pd.DataFrame({"node": rows["node"], "peer": peer})
         number = ends.groupby(["node", "peer"], sort=False).ngroup().to_numpy()

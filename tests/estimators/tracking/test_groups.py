@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from estimators import Tracker, track, track_bound, track_residuals
 from estimators.tracking.recorded import replay
 from sim import Motion
-from sim.log import link_view
+from sim.log import Site, link_view
 from sim.protocols import all_to_all, beacons, double_sided
 from tests.estimators.crowds import ANCHORS, CLOCK, as_table, crowd, fed, hall, live, messages, scored
 
@@ -21,8 +21,7 @@ def undivided(monkeypatch):
     """Calling this puts all tags into one filter from then on."""
 
     def switch():
-        for module in ("groups", "stream"):
-            monkeypatch.setattr(f"estimators.tracking.{module}.GROUP_SIZE", 1000)
+        monkeypatch.setitem(vars(Site.model_fields["tuning"].default), "group_size", 1000)
 
     return switch
 

@@ -5,6 +5,7 @@ import pytest
 
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import observe
+from estimators.tracking.course import Part
 from estimators.tracking.groups import split
 from estimators.tracking.neighbourhoods import stretches
 from estimators.tracking.recorded import replay
@@ -15,7 +16,7 @@ from tests.estimators.crowds import large_site, scored
 def parts_of(run, log=None):
     assumed = Assumptions(run.site)
     data = observe(to_links(run.log if log is None else log, run.site), assumed)
-    return [stretches(group, assumed) for group in split(data, assumed)]
+    return [[part.stamps for part in stretches(group, assumed)] for group in split(Part(data), assumed)]
 
 
 def test_a_far_tag_has_the_anchors_that_it_hears_and_a_way_to_the_reference():
