@@ -15,6 +15,7 @@ from estimators.paper.estimates import PAPER_METHODS, paper_estimates
 from estimators.paper.step_one import Ranging, step_one, step_one_together
 from estimators.result import BOUND, ML, Estimate, Places, on_earth, solution_of
 from sim.log.links import Links, Log, to_links
+from sim.log.readings import with_printed_anchors
 from sim.log.site import Site, as_site
 from sim.utilities.errors import InputError, choices, warn
 from sim.utilities.files import PathLike, naming
@@ -65,7 +66,8 @@ def bound(log: Log, site: Site | PathLike, positions: Places, *, measurements: S
 
 def _single(log: Log, site: Site, method: str, positions: Places, measurements: Sequence[Measurement]) -> Estimate:
     with naming(log):
-        links, assumed = to_links(log, site), Assumptions(site)
+        links = to_links(log, site)
+        assumed = Assumptions(site := with_printed_anchors(site, links.readings))
         outcome = solve_all([Problem(links, site, positions, measurements)], [method], explains=True)[0][method]
         if isinstance(outcome, UndeterminedError) and not _needs_smoother(links, assumed):
             raise UndeterminedError(diagnosis.why_nothing(str(outcome), links, assumed))
@@ -100,8 +102,13 @@ def solve_all(problems: Sequence[Problem], methods: Sequence[str], explains: boo
 
 
 def _needs_smoother(links: Links, assumed: Assumptions) -> bool:
-    """The static fit knows only stamps, and one time of flight for each pair."""
-    return links.readings is not None or any(name in assumed.paths for name in links.names)
+    """The static fit knows only stamps, and one time of flight for each pair.
+
+    The carrier adds to those only where clocks last one exchange.
+    """
+    brief = links.counter_epochs
+    needs_carrier = links.rate_offset is not None and brief is not None and brief.clocks.timed and bool(assumed.anchors)
+    return needs_carrier or links.readings is not None or any(name in assumed.paths for name in links.names)
 
 
 def _check_positions(links: Links, assumed: Assumptions, positions: Places) -> None:

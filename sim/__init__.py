@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from sim.world.motion import Motion
     from sim.world.phy import Phy
     from sim.world.radio import Radio
+    from sim.world.sensors import Sensors
     from sim.world.topology import network
 
 __all__ = [
@@ -48,6 +49,7 @@ __all__ = [
     "Run",
     "Schedule",
     "ScriptError",
+    "Sensors",
     "Steps",
     "Truth",
     "Wall",
@@ -79,6 +81,7 @@ _HOMES = {
     "world.motion": "Motion",
     "world.phy": "Phy",
     "world.radio": "Radio",
+    "world.sensors": "Sensors",
     "world.topology": "network",
 }
 

@@ -16,17 +16,20 @@ from sim.engine.leftovers import Leftovers, Waiting
 from sim.engine.tracing import Trace
 from sim.log.links import Links, to_links
 from sim.log.read import read_log
-from sim.log.site import Site, write_site
+from sim.log.readings import together as with_readings
+from sim.log.site import Site, path_files, write_site
 from sim.log.write import STAMPS, write_log, write_table
 from sim.recording.agreement import recovery_times
 from sim.recording.changes import changes_of
 from sim.recording.explanation import explanation
 from sim.recording.margins import is_meant, margins
 from sim.recording.reports import Reported
+from sim.recording.sensing import reading_table
 from sim.recording.site import site_of
 from sim.recording.stamps import Logger, joined
 from sim.recording.true_stamps import true_stamps
 from sim.recording.truth import Truth, traffic
+from sim.scripting.logbook import Row
 from sim.utilities.decimals import FEMTO
 from sim.utilities.display import counted, shown
 from sim.utilities.errors import InputError, warn
@@ -62,6 +65,7 @@ class Run:
     _end: int
     _deadlines: Sequence[Deadlines]
     _lines: Sequence[tuple[int, str, str]] = ()
+    _readings: Sequence[Row] = ()
 
     def __repr__(self) -> str:
         roster = self._world.roster
@@ -74,11 +78,15 @@ class Run:
     def log(self) -> pd.DataFrame:
         if self._stream:
             return read_log(self._stream)
-        return self._logger.frame(self.truth.blocks, self.truth.kinds)
+        stamps = self._logger.frame(self.truth.blocks, self.truth.kinds)
+        if not self._readings:
+            return stamps
+        readings = reading_table(self._readings).dropna(axis=1, how="all")
+        return with_readings(stamps if len(stamps) else None, [readings])
 
     @cached_property
     def site(self) -> Site:
-        return site_of(self._world, self._logger, self._known)
+        return site_of(self._world, self._logger, self._known, self._end / FEMTO)
 
     @cached_property
     def true_stamps(self) -> pd.DataFrame:
@@ -181,6 +189,8 @@ def save_run(run: Run, log: Path, rows: str = STAMPS, others: Sequence[Path] = (
             others = [*others, log.with_name(CONSOLE)]
         paths = [kept, log.with_name(SITE), log.with_name(TRUTH), *others]
         write_site(site, paths[1])
+        others = [*others, *path_files(site, paths[1]).values()]
+        paths[3:] = others
         write_record(paths[2], json.loads(run.truth.to_json()), [*paths[:2], *others])
     return paths
 
@@ -194,7 +204,7 @@ def partial_name(path: Path) -> Path:
 
 def links_of(run: Run) -> Links:
     """The run's links, by way of its log only where the counters need work."""
-    if run._stream or run._logger.tick_rate or run.site.restarting or not run.truth.fates["received"]:
+    if run._stream or not run._logger.is_plain or not run.truth.fates["received"]:
         return to_links(run.log, run.site)
     return run._logger.links(joined(run.truth.blocks))
 

@@ -18,20 +18,24 @@ from sim.engine.leftovers import Leftovers, mistakes
 from sim.engine.medium import Medium
 from sim.engine.tracing import Trace, TracedMedium
 from sim.firmware.script import Firmware
+from sim.log.readings import together
 from sim.log.write import STAMPS, is_streamed, needs_payloads, table_writer
 from sim.recording.blocks import Block, Recorder
 from sim.recording.reports import Reported
 from sim.recording.restarts import Restarts
+from sim.recording.sensing import Sensing, reading_table
 from sim.recording.site import site_of
 from sim.recording.stamps import Logger
 from sim.recording.truth import Truth
 from sim.run import Run, partial_name
 from sim.scripting.hosting import Host, Protocol, scripts_of
 from sim.scripting.journal import Journal
+from sim.scripting.logbook import Logbook, Row
 from sim.scripting.schedule import Schedule
 from sim.scripting.slips import unused_generators
 from sim.sizing import Pace, check_schedule
 from sim.time import NEVER, femto
+from sim.utilities.decimals import FEMTO
 from sim.utilities.display import counted
 from sim.utilities.errors import InputError, TicklocWarning, choices, listing, warn
 from sim.utilities.files import PathLike, naming
@@ -41,6 +45,7 @@ from sim.world.channel import Channel
 from sim.world.energy import Energy, meters_of
 from sim.world.events import Churn, Event, Events, as_events, drawn
 from sim.world.floor.walls import StatedWalls, as_walls
+from sim.world.motion import Motion
 from sim.world.radio import Airwaves, Radio
 from sim.world.venue import Venue
 from sim.world.world import World
@@ -77,6 +82,15 @@ class _Outlet:
         self._truth, self._logger, self.path = truth, logger, None if path is None else Path(path)
         self._waiting: list[Block] = []
         self.kinds: dict[str, int] = {}
+        self._has_readings: bool | None = None
+
+    def attach(self, world: World, logbook: Logbook) -> None:
+        self._logbook, self._sensing = logbook, Sensing(world, logbook)
+
+    def finish(self, end: int) -> None:
+        """Read the sensors that need no script. Stamps beside readings need the host's time."""
+        self.readings = self._sensing.rows(end / FEMTO)
+        self._logger.has_host |= bool(self.readings)
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -85,7 +99,7 @@ class _Outlet:
             return
         with table_writer(self.path, lambda: self.path, STAMPS, self._logger.tick_rate) as self._append:
             yield
-            self._drain()
+            self._drain(self.readings)
 
     def cut_short(self) -> None:
         self.path = self.path and partial_name(self.path)
@@ -93,6 +107,7 @@ class _Outlet:
     def emit(self, block: Block) -> None:
         truth, block = self._truth, self._restarts.applied(block) if self._restarts else block
         truth.add(block)
+        self._sensing.add(block)
         if self.path is None or not is_streamed(self.path):
             self._pace.check_stamps(truth.transmission_count + truth.fates["received"])
         if self.path:
@@ -100,8 +115,17 @@ class _Outlet:
             if sum(len(own.node) for own in self._waiting) >= _STREAMED_ROWS:
                 self._drain()
 
-    def _drain(self) -> None:
-        self._append(self._logger.frame(self._waiting, list(self.kinds)))
+    def _drain(self, readings: Sequence[Row] = ()) -> None:
+        """The first rows settle whether the file has columns for readings, which come at its end."""
+        if self._has_readings is None:
+            self._has_readings = self._logger.has_sensors or bool(self._logbook.rows)
+            self._logger.has_host |= self._has_readings
+            self._logbook.is_closed = not self._has_readings
+        log = self._logger.frame(self._waiting, list(self.kinds))
+        if self._has_readings:
+            log = together(log, [reading_table(readings)])
+            log = log.astype(dict.fromkeys(log.select_dtypes("category"), "string"))
+        self._append(log)
         self._waiting.clear()
 
 
@@ -171,11 +195,11 @@ def simulate(
     has_firmware = any(isinstance(script, Firmware) for script in theirs.values())
     payloads = payloads or has_firmware or (stream_to is not None and needs_payloads(stream_to))
     logger = Logger(world, radio, payloads)
-    known = _Once(partial(site_of, world, logger, site or {}))
+    known = _Once(partial(site_of, world, logger, site or {}, duration or _usual_end(world)))
     if stream_to is not None:
         # A slip in the site must not show only after the log has replaced another.
         known()
-    truth = Truth(world, logger.counter_bits, stream_to is None, schedule)
+    truth = Truth(world, logger.modulus, stream_to is None, schedule)
     engine = Engine(patience=200_000 + 20 * sum(len(station.hops) for station in world.stations))
     is_steady = not (theirs or events or added) and all(station.settings.fails is None for station in world.stations)
     pace = Pace(
@@ -195,6 +219,7 @@ def simulate(
     put_off = reporting is None and not (theirs or energy or traced)
     wanted = not put_off and reporting is not False
     journal = Journal(world, engine, until, sample_interval, wanted, skips_samples=not (wanted or traced))
+    outlet.attach(world, journal.logbook)
     host = Host(medium, journal, known, traced)
     host.launch(scripts, options or {})
     with outlet.opened(), closing(host), collecting_after(_OBJECTS_FOR_A_NODE * len(world.stations)):
@@ -202,6 +227,8 @@ def simulate(
         recorder.finish()
         medium.close()
         journal.close(cut_short=bool(failure))
+        end = engine.time if duration is None or failure else until
+        outlet.finish(end)
         if failure:
             outlet.cut_short()
     truth.kinds = list(outlet.kinds)
@@ -211,7 +238,6 @@ def simulate(
     notes += [f"{listing(nodes, 3)}: {text}" for text, nodes in journal.warnings.items()]
     notes += venue.warnings + world.timeline.warnings + _after_the_end(events, duration)
     notes += _notes(world, logger, medium, radio, energy) + _unmet(traced)
-    end = engine.time if duration is None or failure else until
     usage = {station.name: meter.usage(end) for station, meter in zip(world.stations, meters, strict=False)}
     reported = partial(Reported, journal, world, end)
     if (lacks_reports := put_off and journal.declined and not failure) or journal.skipped:
@@ -222,7 +248,18 @@ def simulate(
         repeated = _Once(partial(_reported_again, again, truth, bool(failure)))
         reported = partial(repeated) if lacks_reports else partial(reported, repeated)
     recorded = (logger, medium.stamps_seen, outlet.path, site or {}, airwaves, usage, _Once(reported))
-    run = Run(truth, tuple(notes), world, *recorded, Leftovers.of(medium), traced, end, deadlines, journal.lines)
+    run = Run(
+        truth,
+        tuple(notes),
+        world,
+        *recorded,
+        Leftovers.of(medium),
+        traced,
+        end,
+        deadlines,
+        journal.lines,
+        outlet.readings,
+    )
     warn(notes)
     if failure:
         failure.run = run
@@ -241,6 +278,14 @@ def _added_events(
     for name in set(churn.nodes or ()) - set(names):
         raise InputError(f"churn.nodes: there is no node {name!r}; {choices(name, names)}")
     return (*injected, *drawn(churn, names, seed, duration))
+
+
+def _usual_end(world: World) -> float:
+    """How far the scripts' site has the anchors' paths, in a run with no duration: to the last waypoint."""
+    motions = (station.settings.motion for station in world.stations)
+    return max(
+        (motion.waypoints[-1][0] for motion in motions if isinstance(motion, Motion) and motion.waypoints), default=0.0
+    )
 
 
 def _after_the_end(events: Sequence[Event], duration: float | None) -> list[str]:
@@ -300,7 +345,7 @@ def _notes(world: World, logger: Logger, medium: Medium, radio: Radio | None, en
         notes.append(f"{late} sends were asked for at a local time {when}, and left at once")
     if failed:
         notes.append(f"{counted(failed, 'delayed send')} came too late and did not leave; run.margins says by how much")
-    if not logger.tick_rate and any(station.clock.settings.counter_bits for station in world.stations):
+    if not logger.tick_rate and any(station.clock.settings.modulus for station in world.stations):
         notes.append("the nodes' counters differ, so the log is in seconds and does not wrap")
     if (channel.collisions or channel.half_duplex) and medium.count and not medium.air.is_used:
         notes.append("collisions and half duplex have no effect on frames of no length; set an airtime")

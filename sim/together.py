@@ -30,7 +30,7 @@ def needs_no_events(schedule: Schedule, world: World) -> bool:
         return False
     if channel.shape().preamble or channel.rate_sigma is not None or len({own.setting for own in stations}) > 1:
         return False
-    return all(own.steady and not own.clock.tick_rate for own in stations) and all(
+    return all(own.steady and not (own.clock.tick_rate or own.settings.sensors) for own in stations) and all(
         hop.fixed for own in stations for hop in own.hops.values()
     )
 

@@ -1,4 +1,4 @@
-"""How much less a measurement counts when it misses by far. A `size` is a residual in standard deviations."""
+"""How much less a measurement counts when its residual is large. A `size` is a residual in standard deviations."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ OUTLIER = 4.0
 
 @dataclass(frozen=True)
 class Student:
-    """The loss of Student's distribution, with its ν for misses that are long and for those that are short."""
+    """The loss of Student's distribution, with its ν for residuals that are long and for those that are short."""
 
     long: float
     short: float
@@ -32,6 +32,13 @@ class Student:
 BIAS_LOSS = Student(long=2.0, short=6.0)
 # Cauchy's loss, at the width that keeps 95 % of the efficiency of least squares on Gaussian noise.
 STAMP_LOSS = Student(long=2.4**2, short=2.4**2)
+# In Huber's loss, a residual counts for less from so many standard deviations on; the long side again sooner.
+_LONG_KNEE, _SHORT_KNEE = 1.5, 2.5
+
+
+def huber_discount(size: float) -> float:
+    """The factor on an innovation's variance in the filter, where links may be in NLOS."""
+    return max(size / _LONG_KNEE, -size / _SHORT_KNEE, 1.0) ** 2
 
 
 def discount(size: Any) -> Any:

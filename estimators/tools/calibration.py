@@ -1,11 +1,14 @@
 """Antenna delays from a log taken at known positions."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from estimators.checks import diagnosis
 from estimators.checks.fit import Fit
+from estimators.checks.lengths import check_lengths
 from estimators.layout.facts import Facts
 from estimators.layout.placing import Placement, Placer
 from estimators.model.assumptions import Assumptions
@@ -15,9 +18,11 @@ from estimators.static.judging import judge
 from estimators.static.likelihood import usable
 from estimators.static.readout import Readout
 from estimators.timing.fitting import Timing, fit_timing
-from sim.log.links import Log, to_links
+from estimators.tools.range_calibration import range_biases
+from sim.log.links import Links, Log, to_links
+from sim.log.readings import with_printed_anchors
 from sim.log.site import NodeFacts, Site, as_site
-from sim.utilities.errors import listing, warn
+from sim.utilities.errors import InputError, listing, warn
 from sim.utilities.files import PathLike, naming
 
 
@@ -26,7 +31,8 @@ class Calibration:
     """Delays in seconds, each of transmit and receive; a pair's range is long by the sum of its two, times the speed.
 
     Where the links cannot split a sum, as between only two nodes, `delays` has None and `sums` the total.
-    `site` is the given one with the delays filled in.
+    `site` is the given one with the delays filled in. From a log of ranges, it has each delay times the speed as the
+    node's `range_bias`.
     """
 
     delays: dict[str, float | None]
@@ -46,6 +52,12 @@ def calibrate(log: Log, site: Site | PathLike) -> Calibration:
     assumed = Assumptions(site)
     with naming(log):
         links = to_links(log, site)
+        if links.readings is not None and not len(links):
+            return _of_ranges(links, links.readings, with_printed_anchors(site, links.readings))
+        if moving := [name for name in links.names if name in site.paths]:
+            raise InputError(
+                f"antenna delays are found between anchors at rest; take {listing(moving)} out of [anchors]"
+            )
         notes = list(diagnosis.input_notes(links, assumed))
         data, _ = usable(links, assumed)
         timing = fit_timing(data, assumed, assumed.robust)
@@ -83,6 +95,27 @@ def calibrate(log: Log, site: Site | PathLike) -> Calibration:
     solved = {name: site.nodes.get(name, NodeFacts()).changed(delay=d) for name, d in delays.items() if d is not None}
     warn((*notes, *misfit))
     return Calibration(delays, sigmas, sums, fit, (*notes, *misfit), site.changed(nodes={**site.nodes, **solved}))
+
+
+def _of_ranges(links: Links, readings: pd.DataFrame, site: Site) -> Calibration:
+    assumed = Assumptions(site)
+    check_lengths(readings, assumed)
+    stated = {name: facts.range_bias for name, facts in site.nodes.items() if facts.range_bias is not None}
+    found = range_biases(readings, assumed, stated)
+    solved = {name: bias for name, bias in found.biases.items() if math.isfinite(bias)}
+    notes = [*diagnosis.input_notes(links, assumed), *found.notes]
+    if unsplit := [name for name in found.biases if name not in solved]:
+        notes.append(
+            f"only sums of the biases of {listing(unsplit)} can be known; state one's range_bias under [nodes], which "
+            "may be 0, or let three nodes range to each other"
+        )
+    delays, sigmas = (
+        {name: part[name] / site.speed if name in solved else None for name in part} for part in found[:2]
+    )
+    sums = {pair: total / site.speed for pair, total in found.sums.items()}
+    nodes = {name: site.nodes.get(name, NodeFacts()).changed(range_bias=bias) for name, bias in solved.items()}
+    warn(notes)
+    return Calibration(delays, sigmas, sums, found.fit, tuple(notes), site.changed(nodes={**site.nodes, **nodes}))
 
 
 def _fitted(timing: Timing, assumed: Assumptions, stated: set[str]) -> Placement:

@@ -37,7 +37,7 @@ class _Exchanges:
 
     def between(self, later: tuple[Array, Array], earlier: tuple[Array, Array], signed: bool = False) -> Array:
         span = (later[0] - earlier[0]) + (later[1] - earlier[1])
-        if not self.site.stamps.counter_bits:
+        if not self.site.stamps.modulus:
             return np.asarray(span)
         period = self.site.stamps.period
         wraps = np.floor(span / period + 0.5 * signed)
@@ -81,10 +81,18 @@ class _Exchanges:
             skews[restarts[links.sender[self.poll]] | restarts[links.receiver[self.poll]]] = np.nan
         return np.where(np.abs(skews - 1) < STEEPEST, skews, np.nan)
 
+    def carrier_skews(self) -> Array | None:
+        """b's rate over a's, from the carrier of the poll, of the response, or of both."""
+        if (offsets := self.links.rate_offset) is None:
+            return None
+        return np.asarray(
+            pd.DataFrame({"a": 1 + offsets[self.response], "b": 1 / (1 + offsets[self.poll])}).mean(axis=1)
+        )
+
     def offsets(self, round_trip: Array, asymmetry: Array) -> Any:
         """The responder's clock less the initiator's, as a column."""
         (heard_whole, heard_part), (sent_whole, sent_part) = self.heard(self.poll), self.sent(self.poll)
-        whole = (heard_whole - sent_whole) * (not self.site.stamps.counter_bits)
+        whole = (heard_whole - sent_whole) * (not self.site.stamps.modulus)
         outward = self.between((heard_whole - whole, heard_part), (sent_whole, sent_part), signed=True)
         rest = formulas.clock_offset(outward, round_trip - outward, asymmetry)
         made_up = np.isin(self.links.names, list(self.site.reply_times))[self.links.receiver[self.poll]]
@@ -107,7 +115,8 @@ def exchange_ranges(log: pd.DataFrame | Files, site: Site | PathLike) -> pd.Data
 
     `single_sided`, `skew_corrected` (with the skew from neighbouring polls), `symmetric` and `double_sided` are
     ranges in metres, less the site's antenna delays; the last two need a third message. `offset` (the
-    responder's clock less the initiator's) and `round_trip` are in seconds.
+    responder's clock less the initiator's) and `round_trip` are in seconds. A log with a `rate_offset` also gets
+    `carrier_corrected`, the single-sided range with the skew that the carrier shows.
     """
     site = as_site(site)
     with naming(log):
@@ -125,6 +134,8 @@ def exchange_ranges(log: pd.DataFrame | Files, site: Site | PathLike) -> pd.Data
             formulas.single_sided(round_a, reply_b, span_b / span_a),
         ),
     }
+    if (by_carrier := found.carrier_skews()) is not None:
+        flights["carrier_corrected"] = formulas.single_sided(round_a, reply_b, by_carrier)
     delays = known_delays(found.links, Assumptions(site))
     out, back = delays[found.poll], delays[found.response]
     return found.table().assign(

@@ -69,7 +69,11 @@ class Filter:
         self.intake, self._adapts = Intake(self.state), adapts
         if adapts:
             stated, guessed = _START_FACTOR**2, (LENGTH_SHARE * roster.extent) ** 2 / roster.noise_variance
-            self.state.kinds[STAMPS] = max(stated if assumed.noise.receive else guessed, 1.0), True
+            of_stamps = self.state.kinds[STAMPS]
+            of_stamps["noise_factor"], of_stamps["adapts"] = (
+                max(stated if assumed.noise.receive else guessed, 1.0),
+                True,
+            )
         # For each node that was placed though another position fitted about as well, that position.
         self.rivals: dict[int, Array] = {}
         self.events: list[ClockStart | Entry] = []

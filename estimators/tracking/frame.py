@@ -3,16 +3,21 @@
 from collections import defaultdict
 
 import numpy as np
+import pandas as pd
 
 from estimators.model.assumptions import Assumptions, OwnFrame
 from estimators.timing.equations import round_trip_flights
 from estimators.tracking.course import Part
+from estimators.tracking.fixes import Paths
 from estimators.tracking.state import ROOM
 from sim.log.readings import AZIMUTH, FORWARD, HEIGHT, RANGE
+from sim.utilities.arrays import Array
 from sim.utilities.errors import InputError
 
 # How close two nodes come is judged by this quantile of their ranges.
 _CLOSEST = 0.05
+# A true heading is that of the way gone in so many seconds, and so many fixes tell which mirror image a track is.
+_MOMENT, _COMPARED = 1e-4, 100
 _AT_ZERO, _POSITIVE = (0.0, 0.0), (0.0, np.inf)
 
 
@@ -59,3 +64,36 @@ def _distances(part: Part, assumed: Assumptions) -> tuple[dict[str, dict[str, fl
         a, b = (assumed.mounts.get(name, name) for name in (a, b))
         apart[a][b] = apart[b][a] = closest
     return apart, max(1.0, *(typical for *_, typical in found))
+
+
+def in_own_frame(paths: Paths, frame: OwnFrame, track: pd.DataFrame) -> Paths:
+    """True paths on the swarm's axes. Its `track` says when they began, and which mirror image they are."""
+    pinned, start = slice(frame.pinned), float(track["time"].min())
+
+    def offset(name: str, time: float, when: float) -> Array:
+        place = np.array(paths(name, time), dtype=float)
+        place[pinned] -= np.asarray(paths(frame.origin, when))[pinned]
+        return place
+
+    if not frame.limits:
+        moments = (start + _MOMENT, *track["time"][track["node"] == frame.origin])
+        ways = (complex(*offset(frame.origin, time, start)[:2]) for time in moments)
+        facing = next((way / abs(way) for way in ways if way), 1.0) if frame.heads_along_x else 1.0
+        turn = np.eye(frame.space)
+        turn[:2, :2] = (facing.real, facing.imag), (-facing.imag, facing.real)
+        return lambda name, time: turn @ offset(name, time, start)
+
+    def placed(name: str, time: float) -> Array:
+        axes = np.eye(frame.space)
+        if towards := [offset(other, time, time)[pinned] for other in list(frame.limits)[1:]]:
+            found, sizes = np.linalg.qr(np.array(towards).T, mode="complete")
+            found[:, : len(towards)] *= np.sign(sizes.diagonal())
+            found[:, -1] *= np.sign(np.linalg.det(found))
+            axes[pinned, pinned] = found.T
+        return np.asarray(axes @ offset(name, time, time))
+
+    some = track.iloc[:: len(track) // _COMPARED + 1]
+    found = some[list("xyz"[: frame.space])].to_numpy()
+    true = np.array([placed(name, time) for name, time in zip(some["node"], some["time"], strict=True)])
+    sides = np.where((found * true).sum(axis=0) < 0, -1.0, 1.0)
+    return lambda name, time: sides * placed(name, time)

@@ -1,11 +1,12 @@
 """A recorded log made ready for the tracker, and the reasons for the nodes that it did not find."""
 
 from estimators.checks import breaks, diagnosis
+from estimators.checks.lengths import check_lengths
 from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError, observe
 from estimators.tracking.course import Part
 from estimators.tracking.frame import own_frame
-from estimators.tracking.readings.notes import check_lengths, why_not_found
+from estimators.tracking.readings.notes import why_not_found
 from sim.log.links import Links
 
 

@@ -9,6 +9,7 @@ from estimators.model.assumptions import Assumptions
 from estimators.model.measurement import Measurement
 from estimators.tracking.fixes import Paths
 from sim.log.links import Log, to_links
+from sim.log.readings import with_printed_anchors
 from sim.log.site import Site, as_site
 from sim.utilities.errors import warn
 from sim.utilities.files import PathLike, naming
@@ -76,4 +77,4 @@ def replay(
     site = as_site(site)
     with naming(log):
         links = to_links(log, site)
-        return Replay(links, Assumptions(site, measurements), lag, smooth)
+        return Replay(links, Assumptions(with_printed_anchors(site, links.readings), measurements), lag, smooth)

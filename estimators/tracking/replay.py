@@ -15,6 +15,7 @@ from estimators.model.assumptions import Assumptions
 from estimators.model.observations import UndeterminedError, observe
 from estimators.tracking.course import Part
 from estimators.tracking.fixes import Paths
+from estimators.tracking.frame import in_own_frame
 from estimators.tracking.groups import split
 from estimators.tracking.neighbourhoods import stretches
 from estimators.tracking.passes import Passes
@@ -118,7 +119,12 @@ class Replay:
 
     def bound(self, paths: Paths, smooth: bool) -> pd.DataFrame:
         """Each part's is that for the links which it uses."""
-        return self._together(lambda part: cast(Passes, part).bound(paths, smooth))
+        truth = self.on_its_axes(paths)
+        return self._together(lambda part: cast(Passes, part).bound(truth, smooth))
+
+    def on_its_axes(self, paths: Paths) -> Paths:
+        """They are the site's, unless it has no anchors."""
+        return in_own_frame(paths, self._assumed.frame, self.table(smooth=True)) if self._assumed.frame else paths
 
     def _together(
         self,

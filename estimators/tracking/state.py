@@ -64,6 +64,7 @@ class State:
             **{key: getattr(roster.tuning, key) for key in TUNED},
         )
         self.kinds, self.parameters = blank(KIND, len(roster.equations) + 1, noise_factor=1.0), roster.parameters[:0]
+        self.kinds["discounts"][STAMPS] = assumed.robust and assumed.link_sigma > 0
         # What each pair's readings take as an input, beyond its state.
         self.known_inputs, self._equations = np.zeros((0, 0)), np.zeros((0, 0))
         self._belief: Belief | None = None

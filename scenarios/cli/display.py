@@ -18,7 +18,9 @@ from rich.text import Text
 from estimators.checks.diagnosis import point
 from estimators.result import Estimate, Range
 from scenarios.prose.wording import MISSING, Sheet, amount, measured, number
-from sim.log.site import Site
+from sim.log.anchor_paths import GEODETIC_AXES
+from sim.log.site import WGS84, Site
+from sim.utilities.arrays import Array
 from sim.utilities.display import counted
 from sim.utilities.errors import listing
 from sim.utilities.progress import reporting_to
@@ -150,18 +152,29 @@ def _show_time_error(result: "Synchronisation") -> None:
         show(Sheet("Stability", ["node", "τ", "ADEV", "TDEV", "MTIE"], rows, 1))
 
 
+def _geodetic(position: Sequence[float] | Array, sigmas: Sequence[float | None]) -> list[str]:
+    angles = zip(position[:2], sigmas[:2], strict=True)
+    horizontal = [f"{angle:.8f}°" + ("" if sigma is None else f" ± {amount(sigma, 'm')}") for angle, sigma in angles]
+    return [*horizontal, measured(position[2], sigmas[2], "m")]
+
+
 def show_estimate(result: Estimate, site: Site) -> None:
     space = site.space or max((len(n.position) for n in result.nodes.values() if n.position is not None), default=0)
     rows = []
     for name, node in result.nodes.items():
         if node.position is not None and (name not in site.anchors or np.any(node.position_covariance)):
             sigmas = [None] * space if node.position_covariance is None else node.position_covariance.diagonal() ** 0.5
+            if site.frame == WGS84:
+                rows.append([name, *_geodetic(node.position, (sigmas[1], sigmas[0], sigmas[2]))])
+                rows += [["  or", *_geodetic(other, [None] * space)] for other in node.alternatives]
+                continue
             rows.append([name, *(measured(x, sigma, "m") for x, sigma in zip(node.position, sigmas, strict=True))])
             rows += [["  or", *(f"{x} m" for x in point(other)[1:-1].split(", "))] for other in node.alternatives]
         elif name not in site.anchors and space:
             rows.append([name, *[MISSING] * space])
     if rows:
-        show(Sheet(f"Positions by {result.method}, ± one standard deviation", ["node", *"xyz"[:space]], rows, 1))
+        axes = GEODETIC_AXES if site.frame == WGS84 else "xyz"[:space]
+        show(Sheet(f"Positions by {result.method}, ± one standard deviation", ["node", *axes], rows, 1))
     delayed = any(node.delay is not None for node in result.nodes.values())
     rows = [
         [
@@ -173,7 +186,8 @@ def show_estimate(result: Estimate, site: Site) -> None:
         for name, node in result.nodes.items()
     ]
     title = f"Clocks against {site.reference}, with offsets at its time {site.epoch:.15g} s"
-    show(Sheet(title, ["node", "skew", "offset", *["antenna delay"] * delayed], rows, 1))
+    if any(node.skew is not None for node in result.nodes.values()):
+        show(Sheet(title, ["node", "skew", "offset", *["antenna delay"] * delayed], rows, 1))
     _show_ranges(result.ranges, site)
     if result.speed:
         print(f"Speed: {measured(result.speed, result.speed_sigma, 'm/s')}")
@@ -182,8 +196,9 @@ def show_estimate(result: Estimate, site: Site) -> None:
         verdict = "not testable" if not fit.degrees_of_freedom else "good" if fit.good else "poor"
         widened = f", uncertainties widened {fit.widening:.3g} times" * (fit.widening > 1.005)
         print(
-            f"Fit: {verdict}; chi-square {fit.chi_square:,.1f} on {fit.degrees_of_freedom:,} degrees of freedom, "
-            f"with stamp noise {amount(fit.rx_sigma, 's')}{widened}"
+            f"Fit: {verdict}; chi-square {fit.chi_square:,.1f} on {fit.degrees_of_freedom:,} degrees of freedom"
+            + f", with stamp noise {amount(fit.rx_sigma, 's')}" * (fit.rx_sigma is not None)
+            + widened
         )
     if links := [f"{link.a}-{link.b} ({link.bias:+.2f} m)" for link in result.distrusted_links]:
         print(f"Links set aside: {listing(links)}")
@@ -219,4 +234,7 @@ def show_calibration(result: "Calibration") -> None:
         [name, measured(delay, sigma, "s") if sigma else amount(delay, "s"), f"{delay * result.site.speed:.3f} m"]
         for name, delay, sigma in found
     ]
+    if result.fit.rx_sigma is None:
+        show(Sheet("How long each node's ranges read", ["node", "range bias"], [row[::2] for row in rows], 1))
+        return
     show(Sheet("Antenna delays, each of transmit and receive", ["node", "delay", "range bias"], rows, 1))

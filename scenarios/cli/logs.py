@@ -92,10 +92,13 @@ def track(
         fixes, residuals = done.table(smooth), done.residuals(smooth)
         _write(fixes, out)
         show_brief_clocks(done.brief_clocks)
+        if done.origin:
+            print(f"With no anchors, the positions are relative to {done.origin}")
         if done.speed:
             print(f"Speed: {measured(*done.speed, 'm/s')}")
         if outliers := residuals["outlier"].sum():
-            print(f"Set aside as outliers: {outliers:,} of {len(residuals):,} receptions")
+            rows = "measurements" if "kind" in residuals else "receptions"
+            print(f"Set aside as outliers: {outliers:,} of {len(residuals):,} {rows}")
         if plot:
             from scenarios.report.inspection import draw_track
 

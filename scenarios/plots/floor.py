@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, Patch
 from matplotlib.patheffects import withStroke
 
+from estimators.model.assumptions import Assumptions
 from estimators.numerics.points import aligned
 from estimators.result import Estimate, Places, solution_of
 from estimators.tools.design import plans
@@ -27,8 +28,8 @@ _RADIUS = 2.448
 _MOST_NAMES = 24
 _GRID = 81
 _WALL = "#666666"
-# So many of a track's fixes are drawn with their ellipses.
-_ELLIPSES = 25
+# So many of a track's fixes are drawn with their ellipses, and a true path through so many points.
+_ELLIPSES, _PATH_POINTS = 25, 300
 
 
 def draw_floor(ax: Axes, anchors: Places, stated_walls: StatedWalls = (), named: bool = True) -> dict[str, Any]:
@@ -43,6 +44,17 @@ def draw_floor(ax: Axes, anchors: Places, stated_walls: StatedWalls = (), named:
     for name, point in anchors.items() if named and len(points) <= _MOST_NAMES else ():
         _name(ax, name, point)
     return {"anchor": ax.plot(*points.T[:2], "^", color=INK, mec="white", mew=0.5, ms=8, zorder=3)[0]} | entries
+
+
+def _draw_site(ax: Axes, site: Site, truth: Truth | None, named: bool = True) -> dict[str, Any]:
+    """An anchor that moves is drawn where its path begins. On the Earth, the axes point east and north."""
+    assumed = Assumptions(site)
+    entries = draw_floor(ax, assumed.anchors, truth.walls if truth else (), named)
+    for path in assumed.paths.values():
+        entries["anchor's path"] = ax.plot(*np.array(path.position).T[:2], color=INK, lw=0.7, ls=":")[0]
+    if assumed.earth:
+        ax.set(xlabel="east of the anchors' middle (m)", ylabel="north (m)")
+    return entries
 
 
 def _draw_walls(ax: Axes, drawn: Walls) -> dict[str, Any]:
@@ -104,7 +116,7 @@ def layout(
         magnify = float(power * max(step for step in (1, 2, 5) if step * power <= max(wanted, 1)))
     ax = prepared(ax, "Estimates and 95 % ellipses" + (f", errors drawn {magnify:,.0f} × larger" * (magnify != 1)))
     named = len(solution.names) <= _MOST_NAMES
-    entries = draw_floor(ax, site.anchors, truth.walls if truth else (), named)
+    entries = _draw_site(ax, site, truth, named)
     ax.add_collection(LineCollection(list(real[solution.pairs][:5000, :, :2]), colors=FAINT, lw=0.5, zorder=1))
     factors = np.full(len(found), magnify)
     # An error that is visible as it is would leave the picture.
@@ -128,11 +140,10 @@ def layout(
 def track(fixes: pd.DataFrame, site: Site, truth: Truth | None = None, ax: Axes | None = None) -> Axes:
     """The table that `estimators.track` returns, over the true paths if given."""
     ax = prepared(ax, "The track over the true path" if truth else "The track")
-    entries = draw_floor(ax, site.anchors, truth.walls if truth else ())
+    entries = _draw_site(ax, site, truth)
+    for points in _true_points(fixes, truth, relative=not site.anchors) if truth else ():
+        entries["truth"] = ax.plot(*points.T[:2], color="#bbbbbb", lw=5)[0]
     for index, (name, rows) in enumerate(fixes.groupby("node", sort=False)):
-        if truth is not None:
-            times = truth.true_time(np.linspace(rows["time"].min(), rows["time"].max(), 300))
-            entries["truth"] = ax.plot(*truth.position(name, times).T[:2], color="#bbbbbb", lw=5)[0]
         line = ax.plot(rows["x"], rows["y"], color=COLOURS[index % 8], lw=1.1, marker="o", ms=5, markevery=[0])[0]
         if index < len(COLOURS):
             entries[f"{name}, from the dot"] = line
@@ -143,6 +154,15 @@ def track(fixes: pd.DataFrame, site: Site, truth: Truth | None = None, ax: Axes 
     entries["95 % ellipse"] = Patch(color=COLOURS[0], alpha=0.25, lw=0)
     legend(ax, entries)
     return ax
+
+
+def _true_points(fixes: pd.DataFrame, truth: Truth, relative: bool) -> list[Array]:
+    """Each node's path. A swarm with no anchors has axes of its own, onto which the truth is brought."""
+    some = [rows.iloc[:: len(rows) // _PATH_POINTS + 1] for _, rows in fixes.groupby("node")]
+    times = [truth.true_time(rows["time"]) if truth.fates["received"] else rows["time"] for rows in some]
+    paths = [truth.position(rows["node"].iloc[0], when)[:, :2] for rows, when in zip(some, times, strict=True)]
+    found = np.vstack([rows[["x", "y"]] for rows in some]) if relative else None
+    return paths if found is None else [aligned(path, np.vstack(paths), found) for path in paths]
 
 
 def bound_map(

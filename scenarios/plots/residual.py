@@ -19,18 +19,29 @@ _BAND = 2.0
 _FEW_DECADES = 100
 
 
+def _comparable(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """The rows that have a residual, and its label. Readings of several kinds have no unit in common."""
+    table = table.dropna(subset="residual").reset_index(drop=True)
+    if "kind" not in table:
+        return table, "later than the fit has it (m)"
+    if set(table["kind"]) <= {"range", "difference", "stamp"}:
+        return table, "longer than the fit has it (m)"
+    return table.assign(residual=table["residual"] / table["sigma"], sigma=1.0), "residual (standard deviations)"
+
+
 def _by_link(table: pd.DataFrame) -> tuple[pd.Series, list[str]]:
     """Each row's link, whichever way it went, and the links from the worst to the best."""
     ends = np.sort(table[["sender", "receiver"]].to_numpy(dtype=str), axis=1)
     link = pd.Series(ends[:, 0], table.index) + "-" + ends[:, 1]
+    link = link.str.strip("-") + " " + table["kind"] if "kind" in table and table["kind"].nunique() > 1 else link
     return link, table["residual"].abs().groupby(link).quantile(0.9).sort_values(ascending=False).index.tolist()
 
 
 def residuals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """The table from `Estimate.residuals` or `track_residuals`, over time. A good fit leaves an even band."""
-    table = table.dropna(subset="residual").reset_index(drop=True)
+    table, label = _comparable(table)
     ax = prepared(ax, "Residuals over time, with the worst links in colour")
-    ax.set(xlabel="time from the first message (s)", ylabel="later than the fit has it (m)")
+    ax.set(xlabel="time from the first message (s)", ylabel=label)
     if table.empty:
         return ax
     (link, worst), usual = _by_link(table), table["sigma"].median()
@@ -65,10 +76,10 @@ def residuals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 def link_residuals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """The same table by link. A misplaced anchor shifts all its links, and an obstruction lengthens one."""
-    table = table.dropna(subset="residual").reset_index(drop=True)
+    table, label = _comparable(table)
     link, worst = _by_link(table)
     ax = prepared(ax, f"Each link's median and middle 90 %{first_of(_MOST_ROWS, len(worst))}")
-    ax.set_xlabel("later than the fit has it (m)")
+    ax.set_xlabel(label)
     ax.axvline(0, color=INK, lw=0.6)
     for row, name in enumerate(worst[:_MOST_ROWS]):
         low, middle, high = table["residual"][link == name].quantile([0.05, 0.5, 0.95])

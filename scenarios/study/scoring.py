@@ -24,7 +24,7 @@ from estimators.tracking.fixes import Paths
 from sim.log.site import Site
 from sim.recording.truth import Truth
 from sim.utilities.arrays import Array
-from sim.utilities.errors import InputError
+from sim.utilities.errors import InputError, listing
 
 QUANTITIES = ("position", "skew", "offset")
 # What the method `online` scores, and the columns that only a study with it has.
@@ -34,6 +34,8 @@ UNITS = {"position": "m", "skew": "", "offset": "s", "time": "s", "range": "m"}
 # The share of a track that is left out of its score while the filter settles.
 SETTLING = 0.1
 _MOST_FIXES = 1000
+# The reference's clock is taken to be straight between so many times.
+_KNOTS = 200
 # The region whose coverage is counted.
 _REGION = 0.95
 
@@ -201,30 +203,55 @@ def as_estimate(answer: object, target: Target) -> Estimate:
     return Estimate("own", Solution(target.names, positions, covariances, clocks, nothing, nothing), None, notes)
 
 
-class Course:
-    """The true paths of the tracked nodes at the times of their fixes, thinned where these are very many."""
+def true_paths(truth: Truth) -> Paths:
+    """By the time that a track has: the reference's, or in a log with no stamps the host's, which is true."""
+    if not truth.fates["received"]:
+        return lambda name, time: truth.position(name, time)[0]
+    times = np.linspace(0.0, truth.end + 1, _KNOTS)
+    shown = truth.reference_time(times)
+    return lambda name, time: truth.position(name, np.interp(time, shown, times))[0]
 
-    def __init__(self, track: pd.DataFrame, truth: Truth) -> None:
+
+def as_track(answer: pd.DataFrame, truth: Truth) -> pd.DataFrame:
+    """A user's estimator may return a table as `track` does. It needs `node`, `time` or `host_time`, and a position."""
+    axes = list("xyz"[: len(next(iter(truth.nodes.values())).position)])
+    if "time" not in answer and "host_time" in answer:
+        host = answer["host_time"].to_numpy(float)
+        answer = answer.assign(time=truth.reference_time(host) if truth.fates["received"] else host)
+    if missing := [name for name in ("node", "time", *axes) if name not in answer]:
+        raise InputError(f"the estimator's track has no column {listing(missing)}")
+    track = answer.astype({"node": str, **dict.fromkeys(("time", *axes), float)}).dropna(subset=["time", *axes])
+    if strangers := sorted(set(track["node"]) - truth.nodes.keys()):
+        raise InputError(f"the estimator names {listing(map(repr, strangers))}, which is not in the log")
+    if track.empty:
+        raise InputError("the estimator's track has no position")
+    return track
+
+
+class Course:
+    """The true paths of the tracked nodes at the times of their fixes, thinned where these are very many.
+
+    A track that is `relative` may be on any axes, and the truth is brought onto them.
+    """
+
+    def __init__(self, track: pd.DataFrame, paths: Paths, relative: bool = False) -> None:
         self._known: dict[str, tuple[Array, Array]] = {}
         for name, rows in track.groupby("node"):
             times = np.unique(rows["time"])
             times = np.unique(np.append(times[:: len(times) // _MOST_FIXES + 1], times[-1]))
-            self._known[name] = (times, truth.position(name, truth.true_time(times)))
+            self._known[name] = (times, np.array([paths(name, time) for time in times.tolist()]))
         self._start = track["time"].min() + SETTLING * np.ptp(track["time"])
-
-    @property
-    def paths(self) -> Paths:
-        def place(name: str, time: float) -> list[float]:
-            times, points = self._known[name]
-            return [float(np.interp(time, times, axis)) for axis in points.T]
-
-        return place
+        if relative:
+            true = np.vstack([points for _, points in self._known.values()])
+            axes = list("xyz"[: true.shape[1]])
+            found = np.vstack([_at(track, name, times)[axes] for name, (times, _) in self._known.items()])
+            self._known = {name: (times, aligned(points, true, found)) for name, (times, points) in self._known.items()}
 
     def score(self, track: pd.DataFrame, bound: pd.DataFrame | None, unknown: int) -> Score:
         misses, covariances, variances = [], [], []
         for name, (times, points) in self._known.items():
             axes, settled = list("xyz"[: points.shape[1]]), times >= self._start
-            rows = track[track["node"] == name].drop_duplicates("time").set_index("time").loc[times[settled]]
+            rows = _at(track, name, times[settled])
             misses.append(rows[axes].to_numpy() - points[settled])
             covariances.append(_covariances(rows, axes))
             if bound is not None:
@@ -244,8 +271,14 @@ class Course:
         )
 
 
+def _at(track: pd.DataFrame, name: str, times: Array) -> pd.DataFrame:
+    return track[track["node"] == name].drop_duplicates("time").set_index("time").loc[times]
+
+
 def _covariances(rows: pd.DataFrame, axes: list[str]) -> Array:
     def entry(a: str, b: str) -> pd.Series:
-        return rows[f"{a}_sigma"] ** 2 if a == b else rows[f"{min(a, b)}{max(a, b)}_covariance"]
+        if a == b:
+            return rows.reindex(columns=[f"{a}_sigma"]).iloc[:, 0] ** 2
+        return rows.reindex(columns=[f"{min(a, b)}{max(a, b)}_covariance"], fill_value=0.0).iloc[:, 0]
 
     return np.array([[entry(a, b) for b in axes] for a in axes]).transpose(2, 0, 1)

@@ -3,15 +3,16 @@
 import gc
 import math
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from estimators.methods import METHODS, Problem, solve_all
 from estimators.result import BOUND, Estimate
+from estimators.tracking.fixes import Paths
 from estimators.tracking.recorded import replay
 from scenarios.definition.protocols import BUILT_IN
 from scenarios.definition.scenario import Scenario, methods_of, variants_of
@@ -20,11 +21,25 @@ from scenarios.definition.variant import Variant
 from scenarios.study import measures
 from scenarios.study.breakdown import Results, measured_table
 from scenarios.study.online import Judged, Subjects
-from scenarios.study.scoring import ONLINE_COLUMNS, Course, Entry, Score, Target, as_estimate, failure, score_all
+from scenarios.study.scoring import (
+    ONLINE_COLUMNS,
+    Course,
+    Entry,
+    Score,
+    Target,
+    as_estimate,
+    as_track,
+    failure,
+    score_all,
+    true_paths,
+)
 from scenarios.study.simulating import COSTS, Costs, Simulated, Simulator
 from scenarios.study.tallies import Tallies
 from sim.run import Run, links_of, reported_of
 from sim.utilities.errors import InputError, TicklocWarning, listing
+
+if TYPE_CHECKING:
+    from estimators.tracking.replay import Replay
 
 # Logs wait to be solved together until they hold this many links.
 _BATCH_LINKS = 100_000
@@ -63,7 +78,7 @@ class _Batch:
         self._online = ONLINE in methods
         self._trackers = [method for method in methods if method in TRACKERS]
         self._own = {name: method for name, method in self._methods.items() if callable(method)}
-        self._static = bool(self._own) or any(method in METHODS for method in methods)
+        self._static = any(method in METHODS for method in methods)
         self._metered = any(variant.setup.energy for variant in self._variants)
         self._scores: list[Score] = []
         self._costs: list[Costs] = []
@@ -99,7 +114,7 @@ class _Batch:
             case.note = case.note or _unscored(run, variant)
         if variant.setup.energy:
             self._measured += [(number, trial, *measure) for measure in measures.of_energy(run)]
-        if self._static or self._trackers or (case.subjects and case.subjects.bounded):
+        if self._static or self._own or self._trackers or (case.subjects and case.subjects.bounded):
             self._estimate(case, simulated)
         return case
 
@@ -110,16 +125,18 @@ class _Batch:
         except InputError as error:
             case.answers = dict.fromkeys(self._methods, error) | case.answers
             return
-        target = simulated.target = simulated.target or Target(run.truth, site, links.names)
+        target = simulated.target = simulated.target or Target(run.truth, site, links.all_names)
         problem = Problem(links, site, target.places)
         if target.adjusted:
             case.caution = (
                 f"the clocks of {listing(target.adjusted)} are stepped or steered, so they have no one skew and offset "
                 "to score; the method online scores their time"
             )
-        case.answers |= _tracked(run, problem, self._trackers)
-        case.answers |= {name: _own(method, run, target) for name, method in self._own.items()}
-        if self._static or (case.subjects and case.subjects.bounded):
+        tracked = _Tracked(run, problem)
+        case.answers |= {method: tracked.of_method(method) for method in self._trackers}
+        case.answers |= {name: _own(method, run, target, tracked) for name, method in self._own.items()}
+        has_estimates = any(isinstance(answer, Estimate) for answer in case.answers.values())
+        if self._static or has_estimates or (case.subjects and case.subjects.bounded):
             case.static = (problem, target)
 
     def _solve(self) -> None:
@@ -180,25 +197,42 @@ def _finished(score: Score, entry: Entry, case: _Case) -> Score:
     return score._replace(warning="; ".join(filter(None, (case.caution, score.warning)))) if case.caution else score
 
 
-def _own(method: Any, run: Run, target: Target) -> Estimate | Exception:
+def _own(method: Any, run: Run, target: Target, tracked: "_Tracked") -> Estimate | Score | Exception:
     try:
-        return as_estimate(method(run.log.copy(), run.site), target)
+        answer = method(run.log.copy(), run.site)
+        if isinstance(answer, pd.DataFrame):
+            return tracked.of_user(as_track(answer, run.truth))
+        return as_estimate(answer, target)
     except Exception as error:
         return error
 
 
-def _tracked(run: Run, problem: Problem, methods: list[str]) -> Mapping[str, Score]:
-    if not methods:
-        return {}
-    links, site, places, _ = problem
-    try:
-        done = replay(links, site)
-    except InputError as error:
-        return dict.fromkeys(methods, failure(error))
-    scores = {}
-    for method in methods:
-        track = done.table(method == "smoother")
-        course = Course(track, run.truth)
-        score = course.score(track, done.bound(course.paths, method == "smoother"), len(places))
-        scores[method] = score._replace(warning=next(iter(done.warnings), ""))
-    return scores
+class _Tracked:
+    """Scores of tracks. The tracker runs once for all of them, and only if there are any."""
+
+    def __init__(self, run: Run, problem: Problem) -> None:
+        self._run, self._problem = run, problem
+
+    @cached_property
+    def _done(self) -> "Replay | InputError":
+        try:
+            return replay(self._problem.links, self._problem.site)
+        except InputError as error:
+            return error
+
+    @cached_property
+    def _paths(self) -> Paths:
+        return cache(true_paths(self._run.truth))
+
+    def of_method(self, method: str) -> Score:
+        if isinstance(done := self._done, InputError):
+            return failure(done)
+        track, bound = done.table(method == "smoother"), done.bound(self._paths, method == "smoother")
+        score = Course(track, done.on_its_axes(self._paths)).score(track, bound, len(self._problem.positions))
+        return score._replace(warning=next(iter(done.warnings), ""))
+
+    def of_user(self, track: pd.DataFrame) -> Score:
+        """It may have used the whole log, so its bound is the smoother's. With no anchors it has axes of its own."""
+        relative, done = not self._problem.site.anchors, self._done
+        bound = None if relative or isinstance(done, InputError) else done.bound(self._paths, smooth=True)
+        return Course(track, self._paths, relative).score(track, bound, len(self._problem.positions))

@@ -38,7 +38,7 @@ class Oscillator:
         self.steering = 0.0
         self.rate = drawn(clock.skew - 1.0, clock.skew_spread, "skew")
         if isinstance(clock.origin, str):
-            self.origin = self.from_ticks(streams.key(seed, "origin", name) % 2 ** (clock.counter_bits or 0))
+            self.origin = self.from_ticks(streams.key(seed, "origin", name) % (clock.modulus or 1))
         else:
             self.origin = femto(clock.origin)
         self.base = self.origin + femto(drawn(clock.offset, clock.offset_spread, "offset")) + femto(shift or 0.0)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from sim.log.site import DW1000_STAMPS, DW1000_WANDER, Clocks, CounterBits, TickRate
+from sim.log.site import DW1000_STAMPS, DW1000_WANDER, Clocks, CounterBits, CounterModulus, TickRate, modulus_of
 from sim.utilities.arrays import Array
 from sim.utilities.errors import choices
 from sim.utilities.settings import NonNegative, Number, Positive, Series, Settings, lower
@@ -63,6 +63,7 @@ class Clock(Settings):
     tx_sigma: Noise = 0.0
     tick_rate: TickRate | None = None
     counter_bits: CounterBits | None = None
+    counter_modulus: CounterModulus | None = None
     send_granularity: Annotated[int, Field(ge=1)] = 1
 
     @classmethod
@@ -76,14 +77,19 @@ class Clock(Settings):
     def _check(self) -> Self:
         if not 0.5 < self.skew < 2:
             raise ValueError(f"skew is the clock's rate, near 1, not {self.skew}; 20 ppm fast is 1.00002")
-        if not self.tick_rate and (self.counter_bits or self.send_granularity > 1):
-            raise ValueError("counter_bits and send_granularity count ticks; add tick_rate")
-        if self.origin == "random" and not self.counter_bits:
+        if (self.modulus or self.send_granularity > 1) and not self.tick_rate:
+            raise ValueError("counter_bits, counter_modulus and send_granularity count ticks; add tick_rate")
+        if self.origin == "random" and not self.modulus:
             raise ValueError("a random origin is drawn over the counter's range; add counter_bits")
         for name, series in (("temperature", self.temperature), ("replay", self.replay)):
             if isinstance(series, tuple) and any(a[0] >= b[0] for a, b in pairwise(series)):
                 raise ValueError(f"{name} is a list of [time, value]; its times must increase")
         return self
+
+    @property
+    def modulus(self) -> int | None:
+        """The ticks after which its counter wraps, if it does."""
+        return modulus_of(self.counter_bits, self.counter_modulus)
 
 
 class TrueClocks(Clocks):

@@ -51,6 +51,11 @@ class Message(_Carried):
         return None, {field.name: getattr(self, field.name) for field in fields(self)} | {"_frame": self.rate_offset}
 
 
+def departure_of(message: Message) -> float | None:
+    """The true time at which its frame left, in seconds."""
+    return getattr(getattr(message, "_frame", None), "seconds", None)
+
+
 class Wait(simpy.Event):
     """A receive in progress."""
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from sim.utilities.settings import Name, Settings, lower
+from sim.utilities.settings import Name, Number, Settings, lower
 
 Column = Annotated[int, Field(ge=1, strict=True)] | Annotated[str, Field(min_length=1)]
 
@@ -21,7 +21,10 @@ class ListenerColumns(Settings):
 
 
 class MessageColumns(Settings):
-    """Where one message of an exchange is in a row. Without `tx` or `rx` it lacks that stamp."""
+    """Where one message of an exchange is in a row. Without `tx` or `rx` it lacks that stamp.
+
+    `rate_offset` is what its receiver read from the carrier.
+    """
 
     kind: str | None = None
     sender: Column | FixedName
@@ -29,6 +32,7 @@ class MessageColumns(Settings):
     tx: Column | None = None
     rx: Column | None = None
     listeners: tuple[ListenerColumns, ...] = ()
+    rate_offset: Column | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -50,13 +54,14 @@ class RangeColumns(Settings):
 class ExchangeTable(Settings):
     """The layout of a table with one exchange, or some ranges, in each row. A column is a heading, or a number from 1.
 
-    Date-times need no `unit`.
+    Date-times need no `unit`. A `rate_offset` is multiplied by the `rate_unit`, which for ppm is 1e-6.
     """
 
     messages: tuple[MessageColumns, ...] = ()
     ranges: tuple[RangeColumns, ...] = ()
     unit: Annotated[Literal["ticks", "s", "ms", "us", "ns", "ps"], BeforeValidator(lower)] | None = None
     host_time: Column | None = None
+    rate_unit: Number = 1.0
     host_unit: Annotated[Literal["s", "ms", "us", "ns"], BeforeValidator(lower)] = "s"
 
     @model_validator(mode="after")

@@ -22,6 +22,9 @@ from sim.utilities.arrays import Array
 from sim.utilities.errors import InputError
 from sim.utilities.files import Files
 
+# Even sound from a fast vehicle is shifted by less than this share.
+_MOST_RATE_OFFSET = 0.2
+
 
 class CounterEpochs(NamedTuple):
     """For each link, the number of the counter epoch that each of its stamps is in; see `counters.epochs`."""
@@ -156,7 +159,7 @@ class PairedLog:
     @property
     def is_continued(self) -> Array:
         """Whether each row has a stamp that is `running`. Where counters break, only those in links are followed."""
-        unbroken = not self._site.stamps.counter_bits and self.running.counter_epoch is None
+        unbroken = not self._site.stamps.modulus and self.running.counter_epoch is None
         return np.asarray((self._in_links | unbroken) & ~np.isnan(self.raw.part))
 
     def raw_links(self) -> Links:
@@ -198,4 +201,9 @@ class PairedLog:
             offsets = self.frame[RATE_OFFSET].to_numpy(float, na_value=np.nan)[self.pairing.heard_row]
         except (TypeError, ValueError):
             raise InputError(f"the column {RATE_OFFSET!r} must hold numbers") from None
+        if np.isfinite(offsets).any() and np.nanmedian(np.abs(offsets)) > _MOST_RATE_OFFSET:
+            raise InputError(
+                f"the log's {RATE_OFFSET} is about {np.nanmedian(np.abs(offsets)):.3g}, and should be a share such "
+                "as 2e-6; if it is in ppm, divide it by a million, or set rate_unit = 1e-6 under [table]"
+            )
         return np.asarray(offsets) if np.isfinite(offsets).any() else None

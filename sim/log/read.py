@@ -10,7 +10,7 @@ import pandas as pd
 
 from sim.log import readings
 from sim.log.columns import ExchangeTable
-from sim.log.formats import measured, ntp
+from sim.log.formats import dwm1001, measured, ntp
 from sim.log.formats.capture.containers import is_capture
 from sim.log.formats.capture.reading import read_capture
 from sim.log.formats.exchange_table import read_exchanges, read_standard_exchanges
@@ -126,6 +126,11 @@ def _read(tables: Tables, site: Site | None) -> tuple[pd.DataFrame, bool]:
         return read_capture(source, site.captured_at if site else None)
     if tables.typed is not None and is_typed_log(tables.typed):
         return typed_log(tables.typed), "message" in tables.typed.column_names
+    if tables.is_text and not (site and site.table) and dwm1001.is_console(source):
+        ranges = site.readings.get(readings.RANGE) if site else None
+        return dwm1001.read_console(
+            source, site.captured_at if site else None, ranges.interval if ranges else None
+        ), False
     try:
         among = taken_from_stamps(table := tables.find(REQUIRED))
         return readings.together(read_stamp_rows(table), [] if among is None else [among]), True

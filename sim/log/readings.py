@@ -17,6 +17,8 @@ RATE_OFFSET = "rate_offset"
 REQUIRED = ("host_time", "kind", "node", "value")
 COLUMNS = ("host_time", "kind", "node", "peer", "value", "sigma", "other")
 NAMES = ("kind", "node", "peer", "other")
+# Where a log has these, they are the coordinates of an anchor that its site leaves out.
+PEER_AXES = ("peer_x", "peer_y", "peer_z")
 _ONLY_OF_READINGS = ("peer", "value", "sigma", "other")
 # Noise may take a short range below 0, and then there are other values within so many metres of it.
 _NEAR = 0.5
@@ -58,6 +60,13 @@ def together(stamps: pd.DataFrame | None, readings: list[pd.DataFrame]) -> pd.Da
     for name in {*NAME_COLUMNS, *NAMES} & {*log.columns}:
         log[name] = as_names(log[name])
     return log
+
+
+def with_printed_anchors(site: Site, readings: pd.DataFrame | None) -> Site:
+    if readings is None or not set(PEER_AXES) <= set(readings.columns):
+        return site
+    printed = readings.groupby("peer", observed=True)[list(PEER_AXES[: site.space or 3])].median().dropna()
+    return site.changed(anchors={**dict(zip(printed.index, printed.to_numpy().tolist(), strict=True)), **site.anchors})
 
 
 def checked(readings: pd.DataFrame, site: Site) -> tuple[pd.DataFrame, list[str]]:

@@ -23,6 +23,7 @@ from sim.utilities.settings import (
     Point,
     Positive,
     Settings,
+    Whole,
     as_settings,
     lower,
     read_toml,
@@ -31,6 +32,7 @@ from sim.utilities.settings import (
 
 TickRate = Annotated[int, Field(gt=0, le=10**15)]
 CounterBits = Annotated[int, Field(ge=1, le=64)]
+CounterModulus = Annotated[Whole, Field(ge=2, le=2**63)]
 Extent = Number | tuple[Number, Number]
 
 LIGHT = 299_792_458.0
@@ -60,6 +62,12 @@ _DW1000_MODEL: dict[str, Any] = {
 }
 
 
+def modulus_of(bits: int | None, modulus: int | None) -> int | None:
+    if bits and modulus:
+        raise ValueError("counter_bits and counter_modulus both say where a counter wraps; keep one")
+    return 1 << bits if bits else modulus
+
+
 class StampFormat(Settings):
     """How stamps are counted, and how noisy they are (standard deviations in seconds).
 
@@ -72,25 +80,33 @@ class StampFormat(Settings):
     counter_bits: CounterBits | None = None
     radio: Annotated[Literal["dw1000", "dw3000"], BeforeValidator(lower)] | None = None
     adapt_noise: bool | None = None
+    counter_modulus: CounterModulus | None = None
 
     @classmethod
     def _with_defaults(cls, values: dict[str, Any]) -> dict[str, Any]:
         if not values.get("radio"):
             return values
-        return {**DW1000_STAMPS, "adapt_noise": None if "rx_sigma" in values else True, **values}
+        preset = {**DW1000_STAMPS, "counter_bits": None} if values.get("counter_modulus") else DW1000_STAMPS
+        return {**preset, "adapt_noise": None if "rx_sigma" in values else True, **values}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.counter_bits and not self.tick_rate:
-            raise ValueError("counter_bits needs tick_rate, the counter's ticks per second")
+        if modulus_of(self.counter_bits, self.counter_modulus) and not self.tick_rate:
+            key = "counter_bits" if self.counter_bits else "counter_modulus"
+            raise ValueError(f"{key} needs tick_rate, the counter's ticks per second")
         if self.adapt_noise is False and not self.rx_sigma:
             raise ValueError("adapt_noise = false needs rx_sigma, the noise to hold to")
         return self
 
     @property
+    def modulus(self) -> int | None:
+        """The ticks after which a counter wraps, if it does."""
+        return modulus_of(self.counter_bits, self.counter_modulus)
+
+    @property
     def period(self) -> float:
         """The seconds after which a counter wraps, which may be never."""
-        return 2**self.counter_bits / self.tick_rate if self.counter_bits and self.tick_rate else math.inf
+        return self.modulus / self.tick_rate if self.modulus and self.tick_rate else math.inf
 
 
 class Wander(Settings):
@@ -206,13 +222,15 @@ class NodeFacts(Limits):
 class ReadingFacts(Settings):
     """What is known of one kind of reading, in SI units: its noise, each pair's bias, and the error of its scale.
 
-    The log's values may be in another `unit`, and some may stand for `no_answer`.
+    The log's values may be in another `unit`, and some may stand for `no_answer`. A console that prints no
+    times prints a line every `interval` seconds.
     """
 
     sigma: Positive | None = None
     bias_sigma: NonNegative | None = None
     scale_sigma: Positive | None = None
     unit: Annotated[Literal["m", "cm", "mm", "km", "ft", "rad", "deg"], BeforeValidator(lower)] | None = None
+    interval: Positive | None = None
     no_answer: Annotated[tuple[Number, ...], BeforeValidator(_as_numbers)] = ()
 
 
@@ -402,20 +420,24 @@ def as_site(site: Site | PathLike) -> Site:
     return site if isinstance(site, Site) else read_site(site)
 
 
-def site_text(site: Site, path_files: Mapping[str, str] = {}) -> str:
-    """Anchors' paths are written out in it, unless they are in `path_files`."""
+def site_text(site: Site, files: Mapping[str, str] = {}) -> str:
+    """Anchors' paths are written out in it, unless they are in these `files`."""
     keys = {"format": site.format, **site.model_dump(exclude_unset=True, exclude_none=True)}
-    if path_files:
-        keys["anchors"] |= path_files
+    if files:
+        keys["anchors"] |= files
         del keys["paths"]
     return toml_text(keys)
 
 
+def path_files(site: Site, beside: Path) -> dict[str, Path]:
+    moving = () if not site.paths or is_stream(beside) else site.paths
+    return {name: beside.with_name(f"{beside.stem}.path-{number}.csv") for number, name in enumerate(moving, 1)}
+
+
 def write_site(site: Site, path: PathLike) -> None:
     """Each anchor's path goes in a file beside it, such as `site.path-1.csv`."""
-    paths = {} if is_stream(Path(path)) else site.paths
-    files = {name: f"{Path(path).stem}.path-{number}.csv" for number, name in enumerate(paths, 1)}
+    files = path_files(site, Path(path))
     with together():
         for name, file in files.items():
-            write_text(Path(path).with_name(file), path_text(paths[name], site.frame == WGS84))
-        write_text(path, site_text(site, files))
+            write_text(file, path_text(site.paths[name], site.frame == WGS84))
+        write_text(path, site_text(site, {name: file.name for name, file in files.items()}))

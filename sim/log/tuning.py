@@ -18,13 +18,14 @@ class Tuning(Settings):
       rate, which is three times the 100 ppm of a poor crystal.
     - `acquisition_rounds`: for how many rounds of links a new track waits for a spare range, a sharper position, or
       for a second solution to drop out.
-    - `lost_share` and `lost_window`: a track is lost when this share of about so many of its latest links fail the
-    gate. - `restart_after`: a clock starts afresh when so many of its links fail in a row, which outliers do not
-    manage. - `correlation_time` (s): the first guess for a moving link's Gauss-Markov bias, the time of a few steps. -
-    `max_passes`: of the smoother, while it learns the noise. - `group_size`: the tags in one filter. Its work grows
-    with the square of their number, but a lone tag's error is a tenth above that among twenty. - `wander_margin`: a
-    live tracker cannot fit the clocks' wander, and allows for this multiple of the radio's typical one. Too much does
-    little harm, and a radio that is warming up needs it.
+    - `lost_share`, `lost_window`: a track is lost when this share of about so many of its latest links fail the gate.
+    - `restart_after`: a clock starts afresh when so many of its links fail in a row, which outliers do not manage.
+    - `correlation_time` (s): the first guess for a moving link's Gauss-Markov bias, the time of a few steps.
+    - `max_passes`: of the smoother, while it learns the noise.
+    - `group_size`: the tags in one filter. Its work grows with the square of their number, but a lone tag's error is
+      a tenth above that among twenty.
+    - `wander_margin`: a live tracker cannot fit the clocks' wander, and allows for this multiple of the radio's
+      typical one. Too much does little harm, and a radio that is warming up needs it.
     """
 
     gate: Annotated[Number, Field(ge=2)] = 4.0

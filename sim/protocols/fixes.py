@@ -36,8 +36,10 @@ def locate(site: Site, name: str, distances: Mapping[str, float], offset: bool =
     """Where a node is, from its distances to anchors, or None if these leave that open.
 
     With `offset`, the distances share an unknown constant, as in time difference of arrival. The site's limits on
-    the node's coordinates apply.
+    the node's coordinates apply. Firmware does not know where an anchor that moves is by now.
     """
+    if site.paths.keys() & distances.keys():
+        return None
     anchors, measured = np.array([site.anchors[anchor] for anchor in distances]), np.array(list(distances.values()))
     low, high = _limits(site, name)
     free, limited = low < high, np.isfinite(low)

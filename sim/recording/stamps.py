@@ -51,13 +51,17 @@ class Logger:
         self.rx_sigma = np.array([clock.rx_sigma for clock in clocks])
         self.tx_sigma = np.array([clock.tx_sigma for clock in clocks])
         self.rates = np.array([clock.tick_rate or 0 for clock in clocks])
-        counters = {(clock.tick_rate, clock.counter_bits) for clock in clocks}
-        self.tick_rate, self.counter_bits = counters.pop() if len(counters) == 1 else (None, None)
+        counters = {(clock.tick_rate, clock.modulus) for clock in clocks}
+        self.tick_rate, self.modulus = counters.pop() if len(counters) == 1 else (None, None)
         self._sorted = tuple(sorted(self.names))
         self._rank = recoded(np.arange(len(clocks)), self.names, list(self._sorted))
         self._quantised = any(clock.tick_rate for clock in clocks)
         self._silent = [station.index for station in world.stations if station.settings.reply_time]
-        self._has_host = bool(self.counter_bits or self._silent or world.restarting)
+        self._bits = clocks[0].counter_bits if self.modulus else None
+        has_paths = any(station.path and station.settings.role == "anchor" for station in world.stations)
+        self.has_sensors = any(station.settings.sensors is not None for station in world.stations)
+        # Paths and readings go by the host's time.
+        self.has_host = bool(self.modulus or self._silent or world.restarting or has_paths or self.has_sensors)
 
     def with_noise(self, rx_sigma: float | None, tx_sigma: float | None) -> "Logger":
         other = copy.copy(self)
@@ -70,7 +74,9 @@ class Logger:
         """Rounding to ticks is noise too, except on delayed sends, which leave on a tick."""
         sigmas = zip(self.rx_sigma.tolist(), self.rates.tolist(), strict=True)
         heard = [math.hypot(sigma, 12**-0.5 / rate) if rate else sigma for sigma, rate in sigmas]
-        stamps = _stamp_format(_typical(heard), _typical(self.tx_sigma.tolist()), self.tick_rate, self.counter_bits)
+        stamps = _stamp_format(
+            _typical(heard), _typical(self.tx_sigma.tolist()), self.tick_rate, self._bits, self.modulus
+        )
         # Weak signals add noise that no single figure states.
         return stamps.changed(adapt_noise=True) if self._radio and self._radio.stamp_noise else stamps
 
@@ -119,9 +125,9 @@ class Logger:
             "kind": np.repeat(block.kind, sizes),
             "to": np.repeat(block.to, sizes),
         }
-        if self._has_host:
+        if self.has_host:
             # As coarse as a host's clock, but fine enough to count this counter's wraps.
-            period = 2**self.counter_bits / (self.tick_rate or 1) if self.counter_bits else 1.0
+            period = self.modulus / (self.tick_rate or 1) if self.modulus else 1.0
             digits = max(3, int(np.ceil(-np.log10(period / 100))))
             columns["host_time"] = np.round(np.repeat(block.seconds, sizes) + block.delay * 1e-15, digits)
         if self._radio:
@@ -147,9 +153,11 @@ class Logger:
 
     def _counter(self, whole: Array, ticks: Array) -> Array:
         count = whole * self.tick_rate + ticks
-        if self.counter_bits:
-            count = count.view(np.uint64) & np.uint64(2**self.counter_bits - 1)
-            return np.asarray(count if self.counter_bits == 64 else count.view(np.int64))
+        if self._bits:
+            count = count.view(np.uint64) & np.uint64(2**self._bits - 1)
+            return np.asarray(count if self._bits == 64 else count.view(np.int64))
+        if self.modulus:
+            return np.asarray((whole.astype(object) * self.tick_rate + ticks) % self.modulus, dtype=np.int64)
         if len(whole) and float(np.abs(whole).max() + 1) * (self.tick_rate or 1) >= 2**63:
             raise InputError("the clocks' counters pass 64 bits; set counter_bits, or a smaller origin")
         return np.asarray(count)
@@ -178,6 +186,11 @@ class Logger:
             optional["payload"] = pd.array(columns["payload"], dtype="string")
         return frame_of(log | optional)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether `links` has all that the log does."""
+        return not (self.tick_rate or self.has_host or self._has_rates)
+
     def links(self, block: Block) -> Links:
         """What `to_links` makes of a log in seconds, without building the log."""
         starts, (heard, message) = block.starts, block.heard
@@ -196,9 +209,13 @@ def _typical(sigmas: list[float]) -> float:
 
 
 @lru_cache(maxsize=256)
-def _stamp_format(rx_sigma: float, tx_sigma: float, tick_rate: int | None, counter_bits: int | None) -> StampFormat:
+def _stamp_format(
+    rx_sigma: float, tx_sigma: float, tick_rate: int | None, bits: int | None, modulus: int | None
+) -> StampFormat:
     counter: dict[str, Any] = {
-        key: value for key, value in (("tick_rate", tick_rate), ("counter_bits", counter_bits)) if value
+        key: value
+        for key, value in (("tick_rate", tick_rate), ("counter_bits", bits) if bits else ("counter_modulus", modulus))
+        if value
     }
     return StampFormat(rx_sigma=rx_sigma, tx_sigma=tx_sigma, **counter)
 

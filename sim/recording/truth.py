@@ -45,9 +45,9 @@ class TrueNode:
 class Truth:
     """Positions, clocks, and the true time and fate of every message."""
 
-    def __init__(self, world: World, counter_bits: int | None, keep: bool, schedule: Schedule | None) -> None:
+    def __init__(self, world: World, modulus: int | None, keep: bool, schedule: Schedule | None) -> None:
         self.schedule = schedule
-        self._world, self._counter_bits, self._keep = world, counter_bits, keep
+        self._world, self._modulus, self._keep = world, modulus, keep
         self.blocks: list[Block] = []
         self.kinds: list[str] = []
         self.transmission_count = 0
@@ -108,7 +108,7 @@ class Truth:
 
     @property
     def epoch(self) -> float:
-        return epoch_of(self._world, self._counter_bits)
+        return epoch_of(self._world, self._modulus)
 
     @cached_property
     def nodes(self) -> dict[str, TrueNode]:
@@ -133,9 +133,9 @@ class Truth:
     def _logged(self, station: Station, times: Iterable[int]) -> list[int]:
         """Readings as they stand in the unwrapped log."""
         clock, wraps = station.clock, 0
-        if self._counter_bits:
+        if self._modulus:
             first = clock.to_ticks(clock.read(self._spans[station.index][0]))
-            wraps = clock.from_ticks(first - first % 2**self._counter_bits)
+            wraps = clock.from_ticks(first - first % self._modulus)
         return [clock.read(time) - wraps for time in times]
 
     def _station(self, name: str) -> Station:
@@ -163,10 +163,15 @@ class Truth:
 
     def true_time(self, reference_times: ArrayLike) -> Array:
         """The true times at which the reference's clock, unwrapped as in the log, showed these readings."""
-        reference = self._station(self._world.roster.reference)
-        knots = np.linspace(0.0, (self.end + 1) * 1e15, 200)
-        shown = [reading / FEMTO for reading in self._logged(reference, map(round, knots.tolist()))]
-        return np.asarray(np.interp(np.asarray(reference_times, dtype=float), shown, knots / FEMTO))
+        knots = np.linspace(0.0, self.end + 1, 200)
+        return np.asarray(np.interp(np.asarray(reference_times, dtype=float), self.reference_time(knots), knots))
+
+    def reference_time(self, times: ArrayLike) -> Array:
+        """The inverse of `true_time`."""
+        moments = [round(time * 1e15) for time in np.atleast_1d(times).astype(float).tolist()]
+        return np.array(
+            [reading / FEMTO for reading in self._logged(self._station(self._world.roster.reference), moments)]
+        )
 
     def _block(self) -> Block:
         if not self._keep:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sim.engine.events import Engine
+from sim.scripting.logbook import Logbook
 from sim.time import NEVER, Instant, Line, femto, instant, reading
 from sim.utilities.errors import MAX_SAMPLES, InputError, check_limit, choices
 from sim.world.stations import Station
@@ -90,6 +91,7 @@ class Journal:
         self._skips_samples, self.skipped = skips_samples, False
         self._reference = world.named[world.roster.reference]
         self.reports: list[Report] = []
+        self.logbook = Logbook(world)
         # The reference is the root until a script names one, or says that there is none.
         self.has_fixed_root = True
         # From each true time on, the root that a node names.

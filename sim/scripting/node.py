@@ -12,15 +12,19 @@ from numpy.typing import ArrayLike
 
 from sim import streams
 from sim.engine.events import Life, Steps
-from sim.engine.mailbox import Message, Wait
+from sim.engine.mailbox import Message, Wait, departure_of
 from sim.engine.medium import Medium
+from sim.log.readings import AZIMUTH, FORWARD, HEIGHT, TURN
 from sim.log.site import Site
 from sim.scripting.journal import Conversion, Journal
+from sim.scripting.logbook import Row
 from sim.scripting.sending import Embed, Sender, Sent
 from sim.scripting.timekeeping import Sleepers, Timer
 from sim.time import Instant, Seconds, femto, instant, reading
+from sim.utilities.decimals import FEMTO
 from sim.utilities.errors import InputError, choices
 from sim.world.phy import Shape
+from sim.world.sensors import Instruments
 from sim.world.stations import Roster, Station, channel_of
 
 __all__ = ["Embed", "Node", "Sent"]
@@ -90,20 +94,21 @@ class Node(Sender):
         if not settings.tick_rate:
             raise InputError("this clock has no counter; give it a tick_rate")
         ticks = self._clock.to_ticks(stamp.femtoseconds)
-        return ticks % (1 << settings.counter_bits) if settings.counter_bits else ticks
+        return ticks % settings.modulus if settings.modulus else ticks
 
     def instant(self, ticks: int) -> Instant:
         """The inverse of `ticks`: of the readings at which the counter shows this, the nearest to now."""
-        clock, bits = self._clock, self._clock.settings.counter_bits
+        clock, modulus = self._clock, self._clock.settings.modulus
         if not clock.tick_rate:
             raise InputError("this clock has no counter; give it a tick_rate")
-        if not isinstance(ticks, Integral) or (bits and not 0 <= int(ticks) < 1 << bits):
-            limit = f" below 2**{bits}, and not negative" * bool(bits)
+        if not isinstance(ticks, Integral) or (modulus and not 0 <= int(ticks) < modulus):
+            bits = clock.settings.counter_bits
+            limit = f" below {f'2**{bits}' if bits else modulus}, and not negative" * bool(modulus)
             raise InputError(f"a counter's value is a whole number{limit}, not {ticks!r}")
         count = int(ticks)
-        if bits:
-            now, half = clock.to_ticks(self._read()), 1 << (bits - 1)
-            count = now + (count - now + half) % (1 << bits) - half
+        if modulus:
+            now, half = clock.to_ticks(self._read()), modulus // 2
+            count = now + (count - now + half) % modulus - half
         return instant(clock.from_ticks(count))
 
     def sleep(self, seconds: Seconds) -> simpy.Event:
@@ -325,6 +330,48 @@ class Node(Sender):
         """
         if self._engine.time < self._life.until:
             self._journal.add(self._station, self._read(), about, position, time, ranges, numbers)
+
+    def height(self) -> float:
+        """Read the node's z from its sensor, and log that."""
+        if len(self._station.start) < 3:
+            raise InputError("a node has a height only in three dimensions")
+        return self._logged(HEIGHT, self._instruments.height(self._true_time()))
+
+    def odometry(self) -> tuple[float, float]:
+        """Read the metres ahead and the radians to the left since the last reading, and log them."""
+        if self._instruments.sensors.odometer.period:
+            raise InputError("this odometer has a period, and so logs itself; leave that out to read it in a script")
+        forward, turn = self._instruments.odometry(self._true_time())
+        return self._logged(FORWARD, forward), self._logged(TURN, turn)
+
+    def azimuth(self, message: Message) -> float:
+        """Read the angle of arrival of a message, in radians from the x axis, and log that."""
+        sender, left = self._medium.world.named[message.sender], departure_of(message)
+        if left is None:
+            raise InputError("azimuth takes a message that this node has received, and not a copy of one")
+        angle = self._instruments.azimuth(self._true_time(), sender.position(left))
+        self._journal.logbook.add(Row(left, AZIMUTH, sender.name, self.name, angle))
+        return angle
+
+    def record(
+        self, kind: str, value: float, peer: str | None = None, *, other: str | None = None, sigma: float | None = None
+    ) -> None:
+        """Add a reading of this node to the log, such as a range that the script has worked out."""
+        if self._engine.time < self._life.until:
+            peer, other = (None if name is None else str(name) for name in (peer, other))
+            self._journal.logbook.add(Row(self._true_time(), kind, self.name, peer, value, sigma, other))
+
+    def _logged(self, kind: str, value: float) -> float:
+        self.record(kind, value)
+        return value
+
+    def _true_time(self) -> float:
+        self._read()
+        return self._engine.time / FEMTO
+
+    @property
+    def _instruments(self) -> Instruments:
+        return self._journal.logbook.instruments(self._station)
 
     @property
     def reporting(self) -> bool:

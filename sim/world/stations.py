@@ -71,6 +71,8 @@ class Station:
         if self.path is None and settings.position is None:
             raise InputError("it has no 'position'; give every node 2 or 3 coordinates")
         self.start = tuple(map(float, self.path(0.0))) if self.path else settings.position or ()
+        if settings.sensors and "height" in settings.sensors.model_fields_set and len(self.start) < 3:
+            raise InputError("it has a sensor of height, and no z; give every node 3 coordinates")
         self.outages = world.timeline.outages(name)
         self.is_always_on = not settings.joins and settings.fails is None and not self.outages
         self.steady = self.path is None and self.is_always_on

@@ -14,10 +14,11 @@ from sim.utilities.settings import Name, NonNegative, Point, Positive, Settings,
 from sim.world.channel import Delay, Lag, Wait
 from sim.world.lies import Lies
 from sim.world.motion import Motion, Path
+from sim.world.sensors import Fixes, Sensors
 
 Places = Mapping[Any, Sequence[float]] | Iterable[tuple[Any, Sequence[float]]]
 # Graphs had attributes like these before tickloc read them, so a near miss of one is no error, but draws a warning.
-LATER_NODE_KEYS = ("latency", "channel", "lies")
+LATER_NODE_KEYS = ("latency", "channel", "lies", "sensors")
 
 
 class NodeSettings(Settings):
@@ -30,7 +31,7 @@ class NodeSettings(Settings):
     that is `mounted_on` another goes where that one does. One with a `reply_time` (s) logs nothing, and the site says
     that it answers after so long. A script gets a frame `latency` after its end: seconds, or a distribution. A node
     starts on a `channel`, which is a number or a name, and hears only those on the same. One that `lies` falsifies
-    its stamps.
+    its stamps. It may carry `sensors`. An anchor with a `motion` has its path in the site, as well as its `fixes` go.
     """
 
     position: Point | None = None
@@ -47,11 +48,13 @@ class NodeSettings(Settings):
     latency: Wait | Delay = 0.0
     channel: Whole | Name = 0
     lies: Lies | None = None
+    sensors: Sensors | None = None
+    fixes: Fixes | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.role == "anchor" and self.motion is not None:
-            raise ValueError("an anchor stays where the site says it is; make a moving node a tag")
+        if self.fixes and (self.role != "anchor" or self.motion is None):
+            raise ValueError("fixes say how well a moving anchor's path is known; this is no anchor, or has no motion")
         if self.mounted_on and self.role == "anchor":
             raise ValueError("an anchor has its own place in the site; make a mounted node a tag")
         if self.fails is not None and self.fails <= self.joins:

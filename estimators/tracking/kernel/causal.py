@@ -3,7 +3,7 @@
 import math
 
 from estimators.model import noise_level
-from estimators.model.losses import OUTLIER
+from estimators.model.losses import OUTLIER, huber_discount
 from estimators.tracking.kernel.compiled import compiled, inner
 from estimators.tracking.kernel.dynamics import advance
 from estimators.tracking.kernel.equation import (
@@ -25,7 +25,7 @@ from estimators.tracking.kernel.readings import mark
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW, STAMPS, Belief, Record
 from sim.utilities.arrays import Array
 
-_followed = inner(noise_level.followed)
+_followed, _huber_discount = inner(noise_level.followed), inner(huber_discount)
 
 # Why the loop stopped: at the end; before a message, for readings that have to be linearised, a clock that has not
 # begun, or a node whose prediction is too wide to linearise at; or after one, for a review of its nodes and pairs.
@@ -138,7 +138,8 @@ def _take(belief: Belief, message: Array, heard: Record) -> None:
     if kind.adapts:
         kind.noise_factor = _followed(kind.noise_factor, size, (predicted + left_out) / white)
     if size < common.gate:
-        update(belief.mean, belief.covariance, belief.cross, residual, variance)
+        discount = _huber_discount(residual / math.sqrt(variance)) if kind.discounts else 1.0
+        update(belief.mean, belief.covariance, belief.cross, residual, variance * discount)
     _count(belief, message, heard, size)
 
 

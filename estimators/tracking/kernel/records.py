@@ -240,8 +240,9 @@ FIX = _table(
 # A constant of a measurement: its prior, the value at which the smoother linearises, and its state.
 PARAMETER = _table(mean=float, variance=float, nominal=float, state=int)
 
-# For the stamps and each kind of reading: the factor on its noise, which follows the innovations if it `adapts`.
-KIND = _table(noise_factor=float, adapts=bool)
+# For the stamps and each kind of reading: the factor on its noise, which follows the innovations if it `adapts`, and
+# whether it `discounts` large innovations within the gate.
+KIND = _table(noise_factor=float, adapts=bool, discounts=bool)
 
 COMMON = _table(
     space=int,

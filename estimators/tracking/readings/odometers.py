@@ -37,8 +37,11 @@ def raise_odometers_noise(course: Course, least_gain: float) -> bool:
     def of_kind(kind: int) -> Callable[[Roster], tuple[Array, Array]]:
         return lambda some: (some.pairs["noise_variance"], some.pairs["kind"] == kind)
 
+    def of_turns(some: Roster) -> tuple[Array, Array]:
+        return some.nodes["turn_variance"], some.nodes["has_odometer"]
+
     least, was_raised = cost_of(course, held) - cost_of(alone, held), False
-    for variances_in in (*map(of_kind, kinds), lambda some: (some.nodes["turn_variance"], some.nodes["has_odometer"])):
+    for variances_in in (*map(of_kind, kinds), of_turns):
         tried, (variances, rows) = held.copy(), variances_in(held)
         costs = [least]
         while len(costs) <= _MOST_STEPS and costs[-1] == min(costs):

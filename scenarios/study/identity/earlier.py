@@ -14,6 +14,7 @@ from scenarios.definition.layout import Layout
 from scenarios.definition.protocols import BUILT_IN
 from scenarios.definition.scenario import Scenario, methods_of, variants_of
 from scenarios.definition.setup import Explore, Optimise, Setup
+from sim.clocks.settings import Clock
 from sim.scripting.schedule import Schedule
 from sim.utilities.settings import Settings
 from sim.world.channel import Channel
@@ -25,7 +26,8 @@ from sim.world.topology import NodeSettings
 _LATER_KEYS = {
     Setup: {"radio", "energy", "settle", "tolerance", "sample_interval", "explore", "clocks", "events", "churn"}
     | {"walls", "floor_plan", "plan"},
-    NodeSettings: {"mounted_on", "reply_time", "latency", "channel", "lies"},
+    NodeSettings: {"mounted_on", "reply_time", "latency", "channel", "lies", "sensors", "fixes"},
+    Clock: {"counter_modulus"},
     Channel: {"preamble", "acquisition", "phy", "size", "late", "rate_sigma"},
     Radio: {"constructive"},
     Layout: {"spacing", "walk"},

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sim.log.counters.epochs import MOST_STAMPS, STEADY, Brief, cut_into_epochs
 from sim.log.counters.seconds import Stamps
-from sim.log.counters.unwrap import Doubt, add_wraps, wraps_by_host_time, wraps_by_order
+from sim.log.counters.unwrap import Doubt, add_wraps, keeps_pace, wraps_by_host_time, wraps_by_order
 from sim.log.site import Site, stand_ins
 from sim.utilities.arrays import Array, groups
 from sim.utilities.errors import listing
@@ -29,7 +29,7 @@ class Continued(NamedTuple):
 
 def continued(stamps: Stamps, used: Array, names: Sequence[str], site: Site, steps: Callable[[], Array]) -> Continued:
     """Only the `used` rows are touched. `steps` gives the pairs of messages that follow each other in an exchange."""
-    if not (site.stamps.counter_bits or site.restarting or stamps.host is not None):
+    if not (site.stamps.modulus or site.restarting or stamps.host is not None):
         return Continued(stamps, [])
     rows = np.flatnonzero(used & ~np.isnan(stamps.part))
     rows = rows[np.argsort(stamps.message[rows], kind="stable")]
@@ -62,15 +62,19 @@ def continued(stamps: Stamps, used: Array, names: Sequence[str], site: Site, ste
 
 
 def _unwrapped(stamps: Stamps, restarts: Array, site: Site) -> tuple[Stamps, dict[int, Doubt], list[str]]:
-    bits, rate, period = site.stamps.counter_bits, site.stamps.tick_rate, site.stamps.period
+    modulus, rate, period = site.stamps.modulus, site.stamps.tick_rate, site.stamps.period
     doubts: dict[int, Doubt] = {}
     notes, counted = [], ~restarts[stamps.clock]
-    if not (bits and rate and counted.any()):
+    if not (modulus and rate and counted.any()):
         return stamps, doubts, []
     wraps, clock = np.zeros(len(counted), dtype=np.int64), stamps.clock[counted]
     seconds = (stamps.whole + stamps.part)[counted]
     if stamps.host is not None:
         wraps[counted], doubts = wraps_by_host_time(clock, seconds, stamps.host[counted], period)
+        if site.stamps.counter_modulus and any(doubt.coarse for doubt in doubts.values()):
+            by_order = wraps_by_order(stamps.message[counted], clock, seconds, period)
+            if keeps_pace(clock, seconds + by_order * period, stamps.host[counted], period):
+                wraps[counted], doubts = by_order, {}
     elif all(np.ptp(seconds[own]) < period for own in groups(clock)):
         wraps[counted] = wraps_by_order(stamps.message[counted], clock, seconds, period)
         if wraps.any():
@@ -78,7 +82,7 @@ def _unwrapped(stamps: Stamps, restarts: Array, site: Site) -> tuple[Stamps, dic
                 "counter wraps were counted from the order of the messages, which cannot show a silence longer "
                 f"than {period:.4g} s; add a host_time column if there may be one"
             )
-    whole, part = add_wraps(stamps.whole, stamps.part, wraps, bits, rate) if wraps.any() else stamps[2:4]
+    whole, part = add_wraps(stamps.whole, stamps.part, wraps, modulus, rate) if wraps.any() else stamps[2:4]
     return stamps._replace(whole=whole, part=part), doubts, notes
 
 

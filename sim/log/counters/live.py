@@ -43,7 +43,7 @@ class LiveCounters:
         """An integer is a counter's value where the site has a `tick_rate`, and any other stamp is in seconds."""
         exact = {name: self._seconds(name, value) for name, value in raw.items()}
         keepers = self._keepers
-        if self._stamps.counter_bits or self._restarting:
+        if self._stamps.modulus or self._restarting:
             self._follow({keepers.get(name, name): value for name, value in exact.items()}, host_time)
             exact = {name: self._unwrapped(keepers.get(name, name), value) for name, value in exact.items()}
         return {
@@ -98,10 +98,10 @@ class LiveCounters:
         return float(wrapped_step(count / units - self._leads[clock] - self._now, self._period))
 
     def _unwrapped(self, clock: str, value: Ratio) -> Ratio:
-        bits, rate, (count, units) = self._stamps.counter_bits, self._stamps.tick_rate, self._shifted(clock, value)
-        if bits and rate and clock in self._leads:
+        modulus, rate, (count, units) = self._stamps.modulus, self._stamps.tick_rate, self._shifted(clock, value)
+        if modulus and rate and clock in self._leads:
             wraps = round((self._now + self._leads[clock] - count / units) / self._period)
-            count, units = _sum((count, units), (wraps << bits, rate))
+            count, units = _sum((count, units), (wraps * modulus, rate))
         self._leads[clock] = count / units - self._now
         return count, units
 

@@ -9,6 +9,8 @@ from sim.utilities.errors import InputError
 
 # Two crystals, or a crystal and the host, may differ by this much in rate.
 RATE_TOLERANCE = 50e-6
+# A host that counts in whole periods is off by up to one, and by this with its latency. A lost wrap makes it two.
+_COARSEST = 1.25
 
 
 class Doubt(NamedTuple):
@@ -70,10 +72,16 @@ def wraps_by_order(message: Array, node: Array, stamp: Array, period: float) -> 
     return wraps
 
 
-def add_wraps(whole: Array, part: Array, wraps: Array, bits: int, rate: int) -> tuple[Array, Array]:
+def keeps_pace(node: Array, stamp: Array, host: Array, period: float) -> bool:
+    """Whether unwrapped stamps agree with a host that counts in steps of up to a period, as one of whole seconds does.
+    """
+    return all(np.ptp(stamp[rows] - host[rows]) < _COARSEST * period for rows in groups(node))
+
+
+def add_wraps(whole: Array, part: Array, wraps: Array, modulus: int, rate: int) -> tuple[Array, Array]:
     """Stamps moved on by whole wraps, in integers so that no error builds up."""
     counts, index = np.unique(wraps, return_inverse=True)
-    shifts = [divmod(count * 2**bits, rate) for count in counts.tolist()]
+    shifts = [divmod(count * modulus, rate) for count in counts.tolist()]
     if any(abs(seconds) > 10**14 for seconds, _ in shifts):
         raise InputError("the stamps unwrap to an impossible time; check host_time, tick_rate and counter_bits")
     seconds = np.array([seconds for seconds, _ in shifts], dtype=np.int64)

@@ -59,7 +59,7 @@ def read_exchanges(tables: Tables, layout: ExchangeTable, site: Site) -> pd.Data
 
 def stamps_may_recur(site: Site | None) -> bool:
     """Whether a node could show the same stamp for two messages."""
-    return site is not None and (bool(site.restarting) or (site.stamps.counter_bits or _UNIQUE_BITS) < _UNIQUE_BITS)
+    return site is not None and (bool(site.restarting) or (site.stamps.modulus or 2**_UNIQUE_BITS) < 2**_UNIQUE_BITS)
 
 
 def _sift(table: Table, layout: ExchangeTable) -> None:
@@ -171,6 +171,8 @@ def exchanges_to_log(
         for event, (node, column) in ((1, (sender, sent)), *((0, reception) for reception in heard)):
             used = happened if event else ~nulls(column)
             part = {"message": identity, "node": _named(table, node, used), "event": event, "kind": message.kind}
+            if message.rate_offset and message.rx and column is heard[0][1]:
+                part["rate_offset"] = cells.floats(table, message.rate_offset) * layout.rate_unit
             parts.append(pd.DataFrame({**part, "to": to, "row": rows, "step": step})[used])
             values.append(column.filter(pa.array(used)))
     return _in_order(*_joined(parts, values), host)
@@ -216,12 +218,15 @@ def _same_transmission(sender: pd.Series, sent: pa.Array, host: Array | None, st
         keys = list(decimals.split(sent))
     else:
         counter = sent.fill_null(0).to_numpy().view(np.uint64)
-        keys = [counter & np.uint64(2 ** (stamps.counter_bits or 64) - 1)]
+        bits = stamps.counter_bits or 64
+        keys = [
+            counter % np.uint64(stamps.counter_modulus) if stamps.counter_modulus else counter & np.uint64(2**bits - 1)
+        ]
     keys.append(pd.factorize(sender)[0])
     when = np.arange(len(sender)) if host is None else host
     order = np.lexsort((when, *keys))
     new = run_starts(*(key[order] for key in keys)) | nulls(sent)[order]
-    if stamps.counter_bits:
+    if stamps.modulus:
         # A counter that wraps shows the same value again later.
         near = _NEAR_ROWS if host is None else stamps.period / 2
         new[1:] |= np.diff(when[order]) > near

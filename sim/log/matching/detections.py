@@ -158,9 +158,9 @@ def _local_times(stamps: Stamps, site: Site) -> tuple[Array, Array]:
         if not len(rows):
             continue
         host = None if stamps.host is None else stamps.host[rows]
-        if site.stamps.counter_bits and host is None:
+        if site.stamps.modulus and host is None:
             time[rows] = np.unwrap(own, period=period)
-        elif site.stamps.counter_bits and host is not None:
+        elif site.stamps.modulus and host is not None:
             time[rows] += period * wraps_by_host_time(stamps.clock[rows], own, host, period)[0]
         origin[stamps.clock[rows[0]]] = stamps.whole[rows[0]] if host is None else np.median(host - time[rows])
     return time, origin
