@@ -116,6 +116,7 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, in
             return None
     else:
         pose, deviation, rival = _best(ranges, box, prior, search.has_prediction)
+    rival = None if _picks_mirror_image(state) else rival
     position, peers = pose[: state.space], state.points(state.places())[[*others[heard], *entries["other"]]]
     reach = max(roster.extent, float(np.median(directions(roster.cartesian(position), peers)[0])))
     if not deviation < (_SHARP_SHARE if patient else WIDEST_SHARE) * reach:
@@ -148,6 +149,12 @@ def _is_origin(state: State, number: int) -> bool:
     if frame is None or frame.origin != state.roster.names[number]:
         return False
     return bool(frame.limits) or not state.nodes["placed"][others].any()
+
+
+def _picks_mirror_image(state: State) -> bool:
+    """A swarm's own frame has two, and the first node off its axes picks one."""
+    frame, placed = state.roster.assumed.frame, state.nodes["placed"] & ~state.nodes["is_known"]
+    return bool(frame and frame.limits and placed.sum() <= frame.pinned)
 
 
 def _start_frame(state: State, number: int) -> Found:

@@ -337,15 +337,10 @@ class Filter:
         fix["taken"] = state.nodes["placed"][number]
 
     def _seek(self, number: int, search: Search) -> bool:
-        state, frame = self.state, self.roster.assumed.frame
-        if not (found := try_placing(state, number, search, self._seeds_delay, self.intake)):
+        if not (found := try_placing(self.state, number, search, self._seeds_delay, self.intake)):
             return False
         self._seeds_delay = False
-        # A swarm's own frame has two mirror images, and the first node off its axes picks one.
-        picks_image = (
-            frame and frame.limits and (state.nodes["placed"] & ~state.nodes["is_known"]).sum() <= frame.pinned + 1
-        )
-        if found.rival is not None and not picks_image:
+        if found.rival is not None:
             self.rivals[number] = found.rival
             self._note(
                 number,

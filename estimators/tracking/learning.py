@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from estimators.model.measurement import Parameter
 from estimators.model.noise_level import CLEARLY_MORE
 from estimators.tracking import correlation, variances
 from estimators.tracking.course import Course
@@ -188,13 +189,15 @@ def _simplifications(roster: Roster) -> Iterator[tuple[Callable[[Roster], None],
             yield _stated_wander, SIGNIFICANT_GAIN
         if roster.assumed.noise.receive if kind == STAMPS else roster.pairs["is_stated"][pairs[0]]:
             yield partial(_stated_noise, pairs), SIGNIFICANT_GAIN
-    for number in _optional_parameters(roster):
-        yield partial(_no_parameter, number), SIGNIFICANT_GAIN
+    for number, parameter in _optional_parameters(roster).items():
+        # Most kits have an offset. A wrong scale would distort the whole track.
+        yield partial(_no_parameter, number), SIGNIFICANT_GAIN if parameter.stretches else _LIKELY_GAIN
 
 
-def _optional_parameters(roster: Roster) -> list[int]:
-    each = roster.parameter_numbers.items()
-    return [number for (kind, name, _), number in each if roster.equations[kind].measurement.parameters[name].optional]
+def _optional_parameters(roster: Roster) -> dict[int, Parameter]:
+    numbers = roster.parameter_numbers.items()
+    each = {number: roster.equations[kind].measurement.parameters[name] for (kind, name, _), number in numbers}
+    return {number: parameter for number, parameter in each.items() if parameter.optional}
 
 
 def without_optional_parameters(roster: Roster) -> None:

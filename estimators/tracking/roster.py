@@ -197,7 +197,10 @@ class Roster:
             for name, parameter in measurement.parameters.items():
                 key = kind, name, ABSENT if parameter.shared else node
                 if self.parameter_numbers.setdefault(key, len(self.parameters)) == len(self.parameters):
-                    self.parameters = appended(self.parameters, blank(PARAMETER, 1, variance=parameter.sigma**2))
+                    # With no anchors, there is nothing to calibrate a kind of reading against.
+                    is_held = bool(self.assumed.frame) and parameter.shared and parameter.optional
+                    variance = 0.0 if is_held else parameter.sigma**2
+                    self.parameters = appended(self.parameters, blank(PARAMETER, 1, variance=variance))
         return self._pair_numbers[node, peer, kind]
 
     def _add_pair(self, one: int, other: int, kind: int, noise: float, bias: float) -> Any:

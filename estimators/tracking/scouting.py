@@ -41,7 +41,11 @@ class Trip(NamedTuple):
     @property
     def trouble(self) -> float:
         """Below 1 for a pass that went well."""
-        missed = 1 - self.course.fixes["taken"].mean()
+        stamps, taken = self.course.stamps, self.course.fixes["taken"]
+        nodes = stamps["node"][stamps["fix"] != ABSENT]
+        # However late a node with an odometer is found, dead reckoning gives its path before that.
+        is_reckoned = self.course.roster.nodes["has_odometer"][nodes] & np.isin(nodes, nodes[taken])
+        missed = 1 - (taken | is_reckoned).mean()
         lost = max(self.tracker.losses - self.tracker.links // _LINKS_PER_LOSS, 0)
         lost += self.tracker.releases > _MOST_RELEASES * self.course.roster.moves.sum()
         return float(max(self.tracker.gated_share / _MOST_GATED, missed / _MOST_MISSED) + 2 * lost / (lost + 1))

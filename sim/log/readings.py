@@ -111,8 +111,8 @@ def _check_ranges(values: Array) -> None:
         near = np.count_nonzero(np.abs(values - value) < _NEAR) - count
         if (value.is_integer() or count >= _RECURRING) and count > near:
             raise InputError(
-                f"{counted(count, 'range')} of {value + 0.0:g}: a range that is zero or negative usually stands for "
-                f"'no answer'; remove those rows, or set no_answer = [{value + 0.0:g}] under [readings.range]"
+                f"{counted(int(count), 'range')} of {value + 0.0:g}: a range that is zero or negative usually stands "
+                f"for 'no answer'; remove those rows, or set no_answer = [{value + 0.0:g}] under [readings.range]"
             )
 
 

@@ -1,9 +1,13 @@
 """Logs of readings from their formulas written out, which owe nothing to `sim` or to the estimators' equations."""
 
+from itertools import cycle
+
 import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
+from estimators import Measurement
+from sim.log import Site
 from tests.tracks import axes_of, covariances
 
 ROOM = {"A": (0.0, 0.0), "B": (40.0, 0.0), "C": (40.0, 30.0), "D": (0.0, 30.0)}
@@ -94,8 +98,91 @@ def scored(fixes, ideal, walks):
     """The mean squared error, the mean variance of the bound, and the share of 95 % regions that hold the truth."""
     truth = np.zeros((len(fixes), len(axes_of(fixes))))
     for name, walk in walks.items():
-        truth[(fixes["node"] == name).to_numpy()] = walk(fixes["host_time"][fixes["node"] == name].to_numpy())
+        truth[(fixes["node"] == name).to_numpy()] = walk(fixes["time"][fixes["node"] == name].to_numpy())
     errors, spreads = fixes[axes_of(fixes)].to_numpy() - truth, covariances(fixes)
     squares = (errors[:, None] @ np.linalg.pinv(spreads) @ errors[..., None]).ravel()
     least = np.nan if ideal is None else covariances(ideal).trace(axis1=1, axis2=2).mean()
     return (errors**2).sum(axis=1).mean(), least, np.mean(squares < chi2.ppf(0.95, errors.shape[1]))
+
+
+def bearing(value, node, peer):
+    east, north, _ = (node - peer).T
+    return np.angle(np.exp(1j * (value - np.arctan2(north, east))))
+
+
+def elevation(value, node, peer):
+    east, north, up = (node - peer).T
+    return value - np.arctan2(up, np.hypot(east, north))
+
+
+def _on_the_floor(make, sigma):
+    def case(rng):
+        walk = Walk(rng, 20, 0.1)
+        return walk, make(rng, walk, ROOM, sigma), Site(anchors=ROOM), ()
+
+    return case
+
+
+def _with_heights(rng):
+    walk = Walk(rng, 20, 0.1, start=(20.0, 15.0, 2.0))
+    return walk, log_of(ranges(rng, walk, HALL, 0.1), heights(rng, walk, 0.05)), Site(anchors=HALL), ()
+
+
+def _with_odometry(rng):
+    drive = Drive(rng, 60, 0.1)
+    return drive, log_of(ranges(rng, drive, ROOM, 0.3, every=5), odometry(rng, drive)), Site(anchors=ROOM), ()
+
+
+def _from_ships(rng):
+    """Each anchor circles, and its path has a fix every second with an error of its own."""
+    walk, times, sigma = Walk(rng, 20, 0.1), np.arange(-1.0, 22.0), 0.1
+
+    def circling(centre):
+        return lambda at: centre + 3 * np.column_stack((np.cos(at / 8 + centre[0]), np.sin(at / 8 + centre[0])))
+
+    ships = {name: circling(np.array(place)) for name, place in ROOM.items()}
+    paths = {
+        name: {"host_time": times, "position": rng.normal(path(times), sigma), "sigma": [sigma] * len(times)}
+        for name, path in ships.items()
+    }
+    return walk, ranges(rng, walk, ships, 0.1), Site(anchors=paths), ()
+
+
+def _angles_of_arrival(rng):
+    walk = Walk(rng, 20, 0.1, start=(20.0, 15.0, 2.0))
+    parts = [azimuths(rng, walk, HALL, 0.02, kind="bearing")]
+    for name, place in HALL.items():
+        apart = walk.places - place
+        angles = np.arcsin(apart[:, 2] / np.linalg.norm(apart, axis=1))
+        parts.append(rows(walk.times, "elevation", "T", name, rng.normal(angles, 0.02)))
+    measurements = [Measurement("bearing", bearing, 0.02), Measurement("elevation", elevation, 0.02)]
+    return walk, log_of(*parts), Site(anchors=HALL), measurements
+
+
+def _with_carrier(rng):
+    """Sound from anchors on one clock, to a tag whose clock is 30 ppm fast. Its carrier shows Doppler too."""
+    walk, speed, skew, sigmas = Walk(rng, 20, 0.1), 343.0, 1 + 30e-6, (3e-4, 1e-4)
+    stamps = []
+    for number, (time, name) in enumerate(zip(walk.times[2:], cycle(ROOM))):
+        apart = walk.places[number + 2] - ROOM[name]
+        distance = np.linalg.norm(apart)
+        rate = (1 - walk.velocities[number + 2] @ apart / distance / speed) / skew - 1
+        heard = rng.normal(skew * time + 5, sigmas[0]), rng.normal(rate, sigmas[1])
+        stamps += [(number, "tx", name, name, time - distance / speed, np.nan), (number, "rx", "T", name, *heard)]
+    log = pd.DataFrame(stamps, columns=["message", "event", "node", "sender", "time", "rate_offset"])
+    site = Site(speed=speed, reference="A", anchors=ROOM, clocks={"shared": "anchors"}, stamps={"rx_sigma": sigmas[0]})
+    return walk, log, site, ()
+
+
+# From a generator of random numbers, each gives a true path, a log, a site and a user's measurements.
+KINDS = {
+    "range": _on_the_floor(ranges, 0.1),
+    "range, with noise that grows": _on_the_floor(ranges, lambda distance: 0.02 + 0.0005 * distance**2),
+    "difference": _on_the_floor(differences, 0.1),
+    "azimuth": _on_the_floor(azimuths, 0.02),
+    "height": _with_heights,
+    "odometry": _with_odometry,
+    "anchors that move": _from_ships,
+    "rate_offset": _with_carrier,
+    "a user's own": _angles_of_arrival,
+}

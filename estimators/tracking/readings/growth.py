@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from estimators.model.noise_level import robust_scale
 from estimators.model.range_errors import Growth, Nlos
 from estimators.tracking.course import Course, of_message
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, SEEN
@@ -34,14 +35,11 @@ def _range_errors(filtered: Course) -> tuple[Array, Array]:
 def as_nlos(filtered: Course) -> Roster | None:
     """A roster to try, if the filter's ranges err by much. It trusts little but the shortest of them."""
     ranges, errors = _range_errors(filtered)
-    if (
-        len(ranges) < _FEWEST_RANGES
-        or errors.std() < _LARGE_ERROR * np.median(ranges)
-        or np.quantile(ranges, _KNEES[2]) <= 0
-    ):
+    if len(ranges) < _FEWEST_RANGES or robust_scale(np.abs(errors)) < _LARGE_ERROR * np.median(ranges):
+        return None
+    if (knee := float(np.quantile(ranges, _KNEES[2]))) <= 0:
         return None
     roster, kind = filtered.roster.copy(), filtered.roster.kinds[RANGE]
-    knee = float(np.quantile(ranges, _KNEES[2]))
     roster.nlos[kind] = Nlos(Growth(knee, _POWERS[2]), 0.0, float(np.median(np.abs(errors[ranges <= knee]))))
     roster.pairs["persists"][roster.pairs["kind"] == kind] = False
     for (of_kind, _, _), number in roster.parameter_numbers.items():

@@ -11,12 +11,14 @@ from estimators.model.sensors import SIDEWAYS
 from estimators.tracking.course import Course
 from estimators.tracking.kernel.records import ABSENT
 from estimators.tracking.smoother import Pass
-from sim.log.readings import FORWARD
+from sim.log.readings import AZIMUTH, FORWARD
 from sim.utilities.arrays import Array
 from sim.utilities.errors import listing
 
-# Readings say next to nothing if they err by this share of a range, or by so many radians in an angle.
-_USELESS_SHARE, _USELESS_ANGLE = 0.3, 0.7
+# Readings say next to nothing if they err by these shares of a range or of a step, or by so many radians in an angle.
+_USELESS_SHARE, _USELESS_STEP, _USELESS_ANGLE = 0.3, 0.6, 0.7
+# Biases of up to so many times the noise are usual, and the covariances allow for them.
+_LARGE_BIAS = 3.0
 # No heading drifts by so many radians in a step, and no odometer or range is wrong by this share.
 _WILD_TURN, _WILD_SCALE = 0.1, 0.5
 # A pair whose readings are left out this often is not just suffering outliers.
@@ -29,7 +31,11 @@ def misfit_notes(course: Course, done: Pass) -> list[str]:
     kinds = np.where(stamps["pair"] == ABSENT, ABSENT, roster.pairs["kind"][stamps["pair"]])
     for kind in roster.reading_kinds:
         if len(rows := stamps.compress(kinds == kind)):
-            notes += _of_noise(course, done, kind, rows) or _of_pairs(course, done, kind, rows)
+            notes += (
+                _of_noise(course, done, kind, rows)
+                or _of_pairs(course, done, kind, rows)
+                or _of_biases(course, done, kind, rows)
+            )
     for node in np.flatnonzero(roster.nodes["has_odometer"] & (roster.nodes["turn_variance"] > _WILD_TURN**2)).tolist():
         notes.append(f"node {roster.names[node]}: its turns do not fit its track; they must be radians to the left")
     for (kind, name, _), number in roster.parameter_numbers.items():
@@ -53,14 +59,12 @@ def _of_noise(course: Course, done: Pass, kind: int, rows: Array) -> list[str]:
     name = FORWARD if equation.kind == SIDEWAYS else equation.kind
     if equation.measurement.may_grow:
         is_useless = error > _USELESS_SHARE * np.median(rows["distance"])
+    elif equation.kind == FORWARD:
+        is_useless = error > _USELESS_STEP * np.abs(rows["given"][:, 0]).mean() > 0
     else:
-        is_useless = name == "azimuth" and error > _USELESS_ANGLE
+        is_useless = name == AZIMUTH and error > _USELESS_ANGLE
     if is_useless:
-        swapped = " (is latitude before longitude?)" * bool(course.roster.assumed.earth)
-        return [
-            f"the {name} readings are off by about {error:.3g}; check their unit and sign, and the anchors' names and "
-            f"coordinates{swapped}"
-        ]
+        return [f"the {name} readings are off by about {error:.3g}; check their unit and sign, and {_places(course)}"]
     stated = pairs["is_stated"]
     if kind in course.roster.nlos:
         return []
@@ -70,6 +74,25 @@ def _of_noise(course: Course, done: Pass, kind: int, rows: Array) -> list[str]:
             f"sigma or bias_sigma under [readings.{name}], or check the anchors' coordinates"
         ]
     return []
+
+
+def _places(course: Course) -> str:
+    swapped = " (are latitude and longitude swapped?)" * bool(course.roster.assumed.earth)
+    return f"the anchors' names and coordinates{swapped}"
+
+
+def _of_biases(course: Course, done: Pass, kind: int, rows: Array) -> list[str]:
+    """A misplaced anchor passes for a bias on every pair, since the track moves to share it out."""
+    numbers, name = np.unique(rows["pair"]), course.roster.equations[kind].kind
+    pairs, squares = course.roster.pairs.take(numbers), done.biases[numbers] ** 2
+    usual = pairs["noise_variance"][:, 0] + pairs["markov_variance"].sum(axis=1) + pairs["stated_bias"]
+    if not (course.roster.equations[kind].locates and squares.mean() > _LARGE_BIAS**2 * usual.mean()):
+        return []
+    bias = np.sqrt(np.mean(squares * pairs["unit"] ** 2))
+    return [
+        f"the {name} readings have constant biases of about {bias:.2g}, far beyond their noise; check "
+        f"{_places(course)}, and if those are right, calibrate or state bias_sigma under [readings.{name}]"
+    ]
 
 
 def _of_pairs(course: Course, done: Pass, kind: int, rows: Array) -> list[str]:

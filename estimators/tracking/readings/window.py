@@ -137,6 +137,8 @@ class PoseSearch:
             both = points.reshape(-1, equation.width), np.tile(entries["given"][part], (len(poses), 1))
             slopes = -equation.jacobian(*both)[:, at].reshape(*shape, space)
             rows[:, part, :space], rows[:, part, -1] = slopes, equation.residual(*both).reshape(shape)
+            # A start may be on top of an anchor, where a residual need not be finite.
+            equation.check(np.fmin.reduce(rows[:, part, -1]))
             rows[:, part, space] = (
                 slopes[..., 1] * back[:, part].real - slopes[..., 0] * back[:, part].imag
             ) / self.radius

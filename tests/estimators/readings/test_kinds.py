@@ -1,0 +1,81 @@
+"""Each kind of measurement beside its bound, on logs that owe nothing to the simulator."""
+
+import numpy as np
+import pytest
+
+from estimators import Measurement, track, track_bound
+from estimators.tracking.recorded import replay
+from sim.log import InputError, Site
+from tests.departures.readings import KINDS, ROOM, Walk, elevation, ranges, rows, scored
+
+TRIALS = 40
+
+
+def scores(kind, seed):
+    walk, log, site, measurements = KINDS[kind](np.random.default_rng(seed))
+    done = replay(log, site, measurements=measurements)
+    bounds = (done.bound(lambda name, time: walk(time)[0], smooth) for smooth in (False, True))
+    return [scored(done.table(smooth), ideal, {"T": walk}) for smooth, ideal in enumerate(bounds)], done.warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_filter_and_the_smoother_reach_their_bounds_with_honest_regions(kind):
+    each, warnings = zip(*(scores(kind, seed) for seed in range(TRIALS)), strict=True)
+    squares, least, coverage = np.mean(each, axis=0).T
+    print(kind, "RMSE over the bound", np.sqrt(squares / least).round(3), "coverage", coverage.round(3))
+    assert np.sqrt(squares / least) == pytest.approx(1, abs=0.1)
+    assert coverage == pytest.approx(0.95, abs=0.03)
+    assert sum(map(bool, warnings)) <= TRIALS // 20
+
+
+@pytest.mark.parametrize("kind", ["difference", "azimuth", "height", "a user's own"])
+def test_one_log_of_a_kind_is_near_its_bound(kind):
+    each, warnings = scores(kind, 0)
+    (squares, least, _), (smoothed, *_) = each
+    assert np.sqrt(squares / least) == pytest.approx(1, abs=0.3)
+    assert smoothed < squares
+    assert not warnings
+
+
+def test_the_bound_of_ranges_is_that_of_a_kalman_filter_written_out():
+    rng, step, sigma = np.random.default_rng(0), 0.1, 0.1
+    walk = Walk(rng, 10, step)
+    site = Site(anchors=ROOM, readings={"range": {"sigma": sigma}})
+    ideal = track_bound(ranges(rng, walk, ROOM, sigma), site, lambda name, time: walk(time)[0])
+    move = np.kron([[1, step], [0, 1]], np.eye(2))
+    kicks = site.model.acceleration**2 * np.kron([[step**3 / 3, step**2 / 2], [step**2 / 2, step]], np.eye(2))
+    covariance = 1e4 * np.eye(4)
+    for place in walk.places:
+        apart = place - np.array(list(ROOM.values()))
+        slopes = np.hstack((apart / np.linalg.norm(apart, axis=1, keepdims=True), np.zeros((4, 2)))) / sigma
+        covariance = np.linalg.inv(np.linalg.inv(move @ covariance @ move.T + kicks) + slopes.T @ slopes)
+    last = ideal[["x_sigma", "y_sigma"]].iloc[-1]
+    assert list(last) == pytest.approx(np.sqrt(covariance.diagonal()[:2]), rel=0.01)
+
+
+def test_an_odometers_heading_scale_and_gyro_bias_are_found():
+    drive, log, site, _ = KINDS["odometry"](np.random.default_rng(1))
+    fixes = track(log, site, smooth=True)
+    errors = np.angle(np.exp(1j * (fixes["heading"] - np.interp(fixes["host_time"], drive.times, drive.headings))))
+    assert np.abs(errors).mean() < 2 * fixes["heading_sigma"].mean() < 0.05
+    assert fixes["gyro_bias"].iloc[-1] == pytest.approx(0.004, abs=0.001)
+    assert fixes["odometer_bias"].iloc[-1] == pytest.approx(0.02, abs=0.015)
+
+
+def test_a_stated_jacobian_gives_the_track_of_a_numerical_one():
+    def slopes(value, node, peer):
+        east, north, up = (node - peer).T
+        level, square = np.hypot(east, north), east**2 + north**2 + up**2
+        by_node = np.column_stack((east * up / level, north * up / level, -level)) / square[:, None]
+        return {"node": by_node, "peer": -by_node}
+
+    _, log, site, measurements = KINDS["a user's own"](np.random.default_rng(0))
+    stated = [measurements[0], Measurement("elevation", elevation, 0.02, slopes)]
+    one, other = (track(log, site, measurements=each)[["x", "y", "z"]] for each in (measurements, stated))
+    assert one.to_numpy() == pytest.approx(other.to_numpy(), abs=1e-4)
+
+
+def test_a_kind_that_nobody_has_described_is_named():
+    with pytest.raises(InputError, match=r"kind 'rssi'.*pass a Measurement"):
+        track(rows([1.0], "rssi", "T", "A", [-80.0]), Site(anchors=ROOM))
