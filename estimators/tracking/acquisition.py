@@ -20,11 +20,14 @@ from estimators.tracking.roster import Roster
 from estimators.tracking.state import State
 from sim.utilities.arrays import Array
 
-# While a search is patient, a position is refused if its standard deviation is above this share of the ranges, and
-# a heading if that is above so many radians.
-_SHARP_SHARE, _SHARP_HEADING = 0.2, 0.3
-# It is patient so many times as long where readings accumulate, since then a rival is likelier to drop out.
-_LONGER_WAIT = 8
+# While a search is patient, a position is refused if its standard deviation is above this share of the ranges.
+_SHARP_SHARE = 0.2
+# With no anchor to spare, a node keeps its place by its odometer, and a poor start would stay. So it waits for this
+# share, and for a heading within so many radians.
+_SHARP_FOR_ODOMETER, _SHARP_HEADING = 0.05, 0.1
+# Where readings accumulate, a rival is likelier to drop out, so it is patient so many times as long: at rest, and with
+# an odometer, which has to go some way first.
+_WAIT_AT_REST, _WAIT_WITH_ODOMETER = 8, 32
 # After a try that fails, it waits for at least 1 in so many more links than it has had.
 _BACKING_OFF = 4
 # Ranges that were measured at different moments agree to no better than this (m).
@@ -85,7 +88,8 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, in
     entries = window.usable(state) if window else np.zeros(0, ENTRY)
     sources = max(len({*pairs[heard].tolist(), *entries["pair"].tolist()}), 1)
     # Each round has about three links for each pair.
-    rounds = roster.tuning.acquisition_rounds * (_LONGER_WAIT if window and window.accumulates else 1)
+    longer = _WAIT_WITH_ODOMETER if node["has_odometer"] else _WAIT_AT_REST
+    rounds = roster.tuning.acquisition_rounds * (longer if window and window.accumulates else 1)
     patient = not roster.hasty and search.links < rounds * 3 * sources
     if heard.sum() + len(entries) < max(axes, 1):
         return None
@@ -102,24 +106,18 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, in
         if patient and np.median(ranges.values) > max(roster.extent, _UNSET_DELAY):
             # The first rough ranges cannot tell a delay that was never set from a node that is far away.
             return None
-    prior, poses = _prior(state, number, search.has_prediction), None
+    prior, poses, sharp = _prior(state, number, search.has_prediction), None, _SHARP_SHARE
     if len(entries) or roster.assumed.earth:
         poses = PoseSearch(state, number, entries, ranges, prior, intake.reckoned[number])
         pose, deviation, rival = _best_pose(poses)
-        # With no anchor to spare, a node could not keep its place until it had found its heading.
-        if (
-            patient
-            and node["has_odometer"]
-            and sources <= axes
-            and not (node["has_heading"] or _has_heading(poses, pose))
-        ):
-            return None
+        if patient and node["has_odometer"] and sources <= axes and not node["has_heading"]:
+            sharp = _SHARP_FOR_ODOMETER if _has_heading(poses, pose) else 0.0
     else:
         pose, deviation, rival = _best(ranges, box, prior, search.has_prediction)
     rival = None if _picks_mirror_image(state) else rival
     position, peers = pose[: state.space], state.points(state.places())[[*others[heard], *entries["other"]]]
     reach = max(roster.extent, float(np.median(directions(roster.cartesian(position), peers)[0])))
-    if not deviation < (_SHARP_SHARE if patient else WIDEST_SHARE) * reach:
+    if not deviation < (sharp if patient else WIDEST_SHARE) * reach:
         return None
     if rival is not None and patient and not (search.has_prediction and informed > axes):
         return None

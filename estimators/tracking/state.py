@@ -250,7 +250,7 @@ class State:
         """Start a node's heading, by how far it is from the sum of its turns."""
         frame = self._frame_of(number)
         self.reset(self.nodes["heading"][number], [error], [0.0 if frame and frame.heads_along_x else sigma**2])
-        self.nodes["has_heading"][number] = True
+        self.nodes["has_heading"][number] = self.common["has_headings"] = True
 
     @property
     def clocks(self) -> Array:

@@ -21,7 +21,7 @@ from estimators.tracking.kernel.equation import (
 from estimators.tracking.kernel.geometry import follow_path
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, predict_variance, update
 from estimators.tracking.kernel.manoeuvres import adapt_to_nlos, add_missed_motion, detect_manoeuvre, spread
-from estimators.tracking.kernel.readings import mark
+from estimators.tracking.kernel.readings import carry_covariance, mark
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW, STAMPS, Belief, Record
 from sim.utilities.arrays import Array
 
@@ -210,8 +210,13 @@ def follow(belief: Belief, stamps: Array, start: int, fixes: Array, linearised: 
         message[0].number, common.last_sent = common.messages, message[0].time
         common.messages += 1
         lead = open_message(belief, message, False)
+        if common.has_headings:
+            carry_covariance(belief, False)
         for turn in range(1, len(message)):
             _take(belief, message, message[in_turn(turn, lead)])
+            # Readings were linearised all at once.
+            if common.has_headings and (turn == len(message) - 1 or not message[0].is_reading):
+                carry_covariance(belief, True)
         if _close(belief, message, fixes):
             return REVIEW, start, ABSENT
         start += len(message)

@@ -46,6 +46,25 @@ def mark(belief: Belief, node: Record, ahead: float) -> None:
 
 
 @inner
+def carry_covariance(belief: Belief, was_updated: bool) -> None:
+    """Let each heading's error turn its node's corrected estimate, and not the one before the update.
+
+    This makes the filter an invariant EKF (Barrau and Bonnabel, 2017). A plain one takes the jumps of its own estimate
+    for news of the heading, and so grows sure of how a swarm with no anchors is turned.
+    """
+    for node in belief.nodes:
+        for part, first in enumerate((node.position, node.velocity, node.mark)):
+            if not node.has_heading:
+                break
+            x, y = belief.mean[first], belief.mean[first + 1]
+            if was_updated:
+                shear(belief.mean, belief.covariance, first, node.carried[part, 1] - y, node.heading)
+                shear(belief.mean, belief.covariance, first + 1, x - node.carried[part, 0], node.heading)
+                belief.mean[first], belief.mean[first + 1] = x, y
+            node.carried[part, 0], node.carried[part, 1] = x, y
+
+
+@inner
 def unmark(adjoint: Array, information: Array, node: Record, ahead: float) -> None:
     """The adjoint of `mark`."""
     node.turn_score[SEEN] += node.turn_variance * adjoint[node.heading] ** 2

@@ -96,6 +96,8 @@ NODE = _table(
     heading=int,
     mark=int,
     has_heading=bool,
+    # The x and y of its position, velocity and mark, as they were when the covariance was last carried along.
+    carried=(float, (3, 2)),
     started=bool,
     origin=int,
     fraction=float,
@@ -273,6 +275,7 @@ COMMON = _table(
     # By how much that time is ahead of the host's, and from how many messages that is known.
     host_lead=float,
     host_messages=int,
+    has_headings=bool,
     links=int,
     gated=int,
     # Twice the negative log-likelihood of the links so far.
