@@ -20,11 +20,12 @@ from estimators.tracking.roster import Roster
 from estimators.tracking.state import State
 from sim.utilities.arrays import Array
 
-# While a search is patient, a position is refused if its standard deviation is above this share of the ranges.
-_SHARP_SHARE = 0.2
-# With no anchor to spare, a node keeps its place by its odometer, and a poor start would stay. So it waits for this
-# share, and for a heading within so many radians.
-_SHARP_FOR_ODOMETER, _SHARP_HEADING = 0.05, 0.1
+# While a search is patient, a position is refused if its standard deviation is above this share of the ranges, and
+# a heading if that is above so many radians.
+_SHARP_SHARE, _SHARP_HEADING = 0.2, 0.3
+# With no anchor to spare, a node keeps its place by its odometer, and a poor start would stay. Unless the smoother is
+# to mend that, both must then be so many times as sharp.
+_SHARPER = 4.0
 # Where readings accumulate, a rival is likelier to drop out, so it is patient so many times as long: at rest, and with
 # an odometer, which has to go some way first.
 _WAIT_AT_REST, _WAIT_WITH_ODOMETER = 8, 32
@@ -72,7 +73,9 @@ def unplace(state: State, number: int) -> None:
     lengths.free(state, own_pairs(state.roster, number)[0])
 
 
-def try_placing(state: State, number: int, search: Search, seeds_delay: bool, intake: Intake) -> Found | None:
+def try_placing(
+    state: State, number: int, search: Search, seeds_delay: bool, intake: Intake, scouts: bool
+) -> Found | None:
     """From its free lengths, and the readings that the `intake` has gathered for it."""
     roster, node = state.roster, state.nodes[number]
     if _is_origin(state, number):
@@ -111,7 +114,8 @@ def try_placing(state: State, number: int, search: Search, seeds_delay: bool, in
         poses = PoseSearch(state, number, entries, ranges, prior, intake.reckoned[number])
         pose, deviation, rival = _best_pose(poses)
         if patient and node["has_odometer"] and sources <= axes and not node["has_heading"]:
-            sharp = _SHARP_FOR_ODOMETER if _has_heading(poses, pose) else 0.0
+            sharper = 1.0 if scouts else _SHARPER
+            sharp = _SHARP_SHARE / sharper * (sharper * _heading_sigma(poses, pose) < _SHARP_HEADING)
     else:
         pose, deviation, rival = _best(ranges, box, prior, search.has_prediction)
     rival = None if _picks_mirror_image(state) else rival
@@ -246,15 +250,15 @@ def _covariance(search: PoseSearch, pose: Array) -> Array:
     return np.linalg.pinv(search.of_all(pose[None])[0, :-1, :-1][np.ix_(free, free)], rcond=1e-14, hermitian=True)
 
 
-def _has_heading(search: PoseSearch, pose: Array) -> bool:
-    return bool(abs(_covariance(search, pose)[-1, -1]) < (_SHARP_HEADING * search.radius) ** 2)
+def _heading_sigma(search: PoseSearch, pose: Array) -> float:
+    return math.sqrt(abs(_covariance(search, pose)[-1, -1])) / search.radius
 
 
 def _observe(state: State, number: int, search: PoseSearch, pose: Array, share: float) -> None:
     """Update on what the readings say of a pose. Those of one pair may err alike, so only a `share` of that counts."""
     node, space, products = state.nodes[number], state.space, share * search.of_readings(pose[None])[0]
     states, scales = list(range(node["position"], node["position"] + space)), np.append(np.ones(space), search.radius)
-    if node["has_odometer"] and not node["has_heading"] and _has_heading(search, pose):
+    if node["has_odometer"] and not node["has_heading"] and _heading_sigma(search, pose) < _SHARP_HEADING:
         state.head(number, pose[-1] / search.radius, 1.0)
         states.append(node["heading"])
     if len(states) == space:

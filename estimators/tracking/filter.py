@@ -337,7 +337,8 @@ class Filter:
         fix["taken"] = state.nodes["placed"][number]
 
     def _seek(self, number: int, search: Search) -> bool:
-        if not (found := try_placing(self.state, number, search, self._seeds_delay, self.intake)):
+        scouts = self._keeps and not self._learnt
+        if not (found := try_placing(self.state, number, search, self._seeds_delay, self.intake, scouts)):
             return False
         self._seeds_delay = False
         if found.rival is not None:

@@ -160,8 +160,8 @@ def _angles_of_arrival(rng):
 
 
 def _with_carrier(rng):
-    """Sound from anchors on one clock, to a tag whose clock is 30 ppm fast. Its carrier shows Doppler too."""
-    walk, speed, skew, sigmas = Walk(rng, 20, 0.1), 343.0, 1 + 30e-6, (3e-4, 1e-4)
+    """Sound under water, from anchors on one clock to a tag whose own is 30 ppm fast. The carrier shows Doppler."""
+    walk, speed, skew, sigmas = Walk(rng, 20, 0.1), 1500.0, 1 + 30e-6, (7e-5, 1e-4)
     stamps = []
     for number, (time, name) in enumerate(zip(walk.times[2:], cycle(ROOM))):
         apart = walk.places[number + 2] - ROOM[name]

@@ -30,8 +30,10 @@ def wraps_by_host_time(node: Array, stamp: Array, host: Array, period: float) ->
         lead = (stamp[rows] - (host[rows] - host[rows[0]])) / period
         steps, gaps = np.diff(lead), np.diff(host[rows])
         rough, moved = np.abs(steps - np.rint(steps)) > 0.25, gaps > 0
-        # A restart makes one rough step and a corrupt stamp two; more than a few mean a coarse host clock.
-        if rough[moved].sum() > 2 + 0.1 * moved.sum():
+        unseen = np.bincount(moved.cumsum(), (steps - np.rint(steps)) * ~(rough | moved), 1)
+        # A restart makes one rough step and a corrupt stamp two; more than a few mean a coarse host clock. So does a
+        # counter that gains half a period while the host stands still.
+        if rough[moved].sum() > 2 + 0.1 * moved.sum() or unseen.max() > 0.5:
             doubts[int(node[rows[0]])] = _COARSE
         elif len(gaps) and gaps.max() * RATE_TOLERANCE > period / 2:
             silence = f"there are {gaps.max():.4g} s of silence after host_time {host[rows[np.argmax(gaps)]]:.3f}"
@@ -73,9 +75,9 @@ def wraps_by_order(message: Array, node: Array, stamp: Array, period: float) -> 
 
 
 def keeps_pace(node: Array, stamp: Array, host: Array, period: float) -> bool:
-    """Whether unwrapped stamps agree with a host that counts in steps of up to a period, as one of whole seconds does.
-    """
-    return all(np.ptp(stamp[rows] - host[rows]) < _COARSEST * period for rows in groups(node))
+    """Whether unwrapped stamps agree with a host that counts in steps of up to a period."""
+    most = _COARSEST * period + min(RATE_TOLERANCE * np.ptp(host), period / 2)
+    return all(np.ptp(stamp[rows] - host[rows]) < most for rows in groups(node))
 
 
 def add_wraps(whole: Array, part: Array, wraps: Array, modulus: int, rate: int) -> tuple[Array, Array]:

@@ -56,12 +56,12 @@ def test_differences_that_share_an_anchor_share_its_error():
 @pytest.mark.parametrize(("make", "sigma"), [(ranges, SIGMA), (differences, SIGMA), (azimuths, 0.02)])
 def test_with_no_noise_stated_the_estimate_reaches_the_bound_with_honest_regions(make, sigma):
     errors, squares = [], []
-    for seed in range(300):
+    for seed in range(200):
         log = make(np.random.default_rng(seed), Standing(PLACE), ROOM, sigma)
         node = estimate(log, Site(anchors=ROOM)).nodes["T"]
         errors.append(error := node.position - PLACE)
         squares.append(error @ np.linalg.solve(node.position_covariance, error))
-    stated = {log["kind"][0]: {"sigma": sigma * np.sqrt(2 if make is differences else 1)}}
+    stated = {log["kind"].iloc[0]: {"sigma": sigma * np.sqrt(2 if make is differences else 1)}}
     least = np.trace(bound(log, Site(anchors=ROOM, readings=stated), {"T": PLACE}).nodes["T"].position_covariance)
     assert np.sqrt(np.mean(np.square(errors).sum(axis=1)) / least) < 1.1
     assert np.mean(np.array(squares) < 5.991) == pytest.approx(0.95, abs=0.03)

@@ -24,7 +24,8 @@ def test_the_filter_and_the_smoother_reach_their_bounds_with_honest_regions(kind
     each, warnings = zip(*(scores(kind, seed) for seed in range(TRIALS)), strict=True)
     squares, least, coverage = np.mean(each, axis=0).T
     print(kind, "RMSE over the bound", np.sqrt(squares / least).round(3), "coverage", coverage.round(3))
-    assert np.sqrt(squares / least) == pytest.approx(1, abs=0.1)
+    # The walks are those that keep to the room, which are gentler than the bound's.
+    assert all(0.85 < ratio < 1.1 for ratio in np.sqrt(squares / least))
     assert coverage == pytest.approx(0.95, abs=0.03)
     assert sum(map(bool, warnings)) <= TRIALS // 20
 
