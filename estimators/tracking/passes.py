@@ -26,7 +26,6 @@ from estimators.tracking.snapshots import snapshots
 from estimators.tracking.state import ClockStart
 from estimators.tracking.tables import copied
 from sim.utilities.arrays import Array
-from sim.utilities.errors import listing
 
 
 class Passes:
@@ -51,7 +50,9 @@ class Passes:
             self._smoothed, (self._filtered, tracker) = self._learnt, scout
         else:
             last, sides = self._learn(is_calm)
-            self._filtered, tracker = self._filter_again(last)
+            again = self._filter_again(last)
+            # Kept to one side of its anchors' plane, a node may seem to lie in it, where the filter cannot place it.
+            self._filtered, tracker = again if len(_tracked_nodes(again.course)) >= len(self.placed) else scout
             self._smoothed = self._learnt.copy()
             sweep(self._smoothed, WHOLE_COVARIANCE)
         self.speed = true_speed(assumed.speed, *last.state.stretch) if assumed.speed_spread else None
@@ -61,7 +62,6 @@ class Passes:
             *sides,
             *warnings_of([tracker]),
             *late,
-            *self._only_smoothed(),
         ]
 
     def _learn(self, is_calm: bool) -> tuple[Pass, list[str]]:
@@ -112,11 +112,6 @@ class Passes:
         if assumed.robust and harmless and not cause:
             return []
         return [f"the model does not fit: {strain.seen(strained)}; {cause or strain.mend(strained, assumed)}"]
-
-    def _only_smoothed(self) -> list[str]:
-        lost = np.setdiff1d(_tracked_nodes(self._scouted), _tracked_nodes(self._filtered))
-        names = listing(self._scouted.roster.names[node] for node in lost.tolist())
-        return [f"the filter never placed {names}, so only a smoothed track has any rows of that"] * bool(len(lost))
 
     @property
     def times(self) -> Array:

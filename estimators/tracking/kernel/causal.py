@@ -20,7 +20,13 @@ from estimators.tracking.kernel.equation import (
 )
 from estimators.tracking.kernel.geometry import follow_path
 from estimators.tracking.kernel.kalman import LEAST_NOISE_SHARE, predict_variance, update
-from estimators.tracking.kernel.manoeuvres import adapt_to_nlos, add_missed_motion, detect_manoeuvre, spread
+from estimators.tracking.kernel.manoeuvres import (
+    adapt_to_nlos,
+    add_missed_motion,
+    detect_manoeuvre,
+    loosen_clock,
+    spread,
+)
 from estimators.tracking.kernel.readings import carry_covariance, mark
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW, STAMPS, Belief, Record
 from sim.utilities.arrays import Array
@@ -67,6 +73,17 @@ def _too_wide(belief: Belief, message: Array, heard: Record, node: Record) -> bo
 
 
 @inner
+def _blame_clock(belief: Belief, pair: Record, residual: float, size: float) -> None:
+    """A pair fails in both directions with opposite signs, so it is the clock of the end that has failed more often."""
+    for number, other in ((pair.a, pair.b), (pair.b, pair.a)):
+        node, streak = belief.nodes[number], belief.nodes[other].streak
+        if size > _CLEAR_STEP:
+            node.has_stepped = node.streak > streak
+        elif node.streak >= streak:
+            loosen_clock(belief, belief.nodes[node.keeper], residual)
+
+
+@inner
 def _count(belief: Belief, message: Array, heard: Record, size: float) -> None:
     """Keep the tallies by which a link is released, or a node restarted or given up."""
     common, pair, way = belief.common[0], belief.pairs[heard.pair], direction(belief, message, heard)
@@ -87,13 +104,9 @@ def _count(belief: Belief, message: Array, heard: Record, size: float) -> None:
                 node.streak_start = message[0].number
             node.streak = 0 if passed else node.streak + (_WILD_COUNTS if size > _WILD else 1)
     alike = abs(heard.residual - pair.residual[way]) < _ALIKE * abs(heard.residual) + math.sqrt(heard.residual_variance)
-    if (
-        size > _CLEAR_STEP
-        and pair.failures[1 - way]
-        and abs(heard.residual + pair.residual[1 - way]) < _ALIKE * abs(heard.residual)
-    ):
-        a, b = belief.nodes[pair.a], belief.nodes[pair.b]
-        a.has_stepped, b.has_stepped = a.streak > b.streak, b.streak > a.streak
+    is_opposite = abs(heard.residual + pair.residual[1 - way]) < _ALIKE * abs(heard.residual)
+    if is_opposite and pair.failures[1 - way] and not passed:
+        _blame_clock(belief, pair, heard.residual, size)
     pair.run[way] = 0 if passed else pair.run[way] * alike + 1
     pair.failures[way] = 0 if passed else pair.failures[way] + 1
     pair.residual[way], pair.last_heard = heard.residual, message[0].time

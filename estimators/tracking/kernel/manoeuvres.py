@@ -1,4 +1,4 @@
-"""Noticing, from the past alone, that a node accelerates harder than its process noise allows.
+"""Noticing, from the past alone, that a node, a clock or a link's bias changes faster than its process noise allows.
 
 While the process noise is right, the corrections to a node's velocity are independent. In a manoeuvre they all pull one
 way. Their sum is taken over the filter's own response time, so the test works alike at any rate of messages.
@@ -66,6 +66,18 @@ def detect_manoeuvre(belief: Belief, node: Record, residual: float, variance: fl
 def add_missed_motion(belief: Belief, node: Record, rise: float) -> None:
     """A manoeuvre is noticed late, so the state gains what the rise would have given it in a response time."""
     add_motion(belief, node, rise, math.sqrt(spread(belief, node.position) / spread(belief, node.velocity)))
+
+
+@inner
+def loosen_clock(belief: Belief, keeper: Record, residual: float) -> None:
+    """Let a clock that wanders have run off by this much within the filter's response time.
+
+    A DW1000's rate can jump by 0.1 ppm. All its links would then fail the gate, and pass for a lost track.
+    """
+    clock = keeper.clock
+    if clock != ABSENT and keeper.rate_density and not keeper.brief:
+        belief.covariance[clock + 1, clock + 1] *= 1 + residual**2 / belief.covariance[clock, clock]
+        belief.covariance[clock, clock] += residual**2
 
 
 @inner
