@@ -30,6 +30,8 @@ LEAST_NOISE, _LEAST_SHARE = 1e-3, 1e-3
 # Until a log says otherwise, a moving link's fast and slow bias have these shares of the site's `link_sigma`, and the
 # fast one lasts the seconds that it takes to move by a wavelength.
 _USUAL_MARKOV, _FAST_TIME = (0.5, 1.0), 0.05
+# An NLOS link scatters, and reads long by up to a few times that scatter. Without this, NLOS pulls a track away.
+_BY_SCATTER = 2.0
 # Unless the site says otherwise, a heading errs by this in each step (rad), and a gyro's bias is about this (rad/s).
 _TURN_SIGMA, _GYRO_BIAS = 0.01, 0.01
 
@@ -54,6 +56,7 @@ class Roster:
         self.shared = {
             "shared_delay": (0.0, assumed.shared_delay_sigma**2),
             "by_nearness": (0.0, assumed.link_sigma**2 * assumed.has_radio),
+            "by_scatter": (0.0, _BY_SCATTER**2 * assumed.robust),
             "slowness": (0.0, assumed.speed_spread**2),
         }
         self.nominal_slowness = 0.0

@@ -8,7 +8,7 @@ from estimators.tracking.kernel.dynamics import advance_markov, transition
 from estimators.tracking.kernel.geometry import add_distance
 from estimators.tracking.kernel.kalman import add_scaled, add_term, fill, forget, update
 from estimators.tracking.kernel.readings import reading
-from estimators.tracking.kernel.records import ABSENT, OFFSET_FACTOR, Belief, Record
+from estimators.tracking.kernel.records import ABSENT, FAST, OFFSET_FACTOR, Belief, Record
 from sim.utilities.arrays import Array
 
 _gap = inner(link.gap)
@@ -125,6 +125,8 @@ def _link(belief: Belief, message: Array, heard: Record, smoothing: bool) -> tup
     terms = add_term(belief, terms, pair.bias, -_FLIGHT)
     for markov in pair.markov:
         terms = add_term(belief, terms, markov, -_FLIGHT)
+    scatter = math.sqrt((heard.nlos_factor if smoothing else pair.nlos_factor)[FAST] * pair.markov_variance[FAST])
+    terms = add_term(belief, terms, common.by_scatter, -_FLIGHT * scatter)
     left_out = 0.0
     if pair.length == ABSENT:
         terms, fixed, left_out = add_distance(belief, terms, message, heard, smoothing)

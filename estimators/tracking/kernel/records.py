@@ -19,9 +19,9 @@ ABSENT = -1
 SEEN, EXPECTED = range(2)
 # A moving link has two Gauss-Markov biases: one that is correlated within a round of messages, and one for longer.
 FAST, SLOW = MARKOV_PARTS = 0, 1
-# What all links have in common: an antenna delay, how much longer they read when they are short, and the share by
-# which the waves are slower than the site says.
-SHARED_STATES = ("shared_delay", "by_nearness", "slowness")
+# What all links have in common: an antenna delay, how much longer they read when they are short, how much longer for
+# each metre by which they scatter, and the share by which the waves are slower than the site says.
+SHARED_STATES = ("shared_delay", "by_nearness", "by_scatter", "slowness")
 # The most states in one link's equation, and in one fix.
 MOST_TERMS, MOST_REPORTED = 34, 8
 # The `kind` of a pair whose links are stamps. Any other is a kind of reading.
