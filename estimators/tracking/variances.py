@@ -150,12 +150,17 @@ def _fit_markov(course: Course) -> None:
 
 
 def _fit_motion(roster: Roster, done: Pass) -> None:
-    """Each node's process noise along each axis."""
+    """Each node's process noise along each axis, which leans on that of all axes, and that on the site's.
+
+    Most nodes move far less up and down, where a log says least. A test for a difference would seldom show it.
+    """
     for node in np.flatnonzero(done.motion_scores[..., EXPECTED].any(axis=1)).tolist():
         densities, stated = roster.nodes["motion_density"][node], roster.stated_motion(roster.names[node])
-        free, freedom = densities > 0, done.motion_scores[node, :, EXPECTED].sum().clip(0)
-        weight = freedom / (freedom + _MOTION_PRIOR)
-        densities[free] = _fitted(densities, done.motion_scores[node])[free] ** weight * stated[free] ** (1 - weight)
+        free = densities > 0
+        seen, freedom = done.motion_scores[node, free].clip(0).T
+        squares, weight = densities[free] * seen, freedom.sum() / (freedom.sum() + _MOTION_PRIOR)
+        pooled = (squares.sum() / max(freedom.sum(), 1e-300)) ** weight * stated[free] ** (1 - weight)
+        densities[free] = _limited((squares + _MOTION_PRIOR * pooled) / (freedom + _MOTION_PRIOR), densities[free])
         if roster.nodes["has_odometer"][node]:
             # Its odometer says how it moves. A tight process noise would only straighten and shrink that.
             densities[:2] = np.maximum(densities, stated)[:2]

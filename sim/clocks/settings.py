@@ -63,8 +63,8 @@ class Clock(Settings):
     tx_sigma: Noise = 0.0
     tick_rate: TickRate | None = None
     counter_bits: CounterBits | None = None
-    counter_modulus: CounterModulus | None = None
     send_granularity: Annotated[int, Field(ge=1)] = 1
+    counter_modulus: CounterModulus | None = None
 
     @classmethod
     def _with_defaults(cls, values: dict[str, Any]) -> dict[str, Any]:
