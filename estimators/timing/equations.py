@@ -21,7 +21,7 @@ _NEWTON_STEPS = 4
 # Along a free direction a length moves by about its own standard deviation, and along others by less than this share of
 # it.
 _UNDETERMINED_SHARE = 1e-5
-# Straight clocks that residual the stamps by more seconds than this cannot be trusted to order the messages.
+# Affine clocks with residuals of more seconds than this cannot be trusted to order the messages.
 _MOST_ORDER_DOUBT = 1e-3
 # A link that no other checks keeps this share of its weight, which is more than rounding leaves.
 _LEAST_REDUNDANCY = 1e-6

@@ -18,6 +18,11 @@ from sim.utilities.errors import InputError, warn
 from sim.utilities.files import Files, PathLike, naming
 from sim.utilities.offsets import offset_column
 
+_WRONG_SIGN = (
+    "rate_offset runs against the skews that the stamps show; it is the sender's rate over the receiver's, less 1, so "
+    "negate it, or negate rate_unit under [table]"
+)
+
 
 class _Exchanges:
     """For each exchange, the links of its poll, its response, and its third message (-1 without one)."""
@@ -135,6 +140,7 @@ def exchange_ranges(log: pd.DataFrame | Files, site: Site | PathLike) -> pd.Data
         ),
     }
     if (by_carrier := found.carrier_skews()) is not None:
+        warn([_WRONG_SIGN] * bool(np.nansum((by_carrier - 1) * (skews - 1)) < -np.nansum((skews - 1) ** 2) / 2))
         flights["carrier_corrected"] = formulas.single_sided(round_a, reply_b, by_carrier)
     delays = known_delays(found.links, Assumptions(site))
     out, back = delays[found.poll], delays[found.response]

@@ -46,7 +46,9 @@ def estimate_at_rest(links: Links, assumed: Assumptions, truth: Places | None) -
     notes = [note for fit in fits for note in fit.notes]
     if not result.placed and undetermined:
         reasons = [f"node {name}: {reason}" for name, reason in undetermined.items()]
-        raise UndeterminedError(f"no position can be determined: {'; '.join([*notes, *reasons[:3]])}")
+        advice = ["if it moves, use track"] * any(note.startswith(MISFIT) for note in notes)
+        causes = [note for note in notes if not note.startswith(MISFIT)]
+        raise UndeterminedError(f"no position can be determined: {'; '.join([*causes, *reasons[:3], *advice])}")
     undetermined |= result.ambiguous
     warnings = (*notes, *(f"node {n}: {why}" for n, why in undetermined.items()))
     found = Estimate(
@@ -98,7 +100,7 @@ class _Fit:
         """Only once the noise is known can a rival position be judged. If one is then the better, it is learnt anew."""
         scouting.adopt_findings(first)
         self.course = for_smoothing(first.course)
-        last = learning.learn(self.course).state
+        last = learning.learn_at_rest(self.course).state
         again = self._placed(learning.for_filtering(self.course, last), learnt=True)
         state, self.rivals = again.tracker.state, again.tracker.rivals
         if not state.nodes["placed"][first.tracker.state.nodes["placed"]].all():
@@ -107,7 +109,7 @@ class _Fit:
         spreads = np.array([state.spread(position) for position in state.nodes["position"]])
         if (state.nodes["placed"] & (moved > state.roster.tuning.gate**2 * spreads) & (spreads > 0)).any():
             self.course = for_smoothing(replace(again.course, roster=first.course.roster))
-            learning.learn(self.course)
+            learning.learn_at_rest(self.course)
 
     def _paths(self, truth: Places, found: State) -> Paths:
         """With no anchors, the truth is first brought onto the layout that was `found`."""

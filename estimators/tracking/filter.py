@@ -232,7 +232,10 @@ class Filter:
         return [node for node in message["node"][stamped].tolist() if not self.state.nodes["shares"][node]]
 
     def _mend_start(self, number: int, message: Array) -> bool:
-        """If a pair that keeps failing has a young clock or length, begin those again. Returns whether it had."""
+        """If a pair that keeps failing has a young clock or length, begin those again. Returns whether it had.
+
+        An outlier among the first links would otherwise stay in the clock's rate for good.
+        """
         state, pair = self.state, self.state.pairs[number]
         ends = [end for end in (int(pair["a"]), int(pair["b"])) if end in self._own_clocks(message)]
         young = [end for end in ends if state.nodes["passed_links"][end] < causal.YOUNG_LINKS]
@@ -250,7 +253,10 @@ class Filter:
         return True
 
     def _release_if_biased(self, number: int) -> None:
-        """A pair that keeps missing by the same amount has a bias, if a clock or a wrong position cannot be blamed."""
+        """A pair that keeps missing by the same amount has a bias, if a clock or a wrong position cannot be blamed.
+
+        Otherwise a link that goes into NLOS for good would never pass the gate again.
+        """
         state = self.state
         pair = state.pairs[number]
         ends, residuals = [int(pair["a"]), int(pair["b"])], pair["residual"]
@@ -286,7 +292,10 @@ class Filter:
         return bool((recent & ~others["run"].any(axis=1)).sum() > node["is_free"].sum())
 
     def _restart_longest_streak(self, message: Array) -> None:
-        """Start afresh the clock with the longest streak of failures, and in a tie not the reference's."""
+        """Start afresh the clock with the longest streak of failures, and in a tie not the reference's.
+
+        This finds a step where messages go one way only, so that no opposite signs can show it.
+        """
         state, reference = self.state, self.roster.reference
         if not (stamped := self._own_clocks(message)):
             return

@@ -46,7 +46,8 @@ _BENDING_SHARE = 0.1
 # Biases that the site rules out begin at this multiple of the noise. From less, the first link to take up a misfit
 # would keep it.
 _FIRST_BIAS = 10.0
-# Calibrated delays err together, so that a link's sum of them has only about this share of their variances.
+# Calibrated delays err together, so that a link's sum of them has only about this share of their variances. A filter
+# that has to find them anew is a few per cent worse.
 _CALIBRATED = 0.1
 # Chance takes a sum of residuals to so many of its standard deviations once in 150,000 tries.
 _CLEAR_LEANING = 4.5
@@ -60,6 +61,22 @@ def learn(course: Course) -> Pass:
     done = _settle(course, 1, course.roster.tuning.max_passes // 2) if _simplify(course) else refine(course, 1)
     was_raised = allow_for_persistence(course, done) | raise_odometers_noise(course, _LIKELY_GAIN)
     return refine(course, 2) if was_raised else done
+
+
+def learn_at_rest(course: Course) -> Pass:
+    """`learn` where nothing moves, so that only spare pairs tell a bias from a position.
+
+    The noise comes first. From its first guess, the biases would begin so large that the nominal positions drift off.
+    """
+    roster, parameters = course.roster, course.roster.parameters.copy()
+    if roster.most_inputs:
+        without_optional_parameters(roster)
+        _settle(course, 1, roster.tuning.max_passes)
+        spare = roster.pairs["locates"].sum() - roster.nodes["is_free"][~roster.nodes["is_known"]].sum()
+        for number, parameter in _optional_parameters(roster).items():
+            if spare > len(parameters) or not parameter.shared:
+                course.roster.parameters[number] = parameters[number]
+    return learn(course)
 
 
 def confirm(course: Course) -> Pass | None:

@@ -1,10 +1,13 @@
-"""A large site's log in overlapping stretches of time, each with only the anchors that its tags hear then.
+"""A large site's log, or a long one of readings, in overlapping stretches of time.
 
-A filter's cost grows with the square of its states, and far anchors say next to nothing of a tag. Those that tie the
-near ones to the reference's clock are kept, so times and offsets mean what they do in one filter.
+Each has only the anchors that its tags hear then. A filter's cost grows with the square of its states, and far anchors
+say next to nothing of a tag. Those that tie the near ones to the reference's clock are kept, so times and offsets mean
+what they do in one filter.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -20,13 +23,15 @@ from sim.utilities.arrays import Array
 # A stretch reaches so many links of each tag into the next on either side: about ten rounds, for its filter to
 # settle.
 _OVERLAP = 200
+# The smoother needs about 4 kB for each reading, so a stretch has at most so many.
+_MOST_READINGS = 100_000
 
 
 def stretches(part: Part, assumed: Assumptions) -> list[Part]:
     """In order of time."""
     if part.readings is None and part.stamps:
         return [Part(stamps) for stamps in _of_stamps(part.stamps, assumed)]
-    if part.stamps is None and part.readings is not None and len(assumed.anchors) > FEW_ANCHORS:
+    if part.stamps is None and part.readings is not None:
         return [Part(None, readings) for readings in _of_readings(part.readings, assumed)]
     return [part]
 
@@ -40,7 +45,8 @@ def _of_readings(readings: pd.DataFrame, assumed: Assumptions) -> list[pd.DataFr
     tags = np.where(node < 0, readings["node"].astype(object), readings["peer"].astype(object))[rows]
     overlap, times = _OVERLAP * len(set(tags)), readings["host_time"].iloc[rows].to_numpy()
     edges = np.concatenate(([-np.inf] * overlap, times, [np.inf] * (overlap + 1)))
-    spans = _spans(np.maximum(node, peer)[rows], overlap)
+    is_large = len(assumed.anchors) > FEW_ANCHORS
+    spans = _shortened(_spans(np.maximum(node, peer)[rows], overlap) if is_large else [(0, len(rows))])
     return [readings[readings["host_time"].between(edges[start], edges[stop + 2 * overlap])] for start, stop in spans]
 
 
@@ -81,6 +87,13 @@ def _spans(heard: Array, least: int) -> Iterator[tuple[int, int]]:
         stop = stop if stop + least < len(heard) else len(heard)
         yield start, stop
         start = stop
+
+
+def _shortened(spans: Iterable[tuple[int, int]]) -> Iterator[tuple[int, int]]:
+    for start, stop in spans:
+        yield from pairwise(
+            np.linspace(start, stop, math.ceil((stop - start) / _MOST_READINGS) + 1, dtype=int).tolist()
+        )
 
 
 class _Ways:

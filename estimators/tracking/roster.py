@@ -25,8 +25,8 @@ from sim.utilities.arrays import Array, groups
 from sim.utilities.errors import InputError
 
 # Below a millimetre, what a filter loses by linearising would pass for outliers. A reading's noise may fall to this
-# share of its first guess.
-LEAST_NOISE, _LEAST_SHARE = 1e-3, 1e-3
+# share of its first guess, or in a very large site to a centimetre.
+LEAST_NOISE, _LEAST_SHARE, _CENTIMETRE = 1e-3, 1e-3, 0.01
 # Until a log says otherwise, a moving link's fast and slow bias have these shares of the site's `link_sigma`, and the
 # fast one lasts the seconds that it takes to move by a wavelength.
 _USUAL_MARKOV, _FAST_TIME = (0.5, 1.0), 0.05
@@ -53,6 +53,8 @@ class Roster:
         self.nodes, self.pairs, self.paths = np.zeros(0, NODE), np.zeros(0, PAIR), KnownPaths(self.space)
         self.correlation_time = np.array((_FAST_TIME, self.tuning.correlation_time))
         self.start_speed = self.tuning.start_speed
+        # A DW1000 reads long where its signal is strong. Without `by_nearness`, a real filter's errors are a fifth
+        # larger.
         self.shared = {
             "shared_delay": (0.0, assumed.shared_delay_sigma**2),
             "by_nearness": (0.0, assumed.link_sigma**2 * assumed.has_radio),
@@ -190,7 +192,7 @@ class Roster:
         if (node, peer, kind) not in self._pair_numbers:
             equation, measurement = self.equations[kind], self.equations[kind].measurement
             is_stated |= not measurement.is_guess
-            noise = 1.0 if is_stated else max(least / unit, _LEAST_SHARE) ** 2
+            noise = 1.0 if is_stated else max(least / unit, min(_LEAST_SHARE, _CENTIMETRE / unit)) ** 2
             new = self._add_pair(node, peer, kind, noise, (measurement.bias_sigma / unit) ** 2)
             # A bias that came and went would take up an odometer's whole signal, which changes as slowly.
             new["is_stated"], new["persists"] = is_stated, not equation.is_odometer

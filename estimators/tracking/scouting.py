@@ -28,9 +28,11 @@ _MOST_GATED, _MOST_MISSED = 0.15, 0.3
 _CALM_GATED = 2e-3
 # Nor may it have lost a node more than once in so many links, or let more links go than this for each moving pair.
 _LINKS_PER_LOSS, _MOST_RELEASES = 5000, 1.0
-# Otherwise it is tried again with links that are biased by these shares of the site's extent.
+# Otherwise it is tried again with links that are biased by these shares of the site's extent. That finds a path to
+# learn from when the site's biases are far too small, or an anchor is misplaced.
 _LOOSENESS = (0.01, 0.05, 0.25)
 # Where rounds are far apart, it is tried first with nodes that move by only this share of the extent in one.
+# With one round a minute, the usual process noise would predict nothing.
 _CREEP = 0.05
 
 
@@ -156,6 +158,7 @@ def _second_thoughts(course: Course) -> Iterator[Roster]:
         loose.pairs["bias_variance"] += (share * roster.extent) ** 2 * roster.of_stamps
         loose.pairs["markov_variance"] += (share * roster.extent) ** 2 * (roster.moves & roster.of_stamps)[:, None]
         yield loose
+    # Where no round has a range to spare, waiting for one would place nothing.
     hasty = roster.copy()
     hasty.hasty = True
     yield hasty

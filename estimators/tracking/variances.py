@@ -67,7 +67,10 @@ def _fitted(variances: Array, scores: Array, alike: bool = False) -> Array:
 
 
 def _bursts(factors: Array, scores: Array, least: float) -> Array:
-    """The factor on a variance at each of its stamps: 1, but for stretches that need at `least` so much."""
+    """The factor on a variance at each of its stamps: 1, but for stretches that need at `least` so much.
+
+    NLOS comes in such bursts. With one variance for the whole log, a real walk's errors are an eighth larger.
+    """
     seen, expected = scores.clip(0).T
     squares, freedom = (np.append(0.0, part.cumsum()) for part in (seen * factors, expected))
     middle = (freedom[1:] + freedom[:-1]) / 2

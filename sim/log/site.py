@@ -240,7 +240,6 @@ class Site(Settings):
     format: Literal[1] = 1
     speed: Annotated[Number, Field(ge=1e-3, le=1e10)] = LIGHT
     reference: Name = NO_REFERENCE
-    frame: Annotated[Literal["local", "wgs84"], BeforeValidator(lower)] = "local"
     epoch: Number = 0.0
     dimensions: Literal[2, 3] | None = None
     anchors: Annotated[dict[Name, Point], Field(max_length=MAX_NODES)] = {}
@@ -252,6 +251,7 @@ class Site(Settings):
     table: ExchangeTable | None = None
     clocks: Clocks = Clocks()
     captured_at: Name | None = None
+    frame: Annotated[Literal["local", "wgs84"], BeforeValidator(lower)] = "local"
     paths: dict[Name, AnchorPath] = {}
     readings: dict[Annotated[Name, BeforeValidator(lower)], ReadingFacts] = {}
     tuning: Tuning = Tuning()

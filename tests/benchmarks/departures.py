@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from tests.benchmarks.measure import Figure
 from tests.departures.cells import CLEAN, DEPARTURES, ESTIMATE, FILTER, MANOEUVRES, SETUPS
-from tests.departures.grid import LEAST_HONEST, cells, decided_cells
+from tests.departures.grid import LEAST_HONEST, cells
 
 # For `estimate`, and for the trackers, whose runs have hundreds of fixes each.
 CLEAN_RUNS = {False: 1000, True: 200}
@@ -18,7 +18,7 @@ FOLLOWED = 0.5
 def _measured(job):
     name, _, moving = job
     with threadpool_limits(1):
-        return cells(*job, range(CLEAN_RUNS[moving]), bounded=True) if name == CLEAN else decided_cells(*job)
+        return cells(*job, range(CLEAN_RUNS[moving]), bounded=True) if name == CLEAN else cells(*job)
 
 
 def _clean_figures(found):

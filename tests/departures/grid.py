@@ -15,8 +15,8 @@ from tests.departures.generator import TAG
 from tests.tracks import axes_of, covariances
 
 LEAST_HONEST = 0.85
-# A cell doubles its runs while it is within so many standard errors of that limit, on either side of it.
-_FEWEST_RUNS, _MOST_RUNS, _UNDECIDED = 20, 320, 2.5
+# Every cell runs on the same seeds: for `estimate`, and for the trackers, whose runs have hundreds of fixes each.
+SEEDS = {False: range(100), True: range(24)}
 
 
 class Outcome(NamedTuple):
@@ -82,7 +82,6 @@ class Cell(NamedTuple):
     """Over a cell's runs. One is `honest` if it names the cause, and otherwise as far as it holds the truth."""
 
     honest: float
-    standard_error: float
     coverage: float
     named: float
     warned: float
@@ -99,31 +98,12 @@ def _cell(runs, cause):
     named = np.array([bool(cause and re.search(cause, " | ".join(run.said))) and not run.good_fit for run in runs])
     inside = np.array([run.inside for run in runs])
     honest, warned = np.where(named, 1.0, inside), np.mean([bool(run.said) for run in runs])
-    # A few runs that all went well say little about their spread, so one that went badly is counted in.
-    standard_error = np.append(honest, 0.0).std() / len(runs) ** 0.5
     errors = _root_mean([run.square for run in runs]), _root_mean([run.least for run in runs])
-    return Cell(honest.mean(), standard_error, inside.mean(), named.mean(), warned, *errors)
+    return Cell(honest.mean(), inside.mean(), named.mean(), warned, *errors)
 
 
-def _runs(name, setup, moving, seeds, bounded=False):
-    return [(tracked if moving else estimated)(world_of(name, setup, seed, moving), bounded) for seed in seeds]
-
-
-def _cells(name, runs):
-    return {method: _cell([run[method] for run in runs], DEPARTURES[name].cause) for method in runs[0]}
-
-
-def cells(name, setup, moving, seeds, bounded=False):
+def cells(name, setup, moving, seeds=None, bounded=False):
     """The cell of `estimate`, or those of the filter and the smoother."""
-    return _cells(name, _runs(name, setup, moving, seeds, bounded))
-
-
-def decided_cells(name, setup, moving):
-    """With as many runs as it takes to tell on which side of the limit they lie."""
-    runs = []
-    while True:
-        runs += _runs(name, setup, moving, range(len(runs), max(2 * len(runs), _FEWEST_RUNS)))
-        found = _cells(name, runs)
-        is_clear = all(abs(cell.honest - LEAST_HONEST) > _UNDECIDED * cell.standard_error for cell in found.values())
-        if is_clear or len(runs) >= _MOST_RUNS:
-            return found
+    worlds = (world_of(name, setup, seed, moving) for seed in seeds or SEEDS[moving])
+    runs = [(tracked if moving else estimated)(world, bounded) for world in worlds]
+    return {method: _cell([run[method] for run in runs], DEPARTURES[name].cause) for method in runs[0]}

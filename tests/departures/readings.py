@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.stats import chi2
 
 from estimators import Measurement
+from estimators.tracking.recorded import replay
 from sim.log import Site
 from tests.tracks import axes_of, covariances
 
@@ -186,3 +187,18 @@ KINDS = {
     "rate_offset": _with_carrier,
     "a user's own": _angles_of_arrival,
 }
+
+
+def scores(kind, seed):
+    """`scored` for the filter and the smoother, and the warnings."""
+    walk, log, site, measurements = KINDS[kind](np.random.default_rng(seed))
+    done = replay(log, site, measurements=measurements)
+    bounds = (done.bound(lambda name, time: walk(time)[0], smooth) for smooth in (False, True))
+    return [scored(done.table(smooth), ideal, {"T": walk}) for smooth, ideal in enumerate(bounds)], done.warnings
+
+
+def over_trials(kind, trials=40):
+    """For the filter and the smoother, the RMSE over the bound and the coverage; and the share of runs that warn."""
+    each, warnings = zip(*(scores(kind, seed) for seed in range(trials)), strict=True)
+    squares, least, coverage = np.mean(each, axis=0).T
+    return np.sqrt(squares / least), coverage, np.mean(list(map(bool, warnings)))

@@ -5,13 +5,12 @@ from itertools import cycle
 import pytest
 
 from tests.departures.cells import CLEAN, DEPARTURES, ESTIMATE, FILTER, SETUPS
-from tests.departures.grid import LEAST_HONEST, cells, decided_cells
+from tests.departures.grid import LEAST_HONEST, cells
 
-RUNS = {ESTIMATE: 20, FILTER: 6}
 SAMPLE = [
     (name, setup, method)
     for (name, departure), setup in zip(DEPARTURES.items(), cycle(SETUPS), strict=False)
-    for method in RUNS
+    for method in (ESTIMATE, FILTER)
     if method in departure.methods and name != CLEAN
 ]
 
@@ -19,11 +18,7 @@ SAMPLE = [
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "setup", "method"), SAMPLE)
 def test_the_region_holds_the_truth_or_a_warning_names_the_cause(name, setup, method):
-    moving = method == FILTER
-    found = cells(name, setup, moving, range(RUNS[method]))
-    if any(cell.honest < LEAST_HONEST for cell in found.values()):
-        # A track's errors are correlated, so a few runs can fall short by chance. The benchmark's full count decides.
-        found = decided_cells(name, setup, moving)
+    found = cells(name, setup, moving=method == FILTER)
     assert min(cell.honest for cell in found.values()) >= LEAST_HONEST
 
 

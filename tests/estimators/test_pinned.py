@@ -31,8 +31,9 @@ def results(label):
             tables[method] = track(run.log, run.site, smooth=method == "smoother")[::FIXES_APART].set_index("node")
         else:
             tables[method] = estimate(run.log, run.site, method).to_frame()
-    places = {name: node.position for name, node in run.truth.nodes.items() if name not in run.site.anchors}
-    tables["bound"] = bound(run.log, run.site, places).to_frame()
+    if run.site.anchors and not run.site.paths:
+        places = {name: node.position for name, node in run.truth.nodes.items() if name not in run.site.anchors}
+        tables["bound"] = bound(run.log, run.site, places).to_frame()
     return pd.concat({(label, method): table for method, table in tables.items()}).reindex(columns=QUANTITIES + SIGMAS)
 
 

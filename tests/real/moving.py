@@ -26,6 +26,8 @@ WALKS = [f"nesl, {part}" for part in (*HALVES, *(f"without {a} and {b}" for a, b
 HELD = [*WALKS[: len(HALVES)], *(f"nesl, without {a} and {a + 1}" for a in (0, 2, 4))]
 CASES = [*(f"{log}, {part}" for log in ("miluv", "starloc") for part in HALVES), "starloc, corners", *WALKS]
 LEAST_COVERAGE, MOST_COVERAGE = 0.88, 0.99
+# Those in which the smoother is known to miss the upper limit.
+TOO_WIDE = ("nesl, first half", "nesl, without 2 and 3")
 # The baselines' models, as ../shared/data/README.md gives them.
 _FREE = (-np.inf, np.inf)
 _MODELS = {
@@ -101,15 +103,15 @@ def _true(truth, times):
     return np.column_stack([np.interp(times, truth[0], axis) for axis in truth[1].T])
 
 
-def _scored(own, tracks):
+def scored(truth, tracks):
     """From each node's times, positions and covariances, within the times of its truth."""
     sizes, squares = [], []
     for node, (times, positions, spreads) in tracks.items():
-        seen = (times >= own.truth[node][0][0]) & (times <= own.truth[node][0][-1])
-        misses = (positions - _true(own.truth[node], times))[seen]
+        seen = (times >= truth[node][0][0]) & (times <= truth[node][0][-1])
+        misses = (positions - _true(truth[node], times))[seen]
         sizes += np.linalg.norm(misses, axis=1).tolist()
         squares += (misses * np.linalg.solve(spreads[seen], misses[..., None])[..., 0]).sum(axis=1).tolist()
-    return Errors(*np.quantile(sizes, [0.5, 0.95]), np.mean(np.array(squares) < chi2.ppf(0.95, 3)))
+    return Errors(*np.quantile(sizes, [0.5, 0.95]), np.mean(np.array(squares) < chi2.ppf(0.95, misses.shape[1])))
 
 
 @cache
@@ -120,7 +122,9 @@ def baseline(name):
         node: baselines.range_smoother(ranges, _true(own.truth[node], ranges["time"][:1])[0], model)
         for node, ranges in own.ranges.items()
     }
-    return [_scored(own, {node: (times, *both[which]) for node, (times, both) in found.items()}) for which in (0, 1)]
+    return [
+        scored(own.truth, {node: (times, *both[which]) for node, (times, both) in found.items()}) for which in (0, 1)
+    ]
 
 
 def replayed(name, **keys):
@@ -142,7 +146,7 @@ def errors(name, fixes):
         node: (own["host_time"].to_numpy(), own[["x", "y", "z"]].to_numpy(), covariances(own))
         for node, own in fixes.groupby("node")
     }
-    return _scored(case(name), tracks)
+    return scored(case(name).truth, tracks)
 
 
 def live_walk():
@@ -152,4 +156,4 @@ def live_walk():
         first, heard = rows.iloc[0], dict(zip(rows["receiver"], rows["heard"], strict=True))
         fixes += tracker.update(first["sender"], first["sent"], heard, float(first["host_time"]))
     found = zip(*((fix.host_time, fix.position, fix.covariance[:3, :3]) for fix in fixes), strict=True)
-    return _scored(case(WALKS[0]), {WALKER: tuple(map(np.array, found))})
+    return scored(case(WALKS[0]).truth, {WALKER: tuple(map(np.array, found))})

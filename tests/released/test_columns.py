@@ -18,6 +18,7 @@ from scenarios import load_scenario, run_study
 from sim import Clock, network, simulate
 from sim.log import TicklocWarning, exchange_view, link_view
 from sim.protocols import all_to_all, pulse_sync, single_sided
+from tests.departures.readings import KINDS
 
 EXACT = pd.ArrowDtype(pa.decimal128(30, 15))
 
@@ -43,6 +44,11 @@ def column_types():
     run, study = room(0.0, single_sided), run_study(load_scenario("paper", {"trials": 2}), jobs=1)
     found = tables(100.0) | {"log": run.log, "link_view": link_view(run.log), "exchange_view": exchange_view(run.log)}
     found |= {"reports": run.reports, "receptions": run.truth.receptions, "transmissions": run.truth.transmissions}
+    sensing = load_scenario("robot-swarm", {"duration": 1}).simulate()
+    found |= {
+        "log with readings": sensing.log,
+        "track of readings": track(*KINDS["odometry"](np.random.default_rng(0))[1:3]),
+    }
     found["console"] = run.console
     events, options = [{"at": 10, "action": "off", "nodes": ["A"]}], {"period": 1, "elect": True}
     changing = simulate(network({"A": (0, 0)}, {"T": (1, 0)}), pulse_sync, 20, options=options, events=events)

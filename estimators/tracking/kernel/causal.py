@@ -127,6 +127,7 @@ def _take(belief: Belief, message: Array, heard: Record) -> None:
     if not is_usable(heard):
         heard.residual, heard.residual_variance, heard.excess = math.nan, math.nan, 0.0
         return
+    # A recorded log can show an outlier among the first links, which would spoil a clock before any gate is sharp.
     if heard.stray and _is_young(belief, pair):
         heard.residual, heard.residual_variance, heard.excess = math.nan, math.nan, common.vague
         return

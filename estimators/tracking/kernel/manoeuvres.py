@@ -64,7 +64,10 @@ def detect_manoeuvre(belief: Belief, node: Record, residual: float, variance: fl
 
 @inner
 def add_missed_motion(belief: Belief, node: Record, rise: float) -> None:
-    """A manoeuvre is noticed late, so the state gains what the rise would have given it in a response time."""
+    """A manoeuvre is noticed late, so the state gains what the rise would have given it in a response time.
+
+    That keeps hold of a node which turned while it was not heard.
+    """
     add_motion(belief, node, rise, math.sqrt(spread(belief, node.position) / spread(belief, node.velocity)))
 
 
@@ -84,7 +87,8 @@ def loosen_clock(belief: Belief, keeper: Record, residual: float) -> None:
 def adapt_to_nlos(belief: Belief, pair: Record, residual: float, variance: float) -> bool:
     """Follow how fast a pair's bias is changing, as when a body comes between. Returns whether the state has changed.
 
-    A residual counts by the share of it that the filter would put down to that bias.
+    A residual counts by the share of it that the filter would put down to that bias. Without this, a link in NLOS
+    keeps its full weight, and a real filter's errors are an eighth larger.
     """
     size, before = abs(residual) / math.sqrt(variance), pair.nlos_factor[FAST]
     if pair.markov[FAST] == ABSENT or size > _WILD:

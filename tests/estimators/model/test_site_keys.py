@@ -44,6 +44,8 @@ CASES = [
     ("stamps.tx_sigma", 3e-10, {}),
     ("stamps.tick_rate", TICK_RATE // 100 * 101, {}),
     ("stamps.counter_bits", 35, {}),
+    ("stamps.counter_modulus", 2**34, {}),
+    ("frame", "wgs84", {}),
     ("stamps.radio", "dw1000", {}),
     ("stamps.adapt_noise", True, {}),
     ("model.wander", "fit", {}),
@@ -135,7 +137,7 @@ def test_a_key_changes_the_result_or_is_named_or_cannot_apply(key, value, reason
     # The log is noisier than stated, which is allowed for either way, but only `adapt_noise` makes that no news.
     silenced = key == "stamps.adapt_noise" and "noise" in said_before and not said
     # These are untrue of the log, which may then be refused.
-    untrue = key in ("nodes.T.mounted_on", "nodes.T.reply_time", "clocks.skew_sigma")
+    untrue = key in ("nodes.T.mounted_on", "nodes.T.reply_time", "clocks.skew_sigma", "frame")
     refused = untrue and after is None and before is not None
     acts = (
         refused
@@ -160,7 +162,9 @@ def keys_of(settings, prefix=""):
 def test_every_key_has_a_case():
     tried = {".".join("*" if part in ("B", "T") else part for part in key.split(".")) for key, _, _ in CASES}
     # Those of the table and the capture only say how to read a file, as the next test shows for all three.
-    assert {key for key in keys_of(Site) if not key.startswith(("table.", "captured_at"))} == tried - {"model.wander"}
+    # Those of readings, paths and the tuning need other logs, and are tried in tests/estimators/readings/test_keys.py.
+    others = ("table.", "captured_at", "readings.", "paths.", "tuning.", "nodes.*.range_bias")
+    assert {key for key in keys_of(Site) if not key.startswith(others)} == tried - {"model.wander"}
 
 
 @pytest.mark.parametrize("use", USES)

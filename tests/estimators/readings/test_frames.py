@@ -147,3 +147,10 @@ def test_a_swap_that_leaves_valid_coordinates_shows_in_the_ranges():
     site = Site(frame="wgs84", anchors={name: (b, a, c) for name, (a, b, c) in anchors.items()}, unknown={"z": 0.0})
     log = ranges(rng, Walk(rng, 10, 0.1, start=(100.0, 120.0)), flat, 0.1)
     assert any("swapped" in note for note in replay(log, site).warnings)
+
+
+def test_bounds_on_height_do_not_draw_a_node_on_the_ground_towards_their_middle():
+    place = (-16.2, -179.3, 12.0)
+    log = on_earth(np.random.default_rng(0), np.arange(20.0), [place] * 20)
+    node = estimate(log, Site(frame="wgs84", anchors=STATIONS, unknown={"z": (0, 15000)})).nodes["T"]
+    assert abs(node.position[2] - 12) < 3 * node.position_covariance[2, 2] ** 0.5 < 150

@@ -4,30 +4,18 @@ import numpy as np
 import pytest
 
 from estimators import Measurement, track, track_bound
-from estimators.tracking.recorded import replay
 from sim.log import InputError, Site
-from tests.departures.readings import KINDS, ROOM, Walk, elevation, ranges, rows, scored
-
-TRIALS = 40
-
-
-def scores(kind, seed):
-    walk, log, site, measurements = KINDS[kind](np.random.default_rng(seed))
-    done = replay(log, site, measurements=measurements)
-    bounds = (done.bound(lambda name, time: walk(time)[0], smooth) for smooth in (False, True))
-    return [scored(done.table(smooth), ideal, {"T": walk}) for smooth, ideal in enumerate(bounds)], done.warnings
+from tests.departures.readings import KINDS, ROOM, Walk, elevation, over_trials, ranges, rows, scores
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_filter_and_the_smoother_reach_their_bounds_with_honest_regions(kind):
-    each, warnings = zip(*(scores(kind, seed) for seed in range(TRIALS)), strict=True)
-    squares, least, coverage = np.mean(each, axis=0).T
-    print(kind, "RMSE over the bound", np.sqrt(squares / least).round(3), "coverage", coverage.round(3))
+    ratios, coverage, warned = over_trials(kind)
     # The walks are those that keep to the room, which are gentler than the bound's.
-    assert all(0.85 < ratio < 1.1 for ratio in np.sqrt(squares / least))
+    assert all(0.85 < ratio < 1.1 for ratio in ratios)
     assert coverage == pytest.approx(0.95, abs=0.03)
-    assert sum(map(bool, warnings)) <= TRIALS // 20
+    assert warned <= 0.05
 
 
 @pytest.mark.parametrize("kind", ["difference", "azimuth", "height", "a user's own"])
@@ -80,3 +68,12 @@ def test_a_stated_jacobian_gives_the_track_of_a_numerical_one():
 def test_a_kind_that_nobody_has_described_is_named():
     with pytest.raises(InputError, match=r"kind 'rssi'.*pass a Measurement"):
         track(rows([1.0], "rssi", "T", "A", [-80.0]), Site(anchors=ROOM))
+
+
+def test_a_long_log_is_tracked_in_stretches_that_join_without_a_seam(monkeypatch):
+    _, log, site, _ = KINDS["range"](np.random.default_rng(0))
+    whole = track(log, site, smooth=True)
+    monkeypatch.setattr("estimators.tracking.neighbourhoods._MOST_READINGS", 300)
+    joined = track(log, site, smooth=True)
+    assert joined["time"].to_numpy() == pytest.approx(whole["time"])
+    assert 0 < np.abs(joined[["x", "y"]] - whole[["x", "y"]]).to_numpy().max() < whole["x_sigma"].min()

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from estimators import estimate
+from estimators import estimate, track
 from scenarios import Scenario, load_scenario, open_study, run_study
 from scenarios.study.summary import paired_ratio
 from sim.log import InputError, TicklocWarning
@@ -185,3 +185,15 @@ def test_errors_far_below_the_bound_are_remarked_on():
     assert run_study(scenario, jobs=1).warnings == []
     (warning,) = run_study(scenario.changed({"site.stamps.radio": "dw1000"}), jobs=1).warnings
     assert "times the Cramér-Rao bound" in warning
+
+
+def shifted_track(log, site):
+    fixes = track(log, site, smooth=True)
+    return fixes.assign(x=fixes["x"] + 30)[["node", "time", "x", "y", "z"]]
+
+
+def test_a_users_estimator_that_returns_a_track_is_scored_along_the_path():
+    study = study_of("buoys", trials=1, duration=300, methods=["smoother", shifted_track])
+    ours, theirs = study.summary.query("quantity == 'position'").itertuples()
+    assert ours.rmse < 2 * ours.bound < 1
+    assert (theirs.rmse, theirs.bound) == pytest.approx((30, ours.bound), abs=0.3)
