@@ -199,7 +199,7 @@ def simulate(
     if stream_to is not None:
         # A slip in the site must not show only after the log has replaced another.
         known()
-    truth = Truth(world, logger.modulus, stream_to is None, schedule)
+    truth = Truth(world, None, stream_to is None, schedule, logger.modulus)
     engine = Engine(patience=200_000 + 20 * sum(len(station.hops) for station in world.stations))
     is_steady = not (theirs or events or added) and all(station.settings.fails is None for station in world.stations)
     pace = Pace(

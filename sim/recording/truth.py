@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sim.log.site import modulus_of
 from sim.recording.blocks import Block
 from sim.recording.disorder import disorder
 from sim.recording.receptions import is_unattended, receptions_of
@@ -45,9 +46,11 @@ class TrueNode:
 class Truth:
     """Positions, clocks, and the true time and fate of every message."""
 
-    def __init__(self, world: World, modulus: int | None, keep: bool, schedule: Schedule | None) -> None:
+    def __init__(
+        self, world: World, counter_bits: int | None, keep: bool, schedule: Schedule | None, modulus: int | None = None
+    ) -> None:
         self.schedule = schedule
-        self._world, self._modulus, self._keep = world, modulus, keep
+        self._world, self._modulus, self._keep = world, modulus_of(counter_bits, modulus), keep
         self.blocks: list[Block] = []
         self.kinds: list[str] = []
         self.transmission_count = 0
