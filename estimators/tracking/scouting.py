@@ -43,8 +43,9 @@ class Trip(NamedTuple):
     @property
     def trouble(self) -> float:
         """Below 1 for a pass that went well."""
-        stamps, taken = self.course.stamps, self.course.fixes["taken"]
-        nodes = stamps["node"][stamps["fix"] != ABSENT]
+        stamps, fixes = self.course.stamps, self.course.fixes
+        nodes, taken = np.full(len(fixes), ABSENT), fixes["taken"]
+        nodes[stamps["fix"][stamps["fix"] != ABSENT]] = stamps["node"][stamps["fix"] != ABSENT]
         # However late a node with an odometer is found, dead reckoning gives its path before that.
         is_reckoned = self.course.roster.nodes["has_odometer"][nodes] & np.isin(nodes, nodes[taken])
         missed = 1 - (taken | is_reckoned).mean()
