@@ -17,7 +17,7 @@ from sim.utilities.arrays import Array
 # Wander is worth a warning from this multiple of the stated variance over a tenth of the log.
 _MORE_WANDER = 4.0
 # Links are biased as a whole from this multiple of the site's `link_sigma`, and from this share of their noise.
-_MORE_BIAS, _HARMLESS_BIAS = 2.5, 0.5
+_MORE_BIAS, _HARMLESS_BIAS = 2.0, 0.5
 # A node presses against its limits if its links would put it beyond them for this share of the time.
 _PRESSING_SHARE = 0.1
 # A link that is left out this often is not just suffering outliers.
