@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from scenarios.report import PAGE
 from sim.engine.events import ScriptError
@@ -19,6 +20,14 @@ from sim.utilities.folders import holding, own_files, read_record
 _FIRST_LOGS = ("log.csv", "log.parquet")
 
 
+class Made(NamedTuple):
+    """A run, a finding about it, and the node and time of a report that fails."""
+
+    run: Run
+    finding: str = ""
+    failing: tuple[str, float] | None = None
+
+
 class RunFolder:
     def __init__(self, folder: Path, log_format: str, rows: str, truth: bool, page: bool, reports: Path | None) -> None:
         self._folder, self._rows, self._reports = folder, rows, reports
@@ -31,12 +40,12 @@ class RunFolder:
         """Where the log can be written as the run goes on, if no other file needs it in memory."""
         return None if self._page or self._truth or self._rows != STAMPS else self._log
 
-    def fill(self, make: Callable[[], tuple[Run, str]], overwrite: bool, explain: bool) -> tuple[Run, str, list[Path]]:
-        """`make` gives a run and a finding about it. Returns those, and the files that were written."""
+    def fill(self, make: Callable[[], Made], overwrite: bool, explain: bool) -> tuple[Run, str, list[Path]]:
+        """Returns the run and the finding that `make` gives, and the files that were written."""
         with holding(self._folder), together() as batch:
             earlier = self._claim(overwrite)
             try:
-                run, finding = make()
+                run, finding, failing = make()
             except ScriptError as error:
                 if error.run is None:
                     raise
@@ -44,7 +53,7 @@ class RunFolder:
                 self._keep_partial(error.run, str(error), explain)
             else:
                 refuse_existing({self._folder / CONSOLE} - earlier if len(run.console) else (), overwrite)
-                written = self._save(run, finding)
+                written = self._save(run, finding, failing)
                 batch.remove(earlier)
                 return run, finding, written
         raise failure
@@ -61,11 +70,11 @@ class RunFolder:
         refuse_existing([*sorted((wanted - earlier) | (logs - {self._log})), *filter(None, [reports])], overwrite)
         return earlier
 
-    def _save(self, run: Run, finding: str) -> list[Path]:
+    def _save(self, run: Run, finding: str, failing: tuple[str, float] | None) -> list[Path]:
         if self._page:
             from scenarios.report.run_page import write_page
 
-            write_page(run, self._page, finding)
+            write_page(run, self._page, finding, failing=failing)
         if self._truth:
             write_table(run.true_stamps, self._truth)
         if self._reports:

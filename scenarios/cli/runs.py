@@ -61,7 +61,7 @@ def simulate(
 
     A swept key takes its first value unless it is set.
     """
-    from scenarios.cli.run_folder import RunFolder
+    from scenarios.cli.run_folder import Made, RunFolder
     from sim.log.write import needs_payloads
     from sim.utilities.errors import InputError
     from sim.utilities.files import naming
@@ -82,11 +82,11 @@ def simulate(
     # These need the whole run in memory.
     is_held = explain or margins
 
-    def make() -> tuple["Run", str]:
+    def make() -> Made:
         with naming(scenario):
             if faults:
-                return _replayed(loaded, trial, faults, payloads)
-            return loaded.simulate(trial, None if is_held else files.stream, trace=page, payloads=payloads), ""
+                return Made(*_replayed(loaded, trial, faults, payloads))
+            return Made(loaded.simulate(trial, None if is_held else files.stream, trace=page, payloads=payloads))
 
     with writing([faults, Path(scenario)], table=reports):
         run, finding, written = files.fill(make, overwrite, is_held)
@@ -129,8 +129,10 @@ def _show_run(run: "Run", written: list[Path]) -> None:
     print(f"Wrote {', '.join(map(str, written[:-1]))} and {written[-1]}")
 
 
-def _replayed(scenario: "Scenario", trial: int, path: Path, payloads: bool) -> tuple["Run", str]:
-    """The run under a file's faults, and the sentence that tells how it fails, if it does."""
+def _replayed(
+    scenario: "Scenario", trial: int, path: Path, payloads: bool
+) -> tuple["Run", str, tuple[str, float] | None]:
+    """The run under a file's faults, the sentence that tells how it fails if it does, and the report that does."""
     from scenarios.exploring.attempts import Attempts
     from scenarios.exploring.exploration import told
     from sim.utilities.errors import warn
@@ -139,7 +141,7 @@ def _replayed(scenario: "Scenario", trial: int, path: Path, payloads: bool) -> t
     run, error = attempts.run(path, payloads=payloads)
     warn(run.warnings)
     failure = attempts.failure(run, error)
-    return run, told(run.faults, failure) if failure else ""
+    return run, told(run.faults, failure) if failure else "", attempts.failing_report(run, failure)
 
 
 def explore(

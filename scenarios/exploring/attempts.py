@@ -134,16 +134,22 @@ class Attempts:
         node, script, _, line, waits_for = found[0]
         return f"{node}'s {script}, which ends without faults, never does: it waits for {waits_for} at {line}"
 
-    def _worst(self, run: Run, quantity: str) -> tuple[float, str]:
-        """The size of the largest error after `settle`, and a clause that tells of it."""
+    def _worst(self, run: Run, quantity: str) -> tuple[float, str, tuple[str, float] | None]:
+        """The size of the largest error after `settle`, a clause that tells of it, and its node and time."""
         reported = reported_of(run)
         errors = reported.errors(quantity)
         errors = errors.where(errors.time >= self.setup.settle)
         if not len(errors.value):
-            return math.nan, ""
+            return math.nan, "", None
         time, node, peer, error, _ = errors.where(np.argmax(np.abs(errors.value)))  # type: ignore[arg-type]
         what = f"{reported.names[node]}'s reported {quantity}" + f" to {reported.names[peer]}" * bool(peer != node)
-        return float(abs(error)), f"{what} is {amount(float(abs(error)), UNITS[quantity])} off at {time:.6g} s"
+        clause = f"{what} is {amount(float(abs(error)), UNITS[quantity])} off at {time:.6g} s"
+        return float(abs(error)), clause, (reported.names[node], float(time))
+
+    def failing_report(self, run: Run, finding: str) -> tuple[str, float] | None:
+        """The node and the time of the error that a finding tells of, if it tells of one."""
+        each = (self._worst(run, quantity) for quantity in (*self.tolerances, self.maximise) if quantity)
+        return next((report for _, clause, report in each if clause and clause in finding), None)
 
     def worst_text(self, run: Run) -> str:
         return self._worst(run, self.maximise)[1] if self.maximise else ""

@@ -110,7 +110,7 @@ def explore(
         search.run(shrinking)
         result = _result(scenario, trial, attempts, search, faults, folder)
         if folder:
-            _save(result, folder)
+            _save(result, folder, attempts)
     return result
 
 
@@ -206,13 +206,15 @@ def _is_ours(folder: Path) -> bool:
     return False
 
 
-def _save(result: Exploration, folder: Path) -> None:
+def _save(result: Exploration, folder: Path, attempts: Attempts) -> None:
     record = {name: value for name, value in vars(result).items() if name != "run"}
     record |= {"faults": list(map(plain, result.faults)), "format": 1}
     with together() as batch:
         if result.run is None:
             batch.remove(folder / name for name in (_FAULTS, PAGE))
         else:
-            write_page(result.run, folder / PAGE, result.finding)
+            write_page(
+                result.run, folder / PAGE, result.finding, failing=attempts.failing_report(result.run, result.finding)
+            )
             write_faults(result.faults, folder / _FAULTS)
         write_text(folder / _RECORD, json.dumps(record, indent=2, ensure_ascii=False) + "\n")

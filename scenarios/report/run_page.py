@@ -1,10 +1,10 @@
-"""The self-contained page of one run: its data here, and its chart in run.js."""
+"""The self-contained page of one run: its data here, and its chart in the scripts of chart/."""
 
 import base64
 import hashlib
 import json
+import re
 import reprlib
-import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,10 @@ from sim.world.events import Event
 
 # A browser takes a few seconds over this many. A longer run is shown up to there.
 _MOST_RECEPTIONS = 1_500_000
-_LONGEST_PAYLOAD, _LONGEST_LABEL = 400, 60
+_LONGEST_PAYLOAD = 400
+_SCRIPTS = ("data", "filters", "scrolling", "drawing", "overview", "panel", "controls")
+# A node, and the true time of its report.
+Failing = tuple[str, float] | None
 
 
 class _Brief(reprlib.Repr):
@@ -34,22 +37,40 @@ class _Brief(reprlib.Repr):
 
     def __init__(self) -> None:
         super().__init__()
-        self.maxstring = self.maxother = self.maxlong = _LONGEST_PAYLOAD
+        # reprlib would cut these in the middle of a number.
+        self.maxstring = self.maxother = self.maxlong = 100 * _LONGEST_PAYLOAD
         self.maxtuple = self.maxlist = self.maxdict = self.maxset = self.maxdeque = 32
 
     def __call__(self, value: Any) -> str:
-        text = "" if value is None else self.repr(value)
-        return text if len(text) <= _LONGEST_PAYLOAD else f"{text[:_LONGEST_PAYLOAD]}…"
+        return "" if value is None else _shortened(self.repr(value))
 
 
-def write_page(run: Run, path: PathLike, finding: str = "") -> Path:
-    """Write a run's sequence chart as HTML that needs no network. Payloads are shown if the run was traced."""
-    script = Path(__file__).with_name("run.js").read_text(encoding="utf-8")
+def _shortened(text: str) -> str:
+    """Without a number that may have lost some digits or its unit."""
+    if len(text) <= _LONGEST_PAYLOAD:
+        return text
+    return re.sub(r"[-+.\d]*\d[-+.\de]* ?\w{0,2}$", "", text[:_LONGEST_PAYLOAD]) + "…"
+
+
+def write_page(run: Run, path: PathLike, finding: str = "", *, failing: Failing = None) -> Path:
+    """Write a run's sequence chart as HTML that needs no network. Payloads are shown if the run was traced.
+
+    `finding` is a sentence for the top of the page. `failing` is a node's name and a true time in seconds: the last
+    report about that node by then is marked.
+    """
+    write_text(path, page_text(run, finding, failing))
+    return Path(path)
+
+
+def page_text(run: Run, finding: str = "", failing: Failing = None) -> str:
+    folder = Path(__file__).with_name("chart")
+    script = "\n".join((folder / f"{name}.js").read_text(encoding="utf-8") for name in _SCRIPTS)
     data = _data(run)
+    data["failing"] = failing and _last_report(data["marks"], data["nodes"].index(failing[0]), failing[1])
     shown, total = len(data["messages"]["time"]), run.truth.transmission_count
     notes = [f"Only the first {shown:,} of {total:,} messages are shown."] * (shown < total)
     notes += ["Payloads were not kept; simulate with trace=True to see them."] * (trace_of(run) is None)
-    page = rendered(
+    return rendered(
         "run.html.jinja",
         finding=finding,
         traffic=traffic(run.truth),
@@ -60,8 +81,11 @@ def write_page(run: Run, path: PathLike, finding: str = "") -> Path:
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
-    write_text(path, page)
-    return Path(path)
+
+
+def _last_report(marks: dict[str, list[Any]], node: int, time: float) -> int | None:
+    each = enumerate(zip(marks["time"], marks["about"], strict=True))
+    return max((mark for mark, (at, about) in each if about[:1] == [node] and at <= time), default=None)
 
 
 def _data(run: Run) -> dict[str, Any]:
@@ -76,7 +100,7 @@ def _data(run: Run) -> dict[str, Any]:
     heard, faults = _with_faults(heard, applied)
     times, message = sent["time"].to_numpy(), heard["message"].to_numpy()
     delivered = (heard["sent"] + heard["delay"] + heard["later"]).to_numpy() + sent["airtime"].to_numpy()[message]
-    leaves, arrives = causal_places(times, message, delivered)
+    leaves, arrives = causal_places(times, message, delivered, apart=heard["fault"].to_numpy() >= 0)
     marks = _marks(run, names, times[-1] if len(sent) < run.truth.transmission_count else np.inf)
     # A mark follows what caused it, and so every arrival and departure of its instant.
     moments = np.concatenate([times, nudged(delivered)])
@@ -137,21 +161,22 @@ def _with_faults(heard: pd.DataFrame, applied: dict[Fault, int]) -> tuple[pd.Dat
         else:
             heard.loc[rows, ["later", "fault"]] = [fault.seconds * (fault.action == LAG), number]
     heard = pd.concat([heard, *copies]).sort_values("message", kind="stable", ignore_index=True)
-    told = [(fault.action, str(fault)) for fault in applied]
+    told = [(fault.action + f" +{amount(fault.seconds, 's')}" * bool(fault.seconds), str(fault)) for fault in applied]
     return heard, {row: told[number] for row, number in heard["fault"][heard["fault"] >= 0].items()}
 
 
 def _marks(run: Run, names: list[str], until: float) -> dict[str, list[Any]]:
-    """Printed lines, reports and events, in order of time."""
+    """Printed lines, reports and events, in order of time. A report is `about` its subject, and then its ranges' peers.
+    """
     reported = reported_of(run)
     texts: list[list[str]] = [[] for _ in reported.journal.reports]
     for quantity, rows, errors in reported.by_report():
         for row, error in zip(rows.tolist(), errors.tolist(), strict=True):
             texts[row] += [f"{quantity} off by {amount(error, UNITS[quantity])}"] * (not np.isnan(error))
     places = {name: place for place, name in enumerate(names)}
-    entries = [(time, places[node], label, text, True) for time, node, label, text in _changes(run)]
+    entries = [(time, places[node], label, text, True, list[int]()) for time, node, label, text in _changes(run)]
     entries += [
-        (time, places[node], textwrap.shorten(line, _LONGEST_LABEL, placeholder=" …"), f"{node} prints: {line}", False)
+        (time, places[node], _shortened(line), f"{node} prints: {line}", False, [])
         for time, node, line in run.console.itertuples(index=False)
         if line.strip()
     ]
@@ -162,11 +187,12 @@ def _marks(run: Run, names: list[str], until: float) -> dict[str, list[Any]]:
         numbers += [f"root {report.root.name}"] if report.root else []
         about = f" about {report.subject.name}" * (report.subject is not report.reporter)
         detail = f"{report.reporter.name} reports{about}: {'; '.join(values + errors_told + numbers)}"
-        entries.append((report.time / FEMTO, report.reporter.index, "; ".join(errors_told + numbers), detail, False))
+        label = about.strip() + ": " * bool(about) + "; ".join(errors_told + numbers)
+        concerned = [report.subject.index, *(places[name] for name in report.ranges if name in places)]
+        entries.append((report.time / FEMTO, report.reporter.index, label, detail, False, concerned))
     entries = sorted((entry for entry in entries if entry[0] <= until), key=lambda entry: entry[0])
-    return {
-        name: [own[place] for own in entries] for place, name in enumerate(("time", "node", "label", "text", "isFault"))
-    }
+    columns = ("time", "node", "label", "text", "isFault", "about")
+    return {name: [entry[place] for entry in entries] for place, name in enumerate(columns)}
 
 
 def _changes(run: Run) -> Iterator[tuple[float, str, str, str]]:

@@ -1,6 +1,7 @@
 """The page of one run, in Chromium. These skip where that is missing, and fail instead when `CI` is set."""
 
 import os
+import re
 import shutil
 
 import numpy as np
@@ -8,13 +9,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scenarios import plots, write_page
+from scenarios import Scenario, explore, load_scenario, plots, write_page
 from scenarios.plots.causal import causal_places
 from sim import Channel, Clock, Radio, network, simulate
 from sim.protocols import all_to_all
 from tests.helpers import pair
 
 NASTY = "</script><script>document.title='hacked'</script><img src=x onerror=alert(1)><!--"
+UP, DOWN = "\ue013", "\ue015"
 
 
 @given(st.lists(st.tuples(st.booleans(), st.sampled_from([0, 1e-7, 0.1, 1 / 3])), min_size=1, max_size=12))
@@ -73,9 +75,25 @@ class Page:
     @property
     def drawn(self):
         """The first and the last message in view."""
-        return [
-            int(own) for own in self.browser.find_element("tag name", "canvas").get_attribute("data-drawn").split("-")
-        ]
+        return [int(end) for end in self["canvas"].get_attribute("data-drawn").split("-")]
+
+    @property
+    def labels(self):
+        return self.browser.execute_script("return labels")
+
+    @property
+    def texts(self):
+        return [label["text"] for label in self.labels]
+
+    @property
+    def times(self):
+        """The first and the last in the margin."""
+        times = [float(label["text"].removesuffix(" s")) for label in self.labels if label["left"] == 6]
+        return times[0], times[-1]
+
+    def wait(self):
+        """For scroll events, and for the page's note in the history."""
+        self.browser.execute_async_script("setTimeout(arguments[0], 250)")
 
 
 @pytest.mark.slow
@@ -100,7 +118,9 @@ def test_the_page_shows_faults_stamps_and_reports_and_keeps_text_as_text(browser
     page["time"].send_keys("0.9\n")
     assert "1700000001.00000003335641" in page["detail"].text
     assert "-60" in page["detail"].text
-    page["scroller"].send_keys("\ue015")
+    page["scroller"].send_keys(DOWN)
+    assert "reports: range to T 11.0000 m" in page["detail"].text
+    page["scroller"].send_keys(DOWN)
     assert page["detail"].text.startswith("ping #2")
     for name, text, shown in (("kind", "ping", 3), ("fate", "any loss", 1), ("kind", "<i>", 0)):
         page.choose(name, text)
@@ -157,3 +177,156 @@ def test_a_collision_names_the_other_frame_and_a_combined_frame_is_no_loss(brows
     assert "collision with #3" in page["detail"].text
     page.choose("fate", "any loss")
     assert page["status"].text == "2 of 4 messages"
+
+
+@pytest.fixture
+def sized(browser):
+    """Sets the page's width. A window cannot be made as narrow as a phone."""
+
+    def resize(width):
+        metrics = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+
+    yield resize
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+@pytest.fixture(scope="module")
+def gptp(tmp_path_factory):
+    return write_page(load_scenario("gptp").simulate(trace=True), tmp_path_factory.mktemp("gptp") / "run.html")
+
+
+@pytest.mark.slow
+def test_ones_place_outlasts_filters_zoom_and_back(browser, gptp):
+    page = Page(browser, gptp)
+
+    def is_there():
+        page.wait()
+        return page.times[0] - 1 <= 30.1 <= page.times[1] + 1
+
+    page["time"].send_keys("30.1\n")
+    before = page.drawn, page["detail"].text
+    kinds = [option.text for option in page["kind"].find_elements("tag name", "option")]
+    for kind in kinds[1:]:
+        page.choose("kind", kind)
+        assert is_there()
+    page["find"].send_keys("nothing of the sort")
+    assert page["status"].text.startswith("0 of")
+    for _ in kinds:
+        browser.back()
+    assert is_there()
+    assert (page.drawn, page["detail"].text) == before
+    for button in ["out"] * 6 + ["in"] * 8:
+        page[button].click()
+        assert is_there()
+    page["whole"].click()
+    assert page.drawn[0] == 0
+    browser.back()
+    assert is_there()
+    browser.get("about:blank")
+    browser.back()
+    assert is_there()
+    assert browser.get_log("browser") == []
+
+
+@pytest.mark.slow
+def test_the_overview_leads_to_any_time_and_a_place_that_was_scrolled_to_is_kept(browser, gptp):
+    from selenium.webdriver import ActionChains
+
+    page = Page(browser, gptp)
+    ActionChains(browser).move_to_element(page["strip"]).click().perform()
+    middle = float(page["end"].text.removesuffix(" s")) / 2
+    assert page.times == pytest.approx((middle, middle), abs=1.5)
+    browser.execute_script("scroller.scrollTop /= 2")
+    page.wait()
+    page.choose("node", page["node"].find_elements("tag name", "option")[2].text)
+    assert page.times[0] == pytest.approx(middle / 2, abs=1.5)
+    assert page["window"].location["x"] - page["strip"].location["x"] == pytest.approx(
+        page["strip"].size["width"] / 4, rel=0.15
+    )
+
+
+def talkative(tmp_path):
+    def script(node):
+        yield node.sleep(1 + int(node.name[1:]))
+        yield node.send("sync", payload="again in 100 ms, or else 12345.678 µs; at 200 ms")
+        node.print("waited 100 ms for 1,498,962 m, then 250.125 ms " * 12)
+
+    graph = network({f"N{number}": (number, 0) for number in range(20)})
+    return write_page(simulate(graph, script, trace=True), tmp_path / "run.html")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [420, 1280])
+def test_labels_are_whole_and_the_chosen_message_is_followed_sideways(browser, sized, tmp_path, width):
+    sized(width)
+    page, whole = Page(browser, talkative(tmp_path)), {"100 ms", "200 ms", "250.125 ms", "12345.678 µs", "1,498,962 m"}
+    room, cut = browser.execute_script("return scroller.clientWidth"), 0
+    for step in range(40):
+        page["scroller"].send_keys(DOWN)
+        if step % 2 == 0:
+            assert any(re.match(rf"sync #{step // 2}\b", text) for text in page.texts)
+        for label in page.labels:
+            assert 0 <= label["left"] <= label["right"] <= room
+            cut += label["text"].endswith("…")
+            if label["text"].startswith(("sync", "waited")):
+                assert set(re.findall(r"(?<![#\d])\d(?:[\d.]|,\d)*(?: [mµ]s?)?", label["text"])) <= whole
+    assert cut > 20
+
+
+@pytest.mark.slow
+def test_find_takes_a_label_as_it_is_drawn(browser, tmp_path):
+    page = Page(browser, talkative(tmp_path))
+    for text in (next(text for text in page.texts if text.startswith("sync #1 ")), "Sync #1"):
+        page["find"].clear()
+        page["find"].send_keys(text)
+        assert page.drawn == [1, 1]
+
+
+@pytest.mark.slow
+def test_filtering_to_a_tag_keeps_the_reports_about_it(browser, tmp_path):
+    def anchor(node):
+        node.on("blink", lambda blink: node.report(about=blink.sender, position=(1, 1)))
+
+    graph = network({"A": (0, 0)}, {"T": (4, 5), "U": (7, 9)})
+    page = Page(
+        browser,
+        write_page(simulate(graph, {"A": anchor, "tags": lambda node: node.send("blink")}), tmp_path / "a.html"),
+    )
+    page.choose("node", "T")
+    assert [text for text in page.texts if "about" in text] == ["about T: position off by 5 m"]
+    page["scroller"].send_keys(DOWN, DOWN, DOWN)
+    assert "A reports about T" in page["detail"].text
+    page["scroller"].send_keys(UP)
+    assert page["detail"].text.startswith("blink #")
+
+
+@pytest.mark.slow
+def test_a_delayed_copy_is_drawn_when_it_arrives(browser, tmp_path):
+    scripts = {"a": lambda node: node.send("ask"), "b": lambda node: node.on("ask", lambda _: node.print("got it"))}
+    run = simulate(pair(), scripts, faults=[("duplicate", "b", "a", "ask", 1, 0.5)])
+    page = Page(browser, write_page(run, tmp_path / "run.html"))
+    (first, copy), lines = browser.execute_script("return [receptions.place.map((p) => view.rowOf[p]), view.markRows]")
+    assert first < lines[0] < copy < lines[1]
+    assert {"duplicate +500 ms", "0.500000 s"} <= set(page.texts)
+
+
+@pytest.mark.slow
+def test_the_report_that_fails_is_marked_under_any_filter(browser, tmp_path):
+    def ranging(node):
+        if node.is_anchor:
+            node.on("poll", lambda poll: node.send("reply", at=poll.stamp + 1e-3))
+            return
+        for _ in range(3):
+            poll = yield node.send("poll")
+            if reply := (yield node.receive("reply", timeout=0.01)):
+                node.report(ranges={reply.sender: (reply.stamp - poll.stamp - 1e-3) / 2 * node.site.speed})
+
+    layout = {"size": (10, 10), "anchors": 1, "tags": 1}
+    scenario = Scenario(protocol=ranging, layout=layout, duration=1, tolerance={"range": 5}, explore={"lag": 0.02})
+    found, page = explore(scenario, tmp_path, jobs=1), Page(browser, tmp_path / "run.html")
+    page.choose("kind", "poll")
+    (marked,) = [text for text in page.texts if text.startswith("fails: range off by")]
+    assert marked.removeprefix("fails: range off by ").lstrip("-") in found.finding
+    page["fault"].click()
+    assert "This is the report that fails" in page["detail"].text
