@@ -22,7 +22,7 @@ from sim.log.anchor_paths import GEODETIC_AXES
 from sim.log.site import Wander
 from sim.utilities import decimals
 from sim.utilities.arrays import Array
-from sim.utilities.display import counted, in_ppm, shown
+from sim.utilities.display import Shown, View, counted, in_ppm
 from sim.utilities.errors import InputError
 from sim.utilities.offsets import exact_offsets
 
@@ -133,7 +133,7 @@ class ResidualTable(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Estimate:
+class Estimate(Shown):
     """Positions, clocks and ranges with their uncertainty, and all that should qualify them.
 
     `undetermined` gives the reason for each unknown node that has no position, or more than one. `relative`
@@ -153,7 +153,7 @@ class Estimate:
     _residuals: ResidualTable | Callable[[], ResidualTable] | None = field(default=None, compare=False)
     _earth: Earth | None = field(default=None, compare=False)
 
-    def __repr__(self) -> str:
+    def _view(self) -> View:
         what = "Cramér-Rao bound" if self.method == BOUND else f"Estimate by {self.method!r}"
         heading = f"{what} for {counted(len(self._solution.names), 'node')}, in metres and seconds"
         if self.fit:
@@ -162,7 +162,7 @@ class Estimate:
         # Unknown nodes come first, since a long table is cut.
         table = table.iloc[np.argsort(table["x_sigma"].to_numpy() == 0, kind="stable")]
         reasons = [f"node {name}: {reason}" for name, reason in self.undetermined.items()]
-        return shown(heading, in_ppm(table), self.warnings or reasons)
+        return View(heading, in_ppm(table), self.warnings or reasons)
 
     @cached_property
     def nodes(self) -> dict[str, NodeEstimate]:

@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from scenarios.exploring.exploration import Exploration, explore
     from scenarios.planning.deployment import Deployment, plan_anchors
     from scenarios.report.page import write_report
+    from scenarios.report.paper import write_paper
     from scenarios.report.plan_page import write_plan
-    from scenarios.report.run_page import write_page
+    from scenarios.report.run_page import Chart, write_page
     from scenarios.study.dataset import write_dataset
     from scenarios.study.running import Study, open_study, run_study
 
 __all__ = [
+    "Chart",
     "Deployment",
     "Exploration",
     "Scenario",
@@ -30,6 +32,7 @@ __all__ = [
     "run_study",
     "write_dataset",
     "write_page",
+    "write_paper",
     "write_plan",
     "write_report",
 ]
@@ -40,7 +43,8 @@ _HOMES = {
     "planning.deployment": "Deployment plan_anchors",
     "report.plan_page": "write_plan",
     "report.page": "write_report",
-    "report.run_page": "write_page",
+    "report.paper": "write_paper",
+    "report.run_page": "Chart write_page",
     "study.dataset": "write_dataset",
     "study.running": "Study open_study run_study",
 }

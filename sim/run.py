@@ -31,10 +31,11 @@ from sim.recording.true_stamps import true_stamps
 from sim.recording.truth import Truth, traffic
 from sim.scripting.logbook import Row
 from sim.utilities.decimals import FEMTO
-from sim.utilities.display import counted, shown
+from sim.utilities.display import Shown, View, counted
 from sim.utilities.errors import InputError, warn
 from sim.utilities.files import PathLike, together
 from sim.utilities.folders import write_record
+from sim.utilities.version import VERSION
 from sim.world.energy import Usage
 from sim.world.radio import Airwaves
 from sim.world.world import World
@@ -43,7 +44,7 @@ SITE, TRUTH, CONSOLE = "site.toml", "truth.json", "console.csv"
 
 
 @dataclass(frozen=True, repr=False)
-class Run:
+class Run(Shown):
     """One simulation: the `log`, the `site` that an estimator may know, and separately the `truth`.
 
     docs/reports.md describes `reports`, `reported_ranges`, `time_errors` and `energy`, and docs/networks.md
@@ -66,13 +67,28 @@ class Run:
     _deadlines: Sequence[Deadlines]
     _lines: Sequence[tuple[int, str, str]] = ()
     _readings: Sequence[Row] = ()
+    # What a scenario adds to the record of an exported run.
+    _origin: Callable[[], dict[str, Any]] = dict
 
-    def __repr__(self) -> str:
+    def _view(self) -> View:
         roster = self._world.roster
         nodes = f"{counted(len(roster.anchors), 'anchor')} and {counted(len(roster.tags), 'tag')}"
         where = f"the log is in {self._stream}" if self._stream else "the stamps are in .log"
         heading = f"Run of {nodes}, seed {self._world.seed}, reference {roster.reference}\n{traffic(self.truth)}"
-        return shown(f"{heading}\n{where}; see also .site, .truth and .reports", warnings=self.warnings)
+        return View(f"{heading}\n{where}; see also .site, .truth and .reports", warnings=self.warnings)
+
+    def _repr_html_(self) -> str:
+        """With a row for each node."""
+        nodes = pd.DataFrame.from_dict(
+            {name: (station.settings.role, *station.start) for name, station in self._world.named.items()}, "index"
+        )
+        nodes.columns = pd.Index(["role", "x", "y", "z"][: nodes.shape[1]])
+        if not self._stream:
+            heard = self.truth.receptions
+            arrived = heard["fate"].isin(("received", "combined"))
+            nodes["sent"] = self.truth.transmissions["sender"].value_counts()
+            nodes["received"], nodes["lost"] = (heard["receiver"][rows].value_counts() for rows in (arrived, ~arrived))
+        return self._view()._replace(table=nodes).html()
 
     @cached_property
     def log(self) -> pd.DataFrame:
@@ -171,7 +187,10 @@ class Run:
         return explanation(self._left, self.truth, self._end / FEMTO)
 
     def save(self, folder: PathLike) -> None:
-        """Write `log.csv` (unless the log was streamed), `site.toml`, `truth.json` and any `console.csv`."""
+        """Write `log.csv` (unless the log was streamed), `site.toml`, `truth.json` and any `console.csv`.
+
+        `truth.json` also records the seed, the version, and any scenario and trial.
+        """
         save_run(self, Path(folder, "log.csv"))
 
 
@@ -182,6 +201,7 @@ def keep_log(run: Run, path: Path, rows: str = STAMPS) -> tuple[Path, Site]:
 
 def save_run(run: Run, log: Path, rows: str = STAMPS, others: Sequence[Path] = ()) -> list[Path]:
     """The log, and beside it the site, any console, and the truth, which has the digests of these and the `others`."""
+    origin = {"version": VERSION, "seed": run._world.seed, **run._origin()}
     with together():
         kept, site = keep_log(run, log, rows)
         if run._lines:
@@ -191,8 +211,12 @@ def save_run(run: Run, log: Path, rows: str = STAMPS, others: Sequence[Path] = (
         write_site(site, paths[1])
         others = [*others, *path_files(site, paths[1]).values()]
         paths[3:] = others
-        write_record(paths[2], json.loads(run.truth.to_json()), [*paths[:2], *others])
+        write_record(paths[2], json.loads(run.truth.to_json()) | origin, [*paths[:2], *others])
     return paths
+
+
+def with_origin(run: Run, origin: Callable[[], dict[str, Any]]) -> Run:
+    return replace(run, _origin=origin)
 
 
 def partial_name(path: Path) -> Path:

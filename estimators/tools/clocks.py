@@ -19,7 +19,7 @@ from sim.log.schema import stamp_column
 from sim.log.site import Site, Wander
 from sim.utilities import decimals
 from sim.utilities.arrays import Array
-from sim.utilities.display import counted, in_ppm, shown
+from sim.utilities.display import Shown, View, counted, in_ppm
 from sim.utilities.errors import InputError, listing, warn
 from sim.utilities.offsets import offset_column
 
@@ -28,7 +28,7 @@ _MOST_SAMPLES = 100_000
 COLUMNS = ["node", "time", "offset", "offset_sigma", "skew", "skew_sigma"]
 
 
-class Synchronisation:
+class Synchronisation(Shown):
     """What `sync` finds. `wander` is what was allowed for, and `warnings` are all that should qualify the result."""
 
     # Otherwise the offsets were read as a daemon or a counter measured them.
@@ -57,9 +57,9 @@ class Synchronisation:
         self._whole, self._rest = whole + data.origin[data.reference], part - self._readings.ahead
         self._time = self._whole + (part - np.nan_to_num(self._readings.ahead))
 
-    def __repr__(self) -> str:
+    def _view(self) -> View:
         last = self.to_frame().drop_duplicates("node", keep="last").set_index("node").rename_axis(None)
-        return shown(
+        return View(
             f"{counted(len(last), 'clock')} against {self.reference}, as last seen", in_ppm(last), self.warnings
         )
 

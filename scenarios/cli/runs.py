@@ -133,6 +133,7 @@ def _replayed(
     scenario: "Scenario", trial: int, path: Path, payloads: bool
 ) -> tuple["Run", str, tuple[str, float] | None]:
     """The run under a file's faults, the sentence that tells how it fails if it does, and the report that does."""
+    from scenarios.definition.scenario import of_trial
     from scenarios.exploring.attempts import Attempts
     from scenarios.exploring.exploration import told
     from sim.utilities.errors import warn
@@ -141,7 +142,11 @@ def _replayed(
     run, error = attempts.run(path, payloads=payloads)
     warn(run.warnings)
     failure = attempts.failure(run, error)
-    return run, told(run.faults, failure) if failure else "", attempts.failing_report(run, failure)
+    return (
+        of_trial(run, scenario, trial),
+        told(run.faults, failure) if failure else "",
+        attempts.failing_report(run, failure),
+    )
 
 
 def explore(

@@ -1,6 +1,7 @@
 """The commands that start from a scenario."""
 
 import sys
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -25,6 +26,11 @@ AllowCode = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the other files that are there.")]
 
 
+class FigureFormat(StrEnum):
+    PDF = "pdf"
+    SVG = "svg"
+
+
 def load(source: str, settings: list[str] | None, allow_code: bool, **flags: Any) -> "Scenario":
     from scenarios.definition.catalogue import load_scenario
     from scenarios.definition.keys import parse_setting
@@ -45,6 +51,10 @@ def run(
     allow_code: AllowCode = False,
     overwrite: Overwrite = False,
     keep_going: Annotated[bool, typer.Option("--keep-going", help="Count a script's error as a failed trial.")] = False,
+    paper: Annotated[
+        FigureFormat | None,
+        typer.Option(case_sensitive=False, help="Also write figures 3.4 inches wide, and LaTeX tables, to DIR/paper."),
+    ] = None,
 ) -> None:
     """Run a Monte Carlo study, and write its tables and report.
 
@@ -73,8 +83,14 @@ def run(
             show(sheet)
         if study.online.empty or study.summary["method"].nunique() > 1:
             show(findings.accuracy_sheet(study))
-        print(*findings.findings(study), sep="\n")
+        print(*findings.findings(study), findings.covered(study), sep="\n")
         print(f"\nReport: {write_report(study, folder, jobs)}")
+        if paper:
+            from scenarios.report.paper import write_paper
+            from scenarios.study.store import PAPER
+
+            write_paper(study, folder / PAPER, paper.value, jobs=jobs)
+            print(f"For a paper: {folder / PAPER}")
 
 
 def design(

@@ -1,6 +1,7 @@
 """Dotted keys such as `clock.white_fm`, as sweeps and `--set` write them."""
 
 import csv
+import inspect
 import json
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
@@ -85,3 +86,15 @@ def label(value: Any) -> str:
     if isinstance(value, Mapping | list | tuple | int | float):
         return json.dumps(value, default=label, ensure_ascii=False)
     return str(getattr(value, "__name__", None) or getattr(value, "name", None) or type(value).__name__)
+
+
+def as_toml(value: Any) -> Any:
+    """Code is given by its import path, and any other object by a label that cannot be read back."""
+    value = value.stated() if isinstance(value, Settings) else value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping) and not hasattr(value, "adj"):
+        return {str(key): as_toml(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list | tuple):
+        return [as_toml(entry) for entry in value]
+    if inspect.isfunction(value):
+        return f"{value.__module__}:{value.__qualname__}"
+    return value if isinstance(value, str | int | float) else f"<{label(value)}>"

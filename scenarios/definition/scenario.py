@@ -3,20 +3,22 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import combinations, islice, product
 from pathlib import Path
 from typing import Any
 
-from scenarios.definition.keys import assigned, column, dotted, flattened, label, steps
+from scenarios.definition.keys import as_toml, assigned, column, dotted, flattened, label, steps
 from scenarios.definition.plugins import Origin
 from scenarios.definition.protocols import checked_options, find_protocol, parameters, usual_methods
 from scenarios.definition.repeating import repeat_line
 from scenarios.definition.setup import ONLINE, Setup
 from scenarios.definition.variant import Plan, Variant
 from sim.engine.faults import Faults
-from sim.run import Run
+from sim.run import Run, with_origin
 from sim.utilities.errors import MAX_TRIALS, MAX_VARIANTS, InputError, LimitError, check_limit, choices
 from sim.utilities.files import PathLike
+from sim.utilities.settings import toml_text
 from sim.world.floor.floor_plans import walls_of
 from sim.world.floor.walls import Walls, as_walls
 
@@ -99,7 +101,8 @@ class Scenario:
         The other arguments are those of `simulate`.
         """
         self._variants[0].check()
-        return self._variants[0].prepared(trial)(stream_to=stream_to, faults=faults, trace=trace, payloads=payloads)
+        run = self._variants[0].prepared(trial)(stream_to=stream_to, faults=faults, trace=trace, payloads=payloads)
+        return of_trial(run, self, trial)
 
     def plan(self, trial: int = 0) -> Plan:
         """That trial's `(schedule, site, positions, graph)`, for the design functions in `estimators`."""
@@ -108,6 +111,21 @@ class Scenario:
 
 def variants_of(scenario: Scenario) -> list[Variant]:
     return scenario._variants
+
+
+def text_of(scenario: Scenario) -> str:
+    """Its keys as TOML."""
+    setup = scenario._variants[0].setup
+    return toml_text(as_toml({"format": 1, "seed": setup.seed, "trials": setup.trials, **scenario.keys}))
+
+
+def of_trial(run: Run, scenario: Scenario, trial: int) -> Run:
+    """The run, which if it is exported will say how to repeat it."""
+    return with_origin(run, partial(_origin_of_run, scenario, trial))
+
+
+def _origin_of_run(scenario: Scenario, trial: int) -> dict[str, Any]:
+    return {"seed": scenario._variants[0].setup.seed, "trial": trial, "scenario": text_of(scenario)}
 
 
 def methods_of(scenario: Scenario) -> dict[str, Any]:

@@ -1,29 +1,15 @@
 """A scenario as a file in another folder, from which the files that it names are still found."""
 
-import inspect
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from scenarios.definition.keys import label
+from scenarios.definition.keys import as_toml
 from scenarios.definition.plugins import HOOKS, Origin
 from scenarios.definition.scenario import Scenario, origin_of
-from sim.utilities.settings import Settings, toml_text
+from sim.utilities.settings import toml_text
 
 _NAMING_FILES = {*HOOKS, "file", "firmware", "path"}
-
-
-def as_toml(value: Any) -> Any:
-    """Code is given by its import path, and any other object by a label that cannot be read back."""
-    value = value.stated() if isinstance(value, Settings) else value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, Mapping) and not hasattr(value, "adj"):
-        return {str(key): as_toml(entry) for key, entry in value.items() if entry is not None}
-    if isinstance(value, list | tuple):
-        return [as_toml(entry) for entry in value]
-    if inspect.isfunction(value):
-        return f"{value.__module__}:{value.__qualname__}"
-    return value if isinstance(value, str | int | float) else f"<{label(value)}>"
 
 
 def scenario_text(scenario: Scenario, folder: Path) -> str:

@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import pandas as pd
+
 from scenarios.definition.catalogue import load_scenario
 from scenarios.definition.scenario import Scenario, repeat, variants_of
 from scenarios.exploring.attempts import Attempts, Check
@@ -13,7 +15,7 @@ from scenarios.exploring.moves import possible
 from scenarios.exploring.search import Search
 from scenarios.prose.wording import amount, variant_text
 from scenarios.report import PAGE
-from scenarios.report.run_page import write_page
+from scenarios.report.run_page import Chart, Failing, write_page
 from scenarios.study.scoring import REPORTED, UNITS
 from sim.engine.faults import (
     DROP,
@@ -29,7 +31,7 @@ from sim.engine.faults import (
     write_faults,
 )
 from sim.run import Run
-from sim.utilities.display import counted
+from sim.utilities.display import View, counted
 from sim.utilities.errors import InputError, choices, listing, warn
 from sim.utilities.files import PathLike, refuse_existing, together, write_text
 from sim.utilities.folders import holding, read_record
@@ -56,9 +58,17 @@ class Exploration:
     faults: tuple[Injected, ...]
     replay: str
     run: Run | None = field(compare=False)
+    _failing: Failing = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         return "\n".join([self.finding, self.coverage, *[f"Replay it with: {self.replay}"] * bool(self.replay)])
+
+    def _repr_html_(self) -> str:
+        """With a row for each fault, and the chart of the run."""
+        faults = pd.DataFrame({"fault": map(str, self.faults)}, range(1, len(self.faults) + 1)) if self.faults else None
+        with pd.option_context("display.max_colwidth", None):
+            table = View(repr(self), faults).html()
+        return table + (Chart(self.run, self.finding, self._failing)._repr_html_() if self.run else "")
 
     def assert_passed(self) -> None:
         """For a test: fail it with the finding."""
@@ -110,7 +120,7 @@ def explore(
         search.run(shrinking)
         result = _result(scenario, trial, attempts, search, faults, folder)
         if folder:
-            _save(result, folder, attempts)
+            _save(result, folder)
     return result
 
 
@@ -164,7 +174,9 @@ def _result(
     replay = repeat(scenario, 0, trial, str(folder / _FAULTS) if folder else listed)
     finding = told(shown.faults, failure or f"{attempts.worst_text(run)}, the largest error found")
     size = None if search.failure else shown.error
-    return Exploration(not failure, finding, coverage, *counts, size, shown.faults, replay, run)
+    return Exploration(
+        not failure, finding, coverage, *counts, size, shown.faults, replay, run, attempts.failing_report(run, finding)
+    )
 
 
 def _coverage(scenario: Scenario, trial: int, attempts: Attempts, search: Search, most: int) -> str:
@@ -206,15 +218,13 @@ def _is_ours(folder: Path) -> bool:
     return False
 
 
-def _save(result: Exploration, folder: Path, attempts: Attempts) -> None:
-    record = {name: value for name, value in vars(result).items() if name != "run"}
+def _save(result: Exploration, folder: Path) -> None:
+    record = {name: value for name, value in vars(result).items() if name not in ("run", "_failing")}
     record |= {"faults": list(map(plain, result.faults)), "format": 1}
     with together() as batch:
         if result.run is None:
             batch.remove(folder / name for name in (_FAULTS, PAGE))
         else:
-            write_page(
-                result.run, folder / PAGE, result.finding, failing=attempts.failing_report(result.run, result.finding)
-            )
+            write_page(result.run, folder / PAGE, result.finding, failing=result._failing)
             write_faults(result.faults, folder / _FAULTS)
         write_text(folder / _RECORD, json.dumps(record, indent=2, ensure_ascii=False) + "\n")

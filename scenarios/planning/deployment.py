@@ -20,7 +20,7 @@ from scenarios.planning.premises import Anchors, Premises
 from sim import streams
 from sim.run import links_of
 from sim.utilities.arrays import Array
-from sim.utilities.display import counted, shown
+from sim.utilities.display import Shown, View, counted
 from sim.utilities.errors import InputError, warn
 from sim.utilities.files import PathLike
 from sim.utilities.progress import counting, reporting_to
@@ -33,7 +33,7 @@ _CHECKS, _TOO_LARGE, _TOO_MANY = 8, 2.0, 3
 _NOTABLE_SHARE = 0.05
 
 
-class Deployment:
+class Deployment(Shown):
     """The `anchors`, by name, and the accuracy that they give over the plan's area. Lengths are in metres.
 
     `fix` is the share of the area with a position, and `coverage` the share where that is as accurate as the plan
@@ -45,11 +45,11 @@ class Deployment:
         self._errors = premises.errors(anchors, premises.grid)
         self.fix, self.coverage, self.median, self.p95 = Figures.of(self._errors.rmse, premises.wanted.accuracy)
 
-    def __repr__(self) -> str:
+    def _view(self) -> View:
         heading = f"Deployment of {counted(len(self.anchors), 'anchor')}, with a fix in {self.fix:.1%} of the area"
         heading += f"\nthe bound is {self.median:.3g} m at the median, and {self.p95:.3g} m at the 95th percentile"
         columns = list("xyz"[: self._premises.space])
-        return shown(heading, pd.DataFrame.from_dict(self.anchors, "index", columns=columns), self._map_warnings())
+        return View(heading, pd.DataFrame.from_dict(self.anchors, "index", columns=columns), self._map_warnings())
 
     @cached_property
     def map(self) -> pd.DataFrame:

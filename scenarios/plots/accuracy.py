@@ -6,10 +6,24 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
 from scenarios.definition.setup import ONLINE
-from scenarios.plots.style import COLOURS, FAINT, INK, MARKERS, first_of, legend, plain, prepared, spans_decades
+from scenarios.plots.style import (
+    COLOURS,
+    FAINT,
+    INK,
+    MARKERS,
+    SMALL,
+    first_of,
+    font,
+    is_narrow,
+    legend,
+    name_rows,
+    plain,
+    prepared,
+    series,
+    spans_decades,
+)
 from scenarios.prose.findings import lead_estimator, lead_method, lead_quantity
 from scenarios.prose.wording import number, scale, variant_text
 from scenarios.study.running import Study, varied_keys
@@ -18,6 +32,8 @@ from scenarios.study.summary import paired_ratio
 from sim.utilities.errors import InputError, choices
 
 _MOST_ROWS = 24
+_CLEAR = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+_FILLS = ("none", "left", "full", "top", "right", "bottom")
 _KEY_UNITS = {"sigma": " (s)", "tx_sigma": " (s)", "duration": " (s)"}
 
 
@@ -40,61 +56,73 @@ def _usual_quantity(study: Study, method: str | None = None) -> str:
 
 
 def rmse(study: Study, quantity: str | None = None, ax: Axes | None = None) -> Axes:
-    """Each method's RMSE and the root of the bound: along the first swept number, or else for each variant."""
+    """Each method's RMSE, its 95 % interval and the bound: along the first swept number, or else for each variant."""
     quantity = quantity or _usual_quantity(study)
     rows, along = _rows(study, quantity), numeric_key(study)
-    others = [key for key in varied_keys(study) if key != along]
-    methods = list(dict.fromkeys(rows["method"]))
+    others = [key for key in varied_keys(study) if key != along] or ["method"] * (along is None)
     factor, unit = 1.0, UNITS[quantity] or "s/s"
     if not _spans_decades(rows):
         factor, unit = scale(rows["rmse"].max(), UNITS[quantity])
-    rows, label = rows.assign(rmse=rows["rmse"] / factor, bound=rows["bound"] / factor), f"RMSE ({unit})"
-    shapes: dict[str, dict[str, Any]] = {
-        name: {"marker": MARKERS[n % 8], "ms": max(11 - 2 * n, 4) if methods[1:] else 7, "mfc": "none", "ls": ""}
-        for n, name in enumerate(methods)
-    }
-    entries: dict[str, Any] = {name: Line2D([], [], color=INK, **shape) for name, shape in shapes.items()}
-    if not others and along is None:
-        others = ["method"]
+    rows = rows.assign(**{name: rows[name] / factor for name in ("rmse", "bound", "rmse_low", "rmse_high")})
     groups = [rows] if not others else [group for _, group in rows.groupby(others, sort=False)]
-    bounded = bool(rows["bound"].notna().any())
-    most = len(COLOURS) if along else _MOST_ROWS
-    ax = prepared(ax, f"{quantity.capitalize()} error{' against the bound' * bounded}{first_of(most, len(groups))}")
-    groups = groups[:most]
+    bounded, most = bool(rows["bound"].notna().any()), len(COLOURS) if along else _MOST_ROWS
+    title = f"{quantity.capitalize()} error{' against the bound' * bounded}, with 95 % intervals"
+    ax = prepared(ax, title + first_of(most, len(groups)), has_row_names=along is None)
     if along is None:
-        for place, group in enumerate(groups):
-            for index, row in enumerate(group.to_dict("records")):
-                colour, height = COLOURS[index % 8], place + 0.6 * ((index + 0.5) / len(group) - 0.5)
-                ax.plot(row["bound"], height, "|", color=INK, ms=min(14, 150 / len(groups) / len(group) + 3))
-                entries[row["method"]] = ax.plot(row["rmse"], height, MARKERS[index % 8], color=colour, ms=5)[0]
-        if others == ["method"]:
-            entries = {"RMSE": ax.barh(range(len(groups)), rows["rmse"][:most], 0.4, color=COLOURS[0], alpha=0.45)}
-        entries["bound"] = Line2D([], [], color=INK, marker="|", ms=10, ls="")
-        ax.set_yticks(range(len(groups)), [plain(variant_text(group.iloc[0], others)) for group in groups])
-        ax.set(xlabel=label, ylim=(len(groups) - 0.5, -0.5))
-        _fit_axis(ax, "x", rows)
+        entries = _in_rows(ax, groups[:most], others)
+        ax.set_xlabel(f"RMSE ({unit})")
     else:
-        entries["bound"] = Line2D([], [], color=INK)
-        for colour, group in zip(COLOURS, groups, strict=False):
-            for method, own in group.sort_values(along).groupby("method", sort=False):
-                ax.plot(own[along], own["bound"], color=colour, lw=1.2)
-                ax.plot(own[along], own["rmse"], color=colour, **shapes[method])
-            if others:
-                entries[variant_text(group.iloc[0], others)] = Patch(color=colour)
-        ax.set(xlabel=plain(along) + _KEY_UNITS.get(along, ""), ylabel=label)
+        entries = _along(ax, groups[:most], others, along)
+        ax.set(xlabel=plain(along) + _KEY_UNITS.get(along, ""), ylabel=f"RMSE ({unit})")
         ax.set_xscale("log" if rows[along].max() >= 30 * rows[along].min() > 0 else "linear")
-        _fit_axis(ax, "y", rows)
+    _fit_axis(ax, "y" if along else "x", rows)
     ax.grid(color=FAINT, lw=0.5)
-    legend(ax, {name: entry for name, entry in entries.items() if bounded or name != "bound"})
+    entries = {name: entry for name, entry in entries.items() if bounded or name != "bound"}
+    legend(ax, entries, share=0.8 if along else 0.55)
     return ax
+
+
+def _in_rows(ax: Axes, groups: list[pd.DataFrame], keys: list[str]) -> dict[str, Any]:
+    """A row for each variant, and within it one for each method. Returns the legend's entries."""
+    entries: dict[str, Any] = {}
+    for place, group in enumerate(groups):
+        for index, row in enumerate(group.to_dict("records")):
+            colour, height = COLOURS[index % 8], place + 0.7 * ((index + 0.5) / len(group) - 0.5)
+            ax.plot(row["bound"], height, "|", color=INK, ms=min(12, 100 / len(groups) / len(group) + 3))
+            ax.hlines(height, row["rmse_low"], row["rmse_high"], color=colour, lw=1)
+            name = "RMSE" if keys == ["method"] else row["method"]
+            entries[name] = ax.plot(row["rmse"], height, MARKERS[index % 8], color=colour, ms=4)[0]
+    name_rows(ax, [variant_text(group.iloc[0], keys) for group in groups])
+    return entries | {"bound": Line2D([], [], color=INK, marker="|", ms=10, ls="")}
+
+
+def _along(ax: Axes, groups: list[pd.DataFrame], keys: list[str], along: str) -> dict[str, Any]:
+    """A method has a shape. A variant has a colour, a filling of the shapes, and the dashes of its bound."""
+    methods = list(dict.fromkeys(groups[0]["method"]))
+    sizes = np.linspace(9, 4, len(methods)) * (0.75 if is_narrow(ax) else 1) if methods[1:] else [5]
+    shapes: dict[str, dict[str, Any]] = {
+        name: {"marker": MARKERS[n % 8], "ms": sizes[n], "mew": 0.8} for n, name in enumerate(methods)
+    }
+    entries = {name: Line2D([], [], color=INK, ls="", fillstyle="none", **shape) for name, shape in shapes.items()}
+    entries["bound"] = Line2D([], [], color=INK, lw=1.1)
+    for index, group in enumerate(groups):
+        style: dict[str, Any] = series(index) | {"fillstyle": _FILLS[index % len(_FILLS)], "lw": 1.1}
+        for method, rows in group.sort_values(along).groupby("method", sort=False):
+            ax.plot(rows[along], rows["bound"], **style)
+            ax.vlines(rows[along], rows["rmse_low"], rows["rmse_high"], color=style["color"], lw=0.8)
+            marks: dict[str, Any] = {**style, **shapes[method], "ls": ""}
+            ax.plot(rows[along], rows["rmse"], **marks)
+        if keys:
+            entries[variant_text(group.iloc[0], keys)] = Line2D([], [], marker="o", ms=5, **style)
+    return entries
 
 
 def _fit_axis(ax: Axes, axis: str, rows: pd.DataFrame) -> None:
     if _spans_decades(rows):
         ax.set(**{f"{axis}scale": "log"})
         ax.tick_params(which="minor", labelbottom=False)
-    elif (largest := rows[["rmse", "bound"]].max().max()) > 0:
-        ax.set(**{f"{axis}lim": (0, 1.08 * largest)})
+    elif (largest := rows[["rmse", "bound", "rmse_high"]].max().max()) > 0:
+        ax.set(**{f"{axis}lim": (0, 1.08 * min(largest, 2 * rows[["rmse", "bound"]].max().max()))})
 
 
 def _spans_decades(rows: pd.DataFrame) -> bool:
@@ -119,7 +147,7 @@ def comparison(study: Study, method: str | None = None, quantity: str | None = N
         values = rows[along].unique()
         rows, keys = rows[rows[along] == values[len(values) // 2]], [key for key in keys if key != along]
         title += f" at {variant_text(rows.iloc[0], [along])}"
-    ax = prepared(ax, title + first_of(_MOST_ROWS, len(rows)))
+    ax = prepared(ax, title + first_of(_MOST_ROWS, len(rows)), has_row_names=True)
     rows = rows.head(_MOST_ROWS)
     own = study.trials[study.trials["method"] == method].groupby("variant")
     columns = [f"{quantity}_error", f"{quantity}_count"]
@@ -137,10 +165,19 @@ def comparison(study: Study, method: str | None = None, quantity: str | None = N
             ax.plot(span, [place, place], color=INK, lw=1.4)
             ends[place] = max(ends[place], min(span[1], 2 * errors[place]))
         text = "baseline" if not place else f"× {ratio:.2f}" if ratio < 10 else f"× {number(ratio)}"
-        ax.annotate(text, (np.nan_to_num(ends[place]), place), (7, 0), textcoords="offset points", va="center", size=9)
-    ax.set_yticks(places, [plain(variant_text(row, keys)) for row in rows.to_dict("records")])
-    ax.set(xlabel=f"RMSE ({unit})", ylim=(len(rows) - 0.4, -0.6), xlim=(0, 1.2 * np.nan_to_num(ends).max() or 1))
+        ax.annotate(
+            text,
+            (np.nan_to_num(ends[place]), place),
+            (5, 0),
+            textcoords="offset points",
+            va="center",
+            size=font(ax, SMALL),
+            bbox=_CLEAR,
+        )
+    name_rows(ax, [variant_text(row, keys) for row in rows.to_dict("records")])
+    room = 1.45 if is_narrow(ax) else 1.2
+    ax.set(xlabel=f"RMSE ({unit})", xlim=(0, room * np.nan_to_num(ends).max() or 1))
     ax.grid(axis="x", color=FAINT, lw=0.5)
     entries = {"bound": bounds} if rows["bound"].notna().any() else {}
-    legend(ax, entries | {"95 % interval, paired": Line2D([], [], color=INK, lw=1.4)})
+    legend(ax, entries | {"95 % interval, paired": Line2D([], [], color=INK, lw=1.4)}, share=0.55)
     return ax

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
+from scenarios.plots.style import COLOURS, DASHES, FAINT, INK, TINY, font, legend, plain, prepared
 from sim.run import Run
 from sim.utilities.errors import InputError, listing
 
@@ -16,7 +16,7 @@ _MOST_LABELS = 12
 _LINES: dict[str, tuple[str, dict[str, Any]]] = {
     "spread": ("any two", {"color": COLOURS[0], "lw": 1.4}),
     "part_spread": ("within a connected part", {"color": COLOURS[2], "lw": 1.2, "ls": "--"}),
-    "neighbours": ("neighbours", {"color": COLOURS[1], "lw": 0.9}),
+    "neighbours": ("neighbours", {"color": COLOURS[1], "lw": 0.9, "ls": DASHES[2]}),
 }
 # An event's place on the axis, its action and its nodes.
 Mark = tuple[float, str, Iterable[str]]
@@ -36,7 +36,7 @@ def mark_events(ax: Axes, marks: Iterable[Mark]) -> dict[str, Any]:
     if not texts:
         return {}
     is_labelled, across = len(texts) <= _MOST_LABELS, ax.get_xaxis_transform()
-    lines = ax.vlines(list(texts), 0, 1, transform=across, color=INK, lw=0.7, ls=":", alpha=1 if is_labelled else 0.4)
+    lines = ax.vlines(list(texts), 0, 1, transform=across, color=INK, lw=0.6, ls="-.", alpha=1 if is_labelled else 0.4)
     for place, own in texts.items() if is_labelled else ():
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5}
         ax.text(
@@ -47,7 +47,7 @@ def mark_events(ax: Axes, marks: Iterable[Mark]) -> dict[str, Any]:
             rotation=90,
             ha="right",
             va="top",
-            size=7,
+            size=font(ax, TINY),
             bbox=box,
         )
     ax.set_xlim(low, high)

@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from estimators.tools.clocks import Synchronisation
-from scenarios.plots.style import COLOURS, INK, first_of, legend, prepared
+from scenarios.plots.style import COLOURS, INK, MARKERS, first_of, legend, prepared, series
 from scenarios.prose.wording import scale
 
 _BAND = "± 2σ"
@@ -26,14 +26,14 @@ def skews(result: Synchronisation, ax: Axes | None = None) -> Axes:
 
 
 def clock_stability(result: Synchronisation, ax: Axes | None = None) -> Axes:
-    """MTIE and TDEV of the `offsets`. Below their deviation, a log cannot show how a clock moves."""
+    """MTIE and TDEV of the `offsets`. Below their standard deviation, a log cannot show how a clock moves."""
     table, deviations = result.stability(), result.wanderings().groupby("node")["offset_sigma"].median()
     title = f"How far these offsets move within an interval{first_of(len(COLOURS), len(deviations))}"
-    ax, styles = prepared(ax, title), {"MTIE": "-", "TDEV": "--", "the offset's deviation": ":"}
-    for colour, (name, deviation) in zip(COLOURS, deviations.items(), strict=False):
+    ax, styles = prepared(ax, title), {"MTIE": "-", "TDEV": "--", "the offset's σ": ":"}
+    for colour, marker, (name, deviation) in zip(COLOURS, MARKERS, deviations.items(), strict=False):
         own = table[table["node"] == name]
         for values, style in zip((own["mtie"], own["tdev"], deviation + 0 * own["tau"]), styles.values(), strict=True):
-            ax.plot(own["tau"], values, style, color=colour)
+            ax.plot(own["tau"], values, style, color=colour, marker=marker, ms=3)
     axes = "log" if (table["mtie"] > 0).any() else "linear"
     ax.set(xlabel="interval τ (s)", ylabel="s", xscale=axes, yscale=axes)
     shown = list(styles)[: 2 + result.are_estimated]
@@ -47,8 +47,8 @@ def allan_deviation(result: Synchronisation, ax: Axes | None = None) -> Axes:
     nodes = list(table.groupby("node"))
     ax = prepared(ax, f"Allan deviation{first_of(len(COLOURS), len(nodes))}")
     lines = {
-        str(name): ax.plot(own["tau"], own["adev"], color=colour)[0]
-        for colour, (name, own) in zip(COLOURS, nodes, strict=False)
+        str(name): ax.plot(own["tau"], own["adev"], **series(number))[0]
+        for number, (name, own) in enumerate(nodes[: len(COLOURS)])
     }
     axes = "log" if (table["adev"] > 0).any() else "linear"
     ax.set(xlabel="interval τ (s)", ylabel="ADEV", xscale=axes, yscale=axes)
@@ -60,10 +60,10 @@ def _with_bands(ax: Axes | None, title: str, table: pd.DataFrame, column: str, u
     nodes, start, entries = list(table.groupby("node")), table["time"].min(), {}
     ax = prepared(ax, f"{title}{first_of(len(COLOURS), len(nodes))}")
     factor, shown_unit = scale((table[column].abs() + 2 * table[f"{column}_sigma"].fillna(0)).max(), unit)
-    for colour, (name, own) in zip(COLOURS, nodes, strict=False):
+    for number, (name, own) in enumerate(nodes[: len(COLOURS)]):
         time, value, band = own["time"] - start, own[column] / factor, 2 * own[f"{column}_sigma"] / factor
-        ax.fill_between(time, value - band, value + band, color=colour, alpha=0.2, linewidth=0)
-        (entries[str(name)],) = ax.plot(time, value, color=colour)
+        ax.fill_between(time, value - band, value + band, color=COLOURS[number], alpha=0.2, linewidth=0)
+        (entries[str(name)],) = ax.plot(time, value, **series(number))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xlabel="time since the start (s)", ylabel=f"{column} ({shown_unit})")
     legend(ax, entries)

@@ -14,7 +14,7 @@ from estimators.model.assumptions import Assumptions
 from estimators.numerics.points import aligned
 from estimators.result import Estimate, Places, solution_of
 from estimators.tools.design import plans
-from scenarios.plots.style import COLOURS, FAINT, INK, legend, plain, prepared
+from scenarios.plots.style import COLOURS, FAINT, INK, SMALL, colour_bar, font, legend, plain, prepared, series
 from scenarios.prose.wording import scale
 from sim.log.site import Site
 from sim.recording.truth import Truth
@@ -80,7 +80,13 @@ def walls(walls: StatedWalls, ax: Axes | None = None) -> Axes:
 def _name(ax: Axes, name: str, point: Any) -> None:
     halo = [withStroke(linewidth=2, foreground="white")]
     ax.annotate(
-        plain(name, 24), tuple(point[:2]), (6, 5), textcoords="offset points", size=9, path_effects=halo, zorder=5
+        plain(name, 24),
+        tuple(point[:2]),
+        (6, 5),
+        textcoords="offset points",
+        size=font(ax, SMALL),
+        path_effects=halo,
+        zorder=5,
     )
 
 
@@ -144,7 +150,7 @@ def track(fixes: pd.DataFrame, site: Site, truth: Truth | None = None, ax: Axes 
     for points in _true_points(fixes, truth, relative=not site.anchors) if truth else ():
         entries["truth"] = ax.plot(*points.T[:2], color="#bbbbbb", lw=5)[0]
     for index, (name, rows) in enumerate(fixes.groupby("node", sort=False)):
-        line = ax.plot(rows["x"], rows["y"], color=COLOURS[index % 8], lw=1.1, marker="o", ms=5, markevery=[0])[0]
+        line = ax.plot(rows["x"], rows["y"], **series(index), lw=1.1, marker="o", ms=4, markevery=[0])[0]
         if index < len(COLOURS):
             entries[f"{name}, from the dot"] = line
         some = rows.iloc[len(rows) // _ELLIPSES :: len(rows) // _ELLIPSES + 1]
@@ -193,7 +199,7 @@ def bound_map(
         low, high = np.quantile(bounds.compressed(), [0, 0.9])
         factor, unit = scale(high, "m")
         filled = ax.contourf(x, y, bounds.clip(low, high * 1.1) / factor, 10, cmap="YlGnBu", extend="max")
-        ax.figure.colorbar(filled, ax=ax, label=f"least possible RMSE ({unit})")
+        colour_bar(ax, filled, f"least possible RMSE ({unit})")
     entries = draw_floor(ax, site.anchors, propagation_of(graph).walls)
     ax.set_aspect("equal", adjustable="box", anchor="C")
     ax.plot(*np.asarray(positions[node])[:2], "o", color=COLOURS[1], mec="white")

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from scenarios.planning.deployment import Deployment, premises_of
 from scenarios.plots.floor import draw_floor
-from scenarios.plots.style import legend, prepared
+from scenarios.plots.style import colour_bar, legend, prepared
 from scenarios.prose.wording import amount
 from sim.utilities.arrays import Array
 from sim.utilities.errors import InputError, choices
@@ -88,7 +88,7 @@ def _draw_counts(ax: Axes, cells: _Cells, counts: Array) -> None:
     levels = np.arange(counts.min(), counts.max() + 2) - 0.5
     colours = colormaps["Blues"].resampled(len(levels) + 2)
     mesh = cells.coloured(counts, cmap=colours, norm=BoundaryNorm(levels, len(levels)))
-    bar = _colour_bar(ax, mesh, "anchors")
+    bar = colour_bar(ax, mesh, "anchors")
     bar.ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     bar.minorticks_off()
 
@@ -100,12 +100,7 @@ def _draw_errors(ax: Axes, cells: _Cells, errors: Array, usual: Array) -> None:
         return
     low, high = usual.min(), max(np.quantile(usual, 1 - _OFF_THE_SCALE), _LEAST_RATIO * usual.min())
     mesh = cells.coloured(errors, cmap=_ERRORS, norm=LogNorm(low, high))
-    axis = _colour_bar(ax, mesh, "RMSE", extend="max").ax.yaxis
+    axis = colour_bar(ax, mesh, "RMSE", extend="max").ax.yaxis
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 5 * low else (1, 1.5, 2, 3, 4, 5, 7)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: amount(value, "m")))
     axis.set_minor_formatter(NullFormatter())
-
-
-def _colour_bar(ax: Axes, mesh: Any, label: str, **more: Any) -> Any:
-    """As high as the map, whatever its shape."""
-    return ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label=label, **more)

@@ -1,4 +1,4 @@
-"""What a protocol reported in a study, with a colour for each variant."""
+"""What a protocol reported in a study, with a colour and a marker for each variant."""
 
 from typing import Any
 
@@ -11,7 +11,24 @@ from matplotlib.ticker import MaxNLocator
 from scenarios.definition.scenario import variants_of
 from scenarios.plots.accuracy import numeric_key
 from scenarios.plots.changes import mark_events
-from scenarios.plots.style import COLOURS, FAINT, INK, MARKERS, first_of, legend, plain, prepared, spans_decades
+from scenarios.plots.style import (
+    COLOURS,
+    FAINT,
+    INK,
+    LABEL,
+    MARKERS,
+    SMALL,
+    TINY,
+    first_of,
+    font,
+    legend,
+    name_rows,
+    plain,
+    prepared,
+    series,
+    spans_decades,
+    wrapped,
+)
 from scenarios.prose.reported import measure_name
 from scenarios.prose.wording import scale, variant_text
 from scenarios.study.measures import NETWORK, unit_of
@@ -20,10 +37,10 @@ from scenarios.study.scoring import UNITS
 from scenarios.study.tallies import quantiles
 from sim.utilities.errors import InputError, choices
 
-_MOST_NODES = 30
+_MOST_NODES, _MOST_MARKERS = 30, 20
 _SHARES = np.linspace(0, 1, 201)
-_SOLID: dict[str, Any] = {"lw": 1.4}
-_DOTTED: dict[str, Any] = {"lw": 1.0, "ls": ":"}
+_SOLID: dict[str, Any] = {"lw": 1.2, "ms": 3.5}
+_DOTTED: dict[str, Any] = {"lw": 0.9, "ms": 3.5, "mew": 0.7, "ls": ":", "mfc": "white"}
 
 
 def _quantity(study: Study, quantity: str | None) -> str:
@@ -55,14 +72,16 @@ def _curves(
     logarithmic = spans_decades(sizes)
     factor, name = (1.0, unit) if logarithmic else scale(sizes.max(), unit)
     entries = {}
-    for colour, own in zip(COLOURS, variants, strict=False):
+    for colour, marker, own in zip(COLOURS, MARKERS, variants, strict=False):
         for column, (_, style) in styles.items():
-            ax.plot(own[along], own[column] / factor, color=colour, **style)
+            known = own.dropna(subset=column)
+            every = len(known) // _MOST_MARKERS + 1 if style.get("ls") != "" else 1
+            ax.plot(known[along], known[column] / factor, color=colour, marker=marker, markevery=every, **style)
         if keys and len(own):
-            entries[variant_text(own.iloc[0], keys)] = Line2D([], [], color=colour, lw=4)
+            entries[variant_text(own.iloc[0], keys)] = Line2D([], [], color=colour, marker=marker, ms=5, ls="")
     ax.set(ylabel=f"error ({name})", **({"yscale": "log"} if logarithmic else {"ylim": (0, None)}))
     ax.grid(color=FAINT, lw=0.5)
-    legend(ax, entries | {text: Line2D([], [], color=INK, **style) for text, style in styles.values()})
+    legend(ax, entries | {text: Line2D([], [], color=INK, marker="o", **style) for text, style in styles.values()})
     return ax
 
 
@@ -70,7 +89,7 @@ def by_hops(study: Study, quantity: str | None = None, ax: Axes | None = None) -
     """The RMSE and the worst error against the hops from the reference."""
     quantity = _quantity(study, quantity)
     rows = study.by_hops.query("quantity == @quantity").dropna(subset="hops").astype({"hops": int})
-    styles = {"rmse": ("RMSE", _SOLID | {"marker": "o", "ms": 4}), "worst": ("worst", _DOTTED | {"marker": "_"})}
+    styles = {"rmse": ("RMSE", _SOLID), "worst": ("worst", _DOTTED)}
     title = f"{quantity.capitalize()} error by hops from the reference"
     ax = _curves(ax, title, rows, study, "hops", styles, UNITS[quantity])
     ax.set_xlabel("hops")
@@ -82,7 +101,7 @@ def over_time(study: Study, quantity: str | None = None, ax: Axes | None = None)
     """The RMSE and the worst error in each stretch of the run, the start that `settle` leaves out included."""
     quantity = _quantity(study, quantity)
     rows, title = study.over_time.query("quantity == @quantity"), f"{quantity.capitalize()} error over the whole run"
-    styles = {"rmse": ("RMSE", _SOLID | {"marker": "."}), "worst": ("worst", _DOTTED)}
+    styles = {"rmse": ("RMSE", _SOLID), "worst": ("worst", _DOTTED)}
     ax = _curves(ax, title, rows, study, "time", styles, UNITS[quantity])
     ax.set(xlabel="true time (s)", xlim=(0, None))
     # Only events that all variants share have one place.
@@ -103,9 +122,12 @@ def by_node(study: Study, quantity: str | None = None, ax: Axes | None = None) -
     title = f"{quantity.capitalize()} error by node" + f", the {len(chosen)} worst of {len(worst)}" * (
         len(worst) > len(chosen)
     )
-    styles = {"rmse": ("RMSE", {"marker": "o", "ms": 5, "ls": ""}), "worst": ("worst", {"marker": "_", "ls": ""})}
+    styles = {"rmse": ("RMSE", _SOLID | {"ls": ""}), "worst": ("worst", _DOTTED | {"ls": ""})}
     ax = _curves(ax, title, rows, study, "place", styles, UNITS[quantity])
-    ax.set_xticks(range(len(places)), [plain(name, 12) for name in places], rotation=90 * (len(places) > 8), size=8)
+    names = [plain(name, 12) for name in places]
+    ax.set_xticks(
+        range(len(names)), names, rotation=90 * (len(names) > 8), size=font(ax, SMALL if len(names) < 20 else TINY)
+    )
     ax.set_xlim(-0.5, len(places) - 0.5)
     return ax
 
@@ -116,7 +138,7 @@ def stability(study: Study, ax: Axes | None = None) -> Axes:
     rows = study.stability
     is_mtie = rows["quantity"] == "mtie"
     rows = rows.assign(mtie=rows["worst"].where(is_mtie), tdev=rows["rms"].mask(is_mtie))
-    styles = {"mtie": ("MTIE, worst", _SOLID | {"marker": "^", "ms": 4}), "tdev": ("TDEV", _DOTTED | {"marker": "."})}
+    styles = {"mtie": ("MTIE, worst", _SOLID), "tdev": ("TDEV", _DOTTED)}
     ax = _curves(ax, "How far the time error moves within an interval", rows, study, "tau", styles, "s")
     ax.set(xlabel="interval τ (s)", xscale="log" if len(rows) else "linear")
     return ax
@@ -134,7 +156,7 @@ def distribution(study: Study, quantity: str | None = None, ax: Axes | None = No
     factor, unit = (1.0, UNITS[quantity]) if logarithmic else scale(worst, UNITS[quantity])
     entries = {}
     for variant, sizes in curves.items():
-        (line,) = ax.plot(sizes / factor, 100 * _SHARES, color=COLOURS[variant % len(COLOURS)], **_SOLID)
+        (line,) = ax.plot(sizes / factor, 100 * _SHARES, **series(variant), **_SOLID)
         entries[variant_text(breakdown.variants.astype(object).loc[variant], keys)] = line
     ax.set(xscale="log" if logarithmic else "linear", xlim=(medians.min() / 30 if logarithmic else 0, None))
     ax.set(xlabel=f"error ({unit})", ylabel="share within it (%)", ylim=(0, 101))
@@ -154,25 +176,27 @@ def measure(study: Study, name: str = "fix_rate", ax: Axes | None = None) -> Axe
     unit, logarithmic = unit_of(name), spans_decades(rows["mean"])
     factor, unit = scale(rows["mean"].max(), unit) if unit in ("m", "s", "J") and not logarithmic else (1.0, unit)
     text = measure_name(name)
-    label = plain(text) + (f" ({unit})" if unit and name != "fix_rate" else "")
+    label = text + (f" ({unit})" if unit and name != "fix_rate" else "")
     groups = [own for _, own in rows.groupby(others, sort=False)] if others else [rows]
     most = len(COLOURS) if along else _MOST_NODES
-    ax, entries = prepared(ax, f"{text[0].upper()}{text[1:]}, with 95 % intervals{first_of(most, len(groups))}"), {}
+    ax, entries = (
+        prepared(ax, f"{text[0].upper()}{text[1:]}, with 95 % intervals{first_of(most, len(groups))}", not along),
+        {},
+    )
     for place, own in enumerate(groups[:most]):
         own = own.sort_values(along) if along else own
         means, margins = own["mean"] / factor, (own["high"] - own["mean"]).fillna(0) / factor
         if along:
-            style: dict[str, Any] = {"color": COLOURS[place], "marker": MARKERS[place], "ms": 5, **_SOLID}
+            style: dict[str, Any] = {**series(place), "marker": MARKERS[place], **_SOLID}
             entries[variant_text(own.iloc[0], others)] = ax.errorbar(own[along], means, margins, **style)[0]
         else:
             ax.barh(place, means, 0.6, xerr=margins, color=COLOURS[0], alpha=0.45)
     if along:
-        ax.set(xlabel=plain(along), ylabel=label, yscale="log" if logarithmic else "linear")
+        ax.set(xlabel=plain(along), ylabel=wrapped(ax, label, LABEL, 0.55), yscale="log" if logarithmic else "linear")
         ax.set_ylim(0 if rows["mean"].min() >= 0 and not logarithmic else None)
     else:
-        names = [plain(variant_text(own.iloc[0], others)) for own in groups[:most]]
-        ax.set_yticks(range(len(names)), names)
-        ax.set(xlabel=label, ylim=(len(names) - 0.5, -0.5), xscale="log" if logarithmic else "linear")
+        name_rows(ax, [variant_text(own.iloc[0], others) for own in groups[:most]])
+        ax.set(xlabel=wrapped(ax, label, LABEL, 0.55), xscale="log" if logarithmic else "linear")
     ax.grid(color=FAINT, lw=0.5)
     legend(ax, entries if others else {})
     return ax

@@ -7,12 +7,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import SymmetricalLogLocator
 
-from scenarios.plots.style import COLOURS, FAINT, INK, first_of, legend, plain, prepared
+from scenarios.plots.style import COLOURS, FAINT, INK, MARKERS, first_of, legend, plain, prepared
 
-# Only so many links get a colour or a row: those that miss by most.
+# Only so many links get a colour or a row: those with the largest residuals.
 _COLOURED, _MOST_ROWS = 6, 20
 _MOST_DOTS = 20_000
-# The scale is linear up to so many deviations, and logarithmic beyond, where outliers lie.
+# The scale is linear up to so many standard deviations, and logarithmic beyond, where outliers lie.
 _LINEAR = 4.0
 _BAND = 2.0
 # Up to this multiple of the linear part, there is room for ticks between the powers of ten.
@@ -56,8 +56,8 @@ def residuals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
     kept = ~table["outlier"]
     entries = {
-        name: dots(kept & (link == name), "o", colour, 3)
-        for name, colour in zip(worst[:_COLOURED], COLOURS, strict=False)
+        name: dots(kept & (link == name), marker, colour, 3)
+        for name, colour, marker in zip(worst[:_COLOURED], COLOURS, MARKERS, strict=False)
     }
     if len(worst) > _COLOURED:
         entries["other links"] = dots(kept & link.isin(worst[_COLOURED:]), "o", "#999999", 2)
@@ -70,7 +70,7 @@ def residuals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         steps = (1, 2, 5) if table["residual"].abs().max() < _FEW_DECADES * edge else (1,)
         ax.yaxis.set_major_locator(SymmetricalLogLocator(linthresh=edge, base=10, subs=steps))
         ax.yaxis.set_major_formatter("{x:g}")
-    legend(ax, entries | {"± 2 deviations": Patch(color=FAINT)})
+    legend(ax, entries | {"± 2σ": Patch(color=FAINT)})
     return ax
 
 
@@ -78,13 +78,13 @@ def link_residuals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """The same table by link. A misplaced anchor shifts all its links, and an obstruction lengthens one."""
     table, label = _comparable(table)
     link, worst = _by_link(table)
-    ax = prepared(ax, f"Each link's median and middle 90 %{first_of(_MOST_ROWS, len(worst))}")
+    ax = prepared(ax, f"Each link's median and middle 90 %{first_of(_MOST_ROWS, len(worst))}", has_row_names=True)
     ax.set_xlabel(label)
     ax.axvline(0, color=INK, lw=0.6)
     for row, name in enumerate(worst[:_MOST_ROWS]):
         low, middle, high = table["residual"][link == name].quantile([0.05, 0.5, 0.95])
         colour = COLOURS[row] if row < _COLOURED else "#999999"
         ax.plot([low, middle, high], [row] * 3, color=colour, marker="o", markevery=[1])
-    ax.set_yticks(range(len(worst[:_MOST_ROWS])), [plain(name, 24) for name in worst[:_MOST_ROWS]], fontsize=8)
+    ax.set_yticks(range(len(worst[:_MOST_ROWS])), [plain(name, 24) for name in worst[:_MOST_ROWS]])
     ax.invert_yaxis()
     return ax

@@ -9,12 +9,25 @@ from matplotlib.collections import LineCollection
 
 from scenarios.plots.causal import causal_places
 from scenarios.plots.changes import mark_events, marks_of
-from scenarios.plots.style import COLOURS, FAINT, INK, first_of, legend, plain, prepared
+from scenarios.plots.style import (
+    COLOURS,
+    FAINT,
+    INK,
+    TINY,
+    first_of,
+    fits,
+    font,
+    is_narrow,
+    legend,
+    plain,
+    prepared,
+    series,
+)
 from scenarios.prose.wording import scale
 from sim.run import Run, receptions_to_show
 from sim.utilities.errors import InputError
 
-_MOST_LANES, _MOST_TICKS = 14, 5
+_MOST_LANES, _MOST_TICKS, _FEWEST = 14, 5, 6
 _MARKS: dict[str, dict[str, Any]] = {
     "received": {"marker": "o", "color": COLOURS[0], "ms": 5},
     "passive": {"marker": "o", "color": COLOURS[2], "mfc": "white", "ms": 5},
@@ -36,6 +49,7 @@ def sequence(
 
     Departures and arrivals are evenly spaced in causal order, whatever the time between them, and each message has
     its kind above the chart. In a large network the lanes are the first nodes to take part, unless `nodes` names them.
+    On narrow axes it shows only as many messages as have room for their kinds.
     """
     everything, heard = run.truth.transmissions, receptions_to_show(run)
     sent = everything[everything["time"] >= start]
@@ -54,18 +68,29 @@ def sequence(
     times, message = sent["time"].to_numpy(), np.searchsorted(sent["message"], heard["message"])
     ends = (heard["sent"] + heard["delay"]).to_numpy() + sent["airtime"].to_numpy()[message]
     places, right = causal_places(times, message, ends)
+    spacings = max(places[-1], right.max(initial=0)) / np.diff(places).min(initial=len(places))
+    if is_narrow(ax) and len(sent) > _FEWEST and sent["kind"].notna().any() and not fits(ax, spacings, TINY):
+        return sequence(run, start, len(sent) * 3 // 4, nodes, ax)
     left = places[message]
     source, target = (heard[end].astype(object).map(lanes).to_numpy(dtype=float) for end in ("sender", "receiver"))
     fates = np.where(heard["passive"] & (heard["fate"] == "received"), "passive", heard["fate"].astype(object))
-    entries = {"sent": ax.plot(places, [lanes[name] for name in sent["sender"]], "s", color=INK, ms=5, zorder=4)[0]}
+    shrink = 0.65 if is_narrow(ax) else 1.0
+    entries = {
+        "sent": ax.plot(places, [lanes[name] for name in sent["sender"]], "s", color=INK, ms=5 * shrink, zorder=4)[0]
+    }
     for fate, mark in _MARKS.items():
         if (rows := fates == fate).any():
             lines = np.array([[left, source], [right, target]])[..., rows].transpose(2, 0, 1)
             dashes = "-" if fate == "received" else ":"
             ax.add_collection(LineCollection(list(lines), colors=mark["color"], lw=0.7, ls=dashes, alpha=0.55))
-            entries[fate] = ax.plot(right[rows], target[rows], ls="", zorder=3, **mark)[0]
+            entries[fate] = ax.plot(right[rows], target[rows], ls="", zorder=3, **{**mark, "ms": shrink * mark["ms"]})[
+                0
+            ]
     # Departures can crowd together, so the labels go by place and not by count.
-    ticks = np.unique(np.searchsorted(places, np.linspace(places[0], places[-1], _MOST_TICKS, endpoint=False)))
+    spacing = (max(places[-1], right.max(initial=0)) + 1) / (_MOST_TICKS - 2 * is_narrow(ax))
+    ticks = [0]
+    for index in range(1, len(places)):
+        ticks += [index] * bool(places[index] >= places[ticks[-1]] + spacing and times[index] > times[ticks[-1]])
     step = np.diff(times[ticks], append=times[0] + 1e9).min()
     digits = int(np.clip(1 - np.floor(np.log10(step or 1e-6)), 0, 9))
     ax.set_xticks(places[ticks], [f"{time:.{digits}f}" for time in times[ticks]])
@@ -78,7 +103,10 @@ def sequence(
     if sent["kind"].notna().any():
         kinds = ax.secondary_xaxis("top")
         kinds.set_xticks(
-            places, [plain(kind, 14) for kind in sent["kind"].astype(object).fillna("")], rotation=90, size=7
+            places,
+            [plain(kind, 14) for kind in sent["kind"].astype(object).fillna("")],
+            rotation=90,
+            size=font(ax, TINY),
         )
         kinds.spines["top"].set_visible(False)
     ax.grid(axis="y", color=FAINT)
@@ -96,7 +124,7 @@ def clock_error(
     ax: Axes | None = None,
 ) -> Axes:
     """Each true clock less the reference's. Removing its `offset` shows the drift, and its `line` the wander."""
-    titles = {"nothing": "", "offset": ", less the offset at the start", "line": ", less its straight line"}
+    titles = {"nothing": "", "offset": ", less the offset at the start", "line": ", less a straight line"}
     if remove not in titles:
         raise InputError(f"remove is 'nothing', 'offset' or 'line', not {remove!r}")
     others = [name for name in run.truth.nodes if name != run.site.reference]
@@ -110,7 +138,7 @@ def clock_error(
     factor, unit = scale(float(np.abs(errors).max(initial=0.0)), "s")
     some = first_of(len(names), len(others)) if nodes is None else ""
     ax = prepared(ax, f"Each clock against {run.site.reference}'s{titles[remove]}{some}")
-    lines = [ax.plot(times, error / factor, color=COLOURS[n % 8], lw=1.3)[0] for n, error in enumerate(errors)]
+    lines = [ax.plot(times, error / factor, **series(n), lw=1.2)[0] for n, error in enumerate(errors)]
     ax.set(xlabel="true time (s)", ylabel=f"clock error ({unit})")
     ax.grid(color=FAINT, lw=0.5)
     legend(ax, dict(zip(names, lines, strict=True)) | mark_events(ax, marks_of(run.events)), 8)

@@ -1,16 +1,18 @@
 """What a study found, in sentences and in tables for people."""
 
 import math
+import tomllib
 from typing import Any
 
 import pandas as pd
-from scipy.special import ndtri
 
-from scenarios.definition.setup import ONLINE
+from scenarios.definition.setup import ONLINE, TRACKERS
 from scenarios.prose import reported
+from scenarios.prose.ranking import NOISE_KEYS, answer, bonferroni, measure_answer
 from scenarios.prose.wording import MISSING, Sheet, amount, number, value_text, variant_text
-from scenarios.study.running import Study, varied_keys
+from scenarios.study.running import Study, recipe_of, varied_keys
 from scenarios.study.scoring import UNITS
+from sim.utilities.display import counted
 
 
 def lead_method(study: Study) -> str:
@@ -33,14 +35,13 @@ def _lead(study: Study, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def findings(study: Study) -> list[str]:
-    """The largest differences between variants, then how near each method comes to the bound."""
+    """Which is best, the largest differences between variants, and then how near each method comes to the bound."""
     method, quantity, keys = lead_method(study), lead_quantity(study), varied_keys(study)
     own = _lead(study, study.summary).dropna(subset="rmse")
     if own.empty:
         return [f"No trial gave a result with {method}.", *reported.measure_sentences(study)]
-    found = []
-    # That more noise gives more error is nobody's finding.
-    for key in [key for key in keys if key not in ("sigma", "tx_sigma", "seed")][::-1][:3]:
+    found = answer(study, method, quantity, _of(method, quantity, "error"))
+    for key in [key for key in keys if key not in NOISE_KEYS][::-1][:3]:
         rows = _lead(study, study.comparison).dropna(subset="low")
         rows = rows[rows["key"] == key]
         if len(rows):
@@ -56,8 +57,11 @@ def findings(study: Study) -> list[str]:
     if method == ONLINE:
         found += reported.sentences(study, quantity)
     # Where the number of fixes differs widely, that matters more than their error.
-    place = 0 if reported.fix_rate_varies(study) else len(found)
-    found[place:place] = reported.measure_sentences(study)
+    if reported.fix_rate_varies(study):
+        found[:0] = [*measure_answer(study, "fix_rate", more_is_better=True), *reported.measure_sentences(study)]
+    else:
+        found[1:1] = measure_answer(study, "neighbours_mean", more_is_better=False)
+        found += reported.measure_sentences(study)
     rows = study.summary[(study.summary["quantity"] == quantity) & (study.summary["method"] != ONLINE)]
     ratios = (
         (rows["rmse"] / rows["bound"].replace(0, math.nan))
@@ -73,6 +77,21 @@ def findings(study: Study) -> list[str]:
     return found
 
 
+def covered(study: Study) -> str:
+    """What the figures are over."""
+    methods, count = set(study.summary["method"]), int(study.summary["trials"].iloc[0])
+    parts = [f"Each figure covers {counted(count, 'trial')}{' of each variant' * bool(varied_keys(study))}."]
+    if ONLINE in methods:
+        settle = tomllib.loads(recipe_of(study).scenario).get("settle", 0)
+        left_out = "the swept settling time" if "settle" in study.keys else f"the first {amount(settle, 's')}"
+        parts.append(
+            f"Those of what the nodes reported leave out {left_out} of each run, but for the pictures over time."
+            if settle or "settle" in study.keys
+            else "Those of what the nodes reported leave out no settling time."
+        )
+    return " ".join(parts + ["A track is scored without its first tenth."] * bool(methods & set(TRACKERS)))
+
+
 def _of(method: str, quantity: str, what: str) -> str:
     return f"{what} of the reported {quantity}" if method == ONLINE else f"{quantity} {what} of {method}"
 
@@ -81,9 +100,7 @@ def _difference(rows: pd.DataFrame, key: str, others: list[str], subject: str) -
     """The clearest gain and the clearest loss against a key's first value."""
     baseline = rows["baseline"].iloc[0]
     baseline = baseline if isinstance(rows[key].iloc[0], str) else f"{key.rpartition('.')[2]} = {baseline}"
-    # The clearest of many differences may be chance, so each must pass Bonferroni's wider interval.
-    wider = (rows["high"] / rows["ratio"]) ** (ndtri(0.025 / len(rows)) / ndtri(0.025))
-    low, high = rows["ratio"] / wider, rows["ratio"] * wider
+    low, high = bonferroni(rows["ratio"], rows["high"], len(rows))
     parts: list[str] = []
     for verb, clear, index in (("lowers", high.min() < 1, high.idxmin()), ("raises", low.max() > 1, low.idxmax())):
         if clear:

@@ -119,7 +119,11 @@ def measure_sentences(study: Study) -> list[str]:
 
 def sheets(study: Study) -> list[Sheet]:
     """Those of the tables that have rows."""
-    return [sheet for sheet in (_error_sheet(study), _hops_sheet(study), _measure_sheet(study)) if sheet.rows]
+    return [sheet for sheet in named_sheets(study).values() if sheet.rows]
+
+
+def named_sheets(study: Study) -> dict[str, Sheet]:
+    return {"online": _error_sheet(study), "by-hops": _hops_sheet(study), "measures": _measure_sheet(study)}
 
 
 def _error_sheet(study: Study) -> Sheet:

@@ -1,4 +1,4 @@
-"""The pictures that a study's report shows, as PNG."""
+"""The pictures that a study's report shows, as PNG, and the same for a paper."""
 
 import warnings
 from collections.abc import Callable
@@ -20,6 +20,7 @@ from scenarios.prose.findings import lead_estimator, lead_method, lead_quantity
 from scenarios.prose.reported import fix_rate_varies, headline_measures, hop_rows
 from scenarios.prose.wording import variant_text
 from scenarios.study.running import Study, varied_keys
+from scenarios.study.workers import finished
 from sim.run import Run
 from sim.utilities.errors import InputError, TicklocWarning
 
@@ -51,12 +52,38 @@ TRIAL_PICTURES = {
     "bound-map": "The position bound over the floor",
 }
 _MOST_MAPPED_LINKS = 2000
+# In a column, the labels are measured at this height (inches), and the plot then gets this share of the width.
+_TRIAL_HEIGHT, _PLOT_SHAPE = 9.0, 0.56
+# A line of text and a roomy row (inches); and the lines that a row's name needs, and each mark within a row.
+_LINE_HEIGHT, _ROW_HEIGHT, _ROW_SPACING, _MARK_SPACING = 0.11, 0.4, 1.7, 0.7
 
 
 def png(draw: Callable[..., Any], size: tuple[float, float] = SIZE) -> bytes:
     figure = Figure(figsize=size, layout="constrained")
     draw(ax=figure.subplots())
     return rendered(figure)
+
+
+def in_column(draw: Callable[..., Any], kind: str, width: float) -> bytes:
+    """A picture of this width in inches, as high as its plot, its rows' names and its legend need."""
+    figure = Figure(figsize=(width, _TRIAL_HEIGHT), layout="constrained")
+    draw(ax=(ax := figure.subplots()))
+    names = [label.get_text() for label in ax.get_yticklabels()] if ax.yaxis_inverted() else []
+    lines = len(names) * (max((name.count("\n") for name in names), default=0) + _ROW_SPACING)
+    marks = len({tuple(np.ravel(line.get_ydata())) for line in ax.lines}) if names else 0
+    # A map of fixed shape would not fill the height, and so could not show what its labels take.
+    aspect, is_map = ax.get_aspect(), ax.get_aspect() == 1
+    ax.set_aspect("auto" if ax.get_adjustable() == "box" else aspect)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        figure.draw_without_rendering()
+    box = ax.get_position(original=True)
+    shape = box.width * ax.get_data_ratio() if is_map and ax.get_adjustable() == "box" else _PLOT_SHAPE
+    ax.set_aspect(aspect)
+    # Few rows need little height.
+    shape = min(shape, _ROW_HEIGHT * len(names) / width) if names else shape
+    height = max(shape * width, _LINE_HEIGHT * lines, _LINE_HEIGHT * marks * _MARK_SPACING)
+    figure.set_figheight(_TRIAL_HEIGHT * (1 - box.height) + height)
+    return rendered(figure, kind)
 
 
 def _python(name: str) -> str:
@@ -66,8 +93,8 @@ def _python(name: str) -> str:
 class Gallery:
     """The pictures of one trial show the first trial of the first variant."""
 
-    def __init__(self, study: Study) -> None:
-        self._study = study
+    def __init__(self, study: Study, render: Callable[[Callable[..., Any]], bytes] = png) -> None:
+        self._study, self._render = study, render
 
     @property
     def names(self) -> list[str]:
@@ -102,6 +129,10 @@ class Gallery:
             names.insert(0, f"rmse-{lead_quantity(study)}")
         return names if fix_rate_varies(study) else sorted(names, key=lambda name: name in ("fix-rate", "energy"))
 
+    def pictures(self, jobs: int | None) -> dict[str, bytes]:
+        drawn = dict(finished(self, self.names[::-1], jobs))
+        return {name: content for name in self.names if (content := drawn[name])}
+
     @property
     def example(self) -> str:
         return variant_text(self._study.summary.iloc[0], varied_keys(self._study))
@@ -111,7 +142,7 @@ class Gallery:
         with suppress(InputError), warnings.catch_warnings():
             warnings.simplefilter("ignore", TicklocWarning)
             if draw := self._drawing(name):
-                return png(draw)
+                return self._render(draw)
         return None
 
     @cached_property

@@ -7,17 +7,17 @@ from scenarios.prose import findings, reported
 from scenarios.report.gallery import REPORTED_PICTURES, RESULT_PICTURES, TRIAL_PICTURES, Gallery
 from scenarios.report.templates import rendered
 from scenarios.study.running import Study, recipe_of, varied_keys
-from scenarios.study.workers import finished
+from scenarios.study.store import ONLINE_TABLES, TABLES
 from sim.utilities.files import PathLike, write_bytes, write_text
 
 _MOST_ROWS = 400
+_FILES = [*(f"{name.replace('_', '-')}.csv" for name in TABLES + ONLINE_TABLES), "trials.parquet", "study.json"]
 
 
 def write_report(study: Study, folder: PathLike, jobs: int | None = 1) -> Path:
     """Write each picture as PNG, and `report.html`, which needs neither them nor a network. Returns its path."""
     gallery, folder = Gallery(study), Path(folder)
-    drawn = dict(finished(gallery, gallery.names[::-1], jobs))
-    pictures = {name: content for name in gallery.names if (content := drawn[name])}
+    pictures = gallery.pictures(jobs)
     for name, content in pictures.items():
         write_bytes(folder / f"{name}.png", content)
     texts, leading = REPORTED_PICTURES | RESULT_PICTURES | TRIAL_PICTURES, gallery.reported
@@ -29,6 +29,8 @@ def write_report(study: Study, folder: PathLike, jobs: int | None = 1) -> Path:
         "report.html.jinja",
         recipe=recipe_of(study),
         findings=findings.findings(study),
+        covered=findings.covered(study),
+        files=[name for name in _FILES if (folder / name).is_file()],
         warnings=study.warnings,
         own=own,
         own_sheets=reported.sheets(study),

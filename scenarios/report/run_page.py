@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import html
 import json
 import re
 import reprlib
@@ -58,11 +59,26 @@ def write_page(run: Run, path: PathLike, finding: str = "", *, failing: Failing 
     `finding` is a sentence for the top of the page. `failing` is a node's name and a true time in seconds: the last
     report about that node by then is marked.
     """
-    write_text(path, page_text(run, finding, failing))
+    write_text(path, _page_text(run, finding, failing))
     return Path(path)
 
 
-def page_text(run: Run, finding: str = "", failing: Failing = None) -> str:
+class Chart:
+    """A run's sequence chart, for a notebook to show inline. The arguments are those of `write_page`."""
+
+    def __init__(self, run: Run, finding: str = "", failing: Failing = None) -> None:
+        self._page = _page_text(run, finding, failing)
+
+    def __repr__(self) -> str:
+        return "The chart of a run shows in a notebook; elsewhere, use write_page"
+
+    def _repr_html_(self) -> str:
+        """In a frame that has no access to the notebook."""
+        frame = 'title="Sequence chart" sandbox="allow-scripts" style="width: 100%; height: 40rem; border: 0"'
+        return f'<iframe {frame} srcdoc="{html.escape(self._page)}"></iframe>'
+
+
+def _page_text(run: Run, finding: str = "", failing: Failing = None) -> str:
     folder = Path(__file__).with_name("chart")
     script = "\n".join((folder / f"{name}.js").read_text(encoding="utf-8") for name in _SCRIPTS)
     data = _data(run)

@@ -20,7 +20,7 @@ from scenarios.study.store import ONLINE_TABLES, TABLES, Store
 from scenarios.study.trials import run_trials
 from scenarios.study.workers import finished
 from sim.log.write import write_table
-from sim.utilities.display import counted, shown
+from sim.utilities.display import Shown, View, counted
 from sim.utilities.errors import InputError, warn
 from sim.utilities.files import PathLike
 from sim.utilities.folders import holding
@@ -29,7 +29,7 @@ _MOST_DOUBTS = 3
 
 
 @dataclass(frozen=True, repr=False)
-class Study:
+class Study(Shown):
     """`trials` has a row for each variant, trial and method; the summary, comparison and costs follow from it.
 
     docs/formats.md describes the columns, and docs/reports.md the tables of `online`, which are empty without it.
@@ -41,7 +41,7 @@ class Study:
     scenario: Scenario | None = None
     _details: tuple[pd.DataFrame | None, ...] = ()
 
-    def __repr__(self) -> str:
+    def _view(self) -> View:
         trials, variants = (counted(self.trials[name].nunique(), name) for name in ("trial", "variant"))
         heading = f"Study {self._recipe.title!r}: {trials} of {variants}, seed {self._recipe.seed}"
         # The positions are what people ask first; a study without any shows its clocks.
@@ -52,8 +52,10 @@ class Study:
             rows = rows.assign(**{name: self.coverage[name].to_numpy() for name in ("median", "coverage")})
         else:
             rows = self.summary
-        table = rows.drop(columns="trials").assign(**{"rmse/bound": (rows["rmse"] / rows["bound"]).round(2)})
-        return shown(
+        table = rows.drop(columns=["trials", "rmse_low", "rmse_high"]).assign(
+            **{"rmse/bound": (rows["rmse"] / rows["bound"]).round(2)}
+        )
+        return View(
             heading, table.astype(dict.fromkeys(self.keys, str)).set_index([*self.keys, "method"]), self.warnings
         )
 

@@ -34,7 +34,13 @@ _RESULTS = ("trials.parquet", "report.html", *(f"{n}.csv" for n in TABLES), *(f"
 ONLINE_TABLES = ("online", "by_node", "by_hops", "over_time", "stability", "measures", "differences")
 ONLINE_PICTURES = (
     *("rmse-time", "rmse-range", "by-hops", "fix-rate", "energy"),
-    *("distribution", "over-time", "by-node", "stability"),
+    *("distribution", "over-time", "by-node", "stability", "neighbours", "recovery", "agreement"),
+)
+# The folder of figures and tables for a paper.
+PAPER, PAPER_FORMATS = "paper", ("pdf", "svg")
+_PAPER_RESULTS = (
+    *(f"{PAPER}/{name}.{kind}" for name in PICTURES + ONLINE_PICTURES for kind in PAPER_FORMATS),
+    *(f"{PAPER}/{name}.tex" for name in ("accuracy", "comparison", "costs", "online", "by-hops", "measures")),
 )
 _ONLINE_RESULTS = (
     *(f"{name}.parquet" for name in Results._fields[1:]),
@@ -99,7 +105,7 @@ class Store:
     @property
     def _results(self) -> tuple[str, ...]:
         is_detailed = self._detailed or self._path("measured", None).exists()
-        return (*_RESULTS, *_ONLINE_RESULTS, _TO_EXTEND) if is_detailed else _RESULTS
+        return (*_RESULTS, *_PAPER_RESULTS, *((*_ONLINE_RESULTS, _TO_EXTEND) if is_detailed else ()))
 
     def _same_study(self, recipe: Recipe, scenario: Scenario) -> Recipe | None:
         """The record of this study with no more trials, or None if there is nothing to lose. All else is refused."""

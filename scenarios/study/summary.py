@@ -45,8 +45,11 @@ def summarise(trials: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
         for quantity in quantities[method]:
             counts = cell[f"{quantity}_count"]
             roots = (root_mean(cell[f"{quantity}_{part}"], counts) for part in ("error", "bound"))
-            rows.append((*values, method, quantity, *roots, len(counts), int(cell["failed"].sum())))
-    return pd.DataFrame(rows, columns=[*keys, "method", "quantity", "rmse", "bound", "trials", "failed"])
+            # An RMSE is its own ratio to errors of 1.
+            _, *interval = paired_ratio(cell[f"{quantity}_error"], counts, np.ones(len(counts)), counts)
+            rows.append((*values, method, quantity, *roots, len(counts), int(cell["failed"].sum()), *interval))
+    columns = ["method", "quantity", "rmse", "bound", "trials", "failed", "rmse_low", "rmse_high"]
+    return pd.DataFrame(rows, columns=[*keys, *columns])
 
 
 def coverage(trials: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -6,19 +6,15 @@ import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from functools import partial
-from importlib.metadata import PackageNotFoundError, version
 from typing import Any, TypeVar
 
 from scenarios.study.processes import in_processes, tuned
 from sim.utilities.errors import InputError, warn
+from sim.utilities.version import VERSION
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-try:
-    VERSION = version("tickloc")
-except PackageNotFoundError:
-    VERSION = "unknown"
 
 # Windows cannot wait for more processes at once.
 _MOST_ON_WINDOWS = 61

@@ -20,7 +20,7 @@ from sim.scripting.schedule import Schedule
 from sim.time import femto
 from sim.utilities.arrays import Array
 from sim.utilities.decimals import FEMTO
-from sim.utilities.display import counted, in_ppm, shown
+from sim.utilities.display import Shown, View, counted, in_ppm
 from sim.utilities.errors import InputError, choices
 from sim.world.fates import FATES, USUAL_FATES, Fate
 from sim.world.floor.walls import Wall
@@ -43,7 +43,7 @@ class TrueNode:
     offset: float
 
 
-class Truth:
+class Truth(Shown):
     """Positions, clocks, and the true time and fate of every message."""
 
     def __init__(
@@ -61,13 +61,13 @@ class Truth:
         self._first = np.full(len(world.stations), np.inf)
         self._last = np.full(len(world.stations), -np.inf)
 
-    def __repr__(self) -> str:
+    def _view(self) -> View:
         rows = {
             name: {**dict(zip("xyz", node.position, strict=False)), "skew": node.skew, "offset": node.offset}
             for name, node in self.nodes.items()
         }
         heading = f"Truth of {counted(len(rows), 'node')}, in metres at time 0 and in seconds\n{traffic(self)}"
-        return shown(heading, in_ppm(pd.DataFrame.from_dict(rows, orient="index")))
+        return View(heading, in_ppm(pd.DataFrame.from_dict(rows, orient="index")))
 
     def add(self, block: Block) -> None:
         self.transmission_count += len(block.sizes)

@@ -61,7 +61,8 @@ def test_released_files_open_whole(folder):
     assert estimate(log, folder / "site.toml").nodes["T1"].position == pytest.approx(true["position"], abs=0.1)
     assert len(load_scenario(folder / "scenario.toml").simulate().log) == len(log)
     study = open_study(folder)
-    pd.testing.assert_frame_equal(study.summary, pd.read_csv(folder / "summary.csv"), check_dtype=False)
+    stored = pd.read_csv(folder / "summary.csv")
+    pd.testing.assert_frame_equal(study.summary.iloc[:, : stored.shape[1]], stored, check_dtype=False)
 
 
 @pytest.mark.parametrize("folder", sorted(HERE.glob("format-*")), ids=lambda folder: folder.name)

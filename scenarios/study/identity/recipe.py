@@ -7,14 +7,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from scenarios.definition.scenario import Scenario, methods_of, variants_of
-from scenarios.definition.writing import as_toml
+from scenarios.definition.scenario import Scenario, methods_of, text_of, variants_of
 from scenarios.study.identity.earlier import earlier_fingerprint
 from scenarios.study.identity.libraries import our_build
 from scenarios.study.identity.reach import Reach
-from scenarios.study.workers import VERSION
 from sim.utilities.errors import InputError, listing
-from sim.utilities.settings import toml_text
+from sim.utilities.version import VERSION
 
 # These change no trial's result.
 _UNCOUNTED = ("format", "title", "trials")
@@ -45,8 +43,7 @@ class Recipe:
         """Without the digests, which only a study that is stored needs."""
         first = variants_of(scenario)[0]
         setup = first.setup
-        text = toml_text(as_toml({"format": 1, "seed": setup.seed, "trials": setup.trials, **scenario.keys}))
-        return cls(setup.title, list(first.values), setup.seed, text, VERSION)
+        return cls(setup.title, list(first.values), setup.seed, text_of(scenario), VERSION)
 
     def with_inputs(self, reach: Reach) -> "Recipe":
         fingerprint = hashlib.sha256(json.dumps(reach.inputs, sort_keys=True).encode()).hexdigest()

@@ -23,7 +23,11 @@ def test_help_imports_no_numerical_library():
 
 def test_run_writes_the_contracts_files(cli):
     out, err = cli("run", "paper", "--out", "study", "--trials", 4, "--jobs", 1, "--set", "sigma=[1e-5,1e-4]")
-    assert Path("study/summary.csv").read_text().startswith("protocol,sigma,method,quantity,rmse,bound,trials,failed\n")
+    assert (
+        Path("study/summary.csv")
+        .read_text()
+        .startswith("protocol,sigma,method,quantity,rmse,bound,trials,failed,rmse_low,rmse_high\n")
+    )
     assert len(pd.read_csv("study/summary.csv")) == 2 * 2 * 4 * 3
     assert len(pd.read_parquet("study/trials.parquet")) == 2 * 2 * 4 * 4
     assert all(Path(f"study/rmse-{name}.png").stat().st_size for name in ("position", "skew", "offset"))

@@ -59,7 +59,8 @@ def test_the_report_is_self_contained_leads_with_its_finding_and_ends_with_the_r
     assert all(link.startswith("data:image/png") for link in page.links)
     assert not page.tags & {"b", "script", "link"}
     assert page.texts[2] == NAME
-    assert "one-way-first raises the position error" in page.texts[3]
+    assert "is least with" in page.texts[3]
+    assert any("one-way-first raises the position error" in text for text in page.texts[4:6])
     assert re.fullmatch(r"Seed 0, tickloc \S+\.", page.texts[-1])
     assert run_study(Scenario(**tomllib.loads(page.texts[-2])), jobs=1).summary.equals(study.summary)
 
@@ -67,7 +68,9 @@ def test_the_report_is_self_contained_leads_with_its_finding_and_ends_with_the_r
 @pytest.mark.slow
 def test_a_study_opened_from_its_folder_has_a_report_too(tmp_path):
     run_study(load_scenario("paper", {"trials": 2}), tmp_path, jobs=1)
-    assert len(Page(write_report(open_study(tmp_path), tmp_path)).links) == 4
+    links = Page(write_report(open_study(tmp_path), tmp_path)).links
+    assert all(link.startswith("data:") for link in links[:4])
+    assert links[4:] == ["summary.csv", "comparison.csv", "costs.csv", "trials.parquet", "study.json"]
 
 
 def test_a_study_in_which_everything_failed_says_so(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scenarios import Scenario, explore, load_scenario, plots, write_page
+from scenarios import Chart, Scenario, explore, load_scenario, plots, run_study, write_page, write_report
 from scenarios.plots.causal import causal_places
 from sim import Channel, Clock, Radio, network, simulate
 from sim.protocols import all_to_all
@@ -330,3 +330,28 @@ def test_the_report_that_fails_is_marked_under_any_filter(browser, tmp_path):
     assert marked.removeprefix("fails: range off by ").lstrip("-") in found.finding
     page["fault"].click()
     assert "This is the report that fails" in page["detail"].text
+
+
+@pytest.mark.slow
+def test_a_chart_works_in_a_notebooks_frame(browser, tmp_path):
+    (tmp_path / "cell.html").write_text(Chart(load_scenario("paper").simulate())._repr_html_(), encoding="utf-8")
+    page = Page(browser, tmp_path / "cell.html")
+    browser.switch_to.frame(0)
+    page.choose("node", "A2")
+    assert page["status"].text == "10 of 50 messages"
+    assert browser.get_log("browser") == []
+
+
+@pytest.mark.slow
+def test_a_report_prints_with_no_column_lost(browser, sized, tmp_path):
+    changes = {"trials": 2, "duration": 0.5, "layout.tags": [2, 3], "methods": ["online", "ml"]}
+    Page(browser, write_report(run_study(load_scenario("tag-density", changes), jobs=1), tmp_path))
+    # The width of A4 within its margins.
+    sized(680)
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+    edges = browser.execute_script(
+        "return [...document.querySelectorAll('th, img')].map((e) => e.getBoundingClientRect().right)"
+    )
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+    assert len(edges) > 40
+    assert max(edges) <= 680
