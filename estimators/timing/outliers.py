@@ -36,8 +36,7 @@ def resist_outliers(solver: Solver, sigma: float, estimates_noise: bool) -> tupl
 
 
 def _shrink_to_the_noise(solver: Solver, sigma: float, least_scale: float) -> float:
-    """Heavy-tailed fits, each as wide as the residuals of the last. Returns the final width as a multiple of `sigma`.
-    """
+    """Heavy-tailed fits, each as wide as the residuals of the last. Returns the final width over `sigma`."""
     scale = np.inf
     for _ in range(_MOST_SHRINKING_ROUNDS):
         size = _sizes(solver)

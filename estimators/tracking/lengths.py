@@ -123,8 +123,7 @@ def shift_shared_delay(state: State, excess: float) -> None:
 
 
 def tie_anchors(state: State, seeds_delay: bool) -> dict[int, float] | None:
-    """Tie the anchors' lengths once they have been measured, if they have. Returns the residuals of those that failed.
-    """
+    """Tie the anchors' lengths if they have been measured. Returns the residuals of those that failed."""
     pairs, ends = state.pairs, state.roster.ends
     counts = pairs["passed_links"]
     waiting = np.flatnonzero((pairs["length"] != ABSENT) & state.nodes["is_known"][ends].all(axis=1) & counts.any(1))

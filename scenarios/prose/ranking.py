@@ -39,8 +39,7 @@ def _asked(study: Study) -> list[str]:
 
 
 def measure_answer(study: Study, measure: str, more_is_better: bool) -> list[str]:
-    """For one of the network's measures, at the last value of each other key. Those whose intervals overlap are tied.
-    """
+    """For one of the network's measures, at the last value of each other key. Overlapping intervals are a tie."""
     rows, asked = headline_measures(study).query("measure == @measure").dropna(subset="mean"), _asked(study)
     held = [key for key in varied_keys(study) if key not in asked]
     rows = [group for _, group in rows.groupby(held, sort=False)][-1] if held and len(rows) else rows

@@ -182,8 +182,7 @@ def _with_faults(heard: pd.DataFrame, applied: dict[Fault, int]) -> tuple[pd.Dat
 
 
 def _marks(run: Run, names: list[str], until: float) -> dict[str, list[Any]]:
-    """Printed lines, reports and events, in order of time. A report is `about` its subject, and then its ranges' peers.
-    """
+    """Printed lines, reports and events, in order of time. A report is `about` its subject, then its peers."""
     reported = reported_of(run)
     texts: list[list[str]] = [[] for _ in reported.journal.reports]
     for quantity, rows, errors in reported.by_report():

@@ -22,8 +22,7 @@ def _as_list(value: Any) -> object:
 
 
 class AnchorPath(Settings):
-    """Where an anchor is at each `host_time`, and the `sigma` (m) of each coordinate there. It goes straight between.
-    """
+    """Where an anchor is at each `host_time`, and the `sigma` (m) of each coordinate there. It moves in lines."""
 
     host_time: Annotated[tuple[Number, ...], BeforeValidator(_as_list), Field(min_length=2)]
     position: Annotated[tuple[Point, ...], BeforeValidator(_as_list)]

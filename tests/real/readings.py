@@ -54,8 +54,7 @@ def without_the_final(has_carrier, rate_unit=-1e-6):
 
 
 def single_sided_errors():
-    """By how much each kind of single-sided range in STAR-loc differs from the double-sided one of the same exchange.
-    """
+    """How much each kind of single-sided range in STAR-loc differs from the double-sided one of the same exchange."""
     log = data("starloc/log.csv")
     double_sided = pd.read_csv(log)["range"].to_numpy()
     ranges = exchange_ranges(log, without_the_final(has_carrier=True))

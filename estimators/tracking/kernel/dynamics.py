@@ -98,8 +98,7 @@ def markov_noise(belief: Belief, pair: Record, kind: int, span: float) -> float:
 
 @inner
 def advance_markov(belief: Belief, heard: Record) -> None:
-    """Bring a link's Gauss-Markov biases up to the state's time. No other link sees them, so they need not keep pace.
-    """
+    """Bring a link's Gauss-Markov biases up to the state's time. No other link sees them, so they may lag."""
     common, pair = belief.common[0], belief.pairs[heard.pair]
     heard.silence, pair.markov_time = common.time - pair.markov_time, common.time
     for kind in MARKOV_PARTS:

@@ -126,8 +126,7 @@ def _smooth(belief: Belief, mean: Array, covariance: Array, rows: Array, detail:
 
 @inner
 def _claim(score: Array, pending: Array, factor: float) -> None:
-    """Give a stamp the score that has gathered since the next one, while the variance was this multiple of the usual.
-    """
+    """Give a stamp the score gathered since the next one, while the variance was this multiple of the usual."""
     for part in (SEEN, EXPECTED):
         score[part], pending[part] = factor * pending[part], 0.0
 
