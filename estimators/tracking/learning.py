@@ -12,7 +12,7 @@ from estimators.model.measurement import Parameter
 from estimators.model.noise_level import CLEARLY_MORE
 from estimators.tracking import correlation, variances
 from estimators.tracking.course import Course
-from estimators.tracking.kernel.records import ABSENT, FAST, STAMPS
+from estimators.tracking.kernel.records import ABSENT, FAST, SLOW, STAMPS
 from estimators.tracking.readings.growth import allow_for_persistence
 from estimators.tracking.readings.odometers import raise_odometers_noise
 from estimators.tracking.roster import Roster
@@ -57,8 +57,11 @@ def learn(course: Course) -> Pass:
     """Fit the course's variances, its nominal path and its outliers together."""
     _let_every_term_in(course)
     more = _PASSES_FOR_WAITS * course.roster.assumed.queueing
-    _settle(course, _FEWEST_PASSES + more, course.roster.tuning.max_passes + more)
-    done = _settle(course, 1, course.roster.tuning.max_passes // 2) if _simplify(course) else refine(course, 1)
+    done, has_settled = _settle(course, _FEWEST_PASSES + more, course.roster.tuning.max_passes + more)
+    if _simplify(course, done.cost if has_settled else None):
+        done, _ = _settle(course, 1, course.roster.tuning.max_passes // 2)
+    elif not has_settled:
+        done = refine(course, 1)
     was_raised = allow_for_persistence(course, done) | raise_odometers_noise(course, _LIKELY_GAIN)
     return refine(course, 2) if was_raised else done
 
@@ -162,24 +165,29 @@ def _let_wander_in(course: Course) -> None:
         nodes[column] = np.maximum(nodes[column], least)
 
 
-def _settle(course: Course, fewest: int, most: int) -> Pass:
+def _settle(course: Course, fewest: int, most: int) -> tuple[Pass, bool]:
+    """Returns the last pass, and whether it gained so little that the course was left as that pass had it."""
     least_gain, before = max(_LEAST_GAIN, _LEAST_GAIN_PER_STAMP * len(course.stamps)), math.inf
+    time_has_settled = False
     for number in counting("learning from the log", range(most)):
         detail = OF_POSITION if number in _WITH_COVARIANCE else NO_COVARIANCE
         done = sweep(course, detail)
         if number >= fewest and abs(before - done.cost) < least_gain:
-            break
-        before, steps = done.cost, correlation.best_steps(course, done.cost) if number in _WITH_OTHER_TIMES else 0.0
+            return done, True
+        tries_times = number in _WITH_OTHER_TIMES and not time_has_settled
+        before, steps = done.cost, correlation.best_steps(course, done.cost) if tries_times else 0.0
         relinearise(course, done, detail)
         variances.step(course, done)
         weigh_links(course)
-        course.roster = correlation.with_time(course, steps)
-    return done
+        old_time, course.roster = course.roster.correlation_time[SLOW], correlation.with_time(course, steps)
+        # It stays put only at one of its limits.
+        time_has_settled |= bool(steps) and course.roster.correlation_time[SLOW] == old_time
+    return done, False
 
 
-def _simplify(course: Course) -> bool:
+def _simplify(course: Course, known_cost: float | None = None) -> bool:
     """Go back to the site wherever the log does not clearly speak against it. Returns whether anything changed."""
-    cost, before = cost_of(course, course.roster), course.roster
+    cost, before = cost_of(course, course.roster) if known_cost is None else known_cost, course.roster
     for change, least_gain in _simplifications(before):
         plain = course.roster.copy()
         change(plain)
@@ -256,6 +264,10 @@ def for_filtering(course: Course, last: State) -> Roster:
     The antenna delays, and what else the links share, are calibrated as the `last` state has them.
     """
     roster, stamps = course.roster.copy(), course.stamps
+    # It has no later stamps to mend a slow start along a quiet axis, so each axis goes half way to their mean.
+    for densities in roster.nodes["motion_density"]:
+        if (free := densities > 0).any():
+            densities[free] = (densities[free] + densities[free].mean()) / 2
     for rows in variances.markov_rows(course):
         roster.pairs["markov_variance"][stamps["pair"][rows[0]], FAST] *= stamps["nlos_factor"][rows, FAST].mean()
     calibrated = _CALIBRATED * last.covariance.diagonal()

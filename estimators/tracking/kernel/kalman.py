@@ -27,6 +27,14 @@ def add_scaled(target: Array, factor: float, source: Array) -> None:
         target[index] += factor * source[index]
 
 
+@vectorised
+def _subtract_square(matrix: Array, vector: Array) -> None:
+    for row in range(len(vector)):
+        factor = vector[row]
+        for column in range(len(vector)):
+            matrix[row, column] -= factor * vector[column]
+
+
 @inner
 def fill(target: Array, value: float) -> None:
     for index in range(len(target)):
@@ -94,8 +102,7 @@ def update(mean: Array, covariance: Array, cross: Array, residual: float, varian
     scale = variance**-0.5
     for state in range(len(mean)):
         cross[state] *= scale
-    for state in range(len(mean)):
-        add_scaled(covariance[state], -cross[state], cross)
+    _subtract_square(covariance, cross)
 
 
 @inner
