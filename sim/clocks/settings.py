@@ -35,12 +35,35 @@ Noise = Annotated[NonNegative, Field(le=100)]
 
 
 class Clock(Settings):
-    """At true time t a clock reads `origin + offset + skew·t`, plus each effect that is turned on.
+    """A node's oscillator and counter. At true time t it reads `origin + offset + skew·t`, plus each effect that is on.
 
-    `skew` is the paper's ω, near 1. `origin` is the part of the first reading that the node itself knows,
-    such as Unix time or wherever its counter woke up, and `offset` (φ) is the error on top. A `_spread` adds
-    a uniform draw within ± that much for each node. `effects` are functions from an array of true times to
-    phase errors, both in seconds. A `preset` fills in the keys that are not given.
+    A key that ends in `_spread` adds a uniform draw within ± that much for each node. The power-law noise is that of
+    IEEE 1139, with the Allan variance `h0/(2τ) + 2·ln2·h₋₁ + (2π²/3)·h₋₂·τ`.
+
+    Attributes:
+        preset: `ideal`, `watch-crystal`, `tcxo`, `ocxo` or `dw1000`. It fills in the keys that are not given.
+        skew: The rate, near 1; 20 ppm fast is 1.00002.
+        skew_spread: Of the skew.
+        offset: The error at the start (s).
+        offset_spread: Of the offset (s).
+        origin: The part of the first reading that the node knows (s), such as Unix time; or `random`, for anywhere on
+            the counter.
+        ageing: The change of rate in a second (1/s).
+        ageing_spread: Of the ageing (1/s).
+        white_fm: White frequency noise, h0 (s).
+        flicker_fm: Flicker frequency noise, h₋₁.
+        random_walk_fm: Random-walk frequency noise, h₋₂ (1/s).
+        temperature: °C, or a list of `[time, °C]`.
+        temperature_coefficient: The rate changes by this times the square of the °C from the turnover.
+        turnover: The temperature (°C) at which the rate is greatest.
+        replay: Measured phase, as a list of `[time, error]` in seconds.
+        effects: Your own functions from an array of true times to phase errors, both in seconds.
+        rx_sigma: The standard deviation of a receive stamp (s).
+        tx_sigma: That of a transmit stamp (s), which all receptions of a message share.
+        tick_rate: The counter's ticks in a second. Stamps are rounded to them.
+        counter_bits: The counter wraps after two to this power.
+        send_granularity: A delayed send leaves on a multiple of so many ticks, rounded down.
+        counter_modulus: The counter wraps after so many ticks, in place of `counter_bits`.
     """
 
     preset: Annotated[str, BeforeValidator(lower)] = "ideal"

@@ -38,12 +38,19 @@ Address = tuple[str, str, str, int]
 
 
 class Fault(NamedTuple):
-    """What happens to the `number`-th message of a `kind` from `sender` to reach `node`, counting from 1.
+    """A fault to inject into one reception, or into one node.
 
-    It is dropped; or held, so that it arrives and is stamped `seconds` later; or it lags, and is stamped on time but
-    reaches the script that much later; or the script gets a duplicate, stamped that much later. A `restart` has only
-    the `node`, and its true time in `seconds`. `late` has no sender: the node's `number`-th delayed send of a `kind`
-    gets to its radio `seconds` after the frame should have begun.
+    With `drop` the message is lost. With `hold` it arrives and is stamped later. With `lag` it is stamped on time, but
+    reaches the script later. With `duplicate` the script gets it again, stamped later. `restart` starts the node
+    afresh. With `late`, a delayed send gets to its radio after the frame should have begun.
+
+    Attributes:
+        action: One of those six.
+        node: The receiver, or the node that restarts or is late.
+        sender: Of the message.
+        kind: Of the message or the delayed send.
+        number: Which of those, counting from 1.
+        seconds: How much later; for a restart, its true time.
     """
 
     action: str

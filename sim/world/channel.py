@@ -138,12 +138,28 @@ class Link(Settings):
 
 
 class Channel(Link):
-    """The medium, and the defaults for every link. `antenna_delay` (s) is each of transmit and receive.
+    """The medium, and the defaults for every link. An edge of the graph may override the keys up to `radio_range`.
 
-    A frame is on the air for `preamble` seconds before its stamp, and `airtime` after it. A receiver must be on for the
-    last `acquisition` seconds of the preamble, by default all of it. With a `phy`, all three follow from a frame's
-    `size` in bytes. A delayed send that is `late` leaves at once, or with "fail" not at all. `rate_sigma` is the
-    standard deviation of a message's `rate_offset`.
+    Attributes:
+        loss: The probability that a frame is lost; or `{rate, length}` for bursts of that mean length; or a function.
+        delay: Seconds beyond the time of flight; or `{distribution, mean, minimum, sigma}`; or a function.
+        asymmetry: Seconds added to messages from the node whose name sorts first; if negative, to those the other way.
+        nlos_bias: The extra path (m) of a link with no line of sight (NLOS), or `[low, high]` to draw it once.
+        nlos_probability: The share of links that have that bias.
+        outliers: `{probability, low, high}`, for receive stamps that are off by a uniform draw (s).
+        radio_range: The metres beyond which nothing is heard.
+        speed: Of the waves (m/s); light in vacuum by default.
+        airtime: The seconds that a frame is on the air after its stamp.
+        half_duplex: A node hears nothing while it sends.
+        collisions: Frames that overlap at a receiver spoil each other.
+        antenna_delay: Seconds, for each of transmit and receive.
+        antenna_delay_spread: A uniform draw within ± so many seconds is added for each node.
+        preamble: The seconds that a frame is on the air before its stamp.
+        acquisition: The last seconds of the preamble for which a receiver must be on; by default all.
+        phy: A `Phy`, `uwb` or `802.15.4`, from which the last three and the airtime follow.
+        size: A frame's bytes, for the `phy`.
+        late: A delayed send that is too late leaves at once with `send`, and not at all with `fail`.
+        rate_sigma: The standard deviation of a message's `rate_offset`. If it is stated, the log has that column.
     """
 
     speed: Annotated[Number, Field(ge=1e-3, le=1e10)] = LIGHT

@@ -18,10 +18,14 @@ class Supply(Settings):
 
 
 class Energy(Settings):
-    """The supply's `voltage` (V), and the current (A) drawn to `send`, to `listen`, and to `sleep`.
+    """What a node's radio draws. It sends for the preamble and airtime of its frames, and otherwise listens or sleeps.
 
-    A node sends for the preamble and the airtime of its frames. Otherwise it listens, or sleeps after
-    `node.listen(False)`.
+    Attributes:
+        voltage: Of the supply (V).
+        send: The current (A) while sending.
+        listen: The current (A) while the receiver is on.
+        sleep: The current (A) after `node.listen(False)`.
+        nodes: Other values for single nodes, by name.
     """
 
     voltage: Positive

@@ -33,12 +33,18 @@ ClockFate = Annotated[Literal["runs", "restarts"], BeforeValidator(lower)]
 
 
 class Event(Settings):
-    """At the true time `at` (s), an `action` befalls some `nodes`.
+    """A change to the network at a stated time.
 
-    `off` cuts their power, and `on` brings it back and starts their scripts afresh. Their `clock` "runs" on meanwhile,
-    or "restarts" from its origin; either event may say so. After `partition` they and the rest cannot hear each other,
-    and after `heal` all can again. With `seconds`, a power cut or a partition ends by itself. `step` adds `seconds` to
-    their clocks, and `pause` makes their scripts stand still for `seconds`.
+    `off` cuts the nodes' power, and `on` brings it back and starts their scripts afresh. After `partition` they and the
+    rest cannot hear each other, and after `heal` all can again. `step` makes their clocks jump, and `pause` makes their
+    scripts stand still.
+
+    Attributes:
+        at: The true time (s).
+        action: `off`, `on`, `partition`, `heal`, `step` or `pause`.
+        nodes: Their names.
+        seconds: The size of a step, or the length of a pause. With it, a power cut or a partition ends by itself.
+        clock: Through a power cut the clock `runs` on, or `restarts` from its origin. Either event may say so.
     """
 
     at: Annotated[NonNegative, Field(lt=1e12)]
@@ -84,10 +90,15 @@ Events = Iterable[Event | Mapping[str, Any]]
 
 
 class Churn(Settings):
-    """Power cuts at random. Each of the `nodes`, by default all, fails `rate` times for each second that it is on.
+    """Power cuts at random. The times on and off are both exponential.
 
-    It then stays off for `downtime` seconds on average; both times are exponential. Cuts begin between the true times
-    `start` and `end`, and `clock` is as for an `Event`.
+    Attributes:
+        rate: How often a node fails in each second that it is on.
+        downtime: The mean seconds that it then stays off.
+        nodes: Those that may fail; by default all.
+        start: The true time (s) from which cuts begin.
+        end: The true time (s) until which they do.
+        clock: As for an `Event`.
     """
 
     rate: NonNegative

@@ -86,14 +86,25 @@ class Transceiver(Settings):
 
 
 class Radio(Settings):
-    """Log-distance path loss. Powers are in dBm, and their ratios in dB.
+    """The strength of each frame at each receiver, by log-distance path loss.
 
-    At distance d a frame has `tx_power − reference_loss − 10·exponent·log10(d/reference_distance)`, plus its link's
-    `shadowing` (a standard deviation, drawn once for both directions) and its own `fading`, less any walls'
-    loss. Below `sensitivity` it is lost. Where frames collide, one survives if it is `capture` above the sum of the
-    others. `stamp_noise` (a standard deviation) and `stamp_bias` add to a receive stamp, in seconds against strength.
-    Equal frames that arrive within `constructive` seconds of each other do not collide, and are received as one, the
-    first.
+    At distance d it is `tx_power − reference_loss − 10·exponent·log10(d/reference_distance)`, less any walls' loss,
+    plus shadowing and fading.
+
+    Attributes:
+        tx_power: In dBm.
+        sensitivity: A frame below so many dBm is lost.
+        reference_loss: The dB lost at the reference distance.
+        reference_distance: In metres.
+        exponent: Of the path loss; 2 is free space.
+        shadowing: A standard deviation (dB), drawn once for both directions of a link.
+        fading: Drawn for each frame: `rayleigh`, or `{distribution, k}` for `rician`, or `{distribution, sigma}` for
+            `lognormal`.
+        capture: A frame survives a collision if it is so many dB above the sum of the others.
+        stamp_noise: A standard deviation added to a receive stamp, as a list of `[dBm, seconds]` or a function.
+        stamp_bias: A bias added to it, in the same form.
+        nodes: `tx_power` and `sensitivity` for single nodes, by name.
+        constructive: Equal frames that arrive within so many seconds do not collide, and are received as the first.
     """
 
     tx_power: Level = 0.0
