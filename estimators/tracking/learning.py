@@ -264,12 +264,8 @@ def for_filtering(course: Course, last: State) -> Roster:
     The antenna delays, and what else the links share, are calibrated as the `last` state has them.
     """
     roster, stamps = course.roster.copy(), course.stamps
-    # It has no later stamps to mend a slow start along a quiet axis, so each axis goes half way to their mean.
-    for densities in roster.nodes["motion_density"]:
-        if (free := densities > 0).any():
-            densities[free] = (densities[free] + densities[free].mean()) / 2
     for rows in variances.markov_rows(course):
-        roster.pairs["markov_variance"][stamps["pair"][rows[0]], FAST] *= stamps["nlos_factor"][rows, FAST].mean()
+        roster.pairs["markov_variance"][stamps["pair"][rows[0]]] *= stamps["nlos_factor"][rows].mean(axis=0)
     calibrated = _CALIBRATED * last.covariance.diagonal()
     for name in roster.shared:
         if (state := last.common[name]) != ABSENT:

@@ -81,7 +81,13 @@ class Passes:
         if learnt.queues:
             # A filter cannot tell which messages were lucky, and takes the mean wait off each.
             stamps["wait"][learnt.stamps["source"][learnt.directions()[0]]] = learnt.queues.means
-        return scouting.filtered(learning.for_filtering(learnt, last.state), stamps, learnt=True)
+        trip = scouting.filtered(roster := learning.for_filtering(learnt, last.state), stamps, learnt=True)
+        if not trip.tracker.losses:
+            return trip
+        # With the tiny process noise of a node at rest, a wrong first velocity is never mended.
+        slow, space = roster.copy(), roster.space
+        slow.start_speed = float(np.median(np.linalg.norm(learnt.fixes["mean"][:, space : 2 * space], axis=1)))
+        return min(trip, scouting.filtered(slow, stamps, learnt=True), key=lambda tried: tried.trouble)
 
     def likely_cause(self) -> str | None:
         """The search for one takes anchors at rest, on axes that the site gives."""

@@ -54,7 +54,7 @@ def test_the_moving_node_is_tracked_at_least_as_well_as_by_the_range_filter(name
     assert moving.LEAST_COVERAGE <= filtered.coverage <= moving.MOST_COVERAGE
     assert smoothed.coverage >= moving.LEAST_COVERAGE
     if smoothed.coverage > moving.MOST_COVERAGE and name in moving.TOO_WIDE:
-        pytest.xfail(f"the smoother's regions hold {smoothed.coverage:.1%}, as docs/real-data.md says")
+        pytest.xfail(f"the smoother's regions hold {smoothed.coverage:.1%}, as docs/topics/real-data.md says")
     assert smoothed.coverage <= moving.MOST_COVERAGE
 
 
@@ -95,8 +95,10 @@ def test_the_swarms_fast_wander_is_found_with_the_site_as_given():
     _, nodes = figures.swarm()
     assert (nodes["error"].abs() < 0.1).all()
     assert (nodes["sigma"] < 0.2).all()
-    last = track(data("swarm/log.csv"), data("swarm/site.toml")).groupby("node").last()
-    assert last["x"].tolist() == pytest.approx([figures.SWARM_X] * 2, abs=0.1)
+    fixes = track(data("swarm/log.csv"), data("swarm/site.toml"))
+    assert fixes.groupby("node").last()["x"].tolist() == pytest.approx([figures.SWARM_X] * 2, abs=0.1)
+    # A wrong first velocity would take a tag hundreds of metres away.
+    assert (fixes["x"] - figures.SWARM_X).abs().max() < 1
 
 
 def test_miluv_ranges_meet_the_baseline():
