@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Each worker takes seconds to import the libraries, so more than four cost more than they save.
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 
-.PHONY: study test test-long test-oldest lint bench
+.PHONY: study test test-long test-oldest lint docs bench
 
 study: $(VENV)/.run
 	$(BIN)/tickloc run paper --out results/paper
@@ -27,6 +27,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, as site/index.html. A broken link or anchor fails it.
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m tests.benchmarks $(ONLY)

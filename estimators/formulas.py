@@ -19,40 +19,73 @@ def _real(value: ArrayLike) -> Array:
 
 
 def elapsed(later: Any, earlier: Any, wrap: Any) -> Any:
-    """The time between two readings of a counter that wraps; exact for integers and decimals."""
+    """The time between two readings of a counter that wraps; exact for integers and decimals.
+
+    Args:
+        later: The second reading.
+        earlier: The first.
+        wrap: The count at which it wraps, in the same unit.
+    """
     return ((later - earlier) % wrap + wrap) % wrap
 
 
 def single_sided(round_a: ArrayLike, reply_b: ArrayLike, skew: ArrayLike = 1.0) -> Array:
-    """Flight time `(round − reply/skew)/2`, where `skew` is b's rate over a's. It may come out negative."""
+    """The time of flight `(round − reply/skew)/2`. It may come out negative.
+
+    Args:
+        round_a: From a's poll to the response, on a's clock (s).
+        reply_b: From the poll to b's response, on b's clock (s).
+        skew: b's rate over a's.
+    """
     return _real((_real(round_a) - _real(reply_b) / _real(skew)) / 2)
 
 
 def symmetric_double_sided(round_a: ArrayLike, reply_b: ArrayLike, round_b: ArrayLike, reply_a: ArrayLike) -> Array:
-    """Flight time `(Ra − Db + Rb − Da)/4`. Skew cancels only as far as the two replies are equal."""
+    """The time of flight `(Ra − Db + Rb − Da)/4`. Skew cancels only as far as the two replies are equal.
+
+    Args:
+        round_a: From a's poll to the response, on a's clock (s).
+        reply_b: From the poll to b's response, on b's clock (s).
+        round_b: From b's response to the final, on b's clock (s).
+        reply_a: From the response to a's final, on a's clock (s).
+    """
     return _real((single_sided(round_a, reply_b) + single_sided(round_b, reply_a)) / 2)
 
 
 def double_sided(round_a: ArrayLike, reply_b: ArrayLike, round_b: ArrayLike, reply_a: ArrayLike) -> Array:
-    """Flight time `(Ra·Rb − Da·Db)/(Ra + Rb + Da + Db)`, in which skew cancels whatever the replies.
+    """The time of flight `(Ra·Rb − Da·Db)/(Ra + Rb + Da + Db)`, in which skew cancels whatever the replies.
 
     From Neirynck, Luk and McLaughlin, "An alternative double-sided two-way ranging method", 2016.
+
+    Args:
+        round_a: From a's poll to the response, on a's clock (s).
+        reply_b: From the poll to b's response, on b's clock (s).
+        round_b: From b's response to the final, on b's clock (s).
+        reply_a: From the response to a's final, on a's clock (s).
     """
     ra, db, rb, da = map(_real, (round_a, reply_b, round_b, reply_a))
     return _real(((ra - db) * rb + (rb - da) * db) / (ra + rb + da + db))
 
 
 def listener_difference(heard: ArrayLike, round_a: ArrayLike, reply_b: ArrayLike) -> Array:
-    """A listener's flight from b less its flight from a, given the time between poll and response there.
+    """A listener's time of flight from b less that from a (s).
 
     All three durations must first be brought to one clock's rate.
+
+    Args:
+        heard: From the poll to the response, at the listener (s).
+        round_a: From a's poll to the response, on a's clock (s).
+        reply_b: From the poll to b's response, on b's clock (s).
     """
     return _real(_real(heard) - (_real(round_a) + _real(reply_b)) / 2)
 
 
 def clock_offset(outward: ArrayLike, back: ArrayLike, asymmetry: ArrayLike = 0.0) -> Array:
-    """b's clock less a's, as NTP and PTP find it, from `outward = T2 − T1` and `back = T4 − T3`.
+    """b's clock less a's (s), as NTP and PTP find it. The round trip is `outward + back`.
 
-    `asymmetry` is how much longer the outward path is known to be. The round trip is `outward + back`.
+    Args:
+        outward: T2 − T1 (s).
+        back: T4 − T3 (s).
+        asymmetry: The seconds by which the outward path is known to be longer.
     """
     return _real((_real(outward) - _real(back) - _real(asymmetry)) / 2)

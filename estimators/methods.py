@@ -40,11 +40,17 @@ class Problem(NamedTuple):
 def estimate(
     log: Log, site: Site | PathLike, method: str = "ml", *, measurements: Sequence[Measurement] = ()
 ) -> Estimate:
-    """Positions, clocks and ranges from a log (a DataFrame or a file) and its site.
+    """Positions, clocks and ranges of nodes at rest, from a log and its site.
 
-    `two-step` and `joint` are the paper's estimators, and `wls` its weighted and constrained form; all three
-    take one sensor and straight clocks. `ml` takes any log, and the site's whole model. A log that determines
-    nothing raises `UndeterminedError`. `measurements` say how to use kinds of reading that tickloc does not know.
+    A log that determines nothing raises `UndeterminedError`.
+
+    Args:
+        log: A DataFrame, or a file in any format that `read_log` takes.
+        site: A `Site`, or its TOML file.
+        method: `ml`, maximum likelihood, takes any log and the site's whole model. `two-step` and `joint` are those of
+            Chepuri, Leus and van der Veen (arXiv 1301.0702), and `wls` their weighted and constrained form; these take
+            one unknown node, and clocks of constant skew.
+        measurements: `Measurement`s, for kinds of reading that are not built in.
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}; {choices(method, METHODS)}")
@@ -56,8 +62,16 @@ def estimate(
 def bound(log: Log, site: Site | PathLike, positions: Places, *, measurements: Sequence[Measurement] = ()) -> Estimate:
     """The Cramér-Rao bound for a log's messages, if the unknown nodes are at `positions`.
 
-    It has the form of an estimate, whose covariances and standard deviations are the bounds. The site's
-    priors on wander, delays and anchors count as information, and outliers are taken to be absent.
+    The site's priors on wander, delays and anchors count as information, and outliers are taken to be absent.
+
+    Args:
+        log: A DataFrame, or a file in any format that `read_log` takes.
+        site: A `Site`, or its TOML file.
+        positions: The coordinates (m) of each unknown node, by name.
+        measurements: `Measurement`s, for kinds of reading that are not built in.
+
+    Returns:
+        An `Estimate`, whose covariances and standard deviations are the bounds.
     """
     result = _single(log, as_site(site), BOUND, positions, measurements)
     warn(result.warnings)

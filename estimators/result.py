@@ -65,6 +65,8 @@ class NodeEstimate:
 
 @dataclass(frozen=True)
 class Range:
+    """The `distance` between the nodes `a` and `b` and its standard deviation, in metres; None if it is unknown."""
+
     a: str
     b: str
     distance: float | None
@@ -136,8 +138,15 @@ class ResidualTable(NamedTuple):
 class Estimate(Shown):
     """Positions, clocks and ranges with their uncertainty, and all that should qualify them.
 
-    `undetermined` gives the reason for each unknown node that has no position, or more than one. `relative`
-    means that there were no anchors, so the layout is known only up to a shift, rotation and reflection.
+    Attributes:
+        method: The estimator's name, or `bound`.
+        fit: Goodness of fit. Unless `fit.good`, a warning names the likely cause.
+        warnings: Sentences, each a reason to doubt the result.
+        undetermined: The reason for each unknown node that has no position, or more than one.
+        distrusted_links: Links that a robust fit found biased, as by NLOS.
+        distrusted_stamps: Stamps that it set aside as outliers.
+        wander: The clocks' process noise that was allowed for.
+        relative: There were no anchors, so the layout is known only up to a shift, rotation and reflection.
     """
 
     method: str
@@ -166,6 +175,7 @@ class Estimate(Shown):
 
     @cached_property
     def nodes(self) -> dict[str, NodeEstimate]:
+        """A `NodeEstimate` for each node, by name."""
         solution = self._solution
         delays = np.full((len(solution.names), 2), np.nan) if solution.delays is None else solution.delays
         nodes, (whole, rest) = {}, solution.offsets()
@@ -194,6 +204,7 @@ class Estimate(Shown):
 
     @property
     def speed_sigma(self) -> float | None:
+        """The standard deviation of the `speed` (m/s)."""
         return _known(self._solution.speed[SIGMA])
 
     @property
@@ -239,6 +250,7 @@ class Estimate(Shown):
         return pd.DataFrame(columns, index=pd.Index(solution.names, name="node"))
 
     def to_json(self) -> str:
+        """What `tickloc estimate --json` prints."""
         content = {
             "method": self.method,
             "nodes": {name: _node_entry(node) for name, node in self.nodes.items()},

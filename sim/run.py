@@ -45,10 +45,11 @@ SITE, TRUTH, CONSOLE = "site.toml", "truth.json", "console.csv"
 
 @dataclass(frozen=True, repr=False)
 class Run(Shown):
-    """One simulation: the `log`, the `site` that an estimator may know, and separately the `truth`.
+    """One simulation, as `simulate` returns it: the `log` and the `site` that an estimator may see, and the `truth`.
 
-    docs/reports.md describes `reports`, `reported_ranges`, `time_errors` and `energy`, and docs/networks.md
-    `events`, `agreement` and `recovery`.
+    Attributes:
+        truth: What really happened, as a `Truth`.
+        warnings: Sentences about likely mistakes in the scripts or the settings.
     """
 
     truth: Truth
@@ -92,6 +93,7 @@ class Run(Shown):
 
     @cached_property
     def log(self) -> pd.DataFrame:
+        """A DataFrame with a row for each stamp and each reading."""
         if self._stream:
             return read_log(self._stream)
         stamps = self._logger.frame(self.truth.blocks, self.truth.kinds)
@@ -102,6 +104,7 @@ class Run(Shown):
 
     @cached_property
     def site(self) -> Site:
+        """What an estimator may know of this run."""
         return site_of(self._world, self._logger, self._known, self._end / FEMTO)
 
     @cached_property

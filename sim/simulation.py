@@ -55,7 +55,7 @@ Value = TypeVar("Value")
 _STREAMED_ROWS = 250_000
 # At its usual pace, the garbage collector takes two fifths of a run of thousands of nodes, in going over them all.
 _OBJECTS_FOR_A_NODE = 100
-_BUILT_IN = {id(getattr(protocols, name)) for name in protocols.__all__}
+_BUILT_IN = set(map(id, protocols.BY_NAME.values()))
 
 
 class _Once(Generic[Value]):
@@ -154,27 +154,36 @@ def simulate(
     churn: Churn | Mapping[str, Any] | None = None,
     walls: StatedWalls = (),
 ) -> Run:
-    """Run a protocol for `duration` true seconds, or until every script has ended.
+    """Run a protocol on a network of drifting clocks.
 
-    `graph` is a networkx graph whose edges say who hears whom. `protocol` is a script, called for every
-    node as `script(node, **options)`, or a mapping from node names to one or more scripts. `clock` serves
-    the nodes that have none of their own. The `reference` is the last anchor unless named; with
-    `ideal_reference` it draws no skew or offset, so its second is the one that the speed is stated in.
-    `site` holds keys to add to the run's site, such as its `model`. `stream_to` writes the log to a file as it
-    grows, and keeps none of it in memory. With `payloads`, for a capture or with `Firmware`, the log has each message's
-    payload as JSON. `clocks` holds the keys of a site's `[clocks]`, for nodes that really share a clock or restart
-    their counters; by default they do as `site` says.
+    A script's exception becomes a `ScriptError`, whose `run` is what had happened until then.
 
-    `radio` gives frames a strength, and `energy` counts what each node uses. Time error is sampled every
-    `sample_interval` true seconds, or else one to two thousand times. `reporting` is what `node.reporting` tells the
-    scripts. By default that is true, but a built-in protocol is left to run at full speed, and is run again with
-    the same seed if its reports are read.
-
-    `events` cut power, split the network, step clocks and pause scripts at stated times; see `Event`. `churn` adds
-    power cuts at random. `walls` weaken and delay the frames that cross them; see `Wall`.
-
-    `faults` are injected, from a file or as `Fault`s. With them, or with `trace`, the run keeps its payloads for its
-    page. A script's exception becomes a `ScriptError`, whose `run` is what had happened until then.
+    Args:
+        graph: A networkx graph whose edges say who hears whom, such as `network` makes.
+        protocol: A script, called for every node as `script(node, **options)`; or a mapping from names, `anchors` and
+            `tags` to one or more scripts.
+        duration: True seconds; by default until every script has ended.
+        clock: The `Clock` of the nodes that have none of their own.
+        channel: The `Channel`.
+        options: The scripts' keyword arguments.
+        seed: The same seed gives the same log.
+        reference: The node whose clock defines time; by default the last anchor.
+        ideal_reference: The reference draws no skew or offset, so its second is the one that the speed is stated in.
+        site: Keys to add to the run's site, such as its `model`.
+        stream_to: A file to write the log to as it grows. None of it is then kept in memory.
+        radio: A `Radio`, which gives frames a strength.
+        energy: An `Energy`, to count what each node uses.
+        sample_interval: The true seconds between samples of the time error; by default there are one to two thousand.
+        reporting: What `node.reporting` tells the scripts. By default true, but a built-in protocol runs at full speed,
+            and again with the same seed if its reports are read.
+        faults: `Fault`s to inject, or their file.
+        trace: Keep the payloads for the run's page, as `faults` do too.
+        clocks: The keys of a site's `[clocks]`, for nodes that really share a clock or restart their counters; by
+            default they do as `site` says.
+        payloads: Put each message's payload in the log, as JSON. A capture and `Firmware` do so anyway.
+        events: `Event`s: power cuts, partitions, clock steps and pauses at stated times.
+        churn: A `Churn`: power cuts at random.
+        walls: `Wall`s, which weaken and delay the frames that cross them.
     """
     if duration is not None and not 0 < duration < 1e12:
         raise InputError(f"the duration must be a positive number of seconds, not {duration}")

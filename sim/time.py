@@ -40,7 +40,11 @@ def femto(seconds: Seconds) -> int:
 
 @total_ordering
 class Instant:
-    """A reading of a clock. Adding seconds gives another instant; subtracting an instant gives seconds."""
+    """A reading of a clock. Adding seconds gives another instant; subtracting an instant gives seconds.
+
+    Args:
+        seconds: The reading. An integer or a `Decimal` is kept exactly, to the femtosecond.
+    """
 
     __slots__ = ("femtoseconds",)
     femtoseconds: int
@@ -81,6 +85,7 @@ class Instant:
         return self.femtoseconds / FEMTO
 
     def as_integer_ratio(self) -> tuple[int, int]:
+        """The seconds as an exact fraction."""
         return Fraction(self.femtoseconds, FEMTO).as_integer_ratio()
 
     def __str__(self) -> str:
@@ -106,7 +111,13 @@ def instant(femtoseconds: int) -> Instant:
 
 @dataclass(frozen=True, slots=True)
 class Line:
-    """From one clock's readings to another's, which reads `other` at `own` and runs `rate` times as fast."""
+    """An affine map from one clock's readings to another's. Call it with an `Instant`.
+
+    Args:
+        own: A reading of the first clock.
+        other: What the second reads at that moment.
+        rate: The second's rate over the first's.
+    """
 
     own: Instant
     other: Instant

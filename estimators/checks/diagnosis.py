@@ -67,8 +67,8 @@ def why_undetermined(links: Links, node: int, reached: bool, assumed: Assumption
         )
     if not (sends.any() and hears.any()):
         return (
-            f"its messages go in one direction only (it never {'receives' if sends.any() else 'sends'}), so flight "
-            f"times cannot be told from clock offsets; add replies, or {space + 2} anchors that hear each other"
+            f"its messages go in one direction only (it never {'receives' if sends.any() else 'sends'}), so times of "
+            f"flight cannot be told from clock offsets; add replies, or {space + 2} anchors that hear each other"
         )
     one_way = np.setxor1d(links.receiver[sends], links.sender[hears])
     if len(others) - len(one_way) < space:

@@ -170,7 +170,7 @@ def _geometry_trouble(geometry: Misfit, scale: float) -> tuple[str, str]:
     """What was seen, and what to change."""
     return (
         f"the ranges disagree with the positions by {math.sqrt(geometry.ratio() / scale):.3g} times their noise",
-        "check the anchors' coordinates and the speed, or allow for antenna delays and obstructed links "
+        "check the anchors' coordinates and the speed, or allow for antenna delays and NLOS links "
         "with method 'ml' and delay_sigma, link_sigma or robust under [model]",
     )
 
@@ -180,7 +180,7 @@ def _timing_trouble(residuals: Residuals, assumed: Assumptions, by_paper: bool) 
     seen = f"stamps lie {metres / assumed.speed:.3g} s ({metres:.3g} m) from the fitted clocks"
     persistent = residuals.persistence > 1
     if by_paper and assumed.wanders:
-        return seen, "this method takes the clocks to be straight; use method 'ml', which allows for their wander"
+        return seen, "this method takes each skew to be constant; use method 'ml', which allows for their wander"
     if persistent and not assumed.wanders:
         return seen, (
             "the clocks wander or a node moves: use method 'ml' with wander = \"fit\" under [model] "

@@ -46,6 +46,6 @@ def mend(strained: Mapping[tuple[str, str], float], assumed: Assumptions) -> str
         return BEYOND_THE_SITE
     mounts = ", and that mounted nodes are right at their hosts" * bool(assumed.mounts)
     return (
-        f"check the anchors' coordinates and the speed{mounts}; if links are obstructed or reflected, "
+        f"check the anchors' coordinates and the speed{mounts}; if links have no line of sight (NLOS), "
         f"{'raise' if assumed.link_sigma else 'set'} link_sigma under [model]"
     )

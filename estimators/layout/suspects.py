@@ -221,7 +221,7 @@ class _Trials:
             bias = trial.biases[freed][np.argmax(np.abs(trial.biases[freed]))]
             mend = "" if self._facts.robust else ": set robust = true under [model]"
             if 0 < bias < min(DETOUR * self._extent, LONGEST_ECHO):
-                words = f"the link {a}-{b} is obstructed, and reads {bias:.2f} m long{mend}"
+                words = f"the link {a}-{b} is obstructed, and reads {bias:.2f} m long (NLOS){mend}"
                 # A moving link is freed at each moment, and each further one gains what a degree of freedom costs.
                 by_chance = (freed.sum() - 1) * min(trial.cost / max(trial.freedom, 1), 1.0)
                 yield _Suspect(trial.cost + _PRICE + by_chance, trial, words)

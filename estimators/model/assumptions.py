@@ -210,7 +210,7 @@ class Assumptions:
     def wander_without_log(self) -> Diffusion | None:
         """For a live tracker or a planned schedule, where a radio's typical wander has to stand in for a fit."""
         if self.fits_wander and not self.radio_wander:
-            raise InputError("there is no log to fit the clocks' wander to; state its levels under [model.wander]")
+            raise InputError("there is no log to fit the clocks' wander to; state it under [model.wander]")
         return self.radio_wander if self.fits_wander else self.wander
 
     def node(self, name: str, space: int) -> NodePrior:

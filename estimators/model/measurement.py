@@ -30,10 +30,13 @@ Columns = Mapping[str, Array]
 
 @dataclass(frozen=True)
 class Parameter:
-    """An unknown constant of a measurement, such as a scale error, with a prior of mean 0 and this `sigma`.
+    """An unknown constant of a measurement, such as a scale error.
 
-    Each node has its own, unless it is `shared`. An `optional` one is kept only if the log shows that it is not 0.
-    One that multiplies a length to the power `stretches` says so, since a smaller path would otherwise seem likelier.
+    Args:
+        sigma: The standard deviation of its prior, whose mean is 0.
+        shared: All nodes have the same one; otherwise each has its own.
+        optional: Keep it only if the log shows that it is not 0.
+        stretches: The power of a length that it multiplies, if any. A smaller path would otherwise seem likelier.
     """
 
     sigma: float
@@ -55,11 +58,18 @@ class Measurement:
     - `heading` (radians from the x axis) and `previous` (x and y at the last `forward` row), for a node with odometry;
     - the name of one of its `parameters`.
 
-    `jacobian` takes the same arguments, and returns the residual's derivatives by name. Those that it leaves out are
-    found numerically. `sigma` is the standard deviation of the noise, unless the log or the site states one. It is
-    raised if the log shows more, and may fall too if it `is_guess`. `bias_sigma` is that of each pair's constant bias.
-    Where the noise `may_grow` with the distance to the peer, that is learnt. With `shares_offset`, the readings of a
-    node at one time have an unknown offset in common.
+    Args:
+        kind: As in the log's column `kind`.
+        residual: The function above.
+        sigma: The standard deviation of the noise, in the residual's unit, unless the log or the site states one. It is
+            raised if the log shows more.
+        jacobian: It takes the residual's arguments, and returns its derivatives by name. Those that it leaves out are
+            found numerically.
+        bias_sigma: The standard deviation of each pair's constant bias.
+        parameters: `Parameter`s to estimate, by name.
+        is_guess: The `sigma` may fall too.
+        may_grow: Learn how the noise grows with the distance to the peer.
+        shares_offset: A node's readings of one time have an unknown offset in common, as in TDoA.
     """
 
     kind: str

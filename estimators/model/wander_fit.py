@@ -19,7 +19,7 @@ from estimators.model.noise_level import MEDIAN_SIZE, Level
 from estimators.model.observations import Observations
 from sim.utilities.arrays import Array
 
-TOO_SHORT = "the links have too few messages to fit the clocks' wander, so straight clocks were used"
+TOO_SHORT = "the links have too few messages to fit the clocks' wander, so each skew was taken as constant"
 
 # More differences at one lag would cost time, and sharpen the levels by only a per cent or two.
 _MOST_PER_LAG = 4000
@@ -67,7 +67,7 @@ class _Differences(NamedTuple):
 def learn(data: Observations, assumed: Assumptions, wants_noise: bool = True) -> Learnt:
     """What the site states, with all that it leaves to the log filled in."""
     noise = assumed.noise
-    # On straight clocks, a fit's own residuals are the better measure of a noise about which nothing is stated.
+    # On affine clocks, a fit's own residuals are the better measure of a noise about which nothing is stated.
     asks_noise = wants_noise and noise.adapts and (assumed.wanders or noise.receive is not None)
     fitted = _fitted(data, has_fallback=assumed.radio_wander is not None) if assumed.fits_wander or asks_noise else None
     if fitted is None:

@@ -1,1 +1,1 @@
-"""The paper's estimators for one sensor on straight clocks, solved for many logs at once."""
+"""The paper's estimators for one sensor on affine clocks, solved for many logs at once."""

@@ -95,7 +95,7 @@ class Batch:
         return self._from_step_one(*self._squared_fit(fit.ranges, None), fit.lines, fit.ranges)
 
     def joint(self) -> Answer:
-        """The Kronecker estimator, in the closed form that docs/estimators.md derives."""
+        """The Kronecker estimator, in the closed form that docs/topics/estimators.md derives."""
         fit = self._plain
         cross, own = fit.inverse()
         weight = np.linalg.inv(own * own)

@@ -121,20 +121,20 @@ class Wandering:
         left, right = self._columns[node][interval], self._columns[node][interval + 1]
         return np.column_stack((left, left + 1, right, right + 1, np.full(len(left), self._ageing[node])))
 
-    def _foreseen(self, span: Array) -> tuple[Array, Array]:
+    def _predicted(self, span: Array) -> tuple[Array, Array]:
         """The factors of (x0, y0, x1, y1, ageing) that give x and y as they would be after a span without noise."""
         in_x, in_y = (np.array(np.broadcast_arrays(x, y, 0.0, 0.0, ageing)) for x, y, ageing in transition(span))
         return in_x, in_y
 
-    def _unforeseen(self, span: Array) -> tuple[Array, Array]:
+    def _process_noise(self, span: Array) -> tuple[Array, Array]:
         """The factors of the same that give what noise has added to x and to y over an interval."""
-        (in_x, in_y), (_, _, last_x, last_y, _) = self._foreseen(span), np.eye(5)[:, :, None]
+        (in_x, in_y), (_, _, last_x, last_y, _) = self._predicted(span), np.eye(5)[:, :, None]
         return last_x - in_x, last_y - in_y
 
     def _prior(self, node: int, sigma: float) -> Matrix:
         span = np.diff(self._knots[node])
         xx, xy, yy = self._noise.step(span)
-        in_x, in_y = self._unforeseen(span)
+        in_x, in_y = self._process_noise(span)
         entries = self._entries(node, np.arange(len(span)))
         rows = [
             (entries, (in_y / np.sqrt(yy)).T),
@@ -163,8 +163,8 @@ class Wandering:
             with_x = then_x + with_y * (span - u)
             determinant = xx * yy - xy * xy
             gain_x, gain_y = (with_x * yy - with_y * xy) / determinant, (with_y * xx - with_x * xy) / determinant
-            in_x, in_y = self._unforeseen(span)
-            factors = gain_x * in_x + gain_y * in_y + self._foreseen(u)[of_rate]
+            in_x, in_y = self._process_noise(span)
+            factors = gain_x * in_x + gain_y * in_y + self._predicted(u)[of_rate]
             columns[rows], values[rows] = self._entries(owner, interval), factors.T
             variance[rows] = np.maximum(own - gain_x * with_x - gain_y * with_y, 0)
         return columns, values, variance

@@ -196,7 +196,7 @@ def tolerance(data: Observations, sigma: float) -> float:
 
 
 def loose_clocks(data: Observations) -> Array:
-    """The nodes whose straight clocks the log could not determine even if all distances were known."""
+    """The nodes whose affine clocks the log could not determine even if all distances were known."""
     basis = Basis(data)
     design = Equations(data, basis, free=np.zeros(len(data.pairs), bool)).design
     normal, size = LinkCovariance(data, 1.0, 0.0).normal(design)
@@ -209,7 +209,7 @@ def loose_clocks(data: Observations) -> Array:
 
 
 def round_trip_flights(data: Observations) -> Array:
-    """On straight clocks, the flights of the pairs that are heard both ways. None, if the clocks fit too badly."""
+    """On affine clocks, the flights of the pairs that are heard both ways. None, if the clocks fit too badly."""
     solver = Solver(Equations(data, Basis(data)), sigma=1.0, tx_sigma=0.0)
     flights, doubt = (
         solver.point[solver.clocks :][data.both_ways],
@@ -219,7 +219,7 @@ def round_trip_flights(data: Observations) -> Array:
 
 
 def rough_times(data: Observations) -> Array | None:
-    """Each message's reference time on straight clocks, or None if they leave the order in doubt."""
+    """Each message's reference time on affine clocks, or None if they leave the order in doubt."""
     if data.links.counter_epochs:
         return None
     solver = Solver(Equations(data, Basis(data)), sigma=1.0, tx_sigma=0.0)

@@ -36,7 +36,7 @@ _STRAY_SHARE = 0.6
 # Outliers seldom make up more than this share of a node's stamps.
 _USUAL_OUTLIERS = 0.05
 
-_TOO_FEW_TO_QUEUE = "the log has too few messages to show their least delays, so the waits were taken for noise"
+_TOO_FEW_TO_QUEUE = "the log has too few messages to show their minimum delays, so the waits were taken for noise"
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def fit_timing(
 def _fit_with(
     data: Observations, assumed: Assumptions, learnt: Learnt, robust: bool, evens_out: bool, closely: bool = False
 ) -> Timing:
-    """Fit straight clocks, settle the noise, let the clocks wander if they may, and then weigh the links anew."""
+    """Fit affine clocks, settle the noise, let the clocks wander if they may, and then weigh the links anew."""
     noise = assumed.noise
     # Where nothing is stated, any noise will do for a start: it only scales the cost.
     first_sigma = noise.receive or noise.transmit or 1.0

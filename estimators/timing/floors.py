@@ -28,7 +28,7 @@ def moving(data: Observations, residuals: Lateness) -> list[str]:
         if raised.sum() > _MOST_RAISED * len(runs):
             return [
                 f"the model does not fit: for long stretches no message {_way(data, rows[0])} comes within "
-                f"{np.median(least[raised]) / data.speed:.2g} s of the least delay; split the log where a route "
+                f"{np.median(least[raised]) / data.speed:.2g} s of the minimum delay; split the log where a route "
                 'changed, or if the clocks wander set wander = "fit" under [model]'
             ]
     return []
@@ -44,13 +44,13 @@ def undercut(residuals: Lateness, blurs: Array) -> list[str]:
     if not (count := int(np.sum(residuals.late < -_TOO_EARLY * deviation))):
         return []
     return [
-        f"the model does not fit: {counted(count, 'message')} came sooner than the least delay allows; "
+        f"the model does not fit: {counted(count, 'message')} came sooner than the minimum delay allows; "
         "set robust = true under [model]"
     ]
 
 
 def soft(data: Observations, residuals: Lateness, queues: Queues) -> tuple[Array, list[str]]:
-    """Behind several queues few messages come near the least delay, which passes for noise about a longer one.
+    """Behind several queues few messages come near the minimum delay, which passes for noise about a longer one.
 
     That cancels only if it is alike both ways. Where it is not, this gives for each link the least residual that was
     seen, to which its floor should move.
@@ -66,7 +66,7 @@ def soft(data: Observations, residuals: Lateness, queues: Queues) -> tuple[Array
                 shift[rows[own]] = residuals.late[rows[own]].min()
             doubt = np.ptp(np.sort(residuals.late[worst])[:_LEAST_FEW]) / 2 / data.speed
             notes.append(
-                f"few messages {_way(data, worst[0])} come near their least delay, so the offset between the two "
-                f"may be off by about {doubt:.2g} s more than its deviation says; a longer log would help"
+                f"few messages {_way(data, worst[0])} come near their minimum delay, so the offset between the two "
+                f"may be off by about {doubt:.2g} s more than its standard deviation says; a longer log would help"
             )
     return shift, notes

@@ -94,7 +94,7 @@ class _Trials:
         for pair in np.argsort(-self._squares)[:_MOST_SUSPECTS].tolist():
             a, b = (data.names[node] for node in data.pairs[pair])
             cost = self._cost_of_flights(np.arange(len(data.pairs)) == pair)
-            yield Suspect(cost, f"the link {a}-{b} is obstructed for a part of the log{mend}")
+            yield Suspect(cost, f"the link {a}-{b} is obstructed for a part of the log (NLOS){mend}")
 
     def wander(self) -> Iterator[Suspect]:
         data, links, keeper = self._data, self._data.links, self._data.keeper

@@ -47,6 +47,13 @@ def calibrate(log: Log, site: Site | PathLike) -> Calibration:
     """Fit one antenna delay to each of the site's anchors. Links to other nodes serve only to tie the clocks.
 
     Where the links give only sums of delays, an anchor whose delay the site states splits them.
+
+    Args:
+        log: A DataFrame, or a file in any format that `read_log` takes.
+        site: A `Site`, or its TOML file.
+
+    Returns:
+        A `Calibration`, with the `delays` (s) and a `site` that states them.
     """
     site = as_site(site)
     assumed = Assumptions(site)

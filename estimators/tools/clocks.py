@@ -29,7 +29,12 @@ COLUMNS = ["node", "time", "offset", "offset_sigma", "skew", "skew_sigma"]
 
 
 class Synchronisation(Shown):
-    """What `sync` finds. `wander` is what was allowed for, and `warnings` are all that should qualify the result."""
+    """What `sync` finds.
+
+    Attributes:
+        wander: The clocks' process noise that was allowed for.
+        warnings: Sentences, each a reason to doubt the result.
+    """
 
     # Otherwise the offsets were read as a daemon or a counter measured them.
     are_estimated = True

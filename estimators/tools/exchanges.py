@@ -118,10 +118,14 @@ class _Exchanges:
 def exchange_ranges(log: pd.DataFrame | Files, site: Site | PathLike) -> pd.DataFrame:
     """A row for each poll and response, with what each formula makes of it.
 
-    `single_sided`, `skew_corrected` (with the skew from neighbouring polls), `symmetric` and `double_sided` are
-    ranges in metres, less the site's antenna delays; the last two need a third message. `offset` (the
-    responder's clock less the initiator's) and `round_trip` are in seconds. A log with a `rate_offset` also gets
-    `carrier_corrected`, the single-sided range with the skew that the carrier shows.
+    `single_sided`, `skew_corrected` (with the skew from neighbouring polls), `symmetric` and `double_sided` are ranges
+    in metres, less the site's antenna delays; the last two need a third message. `offset` (the responder's clock less
+    the initiator's) and `round_trip` are in seconds. A log with a `rate_offset` also gets `carrier_corrected`, the
+    single-sided range with the skew that the carrier shows.
+
+    Args:
+        log: A DataFrame, or a file in any format that `read_log` takes.
+        site: A `Site`, or its TOML file.
     """
     site = as_site(site)
     with naming(log):
@@ -155,6 +159,10 @@ def listener_differences(log: pd.DataFrame | Files, site: Site | PathLike) -> pd
     """A row for each listener to each exchange of three messages.
 
     `difference` is the listener's distance to the responder less its distance to the initiator, in metres.
+
+    Args:
+        log: A DataFrame, or a file in any format that `read_log` takes.
+        site: A `Site`, or its TOML file.
     """
     site = as_site(site)
     with naming(log):

@@ -11,26 +11,45 @@ from sim.utilities.errors import InputError
 
 
 def mtie(errors: ArrayLike, interval: float, taus: ArrayLike | None = None) -> pd.Series:
-    """The maximum time interval error: the widest peak-to-peak span within any window of length τ.
+    """The maximum time interval error (MTIE) of ITU-T G.810: the widest peak-to-peak span in any window of length τ.
 
-    `errors` are seconds, sampled `interval` apart; NaN at either end is passed over. The `taus` are rounded to whole
-    samples, and those that the series is too short for are left out. By default they double from one sample.
+    Args:
+        errors: Time errors (s). NaN at either end is passed over.
+        interval: The seconds between samples.
+        taus: The observation intervals τ (s), rounded to whole samples. By default they double from one sample.
+
+    Returns:
+        Seconds, for each τ that the series is long enough for.
     """
     return _at_each_tau("mtie", _widest_span, 1, errors, interval, taus)
 
 
 def tdev(errors: ArrayLike, interval: float, taus: ArrayLike | None = None) -> pd.Series:
-    """The time standard deviation, `√(⟨(x̄₊ − 2·x̄ + x̄₋)²⟩/6)` over the means of three adjoining windows of length τ.
+    """The time deviation (TDEV) of ITU-T G.810.
 
-    The arguments are those of `mtie`.
+    It is `√(⟨(x̄₊ − 2·x̄ + x̄₋)²⟩/6)` over the means of three adjoining windows of length τ.
+
+    Args:
+        errors: Time errors (s). NaN at either end is passed over.
+        interval: The seconds between samples.
+        taus: The observation intervals τ (s), rounded to whole samples. By default they double from one sample.
+
+    Returns:
+        Seconds, for each τ that the series is long enough for.
     """
     return _at_each_tau("tdev", _deviation, 3, errors, interval, taus)
 
 
 def adev(errors: ArrayLike, interval: float, taus: ArrayLike | None = None) -> pd.Series:
-    """The overlapping Allan deviation, `√(⟨(x₊ − 2·x + x₋)²⟩/2)/τ` over time errors that are τ apart. It has no unit.
+    """The overlapping Allan deviation (ADEV), `√(⟨(x₊ − 2·x + x₋)²⟩/2)/τ` over time errors that are τ apart.
 
-    The arguments are those of `mtie`.
+    Args:
+        errors: Time errors (s). NaN at either end is passed over.
+        interval: The seconds between samples.
+        taus: The observation intervals τ (s), rounded to whole samples. By default they double from one sample.
+
+    Returns:
+        A value with no unit for each τ that the series is long enough for.
     """
     deviations = _at_each_tau("adev", _allan_spread, 2, errors, interval, taus)
     return deviations / deviations.index.to_numpy()

@@ -28,10 +28,14 @@ def sync(
     """Each clock against the reference's over the whole log, with or without anchors.
 
     The clocks' wander is fitted unless the site states it. With `queueing`, the least delays count the most.
-    A log of PTP or NTP needs no site: the `reference` is then by default the master or the server that sent the most.
 
-    The log may also hold offsets and no stamps: linuxptp's output, ntpd's peerstats or loopstats, chrony's
-    tracking.log, or a file of phase samples, which are `interval` seconds apart and in the `unit`, such as "ns".
+    Args:
+        log: As for `estimate`. It may also hold offsets and no stamps: linuxptp's output, ntpd's peerstats or
+            loopstats, chrony's tracking.log, or phase samples.
+        site: A `Site`, or its file. A log of PTP or NTP needs none.
+        reference: Without a site, by default the master or the server that sent the most.
+        interval: The seconds between phase samples.
+        unit: That of phase samples, such as "ns".
     """
     known, sampling = None if site is None else as_site(site), Sampling(interval, unit)
     if known and reference:

@@ -372,7 +372,7 @@ class Filter:
             if not (self._learnt or (assumed.robust and (residual > 0 or not is_short))):
                 name = self.roster.pair_name(pair)
                 first, count = self.notes.get((name, "bias"), ("", 0))
-                cause = "it is obstructed, or an anchor is misplaced" if residual > 0 else "an anchor is misplaced"
+                cause = ("it is obstructed (NLOS), or " if residual > 0 else "") + "an anchor is misplaced"
                 cause = cause if strain.is_possible(residual, assumed) else strain.BEYOND_THE_SITE
                 text = f"the link {name} reads {residual:+.2f} m off, so it counts for less: {cause}"
                 self.notes[name, "bias"] = (first or text, count + 1)

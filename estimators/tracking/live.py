@@ -18,9 +18,12 @@ _NO_QUEUEING = "queueing in the site has no effect on a live tracker, which take
 
 
 class Tracker:
-    """Follows every node that is not an anchor, message by message, in memory that does not grow.
+    """An extended Kalman filter for a live radio. It follows every node that is not an anchor, in bounded memory.
 
-    A message may arrive up to `lag` seconds after later ones; each fix then comes that much later too.
+    Args:
+        site: A `Site`, or its TOML file.
+        lag: A message may arrive so many seconds after later ones. Each fix then comes that much later too.
+        measurements: `Measurement`s, for kinds of reading that are not built in.
     """
 
     def __init__(self, site: Site | PathLike, lag: float = 0.0, *, measurements: Sequence[Measurement] = ()) -> None:
@@ -35,6 +38,7 @@ class Tracker:
 
     @property
     def warnings(self) -> list[str]:
+        """Sentences, each a reason to doubt the fixes so far."""
         return self._notes + self._stream.warnings()
 
     def update(
@@ -45,11 +49,20 @@ class Tracker:
         host_time: float | None = None,
         rate_offsets: Mapping[str, float] = {},
     ) -> list[Fix]:
-        """Take one message: its transmit stamp (None if there is none), and each receiver's stamp.
+        """Take one message.
 
-        Where the site has a `tick_rate`, an integer is a raw counter value; any other stamp is in seconds, and
-        exact if it is a `Decimal` or a `sim.Instant`. Each receiver may have read one of the `rate_offsets` from
-        the carrier. Returns the fixes that are now ready.
+        Where the site has a `tick_rate`, an integer is a raw counter value. Any other stamp is in seconds, and exact if
+        it is a `Decimal` or an `Instant`.
+
+        Args:
+            sender: Its name.
+            sent: The transmit stamp, or None if there is none.
+            heard: Each receiver's stamp, by name.
+            host_time: A coarse common time (s), for counting wraps.
+            rate_offsets: What receivers read from the carrier, by name.
+
+        Returns:
+            The fixes that are now ready.
         """
         if not self._site.reference:
             self._site.check_for_stamps()

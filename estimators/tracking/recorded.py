@@ -29,12 +29,19 @@ def track(
     lag: float = DEFAULT_LAG,
     measurements: Sequence[Measurement] = (),
 ) -> pd.DataFrame:
-    """A row for each message that a moving node sent or heard, from when it is first placed.
+    """Follow moving nodes through a recorded log, with an extended Kalman filter or its smoother.
 
-    The columns are `node, time, host_time`, the position and velocity, the clock's `offset` and `skew`, a
-    standard deviation for each, and the position's covariances. With `smooth`, each row uses the whole log, and the
-    rows begin with the node's first message. `lag` is how far out of order `host_time` may put a message.
-    `measurements` say how to use kinds of reading that tickloc does not know.
+    Args:
+        log: A DataFrame, or a file in any format that `read_log` takes.
+        site: A `Site`, or its TOML file.
+        smooth: Each row uses the whole log, and the rows begin with the node's first message.
+        lag: The seconds by which `host_time` may put a message out of order.
+        measurements: `Measurement`s, for kinds of reading that are not built in.
+
+    Returns:
+        A row for each update of each node, from when it is first placed: `node, time, host_time`, the position (m) and
+            velocity (m/s), the clock's `offset` (s) and `skew`, a standard deviation for each, and the position's
+            covariances.
     """
     done = replay(log, site, lag, smooth, measurements)
     warn(done.warnings)
@@ -49,17 +56,34 @@ def track_residuals(
     lag: float = DEFAULT_LAG,
     measurements: Sequence[Measurement] = (),
 ) -> pd.DataFrame:
-    """How far each reception lies from the track, in the form of `Estimate.residuals`."""
+    """How far each reception lies from the track, in the form of `Estimate.residuals`.
+
+    Args:
+        log: A DataFrame, or a file in any format that `read_log` takes.
+        site: A `Site`, or its TOML file.
+        smooth: From the smoothed track.
+        lag: The seconds by which `host_time` may put a message out of order.
+        measurements: `Measurement`s, for kinds of reading that are not built in.
+    """
     return replay(log, site, lag, smooth, measurements).residuals(smooth)
 
 
 def track_bound(
     log: Log, site: Site | PathLike, paths: Paths, *, smooth: bool = False, measurements: Sequence[Measurement] = ()
 ) -> pd.DataFrame:
-    """The posterior Cramér-Rao bound along the true `paths(node, reference_time)`, in the form of `track`.
+    """The posterior Cramér-Rao bound: the filter's recursion, linearised along the true paths.
 
-    The standard deviations are the bounds: the filter's recursion with its model linearised at the truth. Where many
-    tags are tracked in groups, a tag's bound is that of its group's links.
+    Where many tags are tracked in groups, a tag's bound is that of its group's links.
+
+    Args:
+        log: A DataFrame, or a file in any format that `read_log` takes.
+        site: A `Site`, or its TOML file.
+        paths: `paths(node, reference_time)` gives a true position (m).
+        smooth: The smoother's bound.
+        measurements: `Measurement`s, for kinds of reading that are not built in.
+
+    Returns:
+        A table in the form of `track`, whose standard deviations are the bounds.
     """
     return replay(log, site, measurements=measurements).bound(paths, smooth)
 

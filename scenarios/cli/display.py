@@ -131,7 +131,7 @@ def show_sync(result: "Synchronisation") -> None:
         for a, b, delay, sigma, *means in delays.itertuples(index=False)
     ]
     if rows:
-        show(Sheet("One-way delays", ["from", "to", "least delay" if waits else "delay", *waits], rows, 2))
+        show(Sheet("One-way delays", ["from", "to", "minimum delay" if waits else "delay", *waits], rows, 2))
     show_brief_clocks(result.brief_clocks)
     if not result.are_estimated:
         _show_time_error(result)

@@ -28,9 +28,12 @@ def scenario_file(source: PathLike) -> Path:
 
 
 def load_scenario(source: PathLike, changes: Mapping[str, Any] | None = None, *, allow_code: bool = False) -> Scenario:
-    """A built-in scenario or a TOML file, with other values for some dotted keys.
+    """A built-in scenario or a TOML file.
 
-    A scenario that names Python code is refused, with nothing imported, unless `allow_code` is set.
+    Args:
+        source: A name from `builtin_scenarios`, or a path.
+        changes: Other values for dotted keys, such as `{"channel.loss": 0.1}`.
+        allow_code: Without it, a scenario that names code or firmware is refused, with nothing imported.
     """
     with naming(source):
         path = scenario_file(source)

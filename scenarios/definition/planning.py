@@ -44,7 +44,7 @@ class Mount(Settings):
 
 
 class Planning(Settings):
-    """docs/planning.md describes every key."""
+    """docs/guides/planning.md describes every key."""
 
     area: Area | None = None
     height: Number | None = None

@@ -16,9 +16,7 @@ from sim.utilities.errors import InputError, choices
 from sim.utilities.files import naming
 from sim.utilities.settings import NonNegative, explain, lower
 
-BUILT_IN: dict[str, Callable[..., Any]] = {
-    name.replace("_", "-"): getattr(protocols, name) for name in protocols.__all__
-}
+BUILT_IN: dict[str, Callable[..., Any]] = {name.replace("_", "-"): script for name, script in protocols.BY_NAME.items()}
 # These build a schedule, and get some of their arguments from the scenario itself.
 PLANNERS = (protocols.two_way, protocols.atpl)
 # A protocol whose work is to keep time is judged by that, unless the scenario names its methods.

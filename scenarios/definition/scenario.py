@@ -26,10 +26,17 @@ _UNSWEPT = ("format", "title", "trials", "methods", "sweep")
 
 
 class Scenario:
-    """The keys of a scenario file, as keyword arguments. docs/scenarios.md describes them.
+    """A world and a protocol to simulate, and a Monte Carlo study of them. Its keywords are a scenario file's keys.
 
-    Wherever a file names code, Python may pass the function itself; a `sim.Clock` may stand for a `[clock]`
-    table, and so on.
+    Wherever a file names code, Python may pass the function itself; a `Clock` may stand for a `[clock]` table, and so
+    on.
+
+    Args:
+        keys: `protocol` and its `options`, `order` and `optimise`; `duration` (s); `sigma` and `tx_sigma` (s);
+            `trials`, `seed` and `methods`; `settle`, `tolerance` and `sample_interval`; `layout`, `nodes` and `links`,
+            or `graph`; `clock`, `clocks`, `channel`, `radio` and `energy`; `events` and `churn`; `walls`, `floor_plan`
+            and `plan`; `explore`; `reference` and `ideal_reference`; `site`; `sweep`; `title` and `format`.
+            docs/topics/scenarios.md describes each.
     """
 
     def __init__(self, _origin: Origin | None = None, /, **keys: Any) -> None:
@@ -84,7 +91,12 @@ class Scenario:
         return {**self._keys, **({"sweep": self._sweep} if self._sweep else {})}
 
     def changed(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> "Scenario":
-        """A copy with other values for some dotted keys, as `--set` gives them."""
+        """A copy with other values for some dotted keys, as `--set` gives them.
+
+        Args:
+            changes: Such as `{"options.period": 0.2}`.
+            more: The same for keys with no dot.
+        """
         return with_changes(self._origin, self.keys, {**(changes or {}), **more})
 
     def simulate(
@@ -96,9 +108,14 @@ class Scenario:
         trace: bool = False,
         payloads: bool = False,
     ) -> Run:
-        """The very run that a study makes for this trial, with each swept key at its first value.
+        """The very run that a study makes for a trial, with each swept key at its first value.
 
-        The other arguments are those of `simulate`.
+        Args:
+            trial: Its number, from 0.
+            stream_to: As for `simulate`.
+            faults: As for `simulate`.
+            trace: As for `simulate`.
+            payloads: As for `simulate`.
         """
         self._variants[0].check()
         run = self._variants[0].prepared(trial)(stream_to=stream_to, faults=faults, trace=trace, payloads=payloads)

@@ -114,7 +114,7 @@ class Explore(Settings):
 
 
 class Setup(Settings):
-    """docs/scenarios.md describes every key."""
+    """docs/topics/scenarios.md describes every key."""
 
     format: Literal[1] = 1
     title: str = ""

@@ -42,10 +42,19 @@ _RECORD, _FAULTS = "exploration.json", "faults.csv"
 
 @dataclass(frozen=True, repr=False)
 class Exploration:
-    """`finding` and `coverage` are sentences. Every set of up to `complete` faults passed, in `runs` runs.
+    """What `explore` finds.
 
-    `faults` and `run` are those of the failure, or of the largest `error` if that was sought; `replay` repeats it.
-    A failure first showed in run number `found_after`.
+    Attributes:
+        passed: No run failed.
+        finding: The result, as a sentence.
+        coverage: What was tried, as a sentence.
+        complete: Every set of up to so many faults passed.
+        runs: How many runs were made.
+        found_after: The number of the run in which a failure first showed.
+        error: The largest error (m or s), if that was sought.
+        faults: Those of the failure, or of that error.
+        replay: The command that repeats it.
+        run: The `Run` with those faults.
     """
 
     passed: bool
@@ -64,10 +73,13 @@ class Exploration:
         return "\n".join([self.finding, self.coverage, *[f"Replay it with: {self.replay}"] * bool(self.replay)])
 
     def _repr_html_(self) -> str:
-        """With a row for each fault, and the chart of the run."""
-        faults = pd.DataFrame({"fault": map(str, self.faults)}, range(1, len(self.faults) + 1)) if self.faults else None
+        """With a row for each fault and the chart of their run, or else with how far the search went."""
+        rows = pd.DataFrame({"fault": map(str, self.faults)}, range(1, len(self.faults) + 1))
+        if not self.faults:
+            reach = {"runs": self.runs, "faults tried in every combination": self.complete}
+            rows = pd.DataFrame(reach, ["passed" if self.passed else "failed"])
         with pd.option_context("display.max_colwidth", None):
-            table = View(repr(self), faults).html()
+            table = View(repr(self), rows).html()
         return table + (Chart(self.run, self.finding, self._failing)._repr_html_() if self.run else "")
 
     def assert_passed(self) -> None:
@@ -91,12 +103,20 @@ def explore(
     progress: Callable[[int, int], object] | None = None,
     shrinking: Callable[[int], object] | None = None,
 ) -> Exploration:
-    """Seek up to `faults` of those under the scenario's `explore` that make one trial fail, in at most `runs` runs.
+    """Seek the smallest set of faults that makes one trial of a scenario fail.
 
-    `check(run)` fails a run by raising, or by returning false or a text. With `maximise` as `position`, `time` or
-    `range`, the search goes on for the largest error of that. With `out`, the faults and the run's page are saved
-    there. The result does not depend on the number of `jobs`. `progress(done, runs)` follows the search, and
-    `shrinking(done)` says that a run has failed and is being shrunk. docs/exploring.md has the rest.
+    Args:
+        scenario: Its `explore` table says which faults are allowed.
+        out: A folder for the faults and the run's page.
+        faults: The most in one run.
+        runs: The most runs.
+        check: `check(run)` fails a run by raising, or by returning false or a text.
+        maximise: `position`, `time` or `range`: go on, for the largest error of that.
+        trial: Which of the scenario's.
+        jobs: The number of local processes. The result does not depend on it.
+        overwrite: Replace files that something else has written there.
+        progress: `progress(done, runs)` follows the search.
+        shrinking: `shrinking(done)` says that a run has failed and is being shrunk.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     if faults < 1 or runs < 2 or trial < 0:

@@ -34,10 +34,14 @@ _NOTABLE_SHARE = 0.05
 
 
 class Deployment(Shown):
-    """The `anchors`, by name, and the accuracy that they give over the plan's area. Lengths are in metres.
+    """What `plan_anchors` finds: where the anchors go, and the accuracy that they give over the plan's area.
 
-    `fix` is the share of the area with a position, and `coverage` the share where that is as accurate as the plan
-    asks. `median` and `p95` are of the `map`'s bound over the whole area, and infinite if too much of it has no fix.
+    Attributes:
+        anchors: Their coordinates (m), by name.
+        fix: The share of the area in which a tag gets a position.
+        coverage: The share in which that is as accurate as the plan asks.
+        median: The median of the `map`'s bound (m) over the whole area; infinite if too much of it has no fix.
+        p95: Its 95th percentile, likewise.
     """
 
     def __init__(self, scenario: Scenario, premises: Premises, anchors: Anchors) -> None:
@@ -162,10 +166,13 @@ def plan_anchors(
     accuracy: float | None = None,
     keep: bool | Sequence[str] | None = None,
 ) -> Deployment:
-    """Place so many `anchors`, or the fewest that give an `accuracy` in metres, or else judge the scenario's own.
+    """Place anchors on a floor, or with no further arguments judge the scenario's own.
 
-    `keep` names the scenario's anchors that stay where they are, or is true for all; they count among the `anchors`.
-    The scenario's `[plan]` gives the area and the mounts. With a sweep, the plan is for the first variant.
+    Args:
+        scenario: Its `[plan]` gives the area and the mounts. With a sweep, the plan is for the first variant.
+        anchors: How many to place, the kept ones included.
+        accuracy: Place the fewest that give this RMSE (m).
+        keep: The names of the anchors that stay where they are, or true for all.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     asked: dict[str, Any] = {"anchors": anchors, "accuracy": accuracy, "keep": keep}

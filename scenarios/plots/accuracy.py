@@ -56,7 +56,13 @@ def _usual_quantity(study: Study, method: str | None = None) -> str:
 
 
 def rmse(study: Study, quantity: str | None = None, ax: Axes | None = None) -> Axes:
-    """Each method's RMSE, its 95 % interval and the bound: along the first swept number, or else for each variant."""
+    """Each method's RMSE, its 95 % interval and the bound: along the first swept number, or else for each variant.
+
+    Args:
+        study: A finished `Study`.
+        quantity: Such as `position`, `time` or `range`; by default the study's main one.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     quantity = quantity or _usual_quantity(study)
     rows, along = _rows(study, quantity), numeric_key(study)
     others = [key for key in varied_keys(study) if key != along] or ["method"] * (along is None)
@@ -133,6 +139,12 @@ def comparison(study: Study, method: str | None = None, quantity: str | None = N
     """One method's RMSE for each variant, with its ratio to the first and the paired 95 % interval of that.
 
     A swept number is held at its middle value where there are other keys to compare.
+
+    Args:
+        study: A finished `Study`.
+        method: One of the study's.
+        quantity: Such as `position`, `time` or `range`; by default the study's main one.
+        ax: The matplotlib axes to draw on; by default new ones.
     """
     quantity = quantity or _usual_quantity(study, method)
     if method is None:

@@ -55,7 +55,12 @@ def mark_events(ax: Axes, marks: Iterable[Mark]) -> dict[str, Any]:
 
 
 def agreement(run: Run, ax: Axes | None = None) -> Axes:
-    """The greatest differences between the nodes' times, over the run, with its events."""
+    """The greatest differences between the nodes' times, over the run, with its events.
+
+    Args:
+        run: A finished `Run`.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     table = run.agreement
     if table["spread"].isna().all():
         raise InputError("no node keeps time in this run; call node.report(time=...)")

@@ -11,13 +11,23 @@ _BAND = "± 2σ"
 
 
 def offsets(result: Synchronisation, ax: Axes | None = None) -> Axes:
-    """Each clock's offset less its own straight line, which would hide all else. Logged offsets are as they stand."""
+    """Each clock's offset less its own straight line, which would hide all else. Logged offsets are as they stand.
+
+    Args:
+        result: What `sync` returns.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     title = f"Offsets against {result.reference}" + f", each less its straight line, {_BAND}" * result.are_estimated
     return _with_bands(ax, title, result.wanderings(), "offset", "s")
 
 
 def skews(result: Synchronisation, ax: Axes | None = None) -> Axes:
-    """Each clock's rate against the reference's. Several are each drawn about their own mean."""
+    """Each clock's rate against the reference's. Several are each drawn about their own mean.
+
+    Args:
+        result: What `sync` returns.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     table = result.to_frame()
     several = table["node"].nunique() > 1
     table["skew"] -= table.groupby("node")["skew"].transform("mean") if several else 1.0
@@ -26,7 +36,12 @@ def skews(result: Synchronisation, ax: Axes | None = None) -> Axes:
 
 
 def clock_stability(result: Synchronisation, ax: Axes | None = None) -> Axes:
-    """MTIE and TDEV of the `offsets`. Below their standard deviation, a log cannot show how a clock moves."""
+    """MTIE and TDEV of the `offsets`. Below their standard deviation, a log cannot show how a clock moves.
+
+    Args:
+        result: What `sync` returns.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     table, deviations = result.stability(), result.wanderings().groupby("node")["offset_sigma"].median()
     title = f"How far these offsets move within an interval{first_of(len(COLOURS), len(deviations))}"
     ax, styles = prepared(ax, title), {"MTIE": "-", "TDEV": "--", "the offset's σ": ":"}
@@ -42,7 +57,12 @@ def clock_stability(result: Synchronisation, ax: Axes | None = None) -> Axes:
 
 
 def allan_deviation(result: Synchronisation, ax: Axes | None = None) -> Axes:
-    """The overlapping ADEV of the `offsets`."""
+    """The overlapping ADEV of the `offsets`.
+
+    Args:
+        result: What `sync` returns.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     table = result.stability()
     nodes = list(table.groupby("node"))
     ax = prepared(ax, f"Allan deviation{first_of(len(COLOURS), len(nodes))}")

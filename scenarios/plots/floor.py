@@ -69,7 +69,12 @@ def _draw_walls(ax: Axes, drawn: Walls) -> dict[str, Any]:
 
 
 def walls(walls: StatedWalls, ax: Axes | None = None) -> Axes:
-    """A floor plan, such as `read_walls` gives. Given the axes of another picture, it adds the walls to that."""
+    """A floor plan. Given the axes of another picture, it adds the walls to that.
+
+    Args:
+        walls: Such as `read_walls` gives.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     if ax is None or not ax.has_data():
         draw_floor(ax := prepared(ax, "The walls"), {}, walls)
     else:
@@ -102,9 +107,15 @@ def _ellipse(ax: Axes, centre: Array, covariance: Array, colour: str) -> Patch:
 def layout(
     estimate: Estimate, site: Site, truth: Truth | None = None, magnify: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Anchors, estimates with their 95 % ellipses, and the true positions if given.
+    """Anchors, and estimates with their 95 % ellipses.
 
-    Errors too small to see are drawn `magnify` times their size, about the truth; the title states the factor.
+    Args:
+        estimate: An `Estimate`.
+        site: A `Site`.
+        truth: A run's `Truth`, to show the true positions.
+        magnify: Errors too small to see are drawn so many times their size, about the truth. The title states the
+            factor.
+        ax: The matplotlib axes to draw on; by default new ones.
     """
     solution = solution_of(estimate)
     unknown = np.array([name not in site.anchors for name in solution.names])
@@ -144,7 +155,14 @@ def layout(
 
 
 def track(fixes: pd.DataFrame, site: Site, truth: Truth | None = None, ax: Axes | None = None) -> Axes:
-    """The table that `estimators.track` returns, over the true paths if given."""
+    """Tracks on the floor.
+
+    Args:
+        fixes: What `track` returns.
+        site: A `Site`.
+        truth: A run's `Truth`, to show the true paths.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     ax = prepared(ax, "The track over the true path" if truth else "The track")
     entries = _draw_site(ax, site, truth)
     for points in _true_points(fixes, truth, relative=not site.anchors) if truth else ():
@@ -179,9 +197,15 @@ def bound_map(
     node: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The position bound wherever `node` (the first unknown one by default) might stand, at its own height.
+    """The position bound wherever a node might stand, at its own height; blank where too few anchors are in reach.
 
-    The map is blank where too few anchors are in reach.
+    Args:
+        schedule: A `Schedule`.
+        site: A `Site`.
+        positions: The coordinates (m) of each unknown node, by name.
+        graph: Who hears whom, with each edge's settings; by default everyone hears everyone.
+        node: By default the first unknown one.
+        ax: The matplotlib axes to draw on; by default new ones.
     """
     if not site.anchors or not positions:
         raise InputError("a map of the bound needs anchors, and a node that is not one")

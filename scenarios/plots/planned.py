@@ -32,9 +32,12 @@ _LEAST_RATIO, _OFF_THE_SCALE = 2.0, 0.02
 
 
 def coverage(deployment: Deployment, what: str = "bound", ax: Axes | None = None) -> Axes:
-    """A plan's map of the `bound`, of the `anchors` heard, or of the bound after the worst `outage` of one anchor.
+    """A plan's map. The two maps of the bound have the same colours.
 
-    The two maps of the bound have the same colours.
+    Args:
+        deployment: What `plan_anchors` returns.
+        what: The `bound`, the `anchors` heard, or the bound after the worst `outage` of one anchor.
+        ax: The matplotlib axes to draw on; by default new ones.
     """
     if what not in _TITLES:
         raise InputError(f"unknown map {what!r}; {choices(what, _TITLES)}")

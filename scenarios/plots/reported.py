@@ -86,7 +86,13 @@ def _curves(
 
 
 def by_hops(study: Study, quantity: str | None = None, ax: Axes | None = None) -> Axes:
-    """The RMSE and the worst error against the hops from the reference."""
+    """The RMSE and the worst error against the hops from the reference.
+
+    Args:
+        study: A finished `Study`.
+        quantity: Such as `position`, `time` or `range`; by default the study's main one.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     quantity = _quantity(study, quantity)
     rows = study.by_hops.query("quantity == @quantity").dropna(subset="hops").astype({"hops": int})
     styles = {"rmse": ("RMSE", _SOLID), "worst": ("worst", _DOTTED)}
@@ -98,7 +104,13 @@ def by_hops(study: Study, quantity: str | None = None, ax: Axes | None = None) -
 
 
 def over_time(study: Study, quantity: str | None = None, ax: Axes | None = None) -> Axes:
-    """The RMSE and the worst error in each stretch of the run, the start that `settle` leaves out included."""
+    """The RMSE and the worst error in each stretch of the run, the start that `settle` leaves out included.
+
+    Args:
+        study: A finished `Study`.
+        quantity: Such as `position`, `time` or `range`; by default the study's main one.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     quantity = _quantity(study, quantity)
     rows, title = study.over_time.query("quantity == @quantity"), f"{quantity.capitalize()} error over the whole run"
     styles = {"rmse": ("RMSE", _SOLID), "worst": ("worst", _DOTTED)}
@@ -111,7 +123,13 @@ def over_time(study: Study, quantity: str | None = None, ax: Axes | None = None)
 
 
 def by_node(study: Study, quantity: str | None = None, ax: Axes | None = None) -> Axes:
-    """Each node's RMSE and worst error. Of many nodes, the worst are shown."""
+    """Each node's RMSE and worst error. Of many nodes, the worst are shown.
+
+    Args:
+        study: A finished `Study`.
+        quantity: Such as `position`, `time` or `range`; by default the study's main one.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     quantity = _quantity(study, quantity)
     rows = study.by_node.query("quantity == @quantity")
     # A node with no report at all is the worst of them.
@@ -133,7 +151,12 @@ def by_node(study: Study, quantity: str | None = None, ax: Axes | None = None) -
 
 
 def stability(study: Study, ax: Axes | None = None) -> Axes:
-    """The worst MTIE of any node and trial, and the root mean square of their TDEV."""
+    """The worst MTIE of any node and trial, and the root mean square of their TDEV.
+
+    Args:
+        study: A finished `Study`.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     _quantity(study, "time")
     rows = study.stability
     is_mtie = rows["quantity"] == "mtie"
@@ -145,7 +168,13 @@ def stability(study: Study, ax: Axes | None = None) -> Axes:
 
 
 def distribution(study: Study, quantity: str | None = None, ax: Axes | None = None) -> Axes:
-    """The share of all errors that lie within each size."""
+    """The share of all errors that lie within each size.
+
+    Args:
+        study: A finished `Study`.
+        quantity: Such as `position`, `time` or `range`; by default the study's main one.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     quantity, breakdown, keys = _quantity(study, quantity), breakdown_of(study), varied_keys(study)
     tallies = breakdown.tallies.query("quantity == @quantity and by == 'node' and count > 0")
     variants = list(tallies.groupby("variant"))
@@ -166,7 +195,13 @@ def distribution(study: Study, quantity: str | None = None, ax: Axes | None = No
 
 
 def measure(study: Study, name: str = "fix_rate", ax: Axes | None = None) -> Axes:
-    """One of the network's `measures` and its 95 % interval, along the first swept number or for each variant."""
+    """One of the network's `measures` and its 95 % interval, along the first swept number or for each variant.
+
+    Args:
+        study: A finished `Study`.
+        name: As in the column `measure` of `study.measures`.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     rows = study.measures[study.measures["node"] == NETWORK]
     if name not in set(rows["measure"]):
         known = choices(name, rows["measure"].unique()) if len(rows) else "add online to its methods"

@@ -38,7 +38,12 @@ def _by_link(table: pd.DataFrame) -> tuple[pd.Series, list[str]]:
 
 
 def residuals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The table from `Estimate.residuals` or `track_residuals`, over time. A good fit leaves an even band."""
+    """Residuals over time. A good fit leaves an even band.
+
+    Args:
+        table: From `Estimate.residuals` or `track_residuals`.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     table, label = _comparable(table)
     ax = prepared(ax, "Residuals over time, with the worst links in colour")
     ax.set(xlabel="time from the first message (s)", ylabel=label)
@@ -75,7 +80,12 @@ def residuals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def link_residuals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The same table by link. A misplaced anchor shifts all its links, and an obstruction lengthens one."""
+    """Residuals by link. A misplaced anchor shifts all its links, and NLOS lengthens one.
+
+    Args:
+        table: From `Estimate.residuals` or `track_residuals`.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     table, label = _comparable(table)
     link, worst = _by_link(table)
     ax = prepared(ax, f"Each link's median and middle 90 %{first_of(_MOST_ROWS, len(worst))}", has_row_names=True)

@@ -45,11 +45,17 @@ _MARKS: dict[str, dict[str, Any]] = {
 def sequence(
     run: Run, start: float = 0.0, count: int = 24, nodes: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A message sequence chart of `count` messages from true time `start`, in the order that they really left.
+    """A message sequence chart, in the order that the messages really left.
 
-    Departures and arrivals are evenly spaced in causal order, whatever the time between them, and each message has
-    its kind above the chart. In a large network the lanes are the first nodes to take part, unless `nodes` names them.
-    On narrow axes it shows only as many messages as have room for their kinds.
+    Departures and arrivals are evenly spaced in causal order, whatever the time between them, and each message has its
+    kind above the chart.
+
+    Args:
+        run: A finished `Run`.
+        start: The true time (s) from which to draw.
+        count: How many messages. Narrow axes show only as many as have room for their kinds.
+        nodes: The lanes; in a large network, by default the first nodes to take part.
+        ax: The matplotlib axes to draw on; by default new ones.
     """
     everything, heard = run.truth.transmissions, receptions_to_show(run)
     sent = everything[everything["time"] >= start]
@@ -123,7 +129,14 @@ def clock_error(
     nodes: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each true clock less the reference's. Removing its `offset` shows the drift, and its `line` the wander."""
+    """Each true clock less the reference's.
+
+    Args:
+        run: A finished `Run`.
+        remove: `nothing`, `offset` to show the drift, or `line` to show the wander.
+        nodes: The names of those to draw.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
     titles = {"nothing": "", "offset": ", less the offset at the start", "line": ", less a straight line"}
     if remove not in titles:
         raise InputError(f"remove is 'nothing', 'offset' or 'line', not {remove!r}")

@@ -15,7 +15,13 @@ _FILES = [*(f"{name.replace('_', '-')}.csv" for name in TABLES + ONLINE_TABLES),
 
 
 def write_report(study: Study, folder: PathLike, jobs: int | None = 1) -> Path:
-    """Write each picture as PNG, and `report.html`, which needs neither them nor a network. Returns its path."""
+    """Write each picture as PNG, and `report.html`, which needs neither them nor a network. Returns its path.
+
+    Args:
+        study: A finished `Study`.
+        folder: Where to write them.
+        jobs: The number of processes that draw.
+    """
     gallery, folder = Gallery(study), Path(folder)
     pictures = gallery.pictures(jobs)
     for name, content in pictures.items():

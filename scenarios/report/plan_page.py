@@ -44,7 +44,13 @@ def check_folder(folder: Path, overwrite: bool) -> None:
 def write_plan(deployment: Deployment, folder: PathLike, overwrite: bool = False) -> Path:
     """Write `plan.html`, which needs no other file, `map.csv`, `outages.csv`, `scenario.toml` and `plan.json`.
 
-    Returns the page's path. Only with `overwrite` does it replace files that are not an earlier plan's.
+    Args:
+        deployment: What `plan_anchors` returns.
+        folder: Where to write them.
+        overwrite: Replace files that are not an earlier plan's.
+
+    Returns:
+        The page's path.
     """
     check_folder(folder := Path(folder), overwrite)
     scenario = scenario_text(deployment.scenario, folder)

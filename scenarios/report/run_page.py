@@ -56,15 +56,24 @@ def _shortened(text: str) -> str:
 def write_page(run: Run, path: PathLike, finding: str = "", *, failing: Failing = None) -> Path:
     """Write a run's sequence chart as HTML that needs no network. Payloads are shown if the run was traced.
 
-    `finding` is a sentence for the top of the page. `failing` is a node's name and a true time in seconds: the last
-    report about that node by then is marked.
+    Args:
+        run: A finished `Run`.
+        path: The file to write.
+        finding: A sentence for the top of the page.
+        failing: A node's name and a true time (s). The last report about that node by then is marked.
     """
     write_text(path, _page_text(run, finding, failing))
     return Path(path)
 
 
 class Chart:
-    """A run's sequence chart, for a notebook to show inline. The arguments are those of `write_page`."""
+    """A run's sequence chart, for a notebook to show inline.
+
+    Args:
+        run: A finished `Run`.
+        finding: A sentence for the top of the chart.
+        failing: As for `write_page`.
+    """
 
     def __init__(self, run: Run, finding: str = "", failing: Failing = None) -> None:
         self._page = _page_text(run, finding, failing)

@@ -1,4 +1,4 @@
-"""From a study's tallies and measures to the tables of `online`. docs/reports.md describes them."""
+"""From a study's tallies and measures to the tables of `online`. docs/topics/reports.md describes them."""
 
 from collections.abc import Iterator
 from functools import cached_property

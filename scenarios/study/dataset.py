@@ -50,11 +50,20 @@ def write_dataset(
     overwrite: bool = False,
     progress: Callable[[int, int], object] | None = None,
 ) -> None:
-    """Write the first `trials` runs of a study under `out`, in the folders `log`, `truth`, `nodes` and `site`.
+    """Write a study's first runs as one data set, with each swept key at its first value.
 
-    What the nodes print goes in `console`. Each swept key takes its first value. `rows` is as in `write_log`, and
-    `payloads` as in `simulate`. An earlier data set there is replaced once this one is whole; files that tickloc did
-    not write need `overwrite`.
+    An earlier data set is replaced once this one is whole.
+
+    Args:
+        scenario: A `Scenario`.
+        out: It gets the folders `log`, `truth`, `nodes` and `site`, and `console` if nodes print.
+        trials: How many; by default the scenario's.
+        log_format: A file's ending, as for `write_log`.
+        rows: As for `write_log`.
+        payloads: As for `simulate`.
+        jobs: The number of local processes; by default all cores.
+        overwrite: Replace files that something else has written there.
+        progress: `progress(done, total)` is called as trials finish.
     """
     scenario, folder = scenario if isinstance(scenario, Scenario) else load_scenario(scenario), Path(out)
     count = variants_of(scenario)[0].setup.trials if trials is None else trials

@@ -30,10 +30,14 @@ _MOST_DOUBTS = 3
 
 @dataclass(frozen=True, repr=False)
 class Study(Shown):
-    """`trials` has a row for each variant, trial and method; the summary, comparison and costs follow from it.
+    """The trials of a scenario, and the tables that follow from them, as `run_study` returns it.
 
-    docs/formats.md describes the columns, and docs/reports.md the tables of `online`, which are empty without it.
-    A study opened from its folder has no `scenario`.
+    docs/reference/formats.md describes the columns, and docs/topics/reports.md the tables of `online`, which are
+    empty without it.
+
+    Attributes:
+        trials: A row for each variant, trial and method.
+        scenario: None for a study that was opened from its folder.
     """
 
     trials: pd.DataFrame
@@ -66,6 +70,7 @@ class Study(Shown):
 
     @cached_property
     def summary(self) -> pd.DataFrame:
+        """The RMSE with its 95 % interval, and the bound, for each variant, method and quantity."""
         return summary.summarise(self.trials, self.keys)
 
     @cached_property
@@ -94,14 +99,17 @@ class Study(Shown):
 
     @cached_property
     def by_node(self) -> pd.DataFrame:
+        """`online` for each node."""
         return self._breakdown.keyed(self._breakdown.by_node)
 
     @cached_property
     def by_hops(self) -> pd.DataFrame:
+        """`online` by the hops from the reference."""
         return self._breakdown.keyed(self._breakdown.by_hops)
 
     @cached_property
     def over_time(self) -> pd.DataFrame:
+        """`online` for each fortieth of the run."""
         return self._breakdown.keyed(self._breakdown.over_time)
 
     @cached_property
@@ -121,6 +129,7 @@ class Study(Shown):
 
     @cached_property
     def warnings(self) -> list[str]:
+        """Sentences, each a reason to doubt a figure."""
         detailed = any(table is not None for table in self._details)
         notes = summary.troubles(self.trials) + summary.below_bound(self.trials, self.keys)
         return notes + (self._breakdown.troubles() if detailed else [])
@@ -148,12 +157,17 @@ def run_study(
     progress: Callable[[int, int], Any] | None = None,
     keep_going: bool = False,
 ) -> Study:
-    """Run every trial, on `jobs` processes (all cores by default) or on the Dask `scheduler` at an address.
+    """Run every trial of a scenario. The results do not depend on where they were run.
 
-    With `out`, trials are saved there as they finish, the same call resumes, and the tables are written at the
-    end. A call with more trials extends the study. `progress(done, total)` is called as trials finish. The results do
-    not depend on where they were run.
-    A script's error stops the study, or with `keep_going` counts as a failed trial.
+    Args:
+        scenario: A `Scenario`.
+        out: A folder. Trials are saved there as they finish, the same call resumes, and one with more trials extends
+            the study.
+        jobs: The number of local processes; by default all cores.
+        scheduler: The address of a Dask scheduler, in place of local processes.
+        overwrite: Replace a different study in that folder.
+        progress: `progress(done, total)` is called as trials finish.
+        keep_going: A script's error counts as a failed trial, and does not stop the study.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     with holding(out):
@@ -253,7 +267,11 @@ def _run_parts(
 
 
 def open_study(folder: PathLike) -> Study:
-    """The finished study in a folder. This runs none of its code."""
+    """The finished study in a folder. This runs none of its code.
+
+    Args:
+        folder: As given to `run_study`.
+    """
     store = Store(folder)
     recipe, results = store.recipe(), store.load()
     if results is None:

@@ -41,7 +41,7 @@ _REGION = 0.95
 
 
 class Score(NamedTuple):
-    """A method's columns in `trials.parquet`; docs/formats.md describes them."""
+    """A method's columns in `trials.parquet`; docs/reference/formats.md describes them."""
 
     position_error: float = math.nan
     position_bound: float = math.nan

@@ -11,7 +11,7 @@ from sim.utilities.arrays import Array
 from sim.utilities.errors import choices
 from sim.utilities.settings import NonNegative, Number, Positive, Series, Settings, lower
 
-# docs/simulation.md says where each figure comes from.
+# docs/topics/simulation.md says where each figure comes from.
 PRESETS: dict[str, dict[str, Any]] = {
     "ideal": {},
     "watch-crystal": {

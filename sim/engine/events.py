@@ -22,6 +22,7 @@ from sim.utilities.decimals import FEMTO
 from sim.utilities.errors import InputError, LimitError
 
 Steps = Generator[Event, Any, Any]
+"""The type of a script that yields, for your annotations."""
 # A run is asked whether it may go on after each so many events.
 _STRETCH = 20_000
 

@@ -62,6 +62,7 @@ class Fault(NamedTuple):
 
     @property
     def address(self) -> Address:
+        """What tells the reception that it befalls from all others."""
         return self.node, self.sender, self.kind, self.number
 
     def __str__(self) -> str:

@@ -28,9 +28,16 @@ class _Carried:
 
 @dataclass(slots=True)
 class Message(_Carried):
-    """A reception as firmware sees it. `stamp` is on the receiver's clock, and `id` is the log's `message`.
+    """A reception as firmware sees it.
 
-    `rssi` is its strength in dBm, if the run has a `Radio`.
+    Attributes:
+        kind: Its type.
+        sender: The sender's name.
+        to: The addressee, or None for a broadcast.
+        stamp: The time of arrival, on the receiver's clock.
+        payload: What was sent with it.
+        id: The log's `message`.
+        rssi: Its strength (dBm), if the run has a `Radio`.
     """
 
     kind: str

@@ -1,4 +1,4 @@
-"""The messages between a program and the simulator. docs/firmware-link.md describes them."""
+"""The messages between a program and the simulator. docs/reference/firmware-link.md describes them."""
 
 import struct
 

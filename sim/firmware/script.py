@@ -11,15 +11,22 @@ from sim.utilities.files import PathLike
 class Firmware(BoardSettings):
     """A program from `tickloc firmware build`, as a script. Each node runs it in a process of its own.
 
-    `reports` are regular expressions that turn printed lines into reports, by their groups: `range` and `peer`; `x`,
-    `y`, `z` and `about`; and any other for a number. Lengths are printed in units of `unit` metres. `kinds` names
-    frames by the first byte of their payload. `addresses` has those of any nodes; the others count from 1 through the
-    anchors and then the tags. `options` are numbers for `tickloc_option`, on top of the run's.
-
-    The bus runs at up to `spi_rate` (Hz), and each transaction takes `spi_latency` (s) more. The processor runs at
-    `cpu_rate` (Hz), and enters a handler `interrupt_latency` (s) after the chip asks. With `baud`, printing waits for a
-    serial port. `range_bias` adds the DW1000's, in a run with a `Radio`. `irq_pin` is for a sketch that polls that pin.
-    A program that is silent for `patience` seconds of real time is stopped.
+    Attributes:
+        path: The program's file.
+        reports: Regular expressions that turn printed lines into reports. The groups are `range` and `peer`; `x`, `y`,
+            `z` and `about`; and any other for a number.
+        unit: The metres in a printed length.
+        kinds: Names for frames, by the first byte of their payload.
+        addresses: By node. The others count from 1 through the anchors and then the tags.
+        options: Numbers for `tickloc_option`, on top of the run's.
+        spi_rate: The fastest that the bus runs (Hz).
+        spi_latency: The seconds that a transaction takes beyond its bits.
+        cpu_rate: The processor's clock (Hz).
+        interrupt_latency: The seconds from the chip's request to the handler.
+        baud: With it, printing waits for a serial port of this rate.
+        range_bias: Add the DW1000's range bias, in a run with a `Radio`.
+        irq_pin: For a sketch that polls the interrupt pin.
+        patience: The seconds of real time after which a silent program is stopped.
     """
 
     def __init__(self, path: PathLike, **keys: Any) -> None:
@@ -43,4 +50,5 @@ class Firmware(BoardSettings):
 
     @property
     def name(self) -> str:
+        """That of the program's file."""
         return self.path.name

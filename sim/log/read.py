@@ -30,11 +30,16 @@ from sim.utilities.sources import Source
 
 
 def read_log(path: Files, site: Site | PathLike | None = None, encoding: str | None = None) -> pd.DataFrame:
-    """Read a log from a file, from several as one, or from standard input as "-". docs/files.md has the formats.
+    """Read a log, whose format is known by its content. docs/guides/import.md lists the formats.
 
-    The result has one row per stamp, with `time` as exact decimal seconds or `ticks` as integers, and one for each
-    other reading. With a `site`,
-    its `[table]` maps the columns, and detections that have no message ids are given them.
+    Args:
+        path: A file, several to read as one, or "-" for standard input.
+        site: Its `[table]` maps the columns, and with it detections that have no message ids are given them.
+        encoding: Of a text file; by default it is detected.
+
+    Returns:
+        A row for each stamp, with `time` as exact decimal seconds or `ticks` as integers, and one for each other
+            reading.
     """
     log, notes = read_with_notes(path, None if site is None else as_site(site), encoding)
     warn(notes)

@@ -52,7 +52,7 @@ DW1000_STAMPS: dict[str, Any] = {
 DW1000_WANDER = {"white_fm": 5e-19, "random_walk_fm": 1.5e-19, "ageing_sigma": 3e-9}
 # Links are seldom longer than this multiple of the anchors' diagonal, or without anchors than so many metres.
 _REACH_OVER_SITE, _USUAL_REACH = 3.0, 300.0
-# docs/real-data.md gives the reason for each of these.
+# docs/guides/own-radios.md gives the reason for each of these.
 _DW1000_MODEL: dict[str, Any] = {
     "wander": "fit",
     "robust": True,
@@ -235,7 +235,31 @@ class ReadingFacts(Settings):
 
 
 class Site(Settings):
-    """Wave speed, reference clock, anchors and noise. docs/formats.md describes every key."""
+    """All that an estimator may know beside the log. docs/reference/formats.md describes the keys within each table.
+
+    Attributes:
+        format: The file format's version.
+        speed: Of the waves (m/s). Stamps need it.
+        reference: The node whose clock defines time. Stamps need it.
+        epoch: The reference's time (s) at which offsets are stated.
+        dimensions: 2 or 3; needed only without anchors.
+        anchors: Coordinates (m) by name; in a file, also the name of a path's file. Every other node is unknown.
+        stamps: `rx_sigma` and `tx_sigma` (s), `adapt_noise`, `tick_rate`, `counter_bits` or `counter_modulus`, and
+            `radio`, which gives defaults.
+        model: What to allow for: `wander`, `robust`, `shared_delay_sigma`, `delay_sigma`, `link_sigma`, `survey_sigma`,
+            `acceleration`, `speed_sigma`, `queueing` and `any_reference`.
+        unknown: For all unknown nodes: `x`, `y` or `z` as a known value, or as `[low, high]`.
+        nodes: For single nodes, by name: those, `survey_sigma`, `acceleration`, `mounted_on`, `reply_time`, `delay` and
+            `range_bias`.
+        asymmetry: By sender and receiver: the seconds by which that path is longer than the one back.
+        table: How the columns of a kit's own file map to stamps or ranges.
+        clocks: `shared` and `shared_sigma`; `restarts` and `skew_sigma`.
+        captured_at: The node at which a PTP capture or a DWM1001's console was taken.
+        frame: `local`, or `wgs84` for latitude, longitude and height.
+        paths: For anchors that move, by name: `host_time`, `position` and `sigma`.
+        readings: By kind of reading: `unit`, `no_answer`, `sigma`, `bias_sigma`, `scale_sigma` and `interval`.
+        tuning: The tracker's `Tuning`.
+    """
 
     format: Literal[1] = 1
     speed: Annotated[Number, Field(ge=1e-3, le=1e10)] = LIGHT
@@ -312,6 +336,7 @@ class Site(Settings):
                 raise ValueError(f"readings.{kind}.unit: {facts.unit} is no unit for that kind")
 
     def check_for_stamps(self) -> None:
+        """Raise an `InputError` if the site lacks what stamps need."""
         if missing := [key for key in _STAMP_KEYS if key not in self.model_fields_set]:
             raise InputError(f"the log has stamps, so the site needs {' and '.join(missing)}; add that")
 
@@ -367,10 +392,12 @@ class Site(Settings):
 
     @property
     def mounts(self) -> dict[str, str]:
+        """For each mounted node, the one that it is on."""
         return {name: own.mounted_on for name, own in self.nodes.items() if own.mounted_on}
 
     @property
     def reply_times(self) -> dict[str, float]:
+        """The stated reply times (s), by node."""
         return {name: own.reply_time for name, own in self.nodes.items() if own.reply_time}
 
     @property
@@ -379,6 +406,7 @@ class Site(Settings):
         return [*self.clocks.restarting(list(self.anchors)), *self.reply_times]
 
     def keeper_names(self) -> dict[str, str]:
+        """Which node's clock each of a shared group stamps on."""
         return self.clocks.keepers(list(self.anchors), self.reference)
 
     @property
@@ -408,7 +436,11 @@ def _lowered(table: object) -> dict[Any, Any] | None:
 
 
 def read_site(path: PathLike) -> Site:
-    """The files of anchors' paths are sought beside it."""
+    """Read a site's TOML file.
+
+    Args:
+        path: The files of anchors' paths are sought beside it.
+    """
     with naming(path):
         keys = read_toml(path)
         for anchors in (table for key, table in keys.items() if lower(key) == "anchors" and isinstance(table, dict)):
@@ -435,7 +467,12 @@ def path_files(site: Site, beside: Path) -> dict[str, Path]:
 
 
 def write_site(site: Site, path: PathLike) -> None:
-    """Each anchor's path goes in a file beside it, such as `site.path-1.csv`."""
+    """Write a site as TOML.
+
+    Args:
+        site: A `Site`.
+        path: Each anchor's path goes in a file beside it, such as `site.path-1.csv`.
+    """
     files = path_files(site, Path(path))
     with together():
         for name, file in files.items():

@@ -8,24 +8,26 @@ from sim.utilities.settings import Number, Positive, Settings, Whole
 
 
 class Tuning(Settings):
-    """A site's `[tuning]`. The defaults serve every log in docs/real-data.md.
+    """The tracker's tuning, as a site's `[tuning]`. The defaults serve every log in docs/topics/real-data.md.
 
     Noise is not tuned here: the site states it, or it is learnt from the log.
 
-    - `gate`: an innovation beyond so many standard deviations is an outlier. Gaussian noise gets to 4 once in 16,000.
-    - `max_acceleration` (m/s²): the hardest manoeuvre that the filter follows. Nothing that carries a tag exceeds 3 g.
-    - `start_speed` (m/s) and `start_skew`: the standard deviations of a new track's velocity, and of a new clock's
-      rate, which is three times the 100 ppm of a poor crystal.
-    - `acquisition_rounds`: for how many rounds of links a new track waits for a spare range, a sharper position, or
-      for a second solution to drop out.
-    - `lost_share`, `lost_window`: a track is lost when this share of about so many of its latest links fail the gate.
-    - `restart_after`: a clock starts afresh when so many of its links fail in a row, which outliers do not manage.
-    - `correlation_time` (s): the first guess for a moving link's Gauss-Markov bias, the time of a few steps.
-    - `max_passes`: of the smoother, while it learns the noise.
-    - `group_size`: the tags in one filter. Its work grows with the square of their number, but a lone tag's error is
-      a tenth above that among twenty.
-    - `wander_margin`: a live tracker cannot fit the clocks' wander, and allows for this multiple of the radio's
-      typical one. Too much does little harm, and a radio that is warming up needs it.
+    Attributes:
+        gate: An innovation beyond so many standard deviations is an outlier. Gaussian noise gets to 4 once in 16,000.
+        max_acceleration: The hardest manoeuvre (m/s²) that the filter follows. Nothing that carries a tag exceeds 3 g.
+        start_speed: The standard deviation of a new track's velocity (m/s).
+        start_skew: That of a new clock's rate: three times the 100 ppm of a poor crystal.
+        acquisition_rounds: For how many rounds a new track waits for a spare range, a sharper position, or for a second
+            solution to drop out.
+        lost_share: A track is lost when this share of its latest links fail the gate.
+        lost_window: About how many links that share is of.
+        restart_after: A clock starts afresh when so many of its links fail in a row, which outliers do not manage.
+        correlation_time: The first guess (s) for a moving link's Gauss-Markov bias: the time of a few steps.
+        max_passes: Of the smoother, while it learns the noise.
+        group_size: The tags in one filter. Its work grows with the square of their number, but a lone tag's error is a
+            tenth above that among twenty.
+        wander_margin: A live tracker cannot fit the clocks' wander, and allows for this multiple of the radio's typical
+            one. Too much does little harm, and a radio that is warming up needs it.
     """
 
     gate: Annotated[Number, Field(ge=2)] = 4.0

@@ -19,6 +19,9 @@ def link_view(log: pd.DataFrame) -> pd.DataFrame:
     """One row per reception: `message, sender, receiver, sent, heard, passive`, then the log's other columns.
 
     `sent` and `heard` are the raw stamps. `passive` marks a reception by anyone but the addressee.
+
+    Args:
+        log: As `read_log` returns it.
     """
     pairing = pair_rows(log := only_stamps(log))
     warn(pairing.notes)
@@ -44,6 +47,9 @@ def exchange_view(log: pd.DataFrame) -> pd.DataFrame:
 
     Where the initiator then sends a final message, `t5` and `t6` are its stamps. Other receptions are left out, with a
     warning.
+
+    Args:
+        log: As `read_log` returns it.
     """
     pairing = pair_rows(log := only_stamps(log))
     host, is_stamped = host_times(log, pairing.message), np.where(nulls(pairing.stamps), np.nan, 0.0)

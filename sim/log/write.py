@@ -91,9 +91,17 @@ def check_ending(path: PathLike, rows: str | None = None) -> None:
 def write_log(
     log: pd.DataFrame, path: PathLike, site: Site | PathLike | None = None, rows: str = STAMPS
 ) -> Site | None:
-    """Write a log in the format that the name's ending gives, with `rows` of `stamps`, `links` or `exchanges`.
+    """Write a log, with every stamp exact.
 
-    Given the log's `site`, it returns the site that reads the file back. A capture takes the rate of ticks from it.
+    Args:
+        log: As a run or `read_log` gives it.
+        path: Its ending chooses the format: `.csv`, `.tsv`, `.parquet`, `.jsonl`, `.mat` or `.pcapng`. Text and
+            captures may add `.gz`.
+        site: The log's `Site`. A capture takes the rate of ticks from it.
+        rows: `stamps`, `links` or `exchanges`.
+
+    Returns:
+        Given a site, the site that reads the file back.
     """
     check_ending(path, rows)
     log = only_stamps(log) if ending(path) == CAPTURE or rows != STAMPS else log

@@ -3,40 +3,30 @@
 `two_way` and `atpl` build a schedule. The others are scripts whose keyword arguments are their options.
 """
 
-from sim.protocols.access import aloha, tdma
-from sim.protocols.broadcast import all_to_all, reference_broadcast
-from sim.protocols.flooding import flooding
-from sim.protocols.ftsp import ftsp
-from sim.protocols.glossy import glossy
-from sim.protocols.gptp import gptp
-from sim.protocols.gtsp import gtsp
-from sim.protocols.paper import atpl, two_way
-from sim.protocols.ptp import ptp
-from sim.protocols.pulse_sync import pulse_sync
-from sim.protocols.ranging import double_sided, group_ranging, single_sided
-from sim.protocols.swarm import swarm_ranging
-from sim.protocols.tdoa import beacons, blinks
-from sim.protocols.tpsn import tpsn
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "all_to_all",
-    "aloha",
-    "atpl",
-    "beacons",
-    "blinks",
-    "double_sided",
-    "flooding",
-    "ftsp",
-    "glossy",
-    "gptp",
-    "group_ranging",
-    "gtsp",
-    "ptp",
-    "pulse_sync",
-    "reference_broadcast",
-    "single_sided",
-    "swarm_ranging",
-    "tdma",
-    "tpsn",
-    "two_way",
-]
+from sim.protocols.access import aloha as aloha
+from sim.protocols.access import tdma as tdma
+from sim.protocols.broadcast import all_to_all as all_to_all
+from sim.protocols.broadcast import reference_broadcast as reference_broadcast
+from sim.protocols.flooding import flooding as flooding
+from sim.protocols.ftsp import ftsp as ftsp
+from sim.protocols.glossy import glossy as glossy
+from sim.protocols.gptp import gptp as gptp
+from sim.protocols.gtsp import gtsp as gtsp
+from sim.protocols.paper import atpl as atpl
+from sim.protocols.paper import two_way as two_way
+from sim.protocols.ptp import ptp as ptp
+from sim.protocols.pulse_sync import pulse_sync as pulse_sync
+from sim.protocols.ranging import double_sided as double_sided
+from sim.protocols.ranging import group_ranging as group_ranging
+from sim.protocols.ranging import single_sided as single_sided
+from sim.protocols.swarm import swarm_ranging as swarm_ranging
+from sim.protocols.tdoa import beacons as beacons
+from sim.protocols.tdoa import blinks as blinks
+from sim.protocols.tpsn import tpsn as tpsn
+
+BY_NAME = {name: value for name, value in sorted(globals().items()) if callable(value)}
+
+if not TYPE_CHECKING:
+    __all__ = list(BY_NAME)

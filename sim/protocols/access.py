@@ -17,7 +17,14 @@ _CREDIBLE_SKEW = 1e-3
 
 
 def aloha(node: Node, period: float = 0.1, slot: float = 3e-4, rounds: int | None = None) -> Steps:
-    """Each tag tries for a fix at random times, `period` apart on average, whatever the others do."""
+    """ALOHA: each tag polls all anchors at random times, whatever the others do.
+
+    Args:
+        node: The node that runs the script.
+        period: The mean seconds between a tag's tries.
+        slot: The seconds between the anchors' responses.
+        rounds: How many periods to run; by default for ever.
+    """
     exchange = _Exchange(node, period, slot)
     if not node.is_anchor:
         node.listen(False)
@@ -27,9 +34,13 @@ def aloha(node: Node, period: float = 0.1, slot: float = 3e-4, rounds: int | Non
 
 
 def tdma(node: Node, period: float = 0.1, slot: float = 3e-4, rounds: int | None = None) -> Steps:
-    """The reference's beacon starts each frame, in which every tag has its own turn.
+    """TDMA: the reference's beacon starts each frame, in which every tag has its own turn to poll all anchors.
 
-    A frame lasts `period`, or longer if the tags need that. Tags wake for the beacon too.
+    Args:
+        node: The node that runs the script.
+        period: The seconds of a frame, unless the tags need more. They wake for the beacon too.
+        slot: The seconds between the anchors' responses.
+        rounds: How many periods to run; by default for ever.
     """
     exchange, roster = _Exchange(node, period, slot), node.roster
     # One slot is the beacon's, and one is for waking before it.

@@ -6,7 +6,13 @@ from sim.scripting.node import Node
 
 
 def all_to_all(node: Node, period: float = 1.0, rounds: int | None = None) -> Steps:
-    """Every node broadcasts in turn, and everyone in reach stamps it."""
+    """Every node broadcasts in turn, and everyone in reach stamps it.
+
+    Args:
+        node: The node that runs the script.
+        period: The seconds in which every node sends once.
+        rounds: How many periods to run; by default for ever.
+    """
     for start in turns(node, node.roster.everyone, period, rounds):
         yield node.send("beacon", at=start)
 
@@ -14,9 +20,13 @@ def all_to_all(node: Node, period: float = 1.0, rounds: int | None = None) -> St
 def reference_broadcast(
     node: Node, period: float = 1.0, senders: list[str] | None = None, rounds: int | None = None
 ) -> Steps:
-    """Pulses with no transmit stamp, which receivers compare among themselves.
+    """Reference broadcasts (RBS): pulses with no transmit stamp, which receivers compare among themselves.
 
-    The `senders` are the anchors unless named. With two or more, they are synchronised too.
+    Args:
+        node: The node that runs the script.
+        period: The seconds in which every sender sends once.
+        senders: By default the anchors. With two or more, they are synchronised too.
+        rounds: How many periods to run; by default for ever.
     """
     names = senders or node.roster.anchors
     if node.name in names:

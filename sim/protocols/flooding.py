@@ -8,7 +8,11 @@ from sim.scripting.node import Node
 def flooding(node: Node, period: float = 1.0, backoff: float = 0.02, rounds: int | None = None) -> Steps:
     """The reference starts a flood each period, and every node repeats it once, with its hop count.
 
-    A node waits a random time within `backoff` first, and again for as long as the channel is busy.
+    Args:
+        node: The node that runs the script.
+        period: The seconds between floods.
+        backoff: A node first waits a random time within so many seconds, and again while the channel is busy.
+        rounds: How many periods to run; by default for ever.
     """
     if node.name == node.roster.reference:
         for number, start in numbered_turns(node, period, rounds):

@@ -20,15 +20,22 @@ def ftsp(
     root_timeout: int = 5,
     clear_above: float = 1e-3,
 ) -> Steps:
-    """Every node broadcasts its own estimate of the root's time, on a timer of its own.
+    """The Flooding Time Synchronization Protocol (FTSP) of Maróti, Kusy, Simon and Lédeczi (2004).
 
-    The estimate is a line through the last `table` that it heard, one for each of the root's sequence numbers. A node
-    is synchronised, and sends, once it has `needed` of them. `delay` is the known time from stamp to stamp on a hop.
-    Each hop extrapolates the errors of the hop before, so they grow exponentially.
+    Every node broadcasts its own estimate of the root's time, on a timer of its own. The estimate is a line through the
+    latest times that it heard, one for each of the root's sequence numbers. Each hop extrapolates the errors of the hop
+    before, so they grow exponentially. The reference is the root, or in an election has the lowest ID.
 
-    The reference is the root. With `elect` it only has the lowest ID: a node that hears nothing new for `root_timeout`
-    periods becomes the root, and gives way to a lower ID. A time more than `clear_above` seconds from a node's own
-    empties its table.
+    Args:
+        node: The node that runs the script.
+        period: The seconds between a node's broadcasts.
+        table: How many of the latest times a line is fitted to.
+        needed: A node is synchronised, and sends, once it has so many.
+        delay: The known seconds from stamp to stamp on a hop.
+        rounds: How many periods to run; by default for ever.
+        elect: Choose the root, and again when it is lost.
+        root_timeout: The periods without news after which a node becomes the root.
+        clear_above: A time that is so many seconds from a node's own empties its table.
     """
     if not (period > 0 and 1 <= needed <= table):
         raise InputError(f"ftsp needs a positive period, and needed ({needed}) between 1 and table ({table})")

@@ -28,12 +28,19 @@ def glossy(
     delay: float = 0.0,
     rounds: int | None = None,
 ) -> Steps:
-    """Every node relays a flood `turnaround` after it gets it, with no back-off, up to `transmissions` times.
+    """The Glossy flood of Ferrari and others: every node relays at once, with no back-off.
 
     Nodes that heard the same frame so send equal frames at the same time, which add up under `Radio(constructive=)`.
-    The count of relays tells each node when the flood began, and it reports the initiator's time. With a `guard`, a
-    node sleeps after its last transmission until so long before it expects the next flood. `delay` is the known time
-    from stamp to stamp on a hop.
+    The count of relays tells each node when the flood began, and it reports the initiator's time.
+
+    Args:
+        node: The node that runs the script.
+        period: The seconds between floods.
+        transmissions: The most that a node makes in one flood.
+        turnaround: The seconds from getting a frame to relaying it.
+        guard: With it, a node sleeps after its last transmission until so many seconds before the next flood.
+        delay: The known seconds from stamp to stamp on a hop.
+        rounds: How many periods to run; by default for ever.
     """
     if not (period > 0 and transmissions >= 1 and turnaround >= 0 and (guard is None or 0 <= guard < period)):
         raise InputError(

@@ -36,14 +36,22 @@ def gptp(
     priorities: Mapping[str, int] | None = None,
     announce_timeout: int = 3,
 ) -> Steps:
-    """Each port measures its link's delay and its neighbour's rate, and each bridge passes Sync on with corrections.
+    """IEEE 802.1AS (gPTP): each port measures its link's delay and its neighbour's rate, and bridges pass Sync on.
 
-    A bridge holds a Sync for between half and all of `residence`, and a port answers after `turnaround`. Announce goes
-    out every `pdelay_period` and counts for `announce_timeout` of those, and a node takes time from the neighbour
-    nearest to the grandmaster. No clock is adjusted: each node reports a line from its own clock to the grandmaster's.
+    A node takes time from the neighbour nearest to the grandmaster, which is the reference unless one is elected. No
+    clock is adjusted: each node reports a line from its own clock to the grandmaster's, and one that takes over goes on
+    with the line that it has.
 
-    The reference is the grandmaster. With `elect`, the best master clock algorithm chooses it by `priorities`, the
-    lowest first, and a node that takes over goes on with the line that it has.
+    Args:
+        node: The node that runs the script.
+        period: The seconds between Sync messages.
+        pdelay_period: Those between peer delay requests, and between Announce messages.
+        residence: A bridge holds a Sync for between half and all of so many seconds.
+        turnaround: The seconds after which a port answers.
+        rounds: How many periods to run; by default for ever.
+        elect: Choose the grandmaster by the best master clock algorithm (BMCA).
+        priorities: By node; the lowest wins, the default is 128, and 255 is never the grandmaster.
+        announce_timeout: For how many intervals an Announce counts.
     """
     if not (period > 0 and pdelay_period > 0 and residence >= 0 and turnaround >= 0):
         raise InputError("gptp needs positive periods, and a residence and a turnaround that are not negative")

@@ -33,12 +33,18 @@ def gtsp(
     delay: float = 0.0,
     rounds: int | None = None,
 ) -> Steps:
-    """Every node keeps a logical clock. Once a period it moves that clock's rate and time to the mean of its own and
-    its neighbours', and broadcasts them.
+    """The Gradient Time Synchronization Protocol (GTSP) of Sommer and Wattenhofer (2009), which has no root.
 
-    A line through a neighbour's last `table` beacons relates its hardware clock to the node's. A node jumps to a
-    neighbour that is more than `jump_above` seconds ahead, and takes no notice of one so far behind. It listens
-    first, so as to join a network without disturbing it. `delay` is the known time from stamp to stamp.
+    Once a period, each node moves its logical clock's rate and time to the mean of its own and its neighbours', and
+    broadcasts them. It listens first, so as to join a network without disturbing it.
+
+    Args:
+        node: The node that runs the script.
+        period: The seconds between a node's beacons.
+        table: How many of a neighbour's beacons relate its hardware clock to the node's.
+        jump_above: A node jumps to a neighbour that is so many seconds ahead, and takes no notice of one so far behind.
+        delay: The known seconds from stamp to stamp on a hop.
+        rounds: How many periods to run; by default for ever.
     """
     if not (period > 0 and jump_above > 0 and table >= _NEEDED):
         raise InputError(f"gtsp needs a positive period and jump_above, and a table of {_NEEDED} or more")

@@ -32,11 +32,21 @@ def two_way(
     jitter: float = 0.0,
     seed: int = 0,
 ) -> Schedule:
-    """Each anchor exchanges `messages` (the paper's K) with each tag, and only the addressee stamps them.
+    """Two-way time-stamp exchange between each anchor and each tag. Only the addressee stamps a message.
 
-    A turn follows `pattern`, in which `f` is a forward message from the anchor and `r` a reverse one. Slots
-    fill `duration` evenly, or lie `spacing` apart. With `reply_delay`, a tag's message that follows one to it
-    is a reply, sent that long after the reception.
+    From Chepuri, Leus and van der Veen (arXiv 1301.0702).
+
+    Args:
+        anchors: Their names.
+        tags: Their names.
+        messages: For each anchor and tag: the paper's K.
+        duration: The seconds that the slots fill evenly.
+        order: `round-robin`, `burst`, `one-way-first`, `random`, or a function.
+        pattern: One turn, in `f` for a message from the anchor and `r` for one back.
+        spacing: The seconds between slots, in place of `duration`.
+        reply_delay: A tag answers so many seconds after it hears the anchor, and not in its slot.
+        jitter: Each send is put off by a uniform draw up to so many seconds.
+        seed: For the `random` order.
     """
     if not pattern or set(pattern) - set("fr"):
         raise InputError(f"pattern {pattern!r} must be made of 'f' (forward) and 'r' (reverse), such as 'ffr'")
@@ -63,10 +73,22 @@ def atpl(
     jitter: float = 0.0,
     seed: int = 0,
 ) -> Schedule:
-    """Asymmetrical time-stamping and passive listening: all is broadcast, and everyone else stamps it.
+    """Asymmetrical time-stamping and passive listening (ATPL): all is broadcast, and everyone else stamps it.
 
-    The tags transmit after `each` anchor message, after each anchor's `burst` of `burst_length`, or once at
-    the `end`. There are as many transmissions as in `two_way` with the same `messages`.
+    There are as many transmissions as in `two_way`. From Chepuri, Leus and van der Veen (arXiv 1301.0702).
+
+    Args:
+        anchors: Their names.
+        tags: Their names.
+        messages: For each anchor and tag: the paper's K.
+        duration: The seconds that the slots fill evenly.
+        order: `round-robin`, `burst`, `one-way-first`, `random`, or a function.
+        sensor_sends: The tags transmit after `each` anchor message, after each anchor's `burst`, or once at the `end`.
+        burst_length: The messages in a burst.
+        spacing: The seconds between slots, in place of `duration`.
+        reply_delay: A tag answers so many seconds after it hears the anchor, and not in its slot.
+        jitter: Each send is put off by a uniform draw up to so many seconds.
+        seed: For the `random` order.
     """
     if sensor_sends not in SENSOR_SENDS:
         raise InputError(f"unknown sensor_sends {sensor_sends!r}; {choices(sensor_sends, SENSOR_SENDS)}")

@@ -36,17 +36,27 @@ def ptp(
     announce_period: float | None = None,
     announce_timeout: int = 3,
 ) -> Steps:
-    """Sync, Follow_Up, Delay_Req and Delay_Resp, matched by sequence number in whatever order they arrive.
+    """The Precision Time Protocol (IEEE 1588), with a PI servo on every clock.
 
-    An offset beyond `step_above` seconds is stepped out, and a smaller one steered, by at most `max_rate`. With
-    `rate_first`, the default if there is a `max_rate` or an election, the servo finds the rate before its first step.
-    `asymmetry` is how much longer the path from the master is known to be than the path back.
-    `report(name, offset, delay)` is called with each measurement. The clock is scored as it reads, and each node
-    reports its `path_delay`.
+    Sync, Follow_Up, Delay_Req and Delay_Resp are matched by sequence number, in whatever order they arrive. The
+    reference is the master of all; in an election, each node is a boundary clock instead. A clock is scored as it
+    reads, and each node reports its `path_delay`.
 
-    The reference is the master of all. With `elect`, each node is a boundary clock instead, and the best master clock
-    algorithm chooses the grandmaster by `priorities`, the lowest first. Announce goes out every `announce_period`, by
-    default two periods, and counts for `announce_timeout` of those.
+    Args:
+        node: The node that runs the script.
+        period: The seconds between Sync messages.
+        proportional: The servo's proportional gain.
+        integral: Its integral gain.
+        step_above: An offset beyond so many seconds is stepped out, and a smaller one steered.
+        asymmetry: The seconds by which the path from the master is known to be longer than the path back.
+        report: `report(name, offset, delay)` is called with each measurement.
+        rounds: How many periods to run; by default for ever.
+        elect: Choose the grandmaster by the best master clock algorithm (BMCA).
+        max_rate: The most that the servo may steer, such as 1e-4.
+        rate_first: Find the rate before the first step, as linuxptp does; the default with `max_rate` or `elect`.
+        priorities: By node; the lowest wins, the default is 128, and 255 is never the grandmaster.
+        announce_period: The seconds between Announce messages; by default two periods.
+        announce_timeout: For how many intervals an Announce counts.
     """
     if not period > 0:
         raise InputError(f"the period must be positive, not {period}")

@@ -20,12 +20,21 @@ def pulse_sync(
     root_timeout: int = 5,
     clear_above: float = 1e-3,
 ) -> Steps:
-    """The root's time is flooded in one quick pulse, which each node passes on after a random wait within `backoff`.
+    """PulseSync: the root's time is flooded in one quick pulse, and each node keeps time by a line through the pulses.
 
-    A node keeps time by a line through the last `table` pulses. But it passes on the time that it heard plus its
-    wait, and not that line, so the errors of the hops only add up. `delay` is the known time from stamp to stamp.
+    A node passes on the time that it heard plus its wait, and not that line, so the errors of the hops only add up. The
+    reference is the root, unless one is elected as in `ftsp`.
 
-    The reference is the root, unless the nodes `elect` one as in `ftsp`, with its `root_timeout` and `clear_above`.
+    Args:
+        node: The node that runs the script.
+        period: The seconds between pulses.
+        table: How many of the latest times a line is fitted to.
+        backoff: A node passes a pulse on after a random wait within so many seconds.
+        delay: The known seconds from stamp to stamp on a hop.
+        rounds: How many periods to run; by default for ever.
+        elect: Choose the root, and again when it is lost.
+        root_timeout: The periods without news after which a node becomes the root.
+        clear_above: A time that is so many seconds from a node's own empties its table.
     """
     if elect:
         if not period > 0:

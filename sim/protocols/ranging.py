@@ -13,9 +13,14 @@ from sim.time import Instant
 def single_sided(
     node: Node, period: float = 0.1, reply: float = 1e-3, rounds: int | None = None, correct_skew: bool = False
 ) -> Steps:
-    """A poll, and a response `reply` seconds after it is heard. The tag reports ranges and fixes.
+    """Single-sided two-way ranging (SS-TWR): a poll and a response. The tag reports ranges and fixes.
 
-    With `correct_skew`, it scales the reply time by the rate that it measures from the response's carrier.
+    Args:
+        node: The node that runs the script.
+        period: The seconds in which each tag ranges to each anchor.
+        reply: The seconds from hearing the poll to the response.
+        rounds: How many periods to run; by default for ever.
+        correct_skew: Scale the reply time by the rate that the tag measures from the response's carrier.
     """
     if ranger := _ranger(node, period):
         node.on("response", ranger.corrected_by_carrier if correct_skew else ranger.single_sided, keep=True)
@@ -30,9 +35,17 @@ def double_sided(
     passive: bool = False,
     rounds: int | None = None,
 ) -> Steps:
-    """Poll, response and final: symmetric unless `final_reply` differs. With `passive`, everyone listens.
+    """Double-sided two-way ranging (DS-TWR): poll, response and final.
 
     The anchor reports the range, and tells the tag in its next response, so the tag's fixes come a period late.
+
+    Args:
+        node: The node that runs the script.
+        period: The seconds in which each tag ranges to each anchor.
+        reply: The seconds from hearing the poll to the response.
+        final_reply: Those from the response to the final; by default the same, which is symmetric.
+        passive: Everyone else stamps the messages too.
+        rounds: How many periods to run; by default for ever.
     """
     if passive:
         node.overhear()
@@ -45,7 +58,15 @@ def double_sided(
 def group_ranging(
     node: Node, period: float = 0.4, slot: float = 2e-3, reply: float = 5e-4, rounds: int | None = None
 ) -> Steps:
-    """Every node in turn broadcasts one poll. The others respond a `slot` apart, get a final, and report the range."""
+    """Every node in turn broadcasts one poll. The others respond in turn, get a final, and report the range.
+
+    Args:
+        node: The node that runs the script.
+        period: The seconds in which every node polls once.
+        slot: The seconds between responses.
+        reply: The seconds before the first response, and before each final.
+        rounds: How many periods to run; by default for ever.
+    """
     ranger = _ranger(node, period)
 
     def respond(poll: Message) -> None:

@@ -32,11 +32,17 @@ class Ranging(NamedTuple):
 def swarm_ranging(
     node: Node, period: float = 0.1, jitter: float = 0.4, neighbours: int | None = None, rounds: int | None = None
 ) -> Steps:
-    """Every node broadcasts about once in a `period`, and nobody replies. Each reports its range to every neighbour.
+    """The UWB swarm ranging of Shan and others: every node only broadcasts, and reports its range to each neighbour.
 
-    Two of a node's messages and one of a neighbour's stand for the poll, the response and the final. The pauses vary at
-    random over a share `jitter` of the period, so that no two nodes keep colliding. A message has room for the stamps
-    of so many `neighbours`, and those that have waited longest go first. A tag reports a fix as it sends.
+    Two of a node's messages and one of a neighbour's stand for the poll, the response and the final. A tag reports a
+    fix as it sends.
+
+    Args:
+        node: The node that runs the script.
+        period: The mean seconds between a node's messages.
+        jitter: The share of the period over which the pauses vary, so that no two nodes keep colliding.
+        neighbours: A message has room for the stamps of so many, and those that have waited longest go first.
+        rounds: How many periods to run; by default for ever.
     """
     if not (period > 0 and 0 <= jitter < 2 and (neighbours is None or neighbours >= 1)):
         raise InputError("swarm ranging needs a positive period, a jitter from 0 to below 2, and room for a neighbour")

@@ -7,10 +7,15 @@ from sim.scripting.node import Node
 
 
 def blinks(node: Node, period: float = 0.1, rounds: int | None = None) -> Steps:
-    """Tags blink without a transmit stamp and never listen. Anchors send beacons to tie their clocks.
+    """Uplink TDoA: tags blink with no transmit stamp, and never listen. Anchors send beacons to tie their clocks.
 
     The beacons pass on the blinks' stamps. From those that it hears, the reference (or else the last anchor) reports
     each tag's position.
+
+    Args:
+        node: The node that runs the script.
+        period: The seconds between a node's messages.
+        rounds: How many periods to run; by default for ever.
     """
     roster, embed = node.roster, None
     if not node.is_anchor:
@@ -26,7 +31,13 @@ def blinks(node: Node, period: float = 0.1, rounds: int | None = None) -> Steps:
 
 
 def beacons(node: Node, period: float = 0.1, rounds: int | None = None) -> Steps:
-    """Anchors send beacons in turn. Tags only listen, and report their positions, so there can be any number."""
+    """Downlink TDoA: anchors send in turn. Tags only listen and report their positions, so there can be any number.
+
+    Args:
+        node: The node that runs the script.
+        period: The seconds in which every anchor sends once.
+        rounds: How many periods to run; by default for ever.
+    """
     if node.is_anchor:
         embed = passing_on(node, "beacon") if node.reporting else None
         for start in turns(node, node.roster.anchors, period, rounds):

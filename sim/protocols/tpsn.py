@@ -8,10 +8,17 @@ from sim.scripting.node import Node
 
 
 def tpsn(node: Node, period: float = 30.0, backoff: float = 0.02, tries: int = 3, rounds: int | None = None) -> Steps:
-    """A flood of levels builds a tree. Then, each period, every node makes a two-way exchange with its parent.
+    """The Timing-sync Protocol for Sensor Networks (TPSN): two-way exchanges down a tree.
 
-    A node starts when it overhears its parent start, and waits within `backoff` before each message, and as long for
-    an answer, `tries` times. Only offsets are corrected, so the error grows with the skew between exchanges.
+    A flood of levels builds the tree, and a node starts when it overhears its parent start. Only offsets are corrected,
+    so the error grows with the skew between exchanges.
+
+    Args:
+        node: The node that runs the script.
+        period: The seconds between exchanges.
+        backoff: A node waits within so many seconds before each message, and as long for an answer.
+        tries: How often it asks.
+        rounds: How many periods to run; by default for ever.
     """
     own = _Member(node, backoff)
     if node.name == node.roster.reference:

@@ -14,7 +14,7 @@ from sim.world.world import World
 
 
 def true_stamps(truth: Truth, logger: Logger, world: World) -> pd.DataFrame:
-    """docs/files.md describes the columns."""
+    """docs/guides/export.md describes the columns."""
     block = block_of(truth)
     starts, sizes, node = block.starts, block.sizes, block.node.astype(np.int64)
     sender, is_sent = node[starts].repeat(sizes), np.isin(np.arange(len(node)), starts)

@@ -44,7 +44,7 @@ class TrueNode:
 
 
 class Truth(Shown):
-    """Positions, clocks, and the true time and fate of every message."""
+    """What really happened in a run: positions, clocks, and the true time and fate of every message."""
 
     def __init__(
         self, world: World, counter_bits: int | None, keep: bool, schedule: Schedule | None, modulus: int | None = None
@@ -70,6 +70,7 @@ class Truth(Shown):
         return View(heading, in_ppm(pd.DataFrame.from_dict(rows, orient="index")))
 
     def add(self, block: Block) -> None:
+        """Take in a block of transmissions. Only the simulator calls this."""
         self.transmission_count += len(block.sizes)
         self.airtime += float(block.airtime.sum())
         self._fates += (fates := np.bincount(block.fate, minlength=len(FATES)))
@@ -107,14 +108,17 @@ class Truth(Shown):
 
     @property
     def walls(self) -> tuple[Wall, ...]:
+        """The run's `Wall`s."""
         return self._world.walls
 
     @property
     def epoch(self) -> float:
+        """The reference's time at which the offsets are stated."""
         return epoch_of(self._world, self._modulus)
 
     @cached_property
     def nodes(self) -> dict[str, TrueNode]:
+        """By name, each node's starting `position`, and its `skew` and `offset` against the reference."""
         reference = self._station(self._world.roster.reference)
         result, epoch = {}, femto(self.epoch)
         for station, span in zip(self._world.stations, self._spans, strict=True):
@@ -147,6 +151,7 @@ class Truth(Shown):
         return self._world.named[name]
 
     def moves(self, name: str) -> bool:
+        """Whether the node of that `name` moves."""
         return self._station(name).path is not None
 
     def adjusted(self, name: str) -> bool:
@@ -229,6 +234,7 @@ class Truth(Shown):
         return receptions_of(self._block(), self._world, list(self.fates))
 
     def to_json(self) -> str:
+        """What `truth.json` says of the nodes and the receptions."""
         nodes = {name: vars(node) for name, node in self.nodes.items()}
         return json.dumps({"nodes": nodes, "receptions": self.fates}, indent=2, ensure_ascii=False) + "\n"
 

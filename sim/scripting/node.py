@@ -39,9 +39,11 @@ def _event_of(argument: Any) -> Any:
 class Node(Sender):
     """What a script is given. All times are on the node's own clock, and all durations in seconds.
 
-    `roster` lists the anchors, the tags and the reference; `neighbours` are the nodes that can hear this one.
-    `origin` is what the clock would read at the start of the run if it had no offset. `env` is the SimPy
-    environment, for events, stores and resources of your own.
+    Attributes:
+        name: The node's name.
+        roster: The `anchors`, the `tags`, `everyone` and the `reference`, alike on every node.
+        origin: What the clock would read at the start of the run if it had no offset.
+        env: The SimPy environment, for events, stores and resources of your own.
     """
 
     def __init__(
@@ -60,10 +62,12 @@ class Node(Sender):
 
     @property
     def is_anchor(self) -> bool:
+        """Whether the site states this node's position."""
         return self._station.settings.role == "anchor"
 
     @property
     def neighbours(self) -> tuple[str, ...]:
+        """The names of the nodes that can hear this one."""
         return tuple(hop.receiver.name for hop in self._station.hops.values())
 
     @property
@@ -86,6 +90,7 @@ class Node(Sender):
 
     @property
     def now(self) -> Instant:
+        """The clock's reading."""
         return instant(self._clock.quantise(self._read()))
 
     def ticks(self, stamp: Instant) -> int:
@@ -112,6 +117,7 @@ class Node(Sender):
         return instant(clock.from_ticks(count))
 
     def sleep(self, seconds: Seconds) -> simpy.Event:
+        """An event after so many `seconds` on the node's clock. Yield it."""
         if (span := femto(seconds)) < 0:
             raise InputError(f"cannot sleep for {seconds} s; a duration must not be negative")
         return self._alarm(self._read() + span)
@@ -156,15 +162,24 @@ class Node(Sender):
         shape: Shape | None = None,
         exact: bool = False,
     ) -> simpy.Event:
-        """Broadcast, or send `to` one node, now or `at` a local time.
+        """Send a frame. There is no need to yield it.
 
-        The event happens when the frame has left, and its value is a `Sent`. There is no need to yield it.
-        With `embed`, the payload is `embed(stamp)`, made as the frame leaves so that it can carry its own stamp.
-        `size` is in bytes, for a channel with a `phy`. A `shape`, as `Phy.shape` gives, replaces the channel's.
+        Args:
+            kind: Its type, which receivers match.
+            to: The addressee; by default it is a broadcast.
+            at: The local time of its stamp, so the preamble begins before that; by default now.
+            payload: Any object. Do not change it afterwards.
+            airtime: Seconds, in place of the channel's.
+            stamped: False logs no transmit stamp.
+            embed: The payload is `embed(stamp)`, made as the frame leaves so that it can carry its own stamp.
+            size: Bytes, for a channel with a `phy`.
+            late: If it is too late for `at`, the frame leaves at once with `send`, and not at all with `fail`. The
+                default is the channel's.
+            shape: As `Phy.shape` gives it, in place of the channel's.
+            exact: Do not round `at` down to the clock's `send_granularity`.
 
-        `at` is the time of the stamp, so the preamble begins before it. If it is too late for that, the frame leaves
-        at once, or with `late="fail"` not at all, and the event's value is None. The default is the channel's.
-        With `exact`, `at` is not rounded down to the clock's `send_granularity`.
+        Returns:
+            An event for when the frame has left. Its value has the `id` and the `stamp`, or is None if the send failed.
         """
         addressee = None
         if to is not None:
@@ -228,9 +243,14 @@ class Node(Sender):
         timeout: Seconds | None = None,
         overheard: bool = False,
     ) -> simpy.Event:
-        """An event whose value is the oldest unread `Message` that matches, or None after `timeout`.
+        """An event whose value is the oldest unread `Message` that matches, or None after the time-out.
 
-        Messages addressed to other nodes match only with `overheard`, and only while the node overhears.
+        Args:
+            kind: By default any.
+            sender: By default any.
+            where: A test of the message.
+            timeout: Seconds; by default it waits for ever.
+            overheard: Match messages addressed to other nodes too, while the node overhears.
         """
         mailbox = self._mailbox
         if (kind, overheard) not in mailbox.subscriptions:
@@ -260,9 +280,13 @@ class Node(Sender):
     def on(
         self, kind: str | None, handler: Callable[[Message], object], *, overheard: bool = False, keep: bool = False
     ) -> None:
-        """Call `handler(message)` at each reception of a kind, or of any. A generator becomes a process.
+        """Call a handler at each reception.
 
-        With `keep`, the message stays unread, for a later `receive`.
+        Args:
+            kind: None for any.
+            handler: It is given the message. A generator becomes a process.
+            overheard: As for `receive`.
+            keep: The message stays unread, for a later `receive`.
         """
         self._mailbox.start_process = self.start
         self._mailbox.add_handler(kind, overheard, keep, handler)
@@ -293,6 +317,7 @@ class Node(Sender):
 
     @property
     def channel(self) -> int | str:
+        """The channel that the radio is tuned to."""
         return channel_of(self._station.setting)
 
     def tune(self, channel: int | str, mode: str | None = None) -> None:
@@ -323,10 +348,14 @@ class Node(Sender):
     ) -> None:
         """State what the node believes now, for `Run.reports` and the method `online`. It changes nothing in the run.
 
-        `ranges` maps other nodes' names to metres. `time` is what the reference's clock is taken to read: an
-        instant, or a function from this node's reading to one. Either holds until another `time` is reported.
-        With `about`, the rest concerns that node, as when an anchor locates a tag. `root=name` says whose time
-        the node follows, in a protocol that elects one, and `root=None` that the protocol has none.
+        Args:
+            position: Coordinates (m).
+            time: What the reference's clock is taken to read: an `Instant`, or a function from this node's reading to
+                one. Either holds until another is reported.
+            ranges: Metres to other nodes, by name.
+            about: The node that the rest concerns, as when an anchor locates a tag.
+            numbers: Any of your own. `root=name` says whose time the node follows, in a protocol that elects one, and
+                `root=None` that the protocol has none.
         """
         if self._engine.time < self._life.until:
             self._journal.add(self._station, self._read(), about, position, time, ranges, numbers)
@@ -356,7 +385,15 @@ class Node(Sender):
     def record(
         self, kind: str, value: float, peer: str | None = None, *, other: str | None = None, sigma: float | None = None
     ) -> None:
-        """Add a reading of this node to the log, such as a range that the script has worked out."""
+        """Add a reading of this node to the log, such as a range that the script has worked out.
+
+        Args:
+            kind: Such as `range`.
+            value: In SI units.
+            peer: The node that it is measured to.
+            other: For a `difference`, the node whose range is taken off.
+            sigma: Its standard deviation.
+        """
         if self._engine.time < self._life.until:
             peer, other = (None if name is None else str(name) for name in (peer, other))
             self._journal.logbook.add(Row(self._true_time(), kind, self.name, peer, value, sigma, other))

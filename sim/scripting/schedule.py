@@ -60,9 +60,13 @@ class Slot(NamedTuple):
 
 @dataclass(frozen=True, init=False)
 class Schedule:
-    """A list of slots, and a protocol that follows it. Each send is put off by a draw within `jitter` seconds.
+    """A list of slots, and a protocol that follows it.
 
-    Build it from a DataFrame, or from rows that are tuples or mappings, with the columns of `Slot`.
+    Args:
+        rows: A DataFrame, or tuples or mappings, with `time` (s, on the sender's clock) and `sender`, and perhaps `to`,
+            `kind` and `reply`.
+        jitter: Each send is put off by a uniform draw up to so many seconds.
+        labels: What an error calls each row, such as its line in a file.
     """
 
     slots: tuple[Slot, ...]
@@ -93,9 +97,11 @@ class Schedule:
 
     @property
     def frame(self) -> pd.DataFrame:
+        """The slots as a DataFrame."""
         return pd.DataFrame(self.slots, columns=_COLUMNS)
 
     def save(self, path: PathLike) -> None:
+        """Write the slots to a `path`, for `read_schedule`."""
         write_table(self.frame, path)
 
     @cached_property
@@ -109,6 +115,7 @@ class Schedule:
 
     @cached_property
     def times(self) -> Array:
+        """Each slot's planned time (s)."""
         return np.array([slot.time for slot in self.slots])
 
     @cached_property
@@ -159,7 +166,13 @@ def _slot(row: Sequence[Any] | Mapping[str, Any], label: str) -> Slot:
 
 
 def read_schedule(path: PathLike, jitter: float = 0.0, encoding: str | None = None) -> Schedule:
-    """Read a table with the columns `time, sender` and optionally `to, kind, reply`, from any format of a log's."""
+    """Read a table with the columns `time, sender` and optionally `to, kind, reply`, from any format of a log's.
+
+    Args:
+        path: The file.
+        jitter: As for `Schedule`.
+        encoding: Of a text file; by default it is detected.
+    """
     with naming(path), (source := Source(path, encoding)).taken_as_text():
         tables = Tables(source)
         if tables.is_text:

@@ -127,6 +127,7 @@ class Link(Settings):
 
     @property
     def nlos_limits(self) -> tuple[float, float]:
+        """The least and the most of a drawn NLOS bias (m)."""
         return self.nlos_bias if isinstance(self.nlos_bias, tuple) else (self.nlos_bias, self.nlos_bias)
 
     @property

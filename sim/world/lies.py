@@ -17,10 +17,18 @@ _Seconds = Annotated[Number, Field(ge=-_LARGEST, le=_LARGEST)]
 
 
 class Lies(Settings):
-    """The seconds that a node adds to its `tx` and `rx` stamps, between the true times `start` and `end`.
+    """How a dishonest node falsifies its stamps, as the node attribute `lies`.
 
-    To both it adds `drift` times the seconds since the start, and a draw that is uniform within ± `spread`. It lies
-    with some `probability`, about messages of some `kinds`, and about those from or addressed to some `peers`.
+    Attributes:
+        tx: Seconds added to its transmit stamps.
+        rx: Seconds added to its receive stamps.
+        drift: Both gain this times the seconds since the `start`.
+        spread: Both gain a uniform draw within ± so many seconds.
+        probability: The share of stamps that it lies about.
+        kinds: Only about messages of these kinds.
+        peers: Only about messages from or addressed to these nodes.
+        start: The true time (s) from which it lies.
+        end: The true time (s) until which it does.
     """
 
     tx: _Seconds = 0.0

@@ -19,11 +19,14 @@ Path = Callable[[float], Sequence[float]]
 
 
 class Motion(Settings):
-    """Straight lines between `waypoints`, each `[time, x, y]` or `[time, x, y, z]`, and rest outside them.
+    """How a node moves, as its attribute `motion`. The first three keys add up.
 
-    Without waypoints the node starts from its position. `velocity` (m/s) and random `acceleration`
-    (white, in m/s²/√Hz along each axis) add to either. In place of all three, a `walk` is a random one that keeps
-    out of walls: its speed in m/s, or a table with `speed`, `turning` (m) and an `area` to stay in.
+    Attributes:
+        waypoints: Each is `[time, x, y]` or `[time, x, y, z]`. The node goes straight between them, and rests outside
+            them. Without any, it starts from its position.
+        velocity: In m/s.
+        acceleration: White acceleration along each axis (m/s²/√Hz).
+        walk: In place of those, a random walk that keeps out of walls: its speed in m/s, or `{speed, turning, area}`.
     """
 
     waypoints: tuple[Annotated[tuple[Number, ...], Field(min_length=3, max_length=4)], ...] = ()

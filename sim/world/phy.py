@@ -49,10 +49,14 @@ class MacFrame(bytes):
 
 
 class Phy(Settings):
-    """A `standard`, or else a plain `bit_rate` (bit/s) with nothing before the stamp.
+    """A physical layer (PHY), which gives a frame's preamble and airtime from its size, by IEEE 802.15.4.
 
-    "802.15.4" is the PHY at 2.4 GHz. "uwb" is the HRP UWB PHY, at a nominal `bit_rate` and `prf` (Hz), with a preamble
-    of `preamble_symbols`. `sfd_symbols` is for a start-of-frame delimiter (SFD) that is not the standard's.
+    Attributes:
+        standard: `802.15.4` for O-QPSK at 2.4 GHz, or `uwb` for HRP UWB. Without it, nothing comes before the stamp.
+        bit_rate: In bit/s; for UWB, the nominal rate.
+        prf: UWB's pulse repetition frequency (Hz).
+        preamble_symbols: The length of UWB's preamble.
+        sfd_symbols: That of a start-of-frame delimiter (SFD) that is not the standard's.
     """
 
     standard: Annotated[Literal["uwb", "802.15.4"] | None, BeforeValidator(lower)] = None

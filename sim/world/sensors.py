@@ -64,7 +64,15 @@ class Odometer(Settings):
 
 
 class Sensors(Settings):
-    """A node's attribute `sensors`. One that is left out reads without error, if a script reads it."""
+    """A node's attribute `sensors`. One that is left out reads without error, if a script reads it.
+
+    Attributes:
+        height: `{sigma, bias, bias_sigma, period}`, in metres and seconds. With a `period` it logs itself.
+        odometer: `{sigma, turn_sigma, scale, scale_sigma, gyro_bias, gyro_bias_sigma, period}`, in metres, radians and
+            seconds.
+        azimuth: `{sigma, bias, bias_sigma, every_frame}` for the angle of arrival, in radians.
+        ranger: A kit that prints ranges: the keys of `height`, `growth` and `scale` for each metre, and `differences`.
+    """
 
     height: Sensor = Sensor()
     odometer: Odometer = Odometer()

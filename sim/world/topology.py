@@ -76,7 +76,14 @@ def check_names(names: Sequence[str]) -> None:
 
 
 def network(anchors: Places, tags: Places = (), listeners: Places = (), radio_range: float | None = None) -> Any:
-    """A graph from names and positions, in which all nodes, or those within `radio_range`, hear each other."""
+    """A networkx graph for `simulate`, from names and positions.
+
+    Args:
+        anchors: Coordinates (m) by name, of the nodes whose positions the site states.
+        tags: Likewise, of those to be located.
+        listeners: Likewise, of those that run no script and stamp all that they hear.
+        radio_range: Link only the nodes within so many metres; by default all.
+    """
     nodes = [
         (str(name), {"position": tuple(position), "role": role})
         for role, places in (("anchor", anchors), ("tag", tags), ("listener", listeners))

@@ -9,8 +9,8 @@ from tests.benchmarks.network import position_errors
 from tests.estimators import worlds
 
 RADIOS = {"clock.preset": "dw1000", "site.model.wander": "fit"}
-# Where docs/sync.md says that `sync` does worse, it must do no worse than there: its RMSE over the baseline's, and its
-# coverage.
+# Where docs/guides/sync.md says that `sync` does worse, it must do no worse than there: its RMSE over the baseline's,
+# and its coverage.
 KNOWN_LIMITS = {
     "a hundredth of the wander": (1.7, 90),
     "200 exchanges": (1.8, 90),

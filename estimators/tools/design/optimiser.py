@@ -60,14 +60,25 @@ def optimise_schedule(
 ) -> Optimised:
     """Choose who sends in each of a schedule's slots so as to lower the position error, under the site's wander.
 
-    `positions` is one nominal layout of the unknown nodes, or several that sample a region. The choices are the
-    (sender, addressee) pairs that the schedule has, and each keeps `minimum` of its slots so that no clock or
-    range is starved. The search changes one slot at a time until none helps, so the result is never worse than
-    the start. With `restarts` it also swaps slots, and tries that many shuffled starts.
+    The choices are the (sender, addressee) pairs that the schedule has. The search changes one slot at a time until
+    none helps, so the result is never worse than the start. Links exist and lose frames as in `schedule_bound`.
 
-    With `gap`, the least time between two messages, it chooses the times too, but keeps the first and the last.
-    `speeds` (m/s) are those of the nodes that move. Links exist and lose frames as in `schedule_bound`. A `loss`, as a
-    probability or one for each (sender, receiver), takes the place of the channel's and the edges' own.
+    Args:
+        schedule: A `Schedule`.
+        site: A `Site`, or its TOML file.
+        positions: One nominal layout of the unknown nodes (m), or several that sample a region.
+        graph: Who hears whom, with each edge's settings; by default everyone hears everyone.
+        minimum: Each pair keeps so many slots, so that no clock or range is starved.
+        restarts: With these it also swaps slots, and tries so many shuffled starts.
+        gap: The least seconds between two messages. With it, the times are chosen too, but for the first and the last.
+        loss: A probability, or one for each (sender, receiver), in place of the channel's and the edges' own.
+        speeds: Of the nodes that move (m/s), by name.
+        channel: As for `simulate`.
+        radio: As for `simulate`.
+        walls: As for `simulate`.
+
+    Returns:
+        An `Optimised`, with the new `frame`, and the RMSE (m) `before` and `after`.
     """
     layouts = [positions] if isinstance(positions, Mapping) else list(positions)
     frame = frame_of(schedule)

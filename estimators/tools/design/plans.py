@@ -107,10 +107,18 @@ def schedule_bound(
 ) -> Estimate:
     """The Cramér-Rao bound that a schedule would give if every message left on time.
 
-    It counts only the links that exist, each weighted by how often its frames get through. That follows from the
-    `graph` and its edges' settings, and from a `channel`, `radio` and `walls` as `simulate` takes them. The graph of
-    `Scenario.plan` brings the scenario's own. Raises `UndeterminedError`, with the reason, if the schedule cannot
+    It counts only the links that exist, each weighted by how often its frames get through. The graph of `Scenario.plan`
+    brings the scenario's channel, radio and walls. Raises `UndeterminedError`, with the reason, if the schedule cannot
     determine a node in `positions`.
+
+    Args:
+        schedule: A `Schedule`.
+        site: A `Site`, or its TOML file.
+        positions: The coordinates (m) of each unknown node, by name.
+        graph: Who hears whom, with each edge's settings; by default everyone hears everyone.
+        channel: As for `simulate`.
+        radio: As for `simulate`.
+        walls: As for `simulate`.
     """
     reach = Reach(propagation_of(graph, channel, radio, walls), graph)
     return determined(reached_bound(*_planned(schedule, site, positions, graph), positions, reach), positions)
@@ -136,10 +144,21 @@ def bound_map(
     radio: Any = None,
     walls: Iterable[Any] = (),
 ) -> Array:
-    """The root of the position bound (m) with `node` at each of `points`, whose last axis is the coordinates.
+    """The position bound of a schedule, wherever one node might stand. Links count as in `schedule_bound`.
 
-    The other unknown nodes stay at their `positions`. Links count as in `schedule_bound`, and the bound is infinite
-    where those that exist do not determine the position.
+    Args:
+        schedule: A `Schedule`.
+        site: A `Site`, or its TOML file.
+        positions: The coordinates (m) of each unknown node, by name.
+        node: The one that moves; the others stay at their `positions`.
+        points: Where to try it (m). The last axis is the coordinates.
+        graph: Who hears whom, with each edge's settings; by default everyone hears everyone.
+        channel: As for `simulate`.
+        radio: As for `simulate`.
+        walls: As for `simulate`.
+
+    Returns:
+        The root of the bound (m) at each point; infinite where the links do not determine the position.
     """
     if node not in positions:
         raise InputError(f"{node!r} is not an unknown node; {choices(node, positions)}")

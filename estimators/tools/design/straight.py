@@ -1,4 +1,4 @@
-"""Choosing who sends in each slot, for straight clocks and no loss."""
+"""Choosing who sends in each slot, for affine clocks and no loss."""
 
 from typing import Any
 

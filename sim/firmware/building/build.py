@@ -62,8 +62,14 @@ def build_firmware(
 ) -> Path:
     """Compile C, C++ and sketches into a program for `Firmware`, with the compilers in CC and CXX or the usual ones.
 
-    A folder stands for the sources in it. Each source's folder is searched for headers, after the `includes`.
-    `defines` are `NAME` or `NAME=VALUE`. With `sanitize`, bad memory accesses and undefined behaviour end a run.
+    Args:
+        sources: Files, or folders that stand for the sources in them.
+        out: The program to write.
+        chip: `dw1000` or `dw3000`.
+        port: `deca` or `arduino`.
+        includes: Folders of headers. Each source's own folder is searched after these.
+        defines: `NAME` or `NAME=VALUE`.
+        sanitize: Bad memory accesses and undefined behaviour end a run.
     """
     chip, port = _one_of("chip", chip, CHIPS), _one_of("port", port, tuple(stand_ins.SOURCES))
     files, out = list(dict.fromkeys(_files(_listed(sources), port))), Path(out)

@@ -15,7 +15,7 @@ from sim.log.formats.capture.wpan import checksum
 from sim.scripting.node import Node
 from sim.scripting.timekeeping import Timer
 
-# docs/firmware.md gives the source of each.
+# docs/topics/firmware.md gives the source of each.
 RECEIVER_START_UP = ticks(16e-6)
 TRANSMITTER_START_UP = ticks(6e-6)
 ACK_TURN_AROUND = ticks(13e-6)

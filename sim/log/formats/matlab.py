@@ -1,4 +1,4 @@
-"""A table as a MATLAB file, with a column vector for each of its columns. docs/files.md describes the variables."""
+"""A table as a MATLAB file, with a vector for each of its columns. docs/guides/export.md describes the variables."""
 
 import re
 import struct

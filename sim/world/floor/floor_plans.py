@@ -57,12 +57,16 @@ def read_walls(
     origin: Sequence[float] | None = None,
     layer_property: str = "layer",
 ) -> list[Wall]:
-    """The walls of a DXF or GeoJSON floor plan, in metres.
+    """The walls of a floor plan, in metres.
 
-    `layers` gives for each layer that has walls the keys of a `Wall`, such as `{"material": "brick", "thickness":
-    0.1}`, and `"*"` stands for all the others. `unit` is that of the coordinates: `mm`, `cm`, `dm`, `m`, `in`, `ft`,
-    `yd`, or `degrees` of longitude and latitude. By default it is the one that a DXF file states, and metres in
-    GeoJSON. The file's point `origin` becomes (0, 0). A GeoJSON feature's layer is its property `layer_property`.
+    Args:
+        path: A DXF or GeoJSON file.
+        layers: For each layer that has walls, the keys of a `Wall`, such as `{"material": "brick", "thickness": 0.1}`.
+            `"*"` stands for all the others.
+        unit: `mm`, `cm`, `dm`, `m`, `in`, `ft`, `yd`, or `degrees` of longitude and latitude. By default the one that a
+            DXF file states, and metres in GeoJSON.
+        origin: The file's point that becomes (0, 0).
+        layer_property: The property of a GeoJSON feature that names its layer.
     """
     keys: dict[str, Any] = {"layers": layers, "unit": unit, "origin": origin, "layer_property": layer_property}
     return walls_of(FloorPlan(file=os.fspath(path), **keys), path)

@@ -79,10 +79,19 @@ class Construction(Settings):
 
 
 class Wall(Construction):
-    """A line through `points` on the floor, each `[x, y]` in metres, which weakens and delays the frames that cross it.
+    """A wall, which weakens and delays the frames that cross it. Materials follow Recommendation ITU-R P.2040.
 
-    It states its `loss` (dB) and `extra_path` (m) for each crossing, or a `material` and `thickness` (m), and may have
-    a `height` (m). docs/walls.md describes every key.
+    Attributes:
+        loss: The dB for each crossing.
+        extra_path: The metres that each crossing adds: the NLOS bias.
+        material: In place of those two: `concrete`, `brick`, `marble`, `glass`, `plasterboard`, `wood`, `chipboard`,
+            `plywood` or `metal`.
+        thickness: Of the material (m).
+        frequency: That of the material's figures (Hz).
+        height: The z of its top (m); by default it has none.
+        faces: 2 if each line is one face of a wall, so that a crossing counts half.
+        solid: The points are the outline of a rack or a pillar, in which no tag can be.
+        points: A line through two or more `[x, y]` on the floor (m).
     """
 
     points: Annotated[Series, Field(min_length=2)]

@@ -61,7 +61,7 @@ def test_it_is_at_least_as_good_as_the_best_windows_minimum_with_honest_deviatio
 
 @pytest.mark.slow
 def test_several_queues_with_uneven_loads_are_warned_of_and_still_beat_the_minimum():
-    with pytest.warns(TicklocWarning, match="few messages from M to S come near their least delay"):
+    with pytest.warns(TicklocWarning, match="few messages from M to S come near their minimum delay"):
         own, baseline, _ = queues.score(range(3), waits=queues.gamma(2.0, 0.5))
     assert own <= baseline
 
@@ -69,7 +69,7 @@ def test_several_queues_with_uneven_loads_are_warned_of_and_still_beat_the_minim
 @pytest.mark.slow
 def test_stamps_that_come_too_early_are_named_or_with_robust_passed_over():
     made = queues.exchanges(0, waits=queues.early)
-    with pytest.warns(TicklocWarning, match="sooner than the least delay allows; set robust"):
+    with pytest.warns(TicklocWarning, match="sooner than the minimum delay allows; set robust"):
         queues.errors(made, queues.network_site())
     assert np.abs(queues.errors(made, queues.network_site(robust=True))[0]).max() < 1e-6
 

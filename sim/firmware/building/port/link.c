@@ -1,4 +1,4 @@
-/* The program's end of the link to the simulator, which docs/firmware-link.md describes. */
+/* The program's end of the link to the simulator, which docs/reference/firmware-link.md describes. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>

@@ -1,0 +1,17 @@
+from scenarios import plots as plots
+from scenarios.definition.catalogue import builtin_scenarios as builtin_scenarios
+from scenarios.definition.catalogue import load_scenario as load_scenario
+from scenarios.definition.scenario import Scenario as Scenario
+from scenarios.exploring.exploration import Exploration as Exploration
+from scenarios.exploring.exploration import explore as explore
+from scenarios.planning.deployment import Deployment as Deployment
+from scenarios.planning.deployment import plan_anchors as plan_anchors
+from scenarios.report.page import write_report as write_report
+from scenarios.report.paper import write_paper as write_paper
+from scenarios.report.plan_page import write_plan as write_plan
+from scenarios.report.run_page import Chart as Chart
+from scenarios.report.run_page import write_page as write_page
+from scenarios.study.dataset import write_dataset as write_dataset
+from scenarios.study.running import Study as Study
+from scenarios.study.running import open_study as open_study
+from scenarios.study.running import run_study as run_study

@@ -1,0 +1,10 @@
+from sim.log.read import read_log as read_log
+from sim.log.site import Site as Site
+from sim.log.site import read_site as read_site
+from sim.log.site import write_site as write_site
+from sim.log.tuning import Tuning as Tuning
+from sim.log.views import exchange_view as exchange_view
+from sim.log.views import link_view as link_view
+from sim.log.write import write_log as write_log
+from sim.utilities.errors import InputError as InputError
+from sim.utilities.errors import TicklocWarning as TicklocWarning
