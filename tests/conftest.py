@@ -1,6 +1,7 @@
 import os
 
 import pytest
+import scipy.linalg  # noqa: F401
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
@@ -11,6 +12,7 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), database=None
 )
 settings.load_profile("seeded")
+# This reaches only the libraries that are loaded, which is why SciPy is imported above.
 threadpool_limits(1)
 
 
