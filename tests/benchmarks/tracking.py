@@ -7,7 +7,7 @@ from pathlib import Path
 
 from estimators import Tracker, track
 from sim.log import read_log, read_site
-from tests.benchmarks.measure import RELEASE, Figure, process, race, timed
+from tests.benchmarks.measure import LATEST_RELEASE, RELEASE, Figure, process, race, timed
 from tests.estimators import crowds
 
 # Where many tags are compared with few, and with the release.
@@ -71,6 +71,18 @@ def _against_the_release(radio):
             yield Figure("  coverage", 100 * coverage, "%", 92, None if radio else 98)
 
 
+def _against_the_latest_release(tags, radio):
+    run = crowds.crowd(crowds.hall(tags), SHORT, radio=radio)
+    with tempfile.TemporaryDirectory() as folder, process() as now, process(LATEST_RELEASE) as then:
+        run.save(folder)
+        for name, way in WAYS.items():
+            rivals = (partial(side, from_files, way, folder) for side in (now, then))
+            laps = race(*rivals, check=partial(_check, [run, run]), rounds=5, timer=operator.call)
+            ours, theirs = (1e6 * seconds / run.truth.transmission_count for seconds, _ in laps)
+            what = f"{name}{', radio = dw1000' * radio}, {tags} tags: time over {LATEST_RELEASE}'s"
+            yield Figure(what, ours / theirs, most=1.1, detail=f"{ours:.0f} against {theirs:.0f} µs a message")
+
+
 def _large_site():
     """The tag crosses the large site, so that it is tracked in several stretches."""
     runs = [crowds.large_site(3, 20, velocity=(0.8, 0.7)), crowds.large_site(10, 20, velocity=(5.0, 4.5))]
@@ -87,6 +99,8 @@ def _large_site():
 
 def figures():
     yield from _large_site()
+    yield from _against_the_latest_release(500, radio=False)
+    yield from _against_the_latest_release(50, radio=True)
     yield from _against_the_release(radio=False)
     yield from _against_the_release(radio=True)
     yield from _many_over_few(500, radio=False)
