@@ -110,8 +110,11 @@ def unchecked(function: Function, *example: Any) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """A function that only compiled ones call, and which becomes part of them."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    """A function that only compiled ones call, and which becomes part of them.
+
+    A real call copies every field of every array in a tuple, which can cost more than the function's own work.
+    """
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 def vectorised(function: Function) -> Function:
