@@ -92,9 +92,9 @@ class Lane:
     def _taken(self, messages: Iterable[Array]) -> list[Fix]:
         found = []
         for message in messages:
-            places = zip(message["node"].tolist(), message["fix"].tolist(), strict=True)
-            numbers = [number for number, fix in places if fix != ABSENT]
-            fixes = np.zeros(len(numbers), FIX)
+            rows = zip(message["node"].tolist(), message["fix"].tolist(), message["repeats"].tolist(), strict=True)
+            unknown = [(number, repeats) for number, fix, repeats in rows if fix != ABSENT]
+            numbers, fixes = [number for number, repeats in unknown if not repeats], np.zeros(len(unknown), FIX)
             self.filter.run(message, fixes)
             if self._roster.paths and not math.isnan(message["path_time"][0]):
                 nodes = message["node"]
@@ -105,8 +105,7 @@ class Lane:
                     self.beyond_paths[note] = None
             # There are none until the reference has been heard, since they would have no time.
             if numbers and self.filter.epoch:
-                count = np.count_nonzero(~message["repeats"] & (message["fix"] != ABSENT))
-                found += self._reported(message, numbers[:count], fixes[:count], self.filter.epoch)
+                found += self._reported(message, numbers, fixes[: len(numbers)], self.filter.epoch)
         return found
 
     def _reported(self, message: Array, numbers: list[int], fixes: Array, epoch: ClockStart) -> list[Fix]:
