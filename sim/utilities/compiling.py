@@ -26,11 +26,12 @@ class Compiler:
     """A decorator for the functions that Python calls as machine code.
 
     Numba notices a change only in a function's own file, so the name in its cache also covers the `sources` of all that
-    it may call.
+    it may call, and this file's options.
     """
 
     def __init__(self, sources: Iterable[Path]) -> None:
-        self._version = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()[:12]
+        files = [Path(__file__), *sorted(sources)]
+        self._version = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
 
     def __call__(self, function: Function) -> Function:
         twin = types.FunctionType(function.__code__, function.__globals__, function.__name__)
