@@ -15,7 +15,7 @@ from estimators.numerics.points import aligned, separation
 from estimators.result import BOUND, CLOCK_COLUMNS, ML, Estimate, Places, ResidualTable, Solution
 from estimators.tracking import alarms, learning, scouting
 from estimators.tracking.course import Course, Part, stamp_table
-from estimators.tracking.filter import Placing
+from estimators.tracking.filter import Entry, Placing
 from estimators.tracking.fixes import Paths
 from estimators.tracking.groups import split
 from estimators.tracking.kernel.causal import WIDEST_SHARE
@@ -25,7 +25,7 @@ from estimators.tracking.passes import along_the_truth
 from estimators.tracking.preparing import prepared, why_unplaced
 from estimators.tracking.readings.notes import misfit_notes
 from estimators.tracking.roster import Roster
-from estimators.tracking.smoother import NEAR_THE_NOMINAL, WHOLE_COVARIANCE, Pass, for_smoothing, link_sizes, sweep
+from estimators.tracking.smoother import WHOLE_COVARIANCE, Pass, for_smoothing, link_sizes, sweep
 from estimators.tracking.state import State
 from sim.log.links import Links
 from sim.utilities.arrays import Array
@@ -168,9 +168,10 @@ class _Result:
             [self._names.index(name) if name in self._names else len(self._names) for name in roster.names]
         )
         stamps, places = fit.course.stamps, state.places()
+        priors = {event.node: event.variance for event in fit.course.events if isinstance(event, Entry)}
         for number in np.unique(stamps["node"][stamps["fix"] != ABSENT]).tolist():
             # In a direction that the log says nothing of, a node is left with the smoother's prior.
-            if state.spread(state.nodes["position"][number]) < WIDEST_SHARE * NEAR_THE_NOMINAL * state.vague:
+            if state.spread(state.nodes["position"][number]) < WIDEST_SHARE * priors[number]:
                 places[number] = stamps["nominal"][stamps["node"] == number][-1, : state.space]
                 self.placed.add(roster.names[number])
         for number in (number for number in range(len(index)) if index[number] < len(self._names)):

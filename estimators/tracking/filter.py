@@ -38,10 +38,14 @@ _MOST_MENDS = 3
 
 
 class Entry(NamedTuple):
-    """From the `message` of this number on, a node's past says nothing of where it is."""
+    """From the `message` of this number on, a node's past says nothing of where it is.
+
+    The smoother begins each of its coordinates with at most this `variance`.
+    """
 
     message: int
     node: int
+    variance: float = math.inf
 
 
 class Placing(Enum):

@@ -16,14 +16,14 @@ from estimators.tracking.kernel.units import to_their_times
 from estimators.tracking.readings.linear import about_the_nominal_path, needs_only_places
 from estimators.tracking.readings.rows import STEP_X, STEP_Y
 from estimators.tracking.roster import Roster
-from estimators.tracking.state import ClockStart, State
+from estimators.tracking.state import ROOM, ClockStart, State
 from sim.utilities.arrays import Array, groups
 
 # What a pass works out of each fix's covariance.
 NO_COVARIANCE, OF_POSITION, WHOLE_COVARIANCE = range(3)
-# A path begins within this share of a vague variance of its nominal path. More would leave its first covariance to
-# rounding.
-NEAR_THE_NOMINAL = 0.01
+# Rounding spoils a path's first covariances by the square of its prior variance. So that is at most this share of a
+# vague one, and on a large site this multiple of the filter's largest, or of a room's.
+_NEAR_THE_NOMINAL, _BEYOND_THE_FILTER = 0.01, 100.0
 # A link, and as many on either side as share a double-sided exchange with it.
 _NEIGHBOURS = 5
 
@@ -61,7 +61,7 @@ def for_smoothing(filtered: Course) -> Course:
     fixes = filtered.fixes.take(stamps["fix"][taken])
     to_their_times(fixes, space)
     numbers, kept = of_message(stamps, "number"), roster.nodes["is_known"][stamps["node"]]
-    events = list(course.events)
+    events, priors, widest = list(course.events), {}, _NEAR_THE_NOMINAL * State(roster).vague
     for of_node in groups(stamps["node"][taken]):
         node = int(stamps["node"][taken[of_node[0]]])
         rows = np.flatnonzero(stamps["node"] == node)
@@ -73,6 +73,12 @@ def for_smoothing(filtered: Course) -> Course:
             _reckon_back(stamps, rows, taken[headed], fixes.take(headed))
         kept[rows] = True
         events.append(Entry(int(numbers[rows[0]]), node))
+        spreads = fixes["covariance"][of_node, :space, :space].trace(axis1=1, axis2=2)
+        priors[node] = min(widest, _BEYOND_THE_FILTER * float(spreads.max(initial=ROOM**2)))
+    events = [
+        event._replace(variance=priors.get(event.node, widest)) if isinstance(event, Entry) else event
+        for event in events
+    ]
     kept, stamps["source"], stamps["unplaced"] = kept & ~stamps["off_path"], np.arange(len(stamps)), False
     # The filter could not tell whether a link began to scatter or its bias jumped, so both are left open.
     stamps["nlos_factor"][:, SLOW] = stamps["nlos_factor"][:, FAST]
@@ -181,7 +187,7 @@ def _forward(course: Course, entries: int) -> tuple[State, Tape, list[tuple[Cloc
             state.start_clock(event)
         elif event is not None and len(later := np.flatnonzero(stamps["node"][rows[first] :] == event.node)):
             row = stamps[rows[first] + later[0]]
-            state.enter(event.node, row["nominal"][: state.space], NEAR_THE_NOMINAL * state.vague)
+            state.enter(event.node, row["nominal"][: state.space], event.variance)
             if state.nodes["has_odometer"][event.node]:
                 state.head(event.node, row["nominal_heading"], 1.0)
         smoothing.forward(state.belief, stamps, rows[first], rows[last], tape, course.fixes)

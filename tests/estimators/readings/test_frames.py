@@ -154,3 +154,16 @@ def test_bounds_on_height_do_not_draw_a_node_on_the_ground_towards_their_middle(
     log = on_earth(np.random.default_rng(0), np.arange(20.0), [place] * 20)
     node = estimate(log, Site(frame="wgs84", anchors=STATIONS, unknown={"z": (0, 15000)})).nodes["T"]
     assert abs(node.position[2] - 12) < 3 * node.position_covariance[2, 2] ** 0.5 < 150
+
+
+@pytest.mark.parametrize("reach", [2e3, 2e5])
+def test_a_smoothed_track_among_distant_anchors_is_as_certain_at_its_start_as_at_its_end(reach):
+    """The geometry stays the same, and the motion model reads the same backwards."""
+    rng = np.random.default_rng(0)
+    anchors = {"A": (-reach, -reach), "B": (reach, -reach), "C": (reach, reach), "D": (-reach, reach)}
+    site = Site(anchors=anchors, readings={"range": {"sigma": 0.1}})
+    log = ranges(rng, Walk(rng, 10, 0.1), anchors, 0.1)
+    # One range at a time, so that the first fixes come before the filter has a position.
+    log["host_time"] += 0.001 * (log.index % len(anchors))
+    sigmas = track(log, site, smooth=True)["x_sigma"].to_numpy()
+    assert sigmas[:8] == pytest.approx(sigmas[:-9:-1], rel=0.1)
