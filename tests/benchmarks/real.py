@@ -107,10 +107,12 @@ def _starloc():
         assert all(moving.errors("starloc, whole", table).median < 0.2 for table in tables)
 
     with process() as today, process(LATEST_RELEASE) as released:
-        rivals = (
+        rivals = [
             partial(side, smoothing, DATA / "starloc/log.csv", DATA / "starloc/site.toml") for side in (today, released)
-        )
-        (new, _), (old, _) = race(*rivals, check=is_right, rounds=2, timer=operator.call)
+        ]
+        for compiling in rivals:
+            compiling()
+        (new, _), (old, _) = race(*rivals, check=is_right, rounds=5, timer=operator.call)
     yield Figure(f"starloc: faster than {LATEST_RELEASE}", old / new, least=3, detail=f"{new:.1f} against {old:.1f} s")
 
 

@@ -125,7 +125,8 @@ def undo_update(
         spread[columns[term]] -= factors[term] * curvature / 2
     for term in range(len(columns)):
         add_scaled(information[columns[term]], -factors[term], spread)
-    for state in range(len(adjoint)):
-        for term in range(len(columns)):
-            information[state, columns[term]] -= factors[term] * spread[state]
+    for term in range(len(columns)):
+        column, factor = columns[term], factors[term]
+        for state in range(len(adjoint)):
+            information[state, column] -= factor * spread[state]
     return slope, curvature

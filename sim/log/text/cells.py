@@ -140,9 +140,10 @@ def _seconds(table: Table, column: str | int, unit: str | None) -> pa.Array:
     text = _numeric_text(table, column)
     size = np.abs(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False))
     table.refuse(size >= 1e14 * 10 ** SHIFT[unit], column, "that is too large for seconds; check the unit")
-    unusual = matches(text, r"[eE]|\.\d{16}|^.{32}")
-    if unit == "s" and not unusual.any():
-        return pc.cast(text, SECONDS)
+    places = SECONDS.scale - SHIFT[unit]
+    if not matches(text, rf"[eE]|\.\d{{{places + 1}}}|^.{{32}}").any():
+        # With so many places, a number in this unit has the digits of its femtoseconds.
+        return pc.cast(text, pa.decimal128(SECONDS.precision, places)).view(SECONDS)
     _note_lost_digits(table, column, text, 10.0 ** (SHIFT[unit] - 6))
     with localcontext(prec=60):
         exact = [
