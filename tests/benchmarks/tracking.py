@@ -52,35 +52,36 @@ def _many_over_few(many, radio):
             yield Figure("  coverage", 100 * crowds.scored(table, runs[1])[1], "%", 92, 98)
 
 
-def _against_the_release(radio):
-    """Its filter is dense."""
-    run = crowds.crowd(crowds.hall(20), LONG, radio=radio)
-    with tempfile.TemporaryDirectory() as folder, process() as now, process(RELEASE) as then:
+def _races(run, commit):
+    """For each way of tracking: its name, and the µs a message and the table, of today's code and of the commit's."""
+    with tempfile.TemporaryDirectory() as folder, process() as now, process(commit) as then:
         run.save(folder)
         for name, way in WAYS.items():
             rivals = (partial(side, from_files, way, folder) for side in (now, then))
             laps = race(*rivals, check=partial(_check, [run, run]), rounds=5, timer=operator.call)
-            ours, theirs = (1e6 * seconds / run.truth.transmission_count for seconds, _ in laps)
-            detail = f"{ours:.0f} against {theirs:.0f} µs a message"
-            what = f"{name}{', radio = dw1000' * radio}, 20 tags: faster than the release"
-            # The release made one pass, and `track` needs several to learn a radio's levels.
-            yield Figure(what, theirs / ours, least=2 if radio and way is replaying else 5, detail=detail)
-            (rmse, coverage), (dense, _) = (crowds.scored(table, run) for _, table in laps)
-            yield Figure("  RMSE over that dense filter's", rmse / dense, most=1.1, detail=f"{rmse:.4f} m")
-            # A radio's site allows for biases that these links have not got.
-            yield Figure("  coverage", 100 * coverage, "%", 92, None if radio else 98)
+            costs = [1e6 * seconds / run.truth.transmission_count for seconds, _ in laps]
+            yield name, costs, [table for _, table in laps]
+
+
+def _against_the_release(radio):
+    """Its filter is dense."""
+    run = crowds.crowd(crowds.hall(20), LONG, radio=radio)
+    for name, (ours, theirs), tables in _races(run, RELEASE):
+        detail = f"{ours:.0f} against {theirs:.0f} µs a message"
+        what = f"{name}{', radio = dw1000' * radio}, 20 tags: faster than the release"
+        # The release made one pass, and `track` needs several to learn a radio's levels.
+        yield Figure(what, theirs / ours, least=2 if radio and name == "track" else 5, detail=detail)
+        (rmse, coverage), (dense, _) = (crowds.scored(table, run) for table in tables)
+        yield Figure("  RMSE over that dense filter's", rmse / dense, most=1.1, detail=f"{rmse:.4f} m")
+        # A radio's site allows for biases that these links have not got.
+        yield Figure("  coverage", 100 * coverage, "%", 92, None if radio else 98)
 
 
 def _against_the_latest_release(tags, radio):
     run = crowds.crowd(crowds.hall(tags), SHORT, radio=radio)
-    with tempfile.TemporaryDirectory() as folder, process() as now, process(LATEST_RELEASE) as then:
-        run.save(folder)
-        for name, way in WAYS.items():
-            rivals = (partial(side, from_files, way, folder) for side in (now, then))
-            laps = race(*rivals, check=partial(_check, [run, run]), rounds=5, timer=operator.call)
-            ours, theirs = (1e6 * seconds / run.truth.transmission_count for seconds, _ in laps)
-            what = f"{name}{', radio = dw1000' * radio}, {tags} tags: time over {LATEST_RELEASE}'s"
-            yield Figure(what, ours / theirs, most=1.1, detail=f"{ours:.0f} against {theirs:.0f} µs a message")
+    for name, (ours, theirs), _ in _races(run, LATEST_RELEASE):
+        what = f"{name}{', radio = dw1000' * radio}, {tags} tags: time over {LATEST_RELEASE}'s"
+        yield Figure(what, ours / theirs, most=1.1, detail=f"{ours:.0f} against {theirs:.0f} µs a message")
 
 
 def _large_site():
