@@ -20,8 +20,8 @@ QUANTITIES = ["x", "y", "z", "skew", "offset"]
 SIGMAS = [f"{name}_sigma" for name in QUANTITIES]
 # As a share of each value's own standard deviation.
 TOLERANCE = 0.01
-# Rounding, which differs between machines, limits the smoother's first standard deviations of a skew to about this.
-LEAST_SKEW_SIGMA = 5e-12
+# Rounding, which differs between machines, moves these tracks' first `skew_sigma`s by less than so much.
+ROUNDED_SKEW_SIGMAS = {("robot-swarm", "smoother"): 5e-14}
 FIXES_APART = 25
 
 
@@ -51,8 +51,10 @@ def test_estimates_are_within_a_hundredth_of_a_deviation_of_the_pinned_ones(labe
     assert list(found.index) == list(expected.index)
     assert np.array_equal(found.isna(), expected.isna())
     moved = np.abs(found.to_numpy() - expected.to_numpy())
-    sigmas = expected[SIGMAS].assign(skew_sigma=expected["skew_sigma"].clip(lower=LEAST_SKEW_SIGMA))
-    assert not (moved > TOLERANCE * np.tile(sigmas, 2)).any()
+    allowed, column = TOLERANCE * np.tile(expected[SIGMAS], 2), expected.columns.get_loc("skew_sigma")
+    rounding = [ROUNDED_SKEW_SIGMAS.get(row[:2], 0.0) for row in expected.index]
+    allowed[:, column] = np.maximum(allowed[:, column], rounding)
+    assert not (moved > allowed).any()
 
 
 if __name__ == "__main__":
