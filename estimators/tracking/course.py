@@ -17,6 +17,7 @@ from estimators.model.sensors import wrapped
 from estimators.model.waits import Queues
 from estimators.result import STAMP_KIND, ResidualTable
 from estimators.timing.equations import rough_times
+from estimators.tracking.damping import Damping
 from estimators.tracking.filter import Entry
 from estimators.tracking.kernel.records import ABSENT, FIX, STAMP
 from estimators.tracking.kernel.units import to_si_units
@@ -150,10 +151,12 @@ class Course:
     events: Sequence[ClockStart | Entry]
     fixes: Array
     queues: Queues | None = None
+    damping: Damping | None = None
 
     def copy(self, roster: Roster | None = None) -> "Course":
         events = [replace(event) if isinstance(event, ClockStart) else event for event in self.events]
-        return Course(roster or self.roster.copy(), copied(self.stamps), events, copied(self.fixes), copy(self.queues))
+        stamps, fixes = copied(self.stamps), copied(self.fixes)
+        return Course(roster or self.roster.copy(), stamps, events, fixes, copy(self.queues), self.damping)
 
     def directions(self) -> tuple[Array, Array]:
         """The rows of the receptions, and for each its place among the pairs' two noise variances."""

@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter1d
 from estimators.model.noise_level import robust_scale
 from estimators.model.waits import Lateness, Queues, StandIn
 from estimators.tracking.course import Course, empty_fixes, message_starts, of_message, only, with_fixes
+from estimators.tracking.damping import damped
 from estimators.tracking.filter import Entry
 from estimators.tracking.kernel import smoothing
 from estimators.tracking.kernel.records import ABSENT, EXPECTED, FAST, MOST_TERMS, SEEN, SLOW, Tape
@@ -212,7 +213,7 @@ def _tape(course: Course, state: State, entries: int) -> Tape:
 
 
 def relinearise(course: Course, done: Pass, detail: int) -> None:
-    """Take what the last pass found as the nominal path, with the path's covariance if the pass had that `detail`.
+    """Move the nominal path towards what the last pass found, with its covariance if the pass had that `detail`.
 
     Only the priors tell a larger site from slower waves, so the anchors and the speed must follow the path.
     """
@@ -224,7 +225,8 @@ def relinearise(course: Course, done: Pass, detail: int) -> None:
     fixes, nodes = course.fixes, stamps["node"][rows]
     path = fixes["mean"][:, :space] + fixes["ahead"][:, None] * fixes["mean"][:, space : 2 * space]
     path = np.clip(path, roster.nodes["low"][nodes, :space], roster.nodes["high"][nodes, :space])
-    stamps["nominal"][rows, :space] = path
+    steps, shares = course.damping = damped(path - stamps["nominal"][rows, :space], nodes, course.damping)
+    stamps["nominal"][rows, :space] = path - (1 - shares[:, None]) * steps
     if roster.most_inputs:
         stamps["nominal_velocity"][rows, :space] = fixes["mean"][:, space : 2 * space]
         stamps["nominal_heading"][rows], states = fixes["heading"][:, 0], done.state.parameters["state"]

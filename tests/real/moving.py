@@ -127,11 +127,11 @@ def baseline(name):
     ]
 
 
-def replayed(name, **keys):
+def replayed(name, tuning=None):
     own = case(name)
     with tempfile.TemporaryDirectory() as folder:
         own.rows.to_csv(path := Path(folder, "log.csv"), header=not name.startswith("nesl"), index=False)
-        return replay(path, own.site, **keys)
+        return replay(path, own.site.changed(tuning=tuning) if tuning else own.site)
 
 
 @cache

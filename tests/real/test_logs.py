@@ -143,6 +143,15 @@ def test_the_miluv_drone_is_tracked_through_32_bit_counters():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("passes", [9, 10])
+def test_the_drones_height_settles_whether_the_passes_are_odd_or_even(passes):
+    name = "miluv, first half"
+    smoothed = moving.errors(name, moving.replayed(name, {"max_passes": passes}).table(smooth=True))
+    assert smoothed.median <= moving.baseline(name)[1].median
+    assert moving.LEAST_COVERAGE <= smoothed.coverage <= moving.MOST_COVERAGE
+
+
+@pytest.mark.slow
 def test_the_yaps_tag_is_tracked_from_the_vendors_export():
     fixes = figures.yaps_track()
     errors = figures.yaps_against_gps(fixes)["error"]
