@@ -9,7 +9,7 @@ from estimators.model.clock_dynamics import Diffusion
 from estimators.model.losses import OUTLIER
 from estimators.tracking.course import Course, of_message
 from estimators.tracking.kernel.records import ABSENT, FAST, SLOW
-from estimators.tracking.sides import doubt
+from estimators.tracking.sides import doubt, has_links_out_of_plane
 from estimators.tracking.smoother import Pass
 from estimators.tracking.variances import markov_rows, rows_by
 from sim.utilities.arrays import Array
@@ -60,13 +60,18 @@ def _limit_notes(course: Course) -> list[str]:
     deviations = np.sqrt(np.abs(course.fixes["covariance"].diagonal(axis1=1, axis2=2)[:, :space]))
     for end, sign in (("low", -1), ("high", 1)):
         beyond = sign * (path - nodes[end][:, :space])
-        pressing = (beyond > OUTLIER * deviations) & (nodes["is_free"][:, :space] > 0)
         for number in np.unique(numbers).tolist():
-            name = roster.names[number]
-            for axis in np.flatnonzero(pressing[numbers == number].mean(axis=0) > _PRESSING_SHARE).tolist():
-                is_stated = roster.nodes[end][number, axis] == getattr(roster.assumed.node(name, space), end)[axis]
-                outside = f"node {name}: its links put it outside the site's limits on {'xyz'[axis]}; widen them"
-                notes.append(outside if is_stated else doubt(course, number, axis))
+            name, node, rows = roster.names[number], roster.nodes[number], numbers == number
+            is_stated = node[end][:space] == getattr(roster.assumed.node(name, space), end)
+            # A limit that is not stated is the anchors' plane. There the deviations are too wide to judge by.
+            pressing = (beyond[rows] > OUTLIER * deviations[rows] * is_stated) & (node["is_free"][:space] > 0)
+            for axis in np.flatnonzero(pressing.mean(axis=0) > _PRESSING_SHARE).tolist():
+                if is_stated[axis]:
+                    notes.append(
+                        f"node {name}: its links put it outside the site's limits on {'xyz'[axis]}; widen them"
+                    )
+                elif has_links_out_of_plane(roster, number, axis):
+                    notes.append(doubt(course, number, axis))
     return notes
 
 

@@ -5,6 +5,7 @@ there unless the log clearly speaks against that.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,17 +56,17 @@ def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
     """The course, or a folded one with limits that keep it so, and a warning wherever both sides fit."""
     notes = []
     for side in list(_sides(course)):
-        cost, (folded, folded_cost) = refine(course.copy(), _PASSES).cost, _folded(course, side)
+        cost, (folded, folded_cost) = _refined_cost(course.copy(), side), _folded(course, side)
         if side.alone and _biases_hide(folded, side):
             course = folded
-            notes.append(_ambiguity(course, side))
+            notes.append(_ambiguity(course, side, is_kept=True))
             continue
+        is_ambiguous = False
         if side.alone:
             mirrored, mirrored_cost = _folded(course, side.opposite)
+            is_ambiguous = abs(mirrored_cost - folded_cost) < SIGNIFICANT_GAIN
             if mirrored_cost < folded_cost - SIGNIFICANT_GAIN:
                 folded, folded_cost = mirrored, mirrored_cost
-            elif mirrored_cost < folded_cost + SIGNIFICANT_GAIN:
-                notes.append(_ambiguity(course, side))
         stamps = np.count_nonzero(course.stamps["node"] == side.node)
         may_be_obstructed = side.wall and course.roster.assumed.robust
         if folded_cost < cost + SIGNIFICANT_GAIN:
@@ -73,6 +74,8 @@ def keep_to_one_side(course: Course) -> tuple[Course, list[str]]:
         elif may_be_obstructed and side.axis is not None and folded_cost < cost + _GAIN_OF_OBSTRUCTION * stamps:
             course = folded
             notes.append(doubt(course, side.node, side.axis))
+        if is_ambiguous:
+            notes.append(_ambiguity(course, side, is_kept=course is folded))
     return course, notes
 
 
@@ -94,6 +97,12 @@ def _ranging(roster: Roster, number: int) -> tuple[Array, Array]:
     of_lengths = np.isin(kinds, [STAMPS, roster.kinds[RANGE], roster.kinds[DIFFERENCE]])
     tells_side = ~of_lengths & (kinds != roster.kinds[RATE_OFFSET]) | (roster.nodes["path"][others, 0] != ABSENT)
     return pairs[of_lengths & ~tells_side.any()], others[of_lengths & ~tells_side.any()]
+
+
+def has_links_out_of_plane(roster: Roster, number: int, axis: int) -> bool:
+    """Whether a node ranges to anything but anchors in one plane, square to this axis."""
+    others = roster.nodes[_ranging(roster, number)[1]]
+    return bool(not others["is_known"].all() or np.ptp(others["place"][:, axis]) >= _THICKNESS * roster.extent)
 
 
 def has_sides(course: Course) -> bool:
@@ -142,13 +151,26 @@ def _has_room(node: Record, normal: Array, offset: float, thickness: float) -> b
 
 
 def _folded(course: Course, side: _Side) -> tuple[Course, float]:
-    folded = course.copy()
+    folded = replace(course.copy(), damping=None)
     rows, nominal = folded.stamps["node"] == side.node, folded.stamps["nominal"]
     nominal[rows] += 2 * np.outer((side.offset - nominal[rows] @ side.normal).clip(0), side.normal)
     if side.axis is not None:
         sign = side.normal[side.axis]
         folded.roster.nodes["low" if sign > 0 else "high"][side.node, side.axis] = sign * side.offset
-    return folded, refine(folded, _PASSES).cost
+    return folded, _refined_cost(folded, side)
+
+
+def _refined_cost(course: Course, side: _Side) -> float:
+    """With all anchors in the plane, folding changes no range, and a pass that overshoots says nothing against it.
+
+    Otherwise a link may press the path against the plane, which only whole steps reach in so few passes.
+    """
+    if side.alone:
+        return min(refine(course, 1).cost for _ in range(_PASSES))
+    for _ in range(_PASSES):
+        course.damping = None
+        cost = refine(course, 1).cost
+    return cost
 
 
 def doubt(folded: Course, number: int, axis: int) -> str:
@@ -164,9 +186,9 @@ def doubt(folded: Course, number: int, axis: int) -> str:
     )
 
 
-def _ambiguity(course: Course, side: _Side) -> str:
+def _ambiguity(course: Course, side: _Side, is_kept: bool) -> str:
     name = course.roster.names[side.node]
-    if side.axis is None:
+    if side.axis is None or not is_kept:
         return (
             f"node {name}: its anchors are {flat_word(course.roster.space)}, so the track's mirror image fits about as "
             "well, and either may be shown; give the node bounds that leave one out, or add an anchor off their plane"

@@ -16,8 +16,8 @@ from tests.departures.grid import tracked, world_of
 PLAIN, RADIO = "six, two-way", "four, two-way, radio"
 
 
-def world(departure=CLEAN, setup=PLAIN, duration=4.0):
-    made = world_of(departure, setup, seed=0, moving=True)
+def world(departure=CLEAN, setup=PLAIN, duration=4.0, seed=0):
+    made = world_of(departure, setup, seed, moving=True)
     made.duration = duration
     return made
 
@@ -34,9 +34,9 @@ def said_live(made):
     return " | ".join(tracker.warnings)
 
 
-def under_a_ceiling(heights):
+def under_a_ceiling(heights, seed=0):
     """The six anchors at these heights, and a tag that circles near F at a height of 2 m."""
-    made = world(duration=8.0)
+    made = world(duration=8.0, seed=seed)
     made.anchors = {name: (*place, z) for (name, place), z in zip(made.anchors.items(), heights, strict=True)}
     made.site["anchors"] = made.anchors
     made.path = lambda time: np.column_stack((9 + 2 * np.sin(time / 2), 13 + np.cos(time / 2), 2 + 0 * time))
@@ -121,8 +121,9 @@ def test_anchors_in_one_plane_leave_a_mirror_image_until_the_site_has_bounds():
     assert not said_live(made)
 
 
-def test_a_track_that_an_obstruction_pulls_through_the_ceiling_is_in_doubt_and_widened():
-    made = under_a_ceiling([3.0] * 5 + [1.0])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 16))])
+def test_a_track_that_an_obstruction_pulls_through_the_ceiling_is_in_doubt_and_widened(seed):
+    made = under_a_ceiling([3.0] * 5 + [1.0], seed)
     made.site["model"] = {"robust": True, "link_sigma": 0.1}
     made.excess.append(lambda links: 1.5 * (links["anchor"] == "F") * (links["time"] > 2))
     outcome = tracked(made)["smoother"]
