@@ -51,6 +51,8 @@ _FIRST_BIAS = 10.0
 _CALIBRATED = 0.1
 # Chance takes a sum of residuals to so many of its standard deviations once in 150,000 tries.
 _CLEAR_LEANING = 4.5
+# A node is at rest if it never reaches this share of the speed that a new track allows for.
+_AT_REST = 0.01
 
 
 def learn(course: Course) -> Pass:
@@ -277,3 +279,11 @@ def for_filtering(course: Course, last: State) -> Roster:
     roster.nodes["first_delay"][delayed] = last.mean[last.nodes["delay"][delayed]]
     roster.nodes["delay_variance"][delayed] = calibrated[last.nodes["delay"][delayed]]
     return roster
+
+
+def start_at_rest(roster: Roster, smoothed: Course) -> None:
+    """With the tiny process noise of a node at rest, a wrong first velocity would take it metres away."""
+    fastest, space, starts = np.zeros(len(roster.nodes)), roster.space, roster.nodes["start_speed"]
+    speeds = np.linalg.norm(smoothed.fixes["mean"][:, space : 2 * space], axis=1)
+    np.maximum.at(fastest, smoothed.stamps["node"][smoothed.stamps["fix"] != ABSENT], speeds)
+    roster.nodes["start_speed"] = np.where((fastest > 0) & (fastest < _AT_REST * starts), fastest, starts)

@@ -39,9 +39,9 @@ def free(state: State, pairs: Array) -> None:
 
 def _squared_speed(state: State, node: np.void) -> float:
     if node["velocity"] == ABSENT:
-        return float(state.roster.start_speed**2 * node["moves"])
+        return float(node["start_speed"] ** 2 * node["moves"])
     velocity = state.mean[state.axes(node["velocity"])]
-    return float(velocity @ velocity) + state.spread(node["velocity"]) or state.roster.start_speed**2
+    return float(velocity @ velocity) + state.spread(node["velocity"]) or float(node["start_speed"] ** 2)
 
 
 def tie(state: State, pairs: Array, places: Array, excuses: bool, deviation: float = 0.0) -> Array:

@@ -50,11 +50,11 @@ class Passes:
             self._smoothed, (self._filtered, tracker) = self._learnt, scout
         else:
             last, sides = self._learn(is_calm)
+            self._smoothed = self._learnt.copy()
+            sweep(self._smoothed, WHOLE_COVARIANCE)
             again = self._filter_again(last)
             # Kept to one side of its anchors' plane, a node may seem to lie in it, where the filter cannot place it.
             self._filtered, tracker = again if len(_tracked_nodes(again.course)) >= len(self.placed) else scout
-            self._smoothed = self._learnt.copy()
-            sweep(self._smoothed, WHOLE_COVARIANCE)
         self.speed = true_speed(assumed.speed, *last.state.stretch) if assumed.speed_spread else None
         self.warnings = [
             *(self._of_stamps(part.stamps, last) if part.stamps else alarms.variance_notes(self._smoothed)),
@@ -81,13 +81,9 @@ class Passes:
         if learnt.queues:
             # A filter cannot tell which messages were lucky, and takes the mean wait off each.
             stamps["wait"][learnt.stamps["source"][learnt.directions()[0]]] = learnt.queues.means
-        trip = scouting.filtered(roster := learning.for_filtering(learnt, last.state), stamps, learnt=True)
-        if not trip.tracker.losses:
-            return trip
-        # With the tiny process noise of a node at rest, a wrong first velocity is never mended.
-        slow, space = roster.copy(), roster.space
-        slow.start_speed = float(np.median(np.linalg.norm(learnt.fixes["mean"][:, space : 2 * space], axis=1)))
-        return min(trip, scouting.filtered(slow, stamps, learnt=True), key=lambda tried: tried.trouble)
+        roster = learning.for_filtering(learnt, last.state)
+        learning.start_at_rest(roster, self._smoothed)
+        return scouting.filtered(roster, stamps, learnt=True)
 
     def likely_cause(self) -> str | None:
         """The search for one takes anchors at rest, on axes that the site gives."""

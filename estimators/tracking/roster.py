@@ -52,7 +52,6 @@ class Roster:
         self.names: list[str] = []
         self.nodes, self.pairs, self.paths = np.zeros(0, NODE), np.zeros(0, PAIR), KnownPaths(self.space)
         self.correlation_time = np.array((_FAST_TIME, self.tuning.correlation_time))
-        self.start_speed = self.tuning.start_speed
         # A DW1000 reads long where its signal is strong. Without `by_nearness`, a real filter's errors are a fifth
         # larger.
         self.shared = {
@@ -100,7 +99,7 @@ class Roster:
             self._read_site(new[0], name)
             new["phase_density"], new["rate_density"] = self.wander.phase, self.wander.rate
             new["ageing_variance"], new["motion_density"] = self.wander.ageing**2, self.stated_motion(name)
-            new["moves"] = new["motion_density"].any()
+            new["moves"], new["start_speed"] = new["motion_density"].any(), self.tuning.start_speed
             # A tag is seldom built and powered as the anchors are, and its motion tells its delay from its position.
             is_tag = new["moves"] & ~new["is_known"]
             if self.assumed.reference != HOST:

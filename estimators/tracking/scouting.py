@@ -149,10 +149,8 @@ def _second_thoughts(course: Course) -> Iterator[Roster]:
     step = _CREEP * roster.extent
     if (creeping := 3 * step**2 / interval**3) < roster.nodes["motion_density"].max():
         slow = roster.copy()
-        slow.nodes["motion_density"], slow.start_speed = (
-            slow.nodes["motion_density"].clip(max=creeping),
-            step / interval,
-        )
+        slow.nodes["motion_density"] = slow.nodes["motion_density"].clip(max=creeping)
+        slow.nodes["start_speed"] = step / interval
         yield slow
     for share in _LOOSENESS if roster.of_stamps.any() else ():
         loose = roster.copy()

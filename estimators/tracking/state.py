@@ -239,7 +239,7 @@ class State:
             node["has_heading"] = False
             self.reset(node["mark"], mean[:2], [self.vague] * 2)
         if node["velocity"] != ABSENT:
-            self.reset(node["velocity"], np.zeros(self.space), self.roster.start_speed**2 * free)
+            self.reset(node["velocity"], np.zeros(self.space), node["start_speed"] ** 2 * free)
 
     def _frame_of(self, number: int) -> OwnFrame | None:
         """The frame whose origin a node is."""

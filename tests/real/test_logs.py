@@ -4,7 +4,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from estimators import calibrate, estimate, track
-from sim.log import InputError, read_log, write_site
+from sim.log import InputError, read_log, read_site, write_site
 from tests.real import figures, moving
 from tests.real.sites import SPEED, data, nesl_positions, nesl_site
 
@@ -95,9 +95,14 @@ def test_the_swarms_fast_wander_is_found_with_the_site_as_given():
     _, nodes = figures.swarm()
     assert (nodes["error"].abs() < 0.1).all()
     assert (nodes["sigma"] < 0.2).all()
-    fixes = track(data("swarm/log.csv"), data("swarm/site.toml"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("passes", range(8, 13))
+def test_the_swarms_nodes_are_filtered_at_rest_however_long_it_is_learnt(passes):
+    fixes = track(data("swarm/log.csv"), read_site(data("swarm/site.toml")).changed(tuning={"max_passes": passes}))
     assert fixes.groupby("node").last()["x"].tolist() == pytest.approx([figures.SWARM_X] * 2, abs=0.1)
-    # A wrong first velocity would take a tag hundreds of metres away.
+    # A wrong first velocity would take a tag metres away.
     assert (fixes["x"] - figures.SWARM_X).abs().max() < 1
 
 

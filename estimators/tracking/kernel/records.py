@@ -56,7 +56,9 @@ NODE = _table(
     # The middle of each coordinate's limits, and the variance of a point anywhere between them, which may be infinite.
     middle=_POINT,
     limit_variance=_POINT,
+    # Whether it moves, and the standard deviation of its velocity when its track starts.
     moves=bool,
+    start_speed=float,
     # The first and the last row of its known path, if it has one, and the last point that was looked up there.
     path=(int, 2),
     displacement=_POINT,

@@ -97,7 +97,7 @@ class PoseSearch:
         self.radius = max(float(np.abs(self._back).max(initial=0.0)), _RECKONING_ERROR)
         self.box: Box = np.append(node["low"][: state.space], -np.inf), np.append(node["high"][: state.space], np.inf)
         self._expected, self._prior = np.append(prior[0], 0.0), np.pad(prior[1], (0, 1))
-        strayed = state.roster.start_speed * (state.common["time"] - entries["time"]) * node["moves"]
+        strayed = node["start_speed"] * (state.common["time"] - entries["time"]) * node["moves"]
         strayed = _RECKONING_ERROR * np.abs(self._back) if node["has_odometer"] else strayed
         self._place_variance = strayed**2 + entries["other_variance"]
         self._whitening = np.linalg.inv(np.linalg.cholesky(ranges.covariance))
