@@ -64,8 +64,11 @@ def learn(course: Course) -> Pass:
         done, _ = _settle(course, 1, course.roster.tuning.max_passes // 2)
     elif not has_settled:
         done = refine(course, 1)
-    was_raised = allow_for_persistence(course, done) | raise_odometers_noise(course, _LIKELY_GAIN)
-    return refine(course, 2) if was_raised else done
+    if allow_for_persistence(course, done) | raise_odometers_noise(course, _LIKELY_GAIN):
+        # The path's jump to suit the raised variances is no overshoot.
+        course.damping = None
+        done = refine(course, 2)
+    return done
 
 
 def learn_at_rest(course: Course) -> Pass:
