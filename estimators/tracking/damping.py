@@ -10,8 +10,8 @@ import numpy as np
 
 from sim.utilities.arrays import Array
 
-# Steps also change as the variances are learnt. So a share is never below this, and at most doubles in a pass.
-_LEAST_SHARE = 0.1
+# Steps also change as the variances are learnt. So a share is never below this, and grows by at most this factor.
+_LEAST_SHARE, _MOST_GROWTH = 0.1, 2.0
 
 
 class Damping(NamedTuple):
@@ -31,4 +31,4 @@ def damped(steps: Array, nodes: Array, last: Damping | None) -> Damping:
     change = last.steps - steps
     along, squares = (np.bincount(nodes, (each * change).sum(axis=1)) for each in (last.steps, change))
     factors = np.divide(along, squares, out=np.full(len(along), np.inf), where=along > 0)
-    return Damping(steps, np.clip(last.shares * np.minimum(factors, 2)[nodes], _LEAST_SHARE, 1))
+    return Damping(steps, np.clip(last.shares * np.minimum(factors, _MOST_GROWTH)[nodes], _LEAST_SHARE, 1))
